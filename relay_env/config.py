@@ -1,0 +1,191 @@
+"""`Config`: every setting of the network and of the task."""
+
+import os
+from collections.abc import Iterable
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import BeforeValidator, Field, model_validator
+
+from relay_env import plugins
+from relay_env.arrays import FloatArray
+from relay_env.fading import CHANNEL_MODELS
+from relay_env.modulation import MODULATIONS
+from relay_env.receivers import RECEIVERS, sphere
+from relay_env.rewards import REWARDS
+from relay_env.validation import Real, Settings, Whole, choice
+
+MAX_LINKS = 100_000
+MAX_BYTES = 4 * 2**30
+MAX_GAIN_DB = 60
+
+
+def _one_of(known: Iterable[str]) -> BeforeValidator:
+    return BeforeValidator(lambda value: choice("value", value, known))
+
+
+def _pluggable(known: Iterable[str]) -> BeforeValidator:
+    return BeforeValidator(lambda value: plugins.name_of(value, known))
+
+
+_Path = BeforeValidator(lambda value: os.fspath(value) if isinstance(value, os.PathLike) else value)
+Position = tuple[Real, Real]
+
+
+class Config(Settings):
+    """A network and a task on it. docs/environment.md explains each field."""
+
+    clusters: Whole = Field(5, ge=1, le=1000)
+    relays: Whole = Field(10, ge=1, le=1000)
+    antennas: Whole = Field(2, ge=1, le=4)
+    buffer_size: Whole = Field(6, ge=1, le=1000)
+    buffer_sharing: Annotated[str, _one_of(["cluster", "relay"])] = "cluster"
+    initial_fill: Real = Field(0.5, ge=0, le=1)
+    deadline: Annotated[Whole, Field(ge=1, le=1_000_000)] | None = None
+
+    snr_db: Real = Field(5.0, ge=-50, le=80)
+    packet_symbols: Whole = Field(100, ge=1, le=100_000)
+    modulation: Annotated[str, _one_of(MODULATIONS)] = "bpsk"
+    receiver: Annotated[str, _one_of(RECEIVERS)] = "ml"
+
+    csi_beta: Real = Field(0.0, ge=0, le=100)
+    csi_alpha: Real = Field(1.0, ge=0, le=1)
+    feedback_delay: Whole = Field(0, ge=0, le=100)
+    reciprocal: bool = False
+    coherence_slots: Whole = Field(1, ge=1, le=10_000)
+    channel_model: Annotated[str, _pluggable(CHANNEL_MODELS)] = "gaussian"
+    doppler: Annotated[Real, Field(ge=0, le=1)] | None = None
+    rician_k: Real = Field(0.0, ge=0, le=1e6)
+
+    ma_gain_db: Real = Field(0.0, ge=-MAX_GAIN_DB, le=MAX_GAIN_DB)
+    bc_gain_db: Real = Field(0.0, ge=-MAX_GAIN_DB, le=MAX_GAIN_DB)
+    cluster_gain_db: tuple[Real, ...] | None = None
+    relay_gain_db: tuple[Real, ...] | None = None
+    link_gain_db: tuple[tuple[Real, ...], ...] | None = None
+    cluster_positions: tuple[Position, ...] | None = None
+    relay_positions: tuple[Position, ...] | None = None
+    path_loss_exponent: Real = Field(3.0, ge=0, le=10)
+
+    trace: Annotated[str | None, _Path] = None
+    trace_normalize: bool = False
+    trace_train_share: Real = Field(0.8, ge=0, le=1)
+    trace_split: Annotated[str, _one_of(["auto", "train", "test"])] = "auto"
+
+    reward: Annotated[str, _pluggable(REWARDS)] = "ber"
+    delay_weight: Real = Field(0.0, ge=0, le=1e6)
+    fairness_weight: Real = Field(0.0, ge=0, le=1e6)
+    fairness_window: Whole = Field(100, ge=2, le=1_000_000)
+    observation: Annotated[str, _one_of(["csi", "features"])] = "csi"
+
+    @property
+    def links(self) -> int:
+        """Z·N: the links of one mode."""
+        return self.clusters * self.relays
+
+    @property
+    def buffers(self) -> int:
+        return self.links if self.buffer_sharing == "relay" else self.clusters
+
+    @property
+    def depth(self) -> int:
+        """The groups of M packets that one buffer holds."""
+        return self.buffer_size // self.antennas
+
+    @property
+    def initial_groups(self) -> int:
+        return int(self.initial_fill * self.buffer_size / self.antennas + 1e-9)
+
+    @property
+    def packet_bits(self) -> int:
+        return self.packet_symbols * MODULATIONS[self.modulation].bits
+
+    @property
+    def energy_per_antenna(self) -> float:
+        """g² = E/M."""
+        return float(10 ** (self.snr_db / 10) / self.antennas)
+
+    @property
+    def csi_error_variance(self) -> float:
+        """β·E^−α."""
+        return float(self.csi_beta * 10 ** (-self.csi_alpha * self.snr_db / 10))
+
+    @property
+    def gains_db(self) -> FloatArray:
+        """Mean channel power, [mode, cluster, relay]: the sum of every gain that is set."""
+        gains = np.zeros((2, self.clusters, self.relays))
+        gains += np.reshape([self.ma_gain_db, self.bc_gain_db], (2, 1, 1))
+        gains += np.reshape(self.cluster_gain_db or 0, (-1, 1))
+        gains += np.asarray(self.relay_gain_db or 0) + np.asarray(self.link_gain_db or 0)
+        if self.cluster_positions and self.relay_positions:
+            offsets = np.array(self.cluster_positions)[:, None] - np.array(self.relay_positions)
+            lengths = np.hypot(offsets[..., 0], offsets[..., 1])
+            gains -= 10 * self.path_loss_exponent * np.log10(np.maximum(lengths, 1e-300))
+        return gains
+
+    def check_memory(self, rows: int) -> None:
+        """Refuse `rows` copies of the network if they would pass the limit."""
+        if (needed := rows * self.bytes_per_row) > MAX_BYTES:
+            raise ValueError(
+                f"{rows:,} environment(s) of this network need {needed / 2**30:,.1f} GiB and the "
+                f"limit is {MAX_BYTES // 2**30} GiB: lower num_envs, clusters, relays, "
+                "buffer_size, packet_symbols or feedback_delay"
+            )
+
+    @property
+    def bytes_per_row(self) -> int:
+        """Roughly the memory of one environment: its channel arrays and its stored bits."""
+        channels = 48 * self.antennas**2 * self.links * (6 + self.feedback_delay)
+        return channels + self.buffers * self.depth * (8 * self.packet_symbols + 144)
+
+    @model_validator(mode="after")
+    def _check_sizes(self) -> Self:
+        if self.buffer_size < self.antennas:
+            raise ValueError(
+                f"buffer_size={self.buffer_size} cannot hold one group: it must be at least "
+                f"antennas={self.antennas}"
+            )
+        if self.links > MAX_LINKS:
+            raise ValueError(f"clusters × relays is {self.links:,} and the limit is {MAX_LINKS:,}")
+        if (bits := 2 * self.antennas * MODULATIONS[self.modulation].bits) > sphere.MAX_BITS:
+            raise ValueError(
+                f"modulation={self.modulation!r} with antennas={self.antennas} puts {bits} bits in "
+                f"an MA symbol vector, and the limit of the exact search is {sphere.MAX_BITS}"
+            )
+        self.check_memory(1)
+        return self
+
+    @model_validator(mode="after")
+    def _check_gains(self) -> Self:
+        lists: list[tuple[str, Any, str]] = [
+            ("cluster_gain_db", self.cluster_gain_db, "clusters"),
+            ("cluster_positions", self.cluster_positions, "clusters"),
+            ("relay_gain_db", self.relay_gain_db, "relays"),
+            ("relay_positions", self.relay_positions, "relays"),
+            ("link_gain_db", self.link_gain_db, "clusters"),
+            *(("each row of link_gain_db", row, "relays") for row in self.link_gain_db or ()),
+        ]
+        for name, values, size in lists:
+            if values is not None and len(values) != getattr(self, size):
+                raise ValueError(
+                    f"{name} has {len(values)} entries and needs {size}={getattr(self, size)}"
+                )
+        if (self.cluster_positions is None) != (self.relay_positions is None):
+            raise ValueError("cluster_positions and relay_positions must be given together")
+        gains = self.gains_db
+        if not (np.abs(gains) <= MAX_GAIN_DB).all():
+            worst = np.unravel_index(np.abs(gains).argmax(), gains.shape)
+            raise ValueError(
+                f"the *_gain_db and *_positions fields give cluster {worst[1]}, relay {worst[2]} a "
+                f"gain of {gains[worst]:.0f} dB (allowed: ±{MAX_GAIN_DB}); positions are in units "
+                "of the distance at which snr_db holds"
+            )
+        return self
+
+    @model_validator(mode="after")
+    def _check_channel_source(self) -> Self:
+        if self.trace is not None and self.channel_model != "gaussian":
+            raise ValueError("set trace or channel_model, not both")
+        own_channels = self.trace is not None or plugins.is_reference(self.channel_model)
+        if own_channels and self.doppler is not None:
+            raise ValueError("doppler must be unset: a trace or your channel_model has its own")
+        return self

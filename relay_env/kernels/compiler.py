@@ -1,0 +1,117 @@
+"""How kernels are compiled, cached and called."""
+
+import contextlib
+import functools
+import os
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from filelock import FileLock
+from numba.core import event
+from numba.extending import overload
+
+from relay_env.storage import cache_folder, digest, file_digest, source_digest
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Kernels never allocate. Without Numba's runtime, passing an array costs no atomic reference count.
+_OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_PACKAGE = Path(__file__).parent.parent
+_compiling = threading.RLock()
+
+
+def compiled(function: Function) -> Function:
+    """Mark a function that kernels call. Python cannot call it."""
+    return cast(Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+
+
+def inlined(function: Function) -> Function:
+    """Like `compiled`, for a small function that should vanish into its caller."""
+    jit = numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
+    return cast(Function, jit(function))
+
+
+_implementations: dict[Callable[..., Any], dict[type, Callable[..., Any]]] = {}
+
+
+def operation(default: Function) -> Function:
+    """Declare a compiled function whose body depends on the NamedTuple class of argument one."""
+    table = _implementations[default] = {}
+
+    def choose(*arguments: Any) -> Callable[..., Any]:
+        return table.get(arguments[0].instance_class, default)
+
+    overload(default, jit_options=_OPTIONS, strict=False)(choose)
+    return default
+
+
+def implements(declared: Callable[..., Any], owner: type) -> Callable[[Function], Function]:
+    """Give an `operation` its body for one class."""
+
+    def register(function: Function) -> Function:
+        _implementations[declared][owner] = function
+        return function
+
+    return register
+
+
+class Kernel:
+    """A function that Python calls: compiled on first use, cached on disk, run without the GIL."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.bind(*arguments)(*arguments)
+
+    def bind(self, *arguments: Any) -> Callable[..., Any]:
+        """The machine code for these argument types. Calling it skips Numba's type checks."""
+        signature = tuple(numba.typeof(argument) for argument in arguments)
+        with _compiling:
+            if signature not in self._dispatcher.overloads:
+                # Numba's cache index is not safe against two writers, and one compilation is enough.
+                with FileLock(cache_folder() / "kernels.lock"), _announced():
+                    self._dispatcher.compile(signature)
+            return cast(Callable[..., Any], self._dispatcher.overloads[signature].entry_point)
+
+    @functools.cached_property
+    def _dispatcher(self) -> Any:
+        # Numba notices edits to the kernel's own file only, so the folder is named by all of them.
+        sources = source_digest(_PACKAGE / "kernels", _PACKAGE / "receivers")
+        name = digest([sources, file_digest(Path(self._function.__code__.co_filename))])
+        previous = numba.config.CACHE_DIR
+        numba.config.CACHE_DIR = str(cache_folder() / "kernels" / name)
+        try:
+            return numba.njit(cache=True, nogil=True, **_OPTIONS)(self._function)
+        finally:
+            numba.config.CACHE_DIR = previous
+
+
+@functools.cache
+def _say_compiling() -> None:
+    print("relay-env: compiling kernels; later runs load them from the cache", file=sys.stderr)
+
+
+@contextlib.contextmanager
+def _announced() -> Iterator[None]:
+    class Listener(event.Listener):  # type: ignore[misc]
+        def on_start(self, _: Any) -> None:
+            _say_compiling()
+
+        def on_end(self, _: Any) -> None:
+            pass
+
+    with event.install_listener("numba:compile", Listener()):
+        yield
+
+
+if hasattr(os, "register_at_fork"):  # a child must not inherit a half-finished compilation
+    os.register_at_fork(
+        before=_compiling.acquire,
+        after_in_parent=_compiling.release,
+        after_in_child=_compiling.release,
+    )

@@ -1,0 +1,260 @@
+"""Sixteen lanes of float32 or uint32 as one Numba value, with Python's operators.
+
+LLVM maps the lanes onto the machine's registers (one for AVX-512, two for AVX2, four for NEON), so
+kernels are vectorised by construction. A scalar beside a vector is copied to all lanes.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any, TypeAlias, cast
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.np.arrayobj import populate_array
+
+LANES = 16
+Lanes: TypeAlias = Any
+
+_INT = ir.IntType(32)
+_SCALARS = {types.float32: ir.FloatType(), types.uint32: _INT, types.boolean: ir.IntType(1)}
+
+
+class _Vector(types.Type):  # type: ignore[misc]
+    def __init__(self, element: Any) -> None:
+        self.element = element
+        super().__init__(f"{element}x{LANES}")
+
+
+class _VectorModel(models.PrimitiveModel):  # type: ignore[misc]
+    def __init__(self, manager: Any, kind: _Vector) -> None:
+        super().__init__(manager, kind, _llvm(kind))
+
+
+register_model(_Vector)(_VectorModel)
+_FLOATS, _WORDS, _MASK = (_Vector(element) for element in _SCALARS)
+
+
+def _llvm(kind: _Vector) -> Any:
+    return ir.VectorType(_SCALARS[kind.element], LANES)
+
+
+def _indices(values: Any) -> Any:
+    values = list(values)
+    return ir.Constant(ir.VectorType(_INT, len(values)), values)
+
+
+def _spread(context: Any, builder: Any, value: Any, source: Any, kind: _Vector) -> Any:
+    if isinstance(source, _Vector):
+        return value
+    scalar = context.cast(builder, value, source, kind.element)
+    first = builder.insert_element(ir.Constant(_llvm(kind), None), scalar, _INT(0))
+    return builder.shuffle_vector(first, first, _indices([0] * LANES))
+
+
+def _call(builder: Any, name: str, result: Any, *values: Any) -> Any:
+    suffix = "f32" if isinstance(values[-1].type.element, ir.FloatType) else "i32"
+    kind = ir.FunctionType(result, [value.type for value in values])
+    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}{suffix}")
+    return builder.call(function, values)
+
+
+def _lanewise(function: Any, arity: int, emit: Callable[..., Any], result: Any = None) -> None:
+    """Type and lower `function`; `emit(builder, is_float, *vectors)` writes its instructions."""
+
+    def common(*kinds: Any) -> Any:
+        vectors = {kind for kind in kinds if isinstance(kind, _Vector)}
+        return vectors.pop() if len(vectors) == 1 else None
+
+    def infer(*kinds: Any) -> Any:
+        return common(*kinds) and (result or common(*kinds))
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind = common(*signature.args)
+        pairs = zip(values, signature.args, strict=True)
+        return emit(builder, kind == _FLOATS, *(_spread(context, builder, *p, kind) for p in pairs))
+
+    typers = [lambda a: infer(a), lambda a, b: infer(a, b), lambda a, b, c: infer(a, b, c)]
+    type_callable(function)(lambda _: typers[arity - 1])
+    for scalars in range(2**arity - 1):
+        kinds = (types.Number if scalars >> place & 1 else _Vector for place in range(arity))
+        lower_builtin(function, *kinds)(lower)
+
+
+def _arithmetic(name: str, for_floats: str, for_words: str) -> None:
+    def emit(builder: Any, is_float: bool, left: Any, right: Any) -> Any:
+        return getattr(builder, for_floats if is_float else for_words)(left, right)
+
+    for prefix in ("", "i"):
+        _lanewise(getattr(operator, f"__{prefix}{name}__"), 2, emit)
+
+
+def _less(builder: Any, is_float: bool, left: Any, right: Any) -> Any:
+    return (builder.fcmp_ordered if is_float else builder.icmp_unsigned)("<", left, right)
+
+
+for _names in [
+    ("add", "fadd", "add"),
+    ("sub", "fsub", "sub"),
+    ("mul", "fmul", "mul"),
+    ("truediv", "fdiv", "udiv"),
+    ("and", "and_", "and_"),
+    ("or", "or_", "or_"),
+    ("xor", "xor", "xor"),
+    ("lshift", "shl", "shl"),
+    ("rshift", "lshr", "lshr"),
+]:
+    _arithmetic(*_names)
+_lanewise(operator.lt, 2, _less, _MASK)
+_lanewise(operator.gt, 2, lambda b, is_float, x, y: _less(b, is_float, y, x), _MASK)
+
+
+def _function(arity: int, emit: Callable[..., Any], result: Any = None) -> Callable[..., Lanes]:
+    def only_in_kernels(*_: Any) -> Lanes:
+        raise TypeError("SIMD functions run inside kernels only")
+
+    _lanewise(only_in_kernels, arity, emit, result)
+    return only_in_kernels
+
+
+def _named(name: str, arity: int) -> Callable[..., Lanes]:
+    return _function(arity, lambda b, _, *values: _call(b, name, values[0].type, *values))
+
+
+def _multiply_wide(builder: Any, left: Any, right: Any, half: int) -> Any:
+    """The low (0) or high (1) halves of the 64-bit products. Even and odd lanes go separately."""
+    wide = ir.VectorType(ir.IntType(64), LANES // 2)
+    low_bits, shift = (ir.Constant(wide, [value] * (LANES // 2)) for value in (2**32 - 1, 32))
+    left, right = builder.bitcast(left, wide), builder.bitcast(right, wide)
+    even = builder.mul(builder.and_(left, low_bits), builder.and_(right, low_bits))
+    odd = builder.mul(builder.lshr(left, shift), builder.lshr(right, shift))
+    order = _indices(lane // 2 * 2 + half + lane % 2 * LANES for lane in range(LANES))
+    even, odd = (builder.bitcast(part, _llvm(_WORDS)) for part in (even, odd))
+    return builder.shuffle_vector(even, odd, order)
+
+
+def _fold(combine: Callable[..., Any]) -> Callable[..., Any]:
+    """A reduction over the lanes, as a tree, so that its rounding is the same on every machine."""
+
+    def emit(builder: Any, is_float: bool, value: Any) -> Any:
+        for step in (8, 4, 2, 1):
+            other = builder.shuffle_vector(value, value, _indices(i ^ step for i in range(LANES)))
+            value = combine(builder, is_float, value, other)
+        return builder.extract_element(value, _INT(0))
+
+    return emit
+
+
+def _smaller(builder: Any, is_float: bool, left: Any, right: Any) -> Any:
+    return builder.select(_less(builder, is_float, left, right), left, right)
+
+
+fma = _named("fmuladd", 3)
+sqrt = _named("sqrt", 1)
+absolute = _named("fabs", 1)
+popcount = _named("ctpop", 1)
+minimum = _function(2, _smaller)
+maximum = _function(2, lambda b, is_float, x, y: b.select(_less(b, is_float, y, x), x, y))
+multiply_low = _function(2, lambda b, _, x, y: _multiply_wide(b, x, y, 0))
+multiply_high = _function(2, lambda b, _, x, y: _multiply_wide(b, x, y, 1))
+from_unsigned = _function(1, lambda b, _, x: b.uitofp(x, _llvm(_FLOATS)), _FLOATS)
+from_signed = _function(1, lambda b, _, x: b.sitofp(x, _llvm(_FLOATS)), _FLOATS)
+bits_of = _function(1, lambda b, _, x: b.bitcast(x, _llvm(_WORDS)), _WORDS)
+from_bits = _function(1, lambda b, _, x: b.bitcast(x, _llvm(_FLOATS)), _FLOATS)
+lane_sum = _function(1, _fold(lambda b, _, x, y: b.fadd(x, y)), types.float32)
+lane_min = _function(1, _fold(_smaller), types.float32)
+lane_or = _function(1, _fold(lambda b, _, x, y: b.or_(x, y)), types.uint32)
+
+
+def _intrinsic(definition: Callable[..., Any]) -> Callable[..., Any]:
+    return cast(Callable[..., Any], intrinsic(prefer_literal=True)(definition))
+
+
+@_intrinsic
+def floats(_: Any, value: Any) -> Any:
+    """`value` in every lane, as float32."""
+    return _FLOATS(value), lambda c, b, _, values: _spread(c, b, values[0], value, _FLOATS)
+
+
+@_intrinsic
+def words(_: Any, value: Any) -> Any:
+    """`value` in every lane, as uint32."""
+    return _WORDS(value), lambda c, b, _, values: _spread(c, b, values[0], value, _WORDS)
+
+
+@_intrinsic
+def lane_index(_: Any) -> Any:
+    """0, 1, ..., 15."""
+    return _WORDS(), lambda *_: _indices(range(LANES))
+
+
+@_intrinsic
+def where(_: Any, mask: Any, chosen: Any, other: Any) -> Any:
+    """`chosen` in the lanes where `mask` holds, else `other`. One of the two may be a scalar."""
+    kind = chosen if isinstance(chosen, _Vector) else other
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        first = _spread(context, builder, values[1], chosen, kind)
+        return builder.select(values[0], first, _spread(context, builder, values[2], other, kind))
+
+    return kind(mask, chosen, other), emit
+
+
+def _address(context: Any, builder: Any, array: Any, values: Any) -> Any:
+    data = context.make_array(array)(context, builder, values[0]).data
+    return builder.bitcast(builder.gep(data, [values[1]]), _llvm(_Vector(array.dtype)).as_pointer())
+
+
+@_intrinsic
+def load(_: Any, array: Any, index: Any) -> Any:
+    """Sixteen values from a flat index into a contiguous array, which must be padded to hold them."""
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        return builder.load(_address(context, builder, array, values), align=4)
+
+    return _Vector(array.dtype)(array, types.intp), emit
+
+
+@_intrinsic
+def store(_: Any, array: Any, index: Any, value: Any) -> Any:
+    """The reverse of `load`."""
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
+        builder.store(values[2], _address(context, builder, array, values), align=4)
+
+    return types.none(array, types.intp, _Vector(array.dtype)), emit
+
+
+@_intrinsic
+def stack(_: Any, dtype: Any, rows: Any, columns: Any) -> Any:
+    """An uninitialised array of constant shape. It lives until the calling function returns."""
+    if not all(isinstance(size, types.IntegerLiteral) for size in (rows, columns)):
+        return None
+    kind = types.Array(dtype.instance_type, 2, "C")
+    shape = rows.literal_value, columns.literal_value
+
+    def emit(context: Any, builder: Any, *_: Any) -> Any:
+        element = context.get_data_type(kind.dtype)
+        size = context.get_abi_sizeof(element)
+        with builder.goto_entry_block():
+            data = builder.alloca(element, size=shape[0] * shape[1])
+        data.align = 64
+        array = context.make_array(kind)(context, builder)
+        constant = ir.IntType(64)
+        strides = [constant(shape[1] * size), constant(size)]
+        populate_array(array, data, [constant(n) for n in shape], strides, constant(size), None)
+        return array._getvalue()
+
+    return kind(dtype, rows, columns), emit
+
+
+@_intrinsic
+def item(_: Any, array: Any, index: Any) -> Any:
+    """One value from a flat index, without the cost of allowing for a negative one."""
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        data = context.make_array(array)(context, builder, values[0]).data
+        return builder.load(builder.gep(data, [values[1]]))
+
+    return array.dtype(array, types.intp), emit

@@ -1,0 +1,97 @@
+"""What a scheduler sees: every link's figures on Ĥ, and the state of the buffers."""
+
+import numpy as np
+
+from relay_env.arrays import FloatArray, IntArray
+from relay_env.kernels import simd
+from relay_env.kernels.buffers import Buffers, place_of
+from relay_env.kernels.compiler import Kernel, inlined
+from relay_env.kernels.hop import SIDE, rate, real_form
+from relay_env.kernels.network import Network, Phase, channel_start
+from relay_env.receivers.interface import all_distances, all_errors
+
+LARGEST = 1e15  # the bound of the observation space, where the model has none
+
+
+@inlined
+def _transpose(channel: FloatArray, links: int, out: FloatArray) -> None:
+    """[entry, link] to [link, entry]. The entries come in fours."""
+    entries = out.size // links
+    for link in range(links):
+        for entry in range(0, entries, 4):
+            for offset in range(4):
+                value = simd.item(channel, (entry + offset) * links + link)
+                out[np.uintp(link * entries + entry + offset)] = value
+
+
+@Kernel
+def observe(
+    start: int,
+    stop: int,
+    network: Network,
+    ma: Phase,
+    bc: Phase,
+    buffers: Buffers,
+    slot: int,
+    seen: FloatArray,
+    distance: FloatArray,
+    fill: FloatArray,
+    age: FloatArray,
+    mask: IntArray,
+    csi_ma: FloatArray,
+    csi_bc: FloatArray,
+) -> None:
+    """Write the observation's arrays, [row, ...]. The two CSI arrays may have no columns."""
+    links, depth = network.clusters * network.relays, buffers.born.shape[2]
+    reach = 1 if network.buffer_per_link else network.relays
+    for row in range(start, stop):
+        for action in range(2 * links):
+            distance[row, action] = LARGEST
+        all_distances(ma.search, ma.hop, seen[row], links, distance[row])
+        for user in range(2):
+            channel = seen[row, channel_start(network, bc.hop.streams, user) :]
+            all_distances(bc.search, bc.hop, channel, links, distance[row, links:])
+        for buffer in range(buffers.level.shape[1]):
+            level = buffers.level[row, buffer]
+            fill[row, buffer] = level / depth
+            for rank in range(depth):
+                born = buffers.born[row, buffer, place_of(buffers, row, buffer, rank)]
+                age[row, np.uintp(buffer * depth + rank)] = slot - born if rank < level else 0
+            for relay in range(reach):
+                mask[row, np.uintp(buffer * reach + relay)] = level < depth
+                mask[row, np.uintp(links + buffer * reach + relay)] = level > 0
+        if csi_ma.shape[1]:
+            _transpose(seen[row], links, csi_ma[row])
+            _transpose(seen[row, channel_start(network, bc.hop.streams, 0) :], links, csi_bc[row])
+
+
+@Kernel
+def survey_errors(
+    start: int, stop: int, network: Network, ma: Phase, bc: Phase, seen: FloatArray, out: FloatArray
+) -> None:
+    """Each action's link error if Ĥ were exact. `out` is [row, action], zeroed."""
+    links = network.clusters * network.relays
+    for row in range(start, stop):
+        all_errors(ma.receiver, ma.hop, seen[row], links, out[row])
+        for user in range(2):
+            channel = seen[row, channel_start(network, bc.hop.streams, user) :]
+            all_errors(bc.receiver, bc.hop, channel, links, out[row, links:])
+        for link in range(links):
+            out[row, np.uintp(links + link)] *= np.float32(0.5)
+
+
+@Kernel
+def survey_rates(
+    start: int, stop: int, network: Network, ma: Phase, bc: Phase, seen: FloatArray, out: FloatArray
+) -> None:
+    """Each action's rate if Ĥ were exact. `out` is [row, action], zeroed."""
+    links = network.clusters * network.relays
+    matrix = simd.stack(np.float32, SIDE, SIDE)
+    for row in range(start, stop):
+        for link in range(links):
+            real_form(ma.hop, seen[row], link, links, matrix)
+            out[row, link] = rate(ma.hop, matrix)
+            for user in range(2):
+                at = channel_start(network, bc.hop.streams, user) + link
+                real_form(bc.hop, seen[row], at, links, matrix)
+                out[row, links + link] += rate(bc.hop, matrix)

@@ -1,0 +1,37 @@
+"""The registered ids. An id's dynamics and reward never change; a change gets a new version."""
+
+from typing import Any
+
+import gymnasium as gym
+
+from relay_env.config import Config
+from relay_env.validation import choice
+
+EPISODE_SLOTS = 1000
+
+SCENARIOS: dict[str, dict[str, Any]] = {
+    "MWMaxLink-v0": {},
+    "TWMaxLink-v0": {"clusters": 1},
+    "TWMaxMin-v0": {"clusters": 1, "initial_fill": 0.0, "coherence_slots": 2, "reciprocal": True},
+    "MWMaxLinkDelay-v0": {"delay_weight": 1e-4},
+    "MWMaxLinkImperfectCSI-v0": {"csi_beta": 0.5},
+    "MWMaxLinkFading-v0": {"doppler": 0.03, "feedback_delay": 2},
+    "MWMaxLinkUneven-v0": {"cluster_gain_db": (2.0, 1.0, 0.0, -1.0, -3.0), "fairness_weight": 0.01},
+    "MWMaxLinkDeadline-v0": {"deadline": 8, "reward": "goodput", "initial_fill": 0.0},
+}
+
+
+def scenario(env_id: str, /, **fields: Any) -> Config:
+    """The config of a registered id, with some fields changed."""
+    return Config(**{**SCENARIOS[choice("id", env_id, SCENARIOS)], **fields})
+
+
+def register() -> None:
+    for env_id, fields in SCENARIOS.items():
+        gym.register(
+            env_id,
+            entry_point="relay_env.env:RelayEnv",
+            vector_entry_point="relay_env.vector_env:RelayVectorEnv",
+            max_episode_steps=EPISODE_SLOTS,
+            kwargs=dict(fields),
+        )
