@@ -74,7 +74,7 @@ def fill_normals(key: IntArray, counter: Counter, first: int, count: int, out: F
         simd.store(out, at + LANES, simd.from_bits(b))
         simd.store(out, at + 2 * LANES, simd.from_bits(c))
         simd.store(out, at + 3 * LANES, simd.from_bits(d))
-    for at in range(0, count, 2 * LANES):
+    for at in range(0, -(-count // BATCH) * BATCH, 2 * LANES):
         radial, angular = simd.load(out, at), simd.load(out, at + LANES)
         x, y = box_muller(simd.bits_of(radial), simd.bits_of(angular))
         simd.store(out, at, x)

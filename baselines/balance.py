@@ -1,0 +1,52 @@
+"""The constant C that balances MA and BC."""
+
+import numpy as np
+
+from baselines.sampling import cached, independent_slots
+from relay_env import Config
+from relay_env.trace_files import read_trace
+
+_PRECISION = 0.003  # two standard errors, relative
+# Fields that leave the distribution of one slot's distances as it is.
+_IRRELEVANT = (
+    *("buffer_size", "buffer_sharing", "initial_fill", "deadline", "packet_symbols", "receiver"),
+    *("feedback_delay", "coherence_slots", "doppler", "observation"),
+    *("reward", "delay_weight", "fairness_weight", "fairness_window"),
+)
+
+
+def balance_constant(config: Config) -> float:
+    """C = E[max B_MA] / E[max B_BC] over all links, on Ĥ, to 0.3%."""
+    return _constants(config, per_cluster=False)[0]
+
+
+def cluster_constants(config: Config) -> list[float]:
+    """The C of each cluster's own links."""
+    uneven = config.cluster_gain_db or config.link_gain_db or config.cluster_positions
+    if uneven or config.trace is not None or config.channel_model != "gaussian":
+        return _constants(config, per_cluster=True)
+    return [balance_constant(config.replace(clusters=1))] * config.clusters
+
+
+def _constants(config: Config, per_cluster: bool) -> list[float]:
+    irrelevant = _IRRELEVANT + (() if config.csi_beta else ("snr_db", "csi_alpha"))
+    config = Config(**{name: value for name, value in config if name not in irrelevant})
+    if config.trace is not None:
+        read_trace(config)  # a bad file gets its own message before it is hashed
+    parts = config.clusters if per_cluster else 1
+    return list(cached(f"balance of {parts}", config, lambda: _estimate(config, parts)))
+
+
+def _estimate(config: Config, parts: int) -> list[float]:
+    count, sums, products = 0, np.zeros((parts, 2)), np.zeros((parts, 2, 2))
+    for observation in independent_slots(config, ("distance",)):
+        distance = observation["distance"].astype(float)
+        best = distance.reshape(len(distance), 2, parts, -1).max(axis=3) + 1e-30
+        count += len(best)
+        sums += best.sum(axis=0).T
+        products += np.einsum("rip,rjp->pij", best, best)
+        contrast = [1, -1] / sums  # the delta method: the ratio's relative variance
+        variance = np.einsum("pi,pij,pj->p", contrast, products, contrast).max()
+        if (count >= 1024 and 4 * variance <= _PRECISION**2) or count >= 2**22:
+            break
+    return list((sums[:, 0] / sums[:, 1]).tolist())

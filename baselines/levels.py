@@ -1,0 +1,151 @@
+"""The buffer levels as a Markov chain, for channels that are independent from slot to slot.
+
+An *option* is (mode, buffer), numbered mode·buffers + buffer. It stands for its best link.
+"""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
+
+from relay_env import Config
+from relay_env.arrays import FloatArray, IntArray
+from relay_env.kernels.compiler import Kernel
+from relay_env.kernels.simd import item, stack
+
+MAX_TRANSITIONS = 150_000  # states × options
+_BLOCK = 256
+
+
+def why_not_markov(config: Config) -> str | None:
+    """Why the levels alone are not the network's state, if they are not."""
+    reasons = {
+        "doppler makes channels depend on the past": config.doppler is not None,
+        "coherence_slots holds channels over slots": config.coherence_slots > 1,
+        "feedback_delay hides the current channels": config.feedback_delay > 0,
+        "rician_k gives each episode a lasting line of sight": config.rician_k > 0,
+        "a trace's slots need not be independent": config.trace is not None,
+        "channel_model's slots need not be independent": config.channel_model != "gaussian",
+        "a deadline makes the groups' ages matter": config.deadline is not None,
+    }
+    return next((reason for reason, holds in reasons.items() if holds), None)
+
+
+class Choices(NamedTuple):
+    """How often each state takes each option, and what that brings."""
+
+    chances: FloatArray  # [state, option]
+    earned: FloatArray  # [state]: the mean value of the option taken
+    weighted_best: FloatArray  # [sample]: Σ over states of weight × the best score
+
+
+class LevelStates:
+    """All combinations of levels, up to exchanging buffers whose links are alike."""
+
+    def __init__(self, config: Config) -> None:
+        gains = config.gains_db.reshape(2, config.buffers, -1).round(9)
+        links = [tuple(sorted(zip(*gains[:, b], strict=True))) for b in range(config.buffers)]
+        kind = np.array([links.index(own) for own in links])
+        sizes = np.unique(kind, return_counts=True)[1].tolist()
+        count = math.prod(math.comb(size + config.depth, size) for size in sizes)
+        if count * 2 * config.buffers > MAX_TRANSITIONS:
+            raise ValueError(
+                f"the buffer levels have about 10^{math.log10(count):.1f} states of "
+                f"{2 * config.buffers} options, and the limit on their product is {MAX_TRANSITIONS:,}"
+            )
+        ladders = (
+            itertools.combinations_with_replacement(range(config.depth + 1), n) for n in sizes
+        )
+        levels = np.empty((count, config.buffers), np.int64)
+        levels[:, np.argsort(kind, kind="stable")] = [
+            sum(c, ()) for c in itertools.product(*ladders)
+        ]
+
+        # A state's key is a sum of one random number per (kind, level), so order doesn't matter.
+        shape = config.buffers, config.depth + 1
+        self._codes = np.random.default_rng(0).integers(2**63, size=shape, dtype=np.uint64)[kind]
+        self._buffers = np.arange(config.buffers)
+        keys = self._codes[self._buffers, levels].sum(axis=1)
+        self._keys, self.levels, self._depth = np.sort(keys), levels[keys.argsort()], config.depth
+        self.following = self.after(self.levels)
+        self.valid = np.concatenate([self.levels < config.depth, self.levels > 0], axis=1)
+        self.stored = self.levels.sum(axis=1)
+
+    def after(self, levels: IntArray) -> IntArray:
+        """[row, option]: the state that each option leads to. An invalid one leads nowhere new."""
+        codes = self._codes[self._buffers, levels]
+        rest = codes.sum(axis=1, keepdims=True) - codes
+        moved = (
+            self._codes[self._buffers, np.clip(levels + step, 0, self._depth)] for step in (1, -1)
+        )
+        return np.searchsorted(self._keys, np.concatenate([rest + code for code in moved], axis=1))
+
+    def choices(
+        self,
+        scores: FloatArray,
+        bonus: FloatArray,
+        values: FloatArray | None = None,
+        weights: FloatArray | None = None,
+    ) -> Choices:
+        """Let each state take the valid option with the highest score + bonus, in every sample.
+
+        `scores` and `values` (by default the scores) are [option, sample], `bonus` [state, option].
+        """
+        states = len(self.levels)
+        result = Choices(np.zeros(self.valid.shape), np.zeros(states), np.zeros(scores.shape[1]))
+        inputs = (
+            scores,
+            scores if values is None else values,
+            np.where(self.valid, bonus, -np.inf),
+            np.zeros(states) if weights is None else weights,
+        )
+        _choose(*(np.ascontiguousarray(array, np.float64) for array in inputs), *result)
+        return result
+
+    def transitions(self, chances: FloatArray) -> sparse.csr_array:
+        """[state, next state]."""
+        states = len(self.levels)
+        places = np.arange(states).repeat(chances.shape[1]), self.following.ravel()
+        return sparse.csr_array((chances.ravel(), places), shape=(states, states))
+
+    def stationary(self, chances: FloatArray) -> FloatArray:
+        """The long-run share of each state. A faint chance of restarting makes it unique."""
+        states, restart = len(self.levels), 1e-11
+        system = sparse.eye_array(states) - (1 - restart) * self.transitions(chances).T
+        shares = spsolve(sparse.csc_array(system), np.full(states, restart / states))
+        return np.asarray(shares / shares.sum(), np.float64)
+
+
+@Kernel
+def _choose(
+    scores: FloatArray,
+    values: FloatArray,
+    bonus: FloatArray,
+    weights: FloatArray,
+    chances: FloatArray,
+    earned: FloatArray,
+    weighted_best: FloatArray,
+) -> None:
+    best, taken = stack(np.float64, 1, _BLOCK)[0], stack(np.int64, 1, _BLOCK)[0]
+    samples = scores.shape[1]
+    share = 1 / samples
+    for first in range(0, samples, _BLOCK):
+        count = min(_BLOCK, samples - first)
+        for state in range(len(bonus)):
+            for sample in range(count):
+                best[sample], taken[sample] = -np.inf, 0
+            for option in range(len(scores)):
+                extra = bonus[state, option]
+                for sample in range(count):
+                    score = item(scores, option * samples + first + sample) + extra
+                    taken[sample] = option if score > best[sample] else taken[sample]
+                    best[sample] = max(score, best[sample])
+            total = 0.0
+            for sample in range(count):
+                chances[state, np.uintp(taken[sample])] += share
+                total += item(values, taken[sample] * samples + first + sample)
+                weighted_best[np.uintp(first + sample)] += weights[state] * best[sample]
+            earned[state] += total * share

@@ -1,0 +1,72 @@
+"""The base of the analytic schedulers: Stable-Baselines3's `predict` around a rule for a batch."""
+
+from typing import Any
+
+import numpy as np
+
+from relay_env import Config
+from relay_env.arrays import Array, FloatArray, IntArray, Observation
+
+
+class Scheduler:
+    """A subclass defines `scores`, or `choose` if it has memory. No masked action is ever taken."""
+
+    observation: str | None = None
+    reads: tuple[str, ...] = ("distance", "action_mask")
+    thread_safe = True
+
+    def __init__(self, config: Config) -> None:
+        self.config = config
+        self._own_memory: IntArray | None = None
+
+    def scores(self, observation: Observation) -> FloatArray:
+        """[row, action]: the valid action with the highest score is taken."""
+        raise NotImplementedError
+
+    def choose(self, observation: Observation, memory: IntArray) -> IntArray:
+        """[row]. `memory` is [row, 2], zero at the start of an episode, and may be changed."""
+        return best_valid(self.scores(observation), observation["action_mask"])
+
+    def predict(
+        self,
+        observation: Any,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = True,
+    ) -> tuple[Any, Any]:
+        """(action, state) for one observation or a batch.
+
+        With neither `state` nor `episode_start`, it continues from the last such call.
+        """
+        self._check(observation)
+        single = observation["action_mask"].ndim == 1
+        batch = {key: value[None] for key, value in observation.items()} if single else observation
+        rows, on_its_own = len(batch["action_mask"]), state is None and episode_start is None
+        memory = self._own_memory if on_its_own else state and state[0]
+        fresh = memory is None or len(memory) != rows
+        memory = np.zeros((rows, 2), np.int64) if fresh else np.array(memory)
+        if episode_start is not None and np.count_nonzero(episode_start):
+            memory[np.ravel(episode_start).astype(bool)] = 0
+        actions = self.choose(batch, memory)
+        if on_its_own:
+            self._own_memory = memory
+        return actions[0] if single else actions, (memory,)
+
+    def _check(self, observation: Observation) -> None:
+        name = type(self).__name__
+        for key in self.reads:
+            if key not in observation:
+                raise ValueError(f"{name} reads {key!r}: it needs observation={self.observation!r}")
+        found = observation["action_mask"].shape[-1], observation["buffer"].shape[-1]
+        if found != (expected := (2 * self.config.links, self.config.buffers)):
+            raise ValueError(f"{name} was built for (actions, buffers) = {expected}, not {found}")
+
+
+def best_valid(scores: FloatArray, allowed: Array) -> IntArray:
+    """The allowed action with the highest score, in each row."""
+    return np.asarray(np.where(allowed.astype(bool, copy=False), scores, -np.inf).argmax(axis=1))
+
+
+def by_buffer(config: Config, per_action: Array) -> Array:
+    """[row, action] as [row, mode, buffer, link to that buffer]."""
+    return per_action.reshape(len(per_action), 2, config.buffers, -1)
