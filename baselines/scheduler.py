@@ -7,6 +7,8 @@ import numpy as np
 from relay_env import Config
 from relay_env.arrays import Array, FloatArray, IntArray, Observation
 
+_LOWEST = np.finfo(np.float32).min
+
 
 class Scheduler:
     """A subclass defines `scores`, or `choose` if it has memory. No masked action is ever taken."""
@@ -64,7 +66,10 @@ class Scheduler:
 
 def best_valid(scores: FloatArray, allowed: Array) -> IntArray:
     """The allowed action with the highest score, in each row."""
-    return np.asarray(np.where(allowed.astype(bool, copy=False), scores, -np.inf).argmax(axis=1))
+    ceiling = allowed.astype(np.float32)  # ±infinity: unlike np.where, these passes vectorise
+    ceiling -= 0.5
+    ceiling *= np.inf
+    return np.asarray(np.minimum(np.fmax(scores, _LOWEST), ceiling).argmax(axis=1))
 
 
 def by_buffer(config: Config, per_action: Array) -> Array:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from relay_env.arrays import IntArray
+from relay_env.kernels.compiler import Constant
 from relay_env.kernels.hop import Hop
 
 
@@ -23,10 +24,13 @@ class Modulation(NamedTuple):
         """The size of the level ±1 that gives unit mean power."""
         return math.sqrt(3 / (self.parts * (4**self.depth - 1)))
 
-    def hop(self, streams: int, energy: float, xor: bool) -> Hop:
+    def hop(self, streams: int, energy: float, xor: bool, unrolled: bool = False) -> Hop:
         """A link that carries `streams` such symbols with `energy` = g² each."""
         scale = math.sqrt(energy) * self.amplitude
-        return Hop(int(streams), self.parts, self.depth, scale, float(energy), bool(xor))
+        size = Constant if unrolled else int
+        return Hop(
+            size(streams), size(self.parts), size(self.depth), scale, float(energy), bool(xor)
+        )
 
 
 MODULATIONS = {"bpsk": Modulation(1, 1), "qpsk": Modulation(2, 1), "16qam": Modulation(2, 2)}

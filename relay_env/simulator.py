@@ -158,8 +158,10 @@ class Simulator:
 
     def oldest_intact(self) -> FloatArray:
         """[row, buffer]: the chance that a packet of the oldest group is right, 0 if there is none."""
-        oldest = np.take_along_axis(self.buffers.intact, self.buffers.head[..., None], axis=2)
-        return np.where(self.buffers.level > 0, oldest[..., 0], 0)
+        oldest = np.take_along_axis(self.buffers.error, self.buffers.head[..., None], axis=2)
+        return np.where(
+            self.buffers.level > 0, (1 - oldest[..., 0].astype(float)) ** self.config.packet_bits, 0
+        )
 
     def _survey(self, kernel: Kernel) -> FloatArray:
         out = np.zeros(self._shapes[0], _F32)
@@ -181,5 +183,7 @@ class Simulator:
 
 def _phase(config: Config, xor: bool) -> Phase:
     streams = config.antennas * (2 if xor else 1)
-    hop = MODULATIONS[config.modulation].hop(streams, config.energy_per_antenna, xor)
+    # The paper's links get code of their own, twice as fast. All other shapes share one compilation.
+    unrolled = (config.antennas, config.modulation, config.receiver) == (2, "bpsk", "ml")
+    hop = MODULATIONS[config.modulation].hop(streams, config.energy_per_antenna, xor, unrolled)
     return Phase(hop, maximum_likelihood(hop), RECEIVERS[config.receiver](hop))

@@ -15,7 +15,7 @@ class Buffers(NamedTuple):
     level: IntArray  # [row, buffer]: groups held
     head: IntArray  # [row, buffer]: the oldest group's place
     born: IntArray  # [row, buffer, place]: the slot of its MA
-    intact: FloatArray  # [row, buffer, place]: the chance, judged on Ĥ, that a packet is right
+    error: FloatArray  # [row, buffer, place]: the link error of its MA, judged on Ĥ
     words: IntArray  # [row, buffer, place, SENT by the users | STORED by the relay, symbol]
     service: FloatArray  # [row, cluster]: fading count of groups delivered
 
@@ -26,7 +26,7 @@ def allocate(rows: int, buffers: int, depth: int, symbols: int, clusters: int) -
         level=np.zeros((rows, buffers), np.int64),
         head=np.zeros((rows, buffers), np.int64),
         born=np.zeros((rows, buffers, depth), np.int64),
-        intact=np.zeros((rows, buffers, depth), np.float32),
+        error=np.zeros((rows, buffers, depth), np.float32),
         words=np.zeros((rows, buffers, depth, 2, symbols), np.uint32),
         service=np.zeros((rows, clusters), np.float64),
     )
@@ -37,7 +37,7 @@ def restart(buffers: Buffers, groups: int) -> None:
     buffers.level.fill(groups)
     buffers.head.fill(0)
     buffers.born.fill(PRELOADED)
-    buffers.intact.fill(0)
+    buffers.error.fill(1)  # a preloaded group earns no goodput
     buffers.service.fill(1)
 
 

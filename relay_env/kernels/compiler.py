@@ -12,7 +12,7 @@ from typing import Any, TypeVar, cast
 import numba
 from filelock import FileLock
 from numba.core import event
-from numba.extending import overload
+from numba.extending import overload, typeof_impl
 
 from relay_env.storage import cache_folder, digest, file_digest, source_digest
 
@@ -35,6 +35,24 @@ def inlined(function: Function) -> Function:
     return cast(Function, jit(function))
 
 
+class Constant(int):
+    """An integer that is compiled into the code: loops over it unroll, and each value compiles anew."""
+
+
+def keeps_constants(record: Function) -> Function:
+    """Let the fields of a NamedTuple class be `Constant`s."""
+
+    def type_of(value: Any, context: Any) -> Any:
+        kinds = (
+            numba.types.literal(int(v)) if isinstance(v, Constant) else typeof_impl(v, context)
+            for v in value
+        )
+        return numba.types.NamedTuple(tuple(kinds), record)
+
+    typeof_impl.register(record)(type_of)
+    return record
+
+
 _implementations: dict[Callable[..., Any], dict[type, Callable[..., Any]]] = {}
 
 
@@ -45,7 +63,7 @@ def operation(default: Function) -> Function:
     def choose(*arguments: Any) -> Callable[..., Any]:
         return table.get(arguments[0].instance_class, default)
 
-    overload(default, jit_options=_OPTIONS, strict=False)(choose)
+    overload(default, jit_options=_OPTIONS | {"forceinline": True}, strict=False)(choose)
     return default
 
 

@@ -7,13 +7,14 @@ import numpy as np
 
 from relay_env.arrays import FloatArray, IntArray
 from relay_env.kernels import simd
-from relay_env.kernels.compiler import compiled, inlined
+from relay_env.kernels.compiler import compiled, inlined, keeps_constants
 from relay_env.kernels.simd import LANES, Lanes
 
 SIDE = 16  # real rows and real dimensions of the largest matrix
 BLOCK = 128  # symbols sent at a time
 
 
+@keeps_constants
 class Hop(NamedTuple):
     """The shape and scale of a square MIMO link."""
 
@@ -98,17 +99,18 @@ def rate(hop: Hop, matrix: FloatArray) -> float:
     gram = simd.stack(np.complex128, 8, 8)
     energy = hop.energy / hop.scale**2
     for i in range(hop.streams):
-        for j in range(i, hop.streams):
-            total = 0j
-            for antenna in range(hop.streams):
-                total += entry(hop, matrix, antenna, i).conjugate() * entry(hop, matrix, antenna, j)
-            gram[i, j] = total
+        for j in range(hop.streams):  # square loops unroll, where triangles would not
+            if i <= j:
+                total = 0j
+                for row in range(hop.streams):
+                    total += entry(hop, matrix, row, i).conjugate() * entry(hop, matrix, row, j)
+                gram[i, j] = total
     determinant = 1.0
     for i in range(hop.streams):
         pivot = 1 + energy * max(gram[i, i].real, 0.0)
         determinant *= pivot
-        for j in range(i + 1, hop.streams):
-            factor = gram[i, j].conjugate() * (energy / pivot)
-            for k in range(j, hop.streams):
-                gram[j, k] -= factor * gram[i, k]
+        for j in range(hop.streams):
+            for k in range(hop.streams):
+                if i < j <= k:
+                    gram[j, k] -= gram[i, j].conjugate() * (energy / pivot) * gram[i, k]
     return 0.5 * math.log2(determinant)

@@ -17,26 +17,37 @@ BATCH = 4 * LANES  # values from one call of the generator
 SCATTER, ESTIMATION_ERROR, LINE_OF_SIGHT, DATA, NOISE = range(5)  # the streams of one domain
 
 Counter: TypeAlias = tuple[int, int, int]  # stream, slot, episode
+Words: TypeAlias = tuple[Lanes, Lanes, Lanes, Lanes]
 
 _SINE = tuple((-1) ** n / math.factorial(2 * n + 1) for n in range(4, -1, -1))
 _COSINE = tuple((-1) ** n / math.factorial(2 * n) for n in range(4, -1, -1))
 
 
 @inlined
-def philox(key: IntArray, counter: Counter, position: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes]:
-    """Four random words per lane."""
-    a, b, c, d = position, simd.words(counter[0]), simd.words(counter[1]), simd.words(counter[2])
+def _round(state: Words, first: Lanes, second: Lanes) -> Words:
+    """One round in the even lanes. Whatever the odd lanes hold is never read."""
+    a, b, c, d = state
+    left, right = simd.multiply_even(a, 0xD2511F53), simd.multiply_even(c, 0xCD9E8D57)
+    return simd.odd_to_even(right) ^ b ^ first, right, simd.odd_to_even(left) ^ d ^ second, left
+
+
+@inlined
+def philox(key: IntArray, counter: Counter, position: Lanes) -> Words:
+    """Four random words per lane. Machines multiply even lanes only, so it runs as two halves."""
+    b, c, d = simd.words(counter[0]), simd.words(counter[1]), simd.words(counter[2])
+    even, odd = (position, b, c, d), (simd.odd_to_even(position), b, c, d)
     first, second = simd.words(key[0]), simd.words(key[1])
     for _ in range(10):
-        a, b, c, d = (
-            simd.multiply_high(c, 0xCD9E8D57) ^ b ^ first,
-            simd.multiply_low(c, 0xCD9E8D57),
-            simd.multiply_high(a, 0xD2511F53) ^ d ^ second,
-            simd.multiply_low(a, 0xD2511F53),
-        )
+        even, odd = _round(even, first, second), _round(odd, first, second)
         first += 0x9E3779B9
         second += 0xBB67AE85
-    return a, b, c, d
+    merge = simd.merge_even
+    return (
+        merge(even[0], odd[0]),
+        merge(even[1], odd[1]),
+        merge(even[2], odd[2]),
+        merge(even[3], odd[3]),
+    )
 
 
 @inlined

@@ -122,16 +122,31 @@ def _named(name: str, arity: int) -> Callable[..., Lanes]:
     return _function(arity, lambda b, _, *values: _call(b, name, values[0].type, *values))
 
 
-def _multiply_wide(builder: Any, left: Any, right: Any, half: int) -> Any:
-    """The low (0) or high (1) halves of the 64-bit products. Even and odd lanes go separately."""
+def _pairwise(builder: Any, operate: Callable[..., Any], *values: Any) -> Any:
+    """Treat each even lane and the odd one after it as one 64-bit number."""
     wide = ir.VectorType(ir.IntType(64), LANES // 2)
     low_bits, shift = (ir.Constant(wide, [value] * (LANES // 2)) for value in (2**32 - 1, 32))
-    left, right = builder.bitcast(left, wide), builder.bitcast(right, wide)
-    even = builder.mul(builder.and_(left, low_bits), builder.and_(right, low_bits))
-    odd = builder.mul(builder.lshr(left, shift), builder.lshr(right, shift))
-    order = _indices(lane // 2 * 2 + half + lane % 2 * LANES for lane in range(LANES))
-    even, odd = (builder.bitcast(part, _llvm(_WORDS)) for part in (even, odd))
-    return builder.shuffle_vector(even, odd, order)
+    result = operate(low_bits, shift, *(builder.bitcast(value, wide) for value in values))
+    return builder.bitcast(result, _llvm(_WORDS))
+
+
+def _multiply_even(builder: Any, _: bool, *values: Any) -> Any:
+    """The even lanes' 64-bit products: low halves in the even lanes, high halves in the odd."""
+    return _pairwise(
+        builder,
+        lambda low, _, x, y: builder.mul(builder.and_(x, low), builder.and_(y, low)),
+        *values,
+    )
+
+
+def _odd_to_even(builder: Any, _: bool, value: Any) -> Any:
+    return _pairwise(builder, lambda _, shift, x: builder.lshr(x, shift), value)
+
+
+def _merge_even(builder: Any, _: bool, first: Any, second: Any) -> Any:
+    """a0, b0, a2, b2, ..."""
+    order = _indices(lane // 2 * 2 + lane % 2 * LANES for lane in range(LANES))
+    return builder.shuffle_vector(first, second, order)
 
 
 def _fold(combine: Callable[..., Any]) -> Callable[..., Any]:
@@ -150,14 +165,22 @@ def _smaller(builder: Any, is_float: bool, left: Any, right: Any) -> Any:
     return builder.select(_less(builder, is_float, left, right), left, right)
 
 
+def _interleave(half: int) -> Callable[..., Lanes]:
+    """a0, b0, a1, b1, ... from the first (0) or second (1) half of two vectors."""
+    order = _indices(half * LANES // 2 + lane // 2 + lane % 2 * LANES for lane in range(LANES))
+    return _function(2, lambda b, _, x, y: b.shuffle_vector(x, y, order))
+
+
+interleave_low, interleave_high = _interleave(0), _interleave(1)
 fma = _named("fmuladd", 3)
 sqrt = _named("sqrt", 1)
 absolute = _named("fabs", 1)
 popcount = _named("ctpop", 1)
 minimum = _function(2, _smaller)
 maximum = _function(2, lambda b, is_float, x, y: b.select(_less(b, is_float, y, x), x, y))
-multiply_low = _function(2, lambda b, _, x, y: _multiply_wide(b, x, y, 0))
-multiply_high = _function(2, lambda b, _, x, y: _multiply_wide(b, x, y, 1))
+multiply_even = _function(2, _multiply_even)
+odd_to_even = _function(1, _odd_to_even)
+merge_even = _function(2, _merge_even)
 from_unsigned = _function(1, lambda b, _, x: b.uitofp(x, _llvm(_FLOATS)), _FLOATS)
 from_signed = _function(1, lambda b, _, x: b.sitofp(x, _llvm(_FLOATS)), _FLOATS)
 bits_of = _function(1, lambda b, _, x: b.bitcast(x, _llvm(_WORDS)), _WORDS)
@@ -224,6 +247,41 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
         builder.store(values[2], _address(context, builder, array, values), align=4)
 
     return types.none(array, types.intp, _Vector(array.dtype)), emit
+
+
+def _masked(builder: Any, name: str, result: Any, arguments: list[Any], count: Any) -> Any:
+    """Call LLVM's masked load or store on the first `count` lanes; `None` marks the mask's place."""
+    wide = ir.VectorType(count.type, LANES)
+    first = builder.insert_element(ir.Constant(wide, None), count, _INT(0))
+    counts = builder.shuffle_vector(first, first, _indices([0] * LANES))
+    mask = builder.icmp_signed("<", ir.Constant(wide, list(range(LANES))), counts)
+    arguments = [mask if argument is None else argument for argument in arguments]
+    kind = ir.FunctionType(result, [argument.type for argument in arguments])
+    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.masked.{name}.v16f32.p0")
+    return builder.call(function, arguments)
+
+
+@_intrinsic
+def load_first(_: Any, array: Any, index: Any, count: Any) -> Any:
+    """`load` for a float32 array without padding: lanes from `count` on are zero."""
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        zeros = ir.Constant(_llvm(_FLOATS), None)
+        arguments = [_address(context, builder, array, values), _INT(4), None, zeros]
+        return _masked(builder, "load", zeros.type, arguments, values[2])
+
+    return _FLOATS(array, types.intp, types.intp), emit
+
+
+@_intrinsic
+def store_first(_: Any, array: Any, index: Any, value: Any, count: Any) -> Any:
+    """The reverse of `load_first`."""
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
+        arguments = [values[2], _address(context, builder, array, values), _INT(4), None]
+        _masked(builder, "store", ir.VoidType(), arguments, values[3])
+
+    return types.none(array, types.intp, _FLOATS, types.intp), emit
 
 
 @_intrinsic

@@ -19,7 +19,7 @@ from relay_env.receivers.interface import detect, link_error, min_distance
 _NOISE_ROWS = SIDE + 1  # one more, for loads that run past the last symbol
 
 
-@compiled
+@inlined
 def _cross(
     phase: Phase,
     matrices: tuple[FloatArray, FloatArray],
@@ -45,13 +45,18 @@ def _cross(
 @inlined
 def _assess(
     phase: Phase, matrices: tuple[FloatArray, FloatArray], exact: bool, share: float, outcome: Any
-) -> None:
-    """Add one receiver's figures to the slot's. They are judged on H."""
+) -> float:
+    """Add one receiver's link error and rate to the slot's, and return its B'. All are on H."""
     hop = phase.hop
     outcome.link_error += share * link_error(phase.receiver, hop, matrices[0], matrices[1], exact)
     outcome.rate += rate(hop, matrices[0])
-    worst = q_function(math.sqrt(hop.energy * min_distance(phase.search, hop, matrices[0]) / 2))
-    outcome.pep = max(outcome.pep, worst * (2 - worst))
+    return min_distance(phase.search, hop, matrices[0])
+
+
+@inlined
+def _worst_case_pep(phase: Phase, distance: float) -> float:
+    one_hop = q_function(math.sqrt(phase.hop.energy * distance / 2))
+    return one_hop * (2 - one_hop)
 
 
 @inlined
@@ -96,7 +101,7 @@ def _multiple_access(
             word = load(decided, at)
             store(group[SENT], first + at, load(data, at) & ((1 << 2 * half) - 1))
             store(group[STORED], first + at, (word ^ (word >> half)) & ((1 << half) - 1))
-    _assess(phase, matrices, network.exact, 1.0, outcome)
+    outcome.pep = _worst_case_pep(phase, _assess(phase, matrices, network.exact, 1.0, outcome))
     if network.exact:
         return float(outcome.link_error)
     return link_error(phase.receiver, phase.hop, estimate, estimate, np.bool_(True))
@@ -116,7 +121,7 @@ def _broadcast(
     """The relay sends a group; each user detects it and XORs it with what it sent."""
     true, estimate = simd.stack(np.float32, SIDE, SIDE), simd.stack(np.float32, SIDE, SIDE)
     decided = simd.stack(np.uint32, 1, BLOCK)[0]
-    hop = phase.hop
+    hop, distance = phase.hop, np.inf
     half, bits = word_bits(hop), hop.parts * hop.depth
     for user in range(2):
         start = channel_start(network, hop.streams, user) + link
@@ -137,7 +142,8 @@ def _broadcast(
         for stream in range(hop.streams):
             packet = (simd.lane_or(ever_wrong) >> (stream * bits)) & ((1 << bits) - 1)
             outcome.packet_errors += packet != 0
-        _assess(phase, matrices, network.exact, 0.5, outcome)
+        distance = min(distance, _assess(phase, matrices, network.exact, 0.5, outcome))
+    outcome.pep = _worst_case_pep(phase, distance)
 
 
 @inlined
@@ -202,11 +208,9 @@ def play_slot(
         elif outcome.mode == MA:
             place = push(buffers, row, buffer, slot)
             group = buffers.words[row, buffer, place]
-            error = _multiple_access(
+            buffers.error[row, buffer, place] = _multiple_access(
                 network, ma, channels, link, keys[row], counter, group, outcome
             )
-            bits = network.symbols * ma.hop.parts * ma.hop.depth
-            buffers.intact[row, buffer, place] = (1 - error) ** bits
         else:
             place = pop(buffers, row, buffer)
             group = buffers.words[row, buffer, place]

@@ -5,23 +5,42 @@ import numpy as np
 from relay_env.arrays import FloatArray, IntArray
 from relay_env.kernels import simd
 from relay_env.kernels.buffers import Buffers, place_of
-from relay_env.kernels.compiler import Kernel, inlined
+from relay_env.kernels.compiler import Kernel, compiled, inlined
 from relay_env.kernels.hop import SIDE, rate, real_form
 from relay_env.kernels.network import Network, Phase, channel_start
+from relay_env.kernels.simd import LANES
 from relay_env.receivers.interface import all_distances, all_errors
 
 LARGEST = 1e15  # the bound of the observation space, where the model has none
 
 
 @inlined
+def _shuffle(source: FloatArray, at: int, stride: int, out: FloatArray) -> None:
+    """A perfect shuffle of sixteen vectors. Four of them transpose a tile."""
+    for pair in range(LANES // 2):
+        first = simd.load(source, at + pair * stride)
+        second = simd.load(source, at + (pair + LANES // 2) * stride)
+        simd.store(out, 2 * pair * LANES, simd.interleave_low(first, second))
+        simd.store(out, (2 * pair + 1) * LANES, simd.interleave_high(first, second))
+
+
+@compiled
 def _transpose(channel: FloatArray, links: int, out: FloatArray) -> None:
-    """[entry, link] to [link, entry]. The entries come in fours."""
+    """[entry, link] to [link, entry]: in tiles of 16 by 16, and one by one for what is left."""
     entries = out.size // links
-    for link in range(links):
-        for entry in range(0, entries, 4):
-            for offset in range(4):
-                value = simd.item(channel, (entry + offset) * links + link)
-                out[np.uintp(link * entries + entry + offset)] = value
+    tiled = entries // LANES * LANES
+    tile, other = simd.stack(np.float32, LANES, LANES), simd.stack(np.float32, LANES, LANES)
+    for first in range(0, links, LANES):
+        for entry in range(0, tiled, LANES):
+            _shuffle(channel, entry * links + first, links, other)
+            _shuffle(other, 0, LANES, tile)
+            _shuffle(tile, 0, LANES, other)
+            _shuffle(other, 0, LANES, tile)
+            for lane in range(min(LANES, links - first)):
+                simd.store(out, (first + lane) * entries + entry, simd.load(tile, lane * LANES))
+    for entry in range(tiled, entries):
+        for link in range(links):
+            out[np.uintp(link * entries + entry)] = simd.item(channel, entry * links + link)
 
 
 @Kernel
@@ -47,6 +66,8 @@ def observe(
     for row in range(start, stop):
         for action in range(2 * links):
             distance[row, action] = LARGEST
+        for action in range(2 * links):
+            mask[row, action] = 1
         all_distances(ma.search, ma.hop, seen[row], links, distance[row])
         for user in range(2):
             channel = seen[row, channel_start(network, bc.hop.streams, user) :]
@@ -57,9 +78,10 @@ def observe(
             for rank in range(depth):
                 born = buffers.born[row, buffer, place_of(buffers, row, buffer, rank)]
                 age[row, np.uintp(buffer * depth + rank)] = slot - born if rank < level else 0
-            for relay in range(reach):
-                mask[row, np.uintp(buffer * reach + relay)] = level < depth
-                mask[row, np.uintp(links + buffer * reach + relay)] = level > 0
+            if level == depth or level == 0:
+                blocked = (0 if level else links) + buffer * reach
+                for action in range(blocked, blocked + reach):
+                    mask[row, np.uintp(action)] = 0
         if csi_ma.shape[1]:
             _transpose(seen[row], links, csi_ma[row])
             _transpose(seen[row, channel_start(network, bc.hop.streams, 0) :], links, csi_bc[row])

@@ -1,17 +1,19 @@
 """ML for words of up to 8 bits: try every candidate, and sum the whole union bound.
 
 With k = (x − x')/2 in levels, ‖matrix·k‖² is a linear function of the entries of the Gram matrix.
-Its coefficients are tabulated once for each distinct k.
+Its coefficients are tabulated once for each distinct k. The *terms* are the entries i ≤ j in order,
+each as its real part and then, for complex symbols and i < j, its imaginary part.
 """
 
 import functools
+import itertools
 from typing import NamedTuple
 
 import numpy as np
 
 from relay_env.arrays import Array, FloatArray, IntArray
 from relay_env.kernels import simd
-from relay_env.kernels.compiler import compiled, implements, inlined
+from relay_env.kernels.compiler import implements, inlined, keeps_constants
 from relay_env.kernels.hop import BLOCK, SIDE, Hop, word_bits
 from relay_env.kernels.simd import LANES, Lanes, fma, item, load, store
 from relay_env.kernels.special import tail, weighted_tails
@@ -24,8 +26,8 @@ _TERMS = 36  # Gram entries of 8 BPSK streams
 _FORMS = 3280  # their (3^8 − 1)/2 differences
 
 
+@keeps_constants
 class Exhaustive(NamedTuple):
-    terms: IntArray  # [term, (stream i, stream j, 1 for the imaginary part)]
     forms: FloatArray  # [term, difference]
     weights: FloatArray  # [difference]: mean over x of the share of bits that it gets wrong
     points: FloatArray  # [dimension, word]: levels
@@ -35,7 +37,8 @@ class Exhaustive(NamedTuple):
 
 def exhaustive(hop: Hop) -> Exhaustive:
     """The tables for a hop."""
-    return _tables(hop.streams, hop.parts, hop.depth, hop.xor)
+    tables = _tables(hop.streams, hop.parts, hop.depth, hop.xor)
+    return tables._replace(differences=type(hop.streams)(tables.differences))  # constant if that is
 
 
 def _padded(table: Array, mode: str) -> FloatArray:
@@ -59,15 +62,15 @@ def _tables(streams: int, parts: int, depth: int, xor: bool) -> Exhaustive:
     steps = ((points[:, None] - points) // 2)[distinct]
     _, first, step_of = np.unique(steps @ 7 ** np.arange(streams * parts), True, True)
     symbols = steps[first].reshape(-1, streams, parts) @ np.array([1, 1j])[:parts]
-    terms = [(i, j, 0) for i in range(streams) for j in range(i, streams)]
-    terms += [(i, j, 1) for i, j, _ in terms if i < j and parts == 2]
-    i, j, imaginary = np.array(terms).T
+    pairs = itertools.combinations_with_replacement(range(streams), 2)
+    i, j, imaginary = np.array(
+        [(i, j, part) for i, j in pairs for part in range(parts if i < j else 1)]
+    ).T
     products = symbols[:, i].conj() * symbols[:, j] * np.where(i == j, 1, 2)
     forms = np.where(imaginary, products.imag, products.real).round().astype(np.int64)
     forms, form_of = np.unique(forms, axis=0, return_inverse=True)  # k, −k and j·k share a form
     weights = np.bincount(form_of.ravel()[step_of], shares[distinct]) / len(words)
     return Exhaustive(
-        np.array(terms),
         _padded(forms.T, "repeat"),
         _padded(weights, "zero"),
         _padded(points.T, "repeat"),
@@ -77,9 +80,19 @@ def _tables(streams: int, parts: int, depth: int, xor: bool) -> Exhaustive:
 
 
 @inlined
+def _whole_vectors(count: int) -> int:
+    return (count + LANES - 1) // LANES * LANES
+
+
+@inlined
+def _terms(hop: Hop) -> int:
+    return hop.streams + hop.parts * hop.streams * (hop.streams - 1) // 2
+
+
+@inlined
 def _images(tables: Exhaustive, hop: Hop, matrix: FloatArray, out: FloatArray) -> None:
     """matrix·x for every word, as [real row, word]."""
-    width = tables.points.shape[1]
+    width = _whole_vectors(1 << word_bits(hop))
     for at in range(0, width, LANES):
         for row in range(2 * hop.streams):
             image = simd.floats(0)
@@ -99,7 +112,7 @@ def _detect(
     out: IntArray,
 ) -> None:
     """argmin ½‖Ax‖² − xᵀAᵀy. The words x and −x share both terms, up to the second one's sign."""
-    dimensions, width = hop.streams * hop.parts, tables.points.shape[1]
+    dimensions, width = hop.streams * hop.parts, _whole_vectors(1 << word_bits(hop))
     images = simd.stack(np.float32, SIDE, _WORDS)
     energies = simd.stack(np.float32, 1, _WORDS)
     matched = simd.stack(np.float32, SIDE, LANES)
@@ -130,20 +143,27 @@ def _detect(
         store(out, at, best)
 
 
-@compiled
+@inlined
 def _squares(tables: Exhaustive, hop: Hop, matrix: FloatArray, out: FloatArray) -> float:
     """Write g²·‖H(x − x')‖²/2, the square of Q's argument, for each difference. Return the least."""
     gram = simd.stack(np.float32, 1, _TERMS)
-    present = simd.lane_index() < 2 * hop.streams
-    for term in range(len(tables.terms)):
-        left = load(matrix, tables.terms[term, 0] * hop.parts * SIDE)
-        right = load(matrix, (tables.terms[term, 1] * hop.parts + tables.terms[term, 2]) * SIDE)
-        gram[0, term] = simd.lane_sum(simd.where(present, left, 0) * simd.where(present, right, 0))
-    width = tables.weights.size
+    term = 0
+    for i in range(hop.streams):
+        for j in range(hop.streams):
+            for part in range(hop.parts):
+                if i + part > j:
+                    continue
+                left, right = i * hop.parts * SIDE, (j * hop.parts + part) * SIDE
+                total = np.float32(0)
+                for row in range(2 * hop.streams):
+                    total += item(matrix, left + row) * item(matrix, right + row)
+                gram[0, term] = total
+                term += 1
+    width = _whole_vectors(tables.differences)
     least = simd.floats(np.inf)
     for at in range(0, width, LANES):
         square = simd.floats(0)
-        for term in range(len(tables.terms)):
+        for term in range(_terms(hop)):
             square = fma(load(tables.forms, term * width + at), item(gram, term), square)
         square = simd.maximum(square * 2, 0)
         store(out, at, square)
@@ -184,36 +204,44 @@ def _link_error(
 
 
 @inlined
-def _grams(
-    tables: Exhaustive, hop: Hop, channel: FloatArray, at: int, links: int, out: FloatArray
-) -> None:
+def _grams(hop: Hop, channel: FloatArray, at: int, links: int, out: FloatArray) -> None:
     """The Gram entries of sixteen links, as [term, lane]."""
-    for term in range(len(tables.terms)):
-        left = at + 2 * tables.terms[term, 0] * links
-        right = at + 2 * tables.terms[term, 1] * links
-        swap = tables.terms[term, 2] * links
-        first, second = simd.floats(0), simd.floats(0)
-        for _ in range(hop.streams):
-            first = fma(load(channel, left), load(channel, right + swap), first)
-            second = fma(load(channel, left + links), load(channel, right + links - swap), second)
-            left += 2 * hop.streams * links
-            right += 2 * hop.streams * links
-        store(out, term * LANES, second - first if swap else second + first)
+    term = 0
+    for i in range(hop.streams):
+        for j in range(hop.streams):  # a square loop, which unrolls where a triangle would not
+            for part in range(hop.parts):
+                if i + part <= j:
+                    first, second = simd.floats(0), simd.floats(0)
+                    for antenna in range(hop.streams):
+                        left, right = (
+                            (2 * (antenna * hop.streams + i)),
+                            2 * (antenna * hop.streams + j),
+                        )
+                        real, imaginary = (
+                            load(channel, at + left * links),
+                            load(channel, at + (left + 1) * links),
+                        )
+                        first = fma(real, load(channel, at + (right + part) * links), first)
+                        second = fma(
+                            imaginary, load(channel, at + (right + 1 - part) * links), second
+                        )
+                    store(out, term * LANES, second - first if part else second + first)
+                    term += 1
 
 
 @inlined
 def _four_forms(
-    tables: Exhaustive, grams: FloatArray, at: int
+    tables: Exhaustive, hop: Hop, grams: FloatArray, at: int
 ) -> tuple[Lanes, Lanes, Lanes, Lanes]:
     """‖H·k‖² for four differences at once, which hides the latency of each sum."""
     a = b = c = d = simd.floats(0)
-    for term in range(len(tables.terms)):
+    for term in range(_terms(hop)):
         gram = load(grams, term * LANES)
         a = fma(gram, item(tables.forms, at), a)
         b = fma(gram, item(tables.forms, at + 1), b)
         c = fma(gram, item(tables.forms, at + 2), c)
         d = fma(gram, item(tables.forms, at + 3), d)
-        at += tables.weights.size
+        at += _whole_vectors(tables.differences)
     return a, b, c, d
 
 
@@ -221,31 +249,31 @@ def _four_forms(
 def _all_distances(
     tables: Exhaustive, hop: Hop, channel: FloatArray, links: int, out: FloatArray
 ) -> None:
-    grams, result = simd.stack(np.float32, _TERMS, LANES), simd.stack(np.float32, 1, LANES)
+    grams = simd.stack(np.float32, _TERMS, LANES)
     for at in range(0, links, LANES):
-        _grams(tables, hop, channel, at, links, grams)
+        _grams(hop, channel, at, links, grams)
         least = simd.floats(np.inf)
         for difference in range(0, tables.differences, 4):
-            a, b, c, d = _four_forms(tables, grams, difference)
+            a, b, c, d = _four_forms(tables, hop, grams, difference)
             least = simd.minimum(least, simd.minimum(simd.minimum(a, b), simd.minimum(c, d)))
-        store(result, 0, simd.maximum(least, 0) * (4 * hop.scale**2 / hop.energy))
-        for lane in range(min(LANES, links - at)):
-            out[np.uintp(at + lane)] = min(item(out, at + lane), item(result, lane))
+        least = simd.maximum(least, 0) * (4 * hop.scale**2 / hop.energy)
+        simd.store_first(
+            out, at, simd.minimum(least, simd.load_first(out, at, links - at)), links - at
+        )
 
 
 @implements(interface.all_errors, Exhaustive)
 def _all_errors(
     tables: Exhaustive, hop: Hop, channel: FloatArray, links: int, out: FloatArray
 ) -> None:
-    grams, result = simd.stack(np.float32, _TERMS, LANES), simd.stack(np.float32, 1, LANES)
+    grams = simd.stack(np.float32, _TERMS, LANES)
     for at in range(0, links, LANES):
-        _grams(tables, hop, channel, at, links, grams)
+        _grams(hop, channel, at, links, grams)
         total = simd.floats(0)
         for difference in range(0, tables.differences, 4):
-            forms = _four_forms(tables, grams, difference)
+            forms = _four_forms(tables, hop, grams, difference)
             for offset in range(4):
                 square = simd.maximum(forms[offset] * (2 * hop.scale**2), 0)
                 total = fma(tail(square, 0.0), item(tables.weights, difference + offset), total)
-        store(result, 0, simd.minimum(total, 0.5))
-        for lane in range(min(LANES, links - at)):
-            out[np.uintp(at + lane)] += item(result, lane)
+        total = simd.minimum(total, 0.5) + simd.load_first(out, at, links - at)
+        simd.store_first(out, at, total, links - at)
