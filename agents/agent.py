@@ -1,0 +1,157 @@
+"""A trained agent as a policy, and the ways to load one."""
+
+import os
+import warnings
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from gymnasium import spaces
+from sb3_contrib import MaskablePPO
+from sb3_contrib.common.maskable.policies import (
+    MaskableActorCriticPolicy,
+    MaskableMultiInputActorCriticPolicy,
+)
+from stable_baselines3 import DQN, PPO
+from stable_baselines3.common.save_util import load_from_zip_file
+from torch import Tensor, nn
+
+from agents import link_model, record
+from agents.dqn import MaskedDQN, SharedQPolicy
+from agents.ppo import SharedPolicy
+from agents.record import Record
+from agents.torch_modes import one_thread, unchecked_distributions
+from agents.vec_env import viewed_space
+from relay_env import SCENARIOS, Config, Policy
+from relay_env.observation import observation_space
+
+SHIPPED = Path(__file__).parent / "weights"
+
+
+def policy_design(about: Record, config: Config) -> tuple[Any, dict[str, Any]]:
+    """The Stable-Baselines3 policy class of a run, and its keywords."""
+    if about.settings.agent == "mlp":
+        return MaskableMultiInputActorCriticPolicy, {}
+    keywords = {"config": config, "scaling": about.scaling, "width": about.settings.width}
+    return SharedQPolicy if about.settings.agent == "dqn" else SharedPolicy, keywords
+
+
+class Agent:
+    """A trained scheduler for `config`, by default the one that it was trained on."""
+
+    def __init__(
+        self, about: Record, weights: dict[str, Tensor], config: Config | None = None
+    ) -> None:
+        self.record, self.observation = about, about.settings.observation
+        self.config = config = (config or about.config).replace(observation=self.observation)
+        _check_fit(about, config)
+        raw = about.settings.agent == "csi"
+        self._space = observation_space(config)
+        self.reads = tuple(key for key in self._space if not raw or key in link_model.READS)
+        policy, keywords = policy_design(about, config)
+        space = viewed_space(config) if raw else self._space
+        with torch.random.fork_rng([]):  # loading must not disturb the caller's random numbers
+            self.policy = policy(
+                space, spaces.Discrete(2 * config.links), lambda _: 0.0, **keywords
+            )
+            self.links = link_model.LinkModel(config) if raw else None
+        load_weights(self.policy, self.links, weights)
+
+    def predict(
+        self,
+        observation: Any,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = True,
+    ) -> tuple[Any, Any]:
+        """(action, None) for one observation or a batch."""
+        for key in self.reads:
+            if key not in observation:
+                raise ValueError(
+                    f"this agent reads {key!r}: make the environment with its `config`, which has observation={self.observation!r}"
+                )
+            if (found := np.shape(observation[key])[-1:]) != self._space[key].shape:
+                raise ValueError(
+                    f"this agent expects {key} of shape {self._space[key].shape}, found {found}: "
+                    "for another network, pass its config to agents.load"
+                )
+        single = np.ndim(observation["action_mask"]) == 1
+        batch = {key: np.atleast_2d(observation[key]) for key in self.reads}
+        batch = self.links.view(batch) if self.links else batch
+        tensors = {key: torch.tensor(value) for key, value in batch.items()}
+        masks = (
+            {"action_masks": batch["action_mask"] != 0}
+            if self.record.settings.agent == "mlp"
+            else {}
+        )
+        with torch.no_grad(), unchecked_distributions(), one_thread():
+            actions = self.policy._predict(tensors, deterministic, **masks).numpy()
+        return actions[0] if single else actions, None
+
+
+def _check_fit(about: Record, config: Config) -> None:
+    """The shared networks fit any Z, N and J. What they read must keep its meaning."""
+    fixed = {
+        "mlp": ("clusters", "relays", "buffer_sharing", "depth"),
+        "csi": ("antennas", "modulation"),
+    }.get(about.settings.agent, ())
+    for name in ("reward", *fixed):
+        if (trained := getattr(about.config, name)) != getattr(config, name):
+            raise ValueError(
+                f"this {about.settings.agent} agent was trained with {name}={trained!r} and does "
+                f"not fit {name}={getattr(config, name)!r}"
+            )
+
+
+def weights_of(policy: nn.Module, links: nn.Module | None) -> dict[str, Tensor]:
+    return dict(_bundle(policy, links).state_dict())
+
+
+def load_weights(policy: nn.Module, links: nn.Module | None, tensors: dict[str, Tensor]) -> None:
+    weights = {
+        name: tensor for name, tensor in tensors.items() if not name.startswith("optimizer.")
+    }
+    try:
+        _bundle(policy, links).load_state_dict(weights)
+    except RuntimeError as error:
+        reason = " ".join(str(error).split())[:200]
+        raise ValueError(f"the weights do not fit this agent on this network: {reason}") from None
+
+
+def _bundle(policy: nn.Module, links: nn.Module | None) -> nn.Module:
+    return nn.ModuleDict({"policy": policy} | ({"links": links} if links else {}))
+
+
+def load(source: str | os.PathLike[str], config: Config | None = None) -> Agent:
+    """The agent shipped for an id, or the one in a run folder or its file. Nothing is unpickled."""
+    path = SHIPPED / f"{source}.safetensors" if source in SCENARIOS else Path(source)
+    file = path / record.FILE_NAME if path.is_dir() else path
+    if not file.is_file():
+        shipped = ", ".join(sorted(weights.stem for weights in SHIPPED.glob("*.safetensors")))
+        problem = f"holds no {record.FILE_NAME}" if path.is_dir() else "is no run folder"
+        raise ValueError(f"{source} {problem}, and is none of the shipped agents ({shipped})")
+    return Agent(*record.read(file), config)
+
+
+def load_zip(path: str | os.PathLike[str]) -> Policy:
+    """A PPO, MaskablePPO, A2C or DQN model saved by Stable-Baselines3. This unpickles the file."""
+    if not zipfile.is_zipfile(path):
+        raise ValueError(f"{path} is missing, cut off or no Stable-Baselines3 .zip")
+    warnings.warn(
+        f"unpickling {path}: a .zip can run code, so load only what you trust", stacklevel=2
+    )
+    try:
+        data = load_from_zip_file(Path(path), device="cpu")[0] or {}
+        policy = data["policy_class"]
+        if "exploration_rate" in data:
+            algorithm: Any = MaskedDQN if issubclass(policy, SharedQPolicy) else DQN
+        else:
+            algorithm = MaskablePPO if issubclass(policy, MaskableActorCriticPolicy) else PPO
+        # The buffers are for training only, and a default replay buffer would take gigabytes.
+        small = {"buffer_size": 1, "n_envs": 1, "n_steps": 64, "batch_size": 64}
+        model: Policy = algorithm.load(Path(path), device="cpu", custom_objects=small)
+    except Exception as error:  # unpickling can raise anything
+        raise ValueError(f"cannot load {path} as a Stable-Baselines3 model: {error!r}") from error
+    return model

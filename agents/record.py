@@ -1,0 +1,68 @@
+"""The stored form of an agent: one safetensors file, with its description in the metadata."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import safetensors
+import safetensors.torch
+from torch import Tensor
+
+from agents.scaling import Scaling
+from agents.settings import TrainSettings
+from relay_env import Config
+from relay_env.storage import write_atomically
+from relay_env.validation import Settings
+
+FILE_NAME = "agent.safetensors"
+FORMAT_VERSION = 1
+_METADATA_KEY = "relay_env_agent"
+
+
+class Record(Settings):
+    """All that is needed, beside the weights, to run an agent again or to go on training it."""
+
+    config: Config
+    settings: TrainSettings
+    scaling: Scaling
+    seed: int
+    command: str
+    versions: dict[str, str]
+    curve: tuple[tuple[int, float, float, float], ...] = ()  # steps; validation reward, low, high
+    seconds: float = 0.0
+
+    @property
+    def finished(self) -> bool:
+        return len(self.curve) >= self.settings.stages
+
+    def as_json(self) -> str:
+        return json.dumps({"format": FORMAT_VERSION, **self.model_dump(mode="json")}, indent=1)
+
+
+def write(path: Path, record: Record, tensors: dict[str, Tensor]) -> None:
+    tensors = {name: tensor.detach().clone().contiguous() for name, tensor in tensors.items()}
+    write_atomically(path, safetensors.torch.save(tensors, {_METADATA_KEY: record.as_json()}))
+
+
+def read(path: Path) -> tuple[Record, dict[str, Tensor]]:
+    """Nothing is unpickled."""
+    try:
+        opener: Any = safetensors.safe_open
+        with opener(path, "pt") as file:
+            text = (file.metadata() or {}).get(_METADATA_KEY)
+            tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+    except (safetensors.SafetensorError, OSError) as error:
+        raise ValueError(f"{path} is cut off or is no safetensors file ({error})") from None
+    if text is None:
+        raise ValueError(f"{path} was not written by relay-env")
+    try:
+        fields = json.loads(text)
+        if (version := fields.pop("format")) != FORMAT_VERSION:
+            raise ValueError(
+                f"it has format {version}; this release reads {FORMAT_VERSION}: upgrade"
+            )
+        if not all(tensor.isfinite().all() for tensor in tensors.values()):
+            raise ValueError("a weight is not finite")
+        return Record(**fields), tensors
+    except (ValueError, KeyError, TypeError, AttributeError) as error:
+        raise ValueError(f"cannot read {path}: {error}") from None

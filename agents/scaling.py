@@ -1,0 +1,62 @@
+"""Brings rewards of 1e-7 or of 5, and the observation's figures, to a scale that a network likes."""
+
+from collections.abc import Callable
+from typing import Self
+
+import numpy as np
+from pydantic import Field
+
+from relay_env import Config
+from relay_env.arrays import FloatArray, Observation
+from relay_env.seeding import Domain, Episode, replica_keys
+from relay_env.simulator import Simulator
+from relay_env.validation import Real, Settings
+
+KNEE = 20.0  # scaled rewards are linear up to this size and logarithmic beyond
+
+
+class Scaling(Settings):
+    """Fixed before training from the links on offer, and stored with the agent."""
+
+    link_is_error: bool  # whether the link term is minus an error rate, best seen as a logarithm
+    link_centre: Real
+    link_unit: Real = Field(gt=0)
+    reward_centre: Real
+    reward_unit: Real = Field(gt=0)
+    log_distance: tuple[Real, Real]  # typical of a cluster's best MA and BC links
+
+    @classmethod
+    def measure(
+        cls, config: Config, view: Callable[[Observation], Observation] | None = None
+    ) -> Self:
+        """`view` turns raw observations into ones with a `link_reward`."""
+        config = config.replace(observation="csi" if view else "features")
+        rows = max(1, min(256, 25_600 // config.links))
+        simulator, keys = Simulator(config, rows), replica_keys(0, rows)
+        batches = [simulator.reset(Episode(keys, Domain.CALIBRATION, n)) for n in range(32)]
+        distance = np.concatenate([batch["distance"] for batch in batches])
+        best_distance = distance.reshape(-1, 2, config.clusters, config.relays).max(axis=3)
+        terms = np.concatenate([(view(b) if view else b)["link_reward"] for b in batches])
+        best = terms.astype(float).reshape(len(terms), 2, -1).max(axis=2)
+        link_is_error = bool((terms <= 0).all() and config.reward != "goodput")
+        if config.reward == "goodput":  # nothing is stored yet, so the previews are all zero
+            centre, unit = 0.0, float(config.antennas)
+        else:
+            centre = float(best.mean())
+            unit = max(-centre if link_is_error else float(best.std()), 1e-30)
+        holding = config.delay_weight * config.buffers * config.depth / 3
+        return cls(
+            link_is_error=link_is_error,
+            link_centre=centre,
+            link_unit=unit,
+            reward_centre=unit / 2 if config.reward == "goodput" else centre - holding,
+            reward_unit=unit + holding / 2 + config.fairness_weight / 20,
+            log_distance=tuple(np.log(best_distance + 1e-30).mean(axis=(0, 2)).tolist()),
+        )
+
+    def reward(self, rewards: FloatArray) -> FloatArray:
+        """Rewards for the learner. The soft limit keeps bad links apart while taming their size."""
+        scaled = (rewards - self.reward_centre) / self.reward_unit
+        size = np.abs(scaled)
+        softened = np.minimum(size, KNEE) + KNEE * np.log(np.maximum(size / KNEE, 1)) / 4
+        return np.asarray(np.copysign(softened, scaled))
