@@ -54,7 +54,7 @@ class LevelStates:
         if count * 2 * config.buffers > MAX_TRANSITIONS:
             raise ValueError(
                 f"the buffer levels have about 10^{math.log10(count):.1f} states of "
-                f"{2 * config.buffers} options, and the limit on their product is {MAX_TRANSITIONS:,}"
+                f"{2 * config.buffers} options; the limit on their product is {MAX_TRANSITIONS:,}"
             )
         ladders = (
             itertools.combinations_with_replacement(range(config.depth + 1), n) for n in sizes

@@ -1,7 +1,7 @@
 """The scheduler with the highest long-run reward, where the buffer levels are the whole state."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -47,8 +47,6 @@ class Optimal(Scheduler):
             raise NoOptimumError(str(error)) from None
         task = config.replace(observation=self.observation, initial_fill=0.5, packet_symbols=100)
         solution = cached("optimal", task, lambda: _solve(task, self.states))
-        if "refusal" in solution:
-            raise NoOptimumError(solution["refusal"])
         self.predicted_reward = Estimate(*solution["reward"])
         self._worth = np.array(solution["worth"])
 
@@ -84,7 +82,7 @@ def _refusal(config: Config) -> str | None:
 
 @functools.lru_cache(maxsize=1)  # a frontier solves one network for many delay weights
 def _samples(config: Config, count: int) -> tuple[FloatArray, FloatArray]:
-    """[option, sample]: the best link's expected term, and an independent estimate for that link."""
+    """[option, sample]: the best link's expected term, and an independent estimate of it."""
     scores, values, drawn = [], [], 0
     for observation in independent_slots(config, _reads(config)):
         terms = checks = by_buffer(config, posterior.expected_link_reward(config, observation))
@@ -107,35 +105,43 @@ def _sample_count(config: Config, states: LevelStates) -> int:
     return max(min(affordable, 2**13 * MAX_TRANSITIONS // states.valid.size), 2**11)
 
 
-def _solve(config: Config, states: LevelStates) -> dict[str, Any]:
-    scores, values = _samples(config.replace(delay_weight=0), _sample_count(config, states))
+class Values(NamedTuple):
+    worth: FloatArray  # [state]: its relative value, less the cost of holding its groups for a slot
+    gain: float  # the long-run reward per slot
+
+
+def optimal_values(config: Config, states: LevelStates, terms: FloatArray) -> Values:
+    """Relative value iteration, for link terms [option, sample] in equally likely samples."""
     holding = config.delay_weight * states.stored
     value = np.zeros(len(holding))
     for _ in range(_MOST_SWEEPS):
-        bonus = (value - holding)[states.following]
-        chances, earned, _ = states.choices(scores, bonus)
+        chances, earned, _ = states.choices(terms, (value - holding)[states.following])
         reward = earned - (chances * holding[states.following]).sum(axis=1)
         transitions = states.transitions(chances)
-        residual = reward + transitions @ value - value
+        residual = reward + transitions @ value - value  # its extremes enclose the gain
         if np.ptp(residual) <= _TOLERANCE * np.abs(residual).max():
-            break
-        # Backups of the greedy policy cost almost nothing. They are damped: the chain has period 2.
+            return Values(value - holding, float(residual.mean()))
+        # Backups of the greedy policy cost little. They are damped, as the chain has period 2.
         for _ in range(2 * default_warmup(config)):
             value = (value + reward + transitions @ value) / 2
             value -= value[0]
-    else:
-        return {"refusal": "value iteration did not converge"}
+    raise NoOptimumError("value iteration did not converge")
 
+
+def _solve(config: Config, states: LevelStates) -> dict[str, Any]:
+    terms, checks = _samples(config.replace(delay_weight=0), _sample_count(config, states))
+    worth, flattered = optimal_values(config, states, terms)
+    chances, earned, _ = states.choices(terms, worth[states.following])
     shares = states.stationary(chances)
-    checked = states.choices(scores, bonus, values, shares)
+    checked = states.choices(terms, worth[states.following], checks, shares)
     # Choosing on noisy link terms flatters the gain, and judging on fresh ones cannot: the optimum
     # lies between. Without such noise the two are equal.
-    flattered = float(shares @ reward)
     gain = flattered + float(shares @ (checked.earned - earned))
-    error = 1.96 * float(checked.weighted_best.std()) / np.sqrt(scores.shape[1])
+    error = 1.96 * float(checked.weighted_best.std()) / np.sqrt(terms.shape[1])
     low, high = gain - error, max(gain, flattered) + error
-    if not (high - low) / 2 < _MOST_ERROR * abs(gain):
-        return {"refusal": "at this snr_db the reward rests on events too rare to sample"}
-    if config.csi_beta and config.reward == "ber" and -shares @ earned > _MOST_LINK_ERROR:
-        return {"refusal": "at this snr_db the cap on the link error distorts its expectation"}
-    return {"worth": (value - holding).tolist(), "reward": [gain, low, high]}
+    link_term = abs(float(shares @ earned))
+    if not (high - low) / 2 < _MOST_ERROR * max(abs(gain), link_term):
+        raise NoOptimumError("at this snr_db the reward rests on events too rare to sample")
+    if config.csi_beta and config.reward == "ber" and link_term > _MOST_LINK_ERROR:
+        raise NoOptimumError("at this snr_db the cap on the link error distorts its expectation")
+    return {"worth": worth.tolist(), "reward": [gain, low, high]}

@@ -61,7 +61,7 @@ def _pool() -> FloatArray:
 def _sampled(config: Config, estimate: ComplexArray, kappa: FloatArray, draw: int) -> FloatArray:
     users, streams = estimate.shape[-3:-1]
     hop = MODULATIONS[config.modulation].hop(streams, config.energy_per_antenna, users == 1)
-    means = np.array(kappa[..., None, None, None] * estimate, np.complex64, order="C")
+    means: Any = np.array(kappa[..., None, None, None] * estimate, np.complex64, order="C")
     means = means.view(np.float32).reshape(-1, users, 2 * streams**2)
     spreads = np.broadcast_to(
         np.sqrt(kappa * config.csi_error_variance), estimate.shape[:3]
@@ -100,10 +100,10 @@ def _average(
                         flat, entry * LANES, noise * spreads[link] + means[link, user, entry]
                     )
                 if pep:
-                    all_distances(search, hop, flat, np.int64(LANES), distance)
+                    all_distances(search, hop, flat, LANES, distance)
                 else:
                     for lane in range(LANES):
-                        real_form(hop, flat, lane, np.int64(LANES), matrix)
+                        real_form(hop, flat, lane, LANES, matrix)
                         out[link] += rate(hop, matrix) / draws
             if pep:
                 one_hop = tail(simd.load(distance, 0) * (hop.energy / 2), 0.0)

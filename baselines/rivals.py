@@ -52,7 +52,7 @@ class Greedy(Scheduler):
 
 
 class _Tilted(MWMaxLink):
-    """MW-Max-Link with each buffer's scores multiplied by exp(knob · tilt). Knob 0 changes nothing."""
+    """MW-Max-Link with each buffer's scores times exp(knob · tilt). Knob 0 changes nothing."""
 
     def __init__(self, config: Config, knob: float = 0.5) -> None:
         if not 0 <= knob <= MAX_KNOB:
@@ -78,7 +78,7 @@ class BufferAwareMaxLink(_Tilted):
 
 
 class FairMaxLink(_Tilted):
-    """Proportional fairness: a cluster's scores are divided by its recent share to the power knob."""
+    """Proportional fairness: a cluster's scores over its recent share to the power knob."""
 
     def __init__(self, config: Config, knob: float = 0.5) -> None:
         if not config.fairness_weight:

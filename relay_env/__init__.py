@@ -1,4 +1,4 @@
-"""A buffered multi-way MIMO relay network as a Gymnasium environment. Importing registers the ids."""
+"""A buffered multi-way MIMO relay network for Gymnasium. Importing registers the ids."""
 
 from relay_env import scenarios
 from relay_env.config import Config

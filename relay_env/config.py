@@ -35,46 +35,46 @@ Position = tuple[Real, Real]
 class Config(Settings):
     """A network and a task on it. docs/environment.md explains each field."""
 
-    clusters: Whole = Field(5, ge=1, le=1000)
-    relays: Whole = Field(10, ge=1, le=1000)
-    antennas: Whole = Field(2, ge=1, le=4)
-    buffer_size: Whole = Field(6, ge=1, le=1000)
+    clusters: Whole = Field(default=5, ge=1, le=1000)
+    relays: Whole = Field(default=10, ge=1, le=1000)
+    antennas: Whole = Field(default=2, ge=1, le=4)
+    buffer_size: Whole = Field(default=6, ge=1, le=1000)
     buffer_sharing: Annotated[str, _one_of(["cluster", "relay"])] = "cluster"
-    initial_fill: Real = Field(0.5, ge=0, le=1)
+    initial_fill: Real = Field(default=0.5, ge=0, le=1)
     deadline: Annotated[Whole, Field(ge=1, le=1_000_000)] | None = None
 
-    snr_db: Real = Field(5.0, ge=-50, le=80)
-    packet_symbols: Whole = Field(100, ge=1, le=100_000)
+    snr_db: Real = Field(default=5.0, ge=-50, le=80)
+    packet_symbols: Whole = Field(default=100, ge=1, le=100_000)
     modulation: Annotated[str, _one_of(MODULATIONS)] = "bpsk"
     receiver: Annotated[str, _one_of(RECEIVERS)] = "ml"
 
-    csi_beta: Real = Field(0.0, ge=0, le=100)
-    csi_alpha: Real = Field(1.0, ge=0, le=1)
-    feedback_delay: Whole = Field(0, ge=0, le=100)
+    csi_beta: Real = Field(default=0.0, ge=0, le=100)
+    csi_alpha: Real = Field(default=1.0, ge=0, le=1)
+    feedback_delay: Whole = Field(default=0, ge=0, le=100)
     reciprocal: bool = False
-    coherence_slots: Whole = Field(1, ge=1, le=10_000)
+    coherence_slots: Whole = Field(default=1, ge=1, le=10_000)
     channel_model: Annotated[str, _pluggable(CHANNEL_MODELS)] = "gaussian"
     doppler: Annotated[Real, Field(ge=0, le=1)] | None = None
-    rician_k: Real = Field(0.0, ge=0, le=1e6)
+    rician_k: Real = Field(default=0.0, ge=0, le=1e6)
 
-    ma_gain_db: Real = Field(0.0, ge=-MAX_GAIN_DB, le=MAX_GAIN_DB)
-    bc_gain_db: Real = Field(0.0, ge=-MAX_GAIN_DB, le=MAX_GAIN_DB)
+    ma_gain_db: Real = Field(default=0.0, ge=-MAX_GAIN_DB, le=MAX_GAIN_DB)
+    bc_gain_db: Real = Field(default=0.0, ge=-MAX_GAIN_DB, le=MAX_GAIN_DB)
     cluster_gain_db: tuple[Real, ...] | None = None
     relay_gain_db: tuple[Real, ...] | None = None
     link_gain_db: tuple[tuple[Real, ...], ...] | None = None
     cluster_positions: tuple[Position, ...] | None = None
     relay_positions: tuple[Position, ...] | None = None
-    path_loss_exponent: Real = Field(3.0, ge=0, le=10)
+    path_loss_exponent: Real = Field(default=3.0, ge=0, le=10)
 
     trace: Annotated[str | None, _Path] = None
     trace_normalize: bool = False
-    trace_train_share: Real = Field(0.8, ge=0, le=1)
+    trace_train_share: Real = Field(default=0.8, ge=0, le=1)
     trace_split: Annotated[str, _one_of(["auto", "train", "test"])] = "auto"
 
     reward: Annotated[str, _pluggable(REWARDS)] = "ber"
-    delay_weight: Real = Field(0.0, ge=0, le=1e6)
-    fairness_weight: Real = Field(0.0, ge=0, le=1e6)
-    fairness_window: Whole = Field(100, ge=2, le=1_000_000)
+    delay_weight: Real = Field(default=0.0, ge=0, le=1e6)
+    fairness_weight: Real = Field(default=0.0, ge=0, le=1e6)
+    fairness_window: Whole = Field(default=100, ge=2, le=1_000_000)
     observation: Annotated[str, _one_of(["csi", "features"])] = "csi"
 
     @property

@@ -17,7 +17,7 @@ from relay_env.simulator import Simulator
 INFO_KEYS = OUTCOME.names or ()
 
 
-class RelayEnv(gym.Env[Observation, Any]):
+class RelayEnv(gym.Env[Any, Any]):
     """Z pairs of users exchange packets through N buffered relays. Each slot, pick one link.
 
     Action: `(mode·Z + cluster)·N + relay`.

@@ -33,7 +33,7 @@ def default_replicas(config: Config) -> int:
 
 
 def default_warmup(config: Config) -> int:
-    """Slots for the first groups to leave and for the levels, a random walk, to forget the start."""
+    """Slots for the first groups to leave and the levels, a random walk, to forget the start."""
     turns = 6 * config.depth + 1.25 * (config.depth + 1) ** 2
     fading = 1 / max(config.doppler, 0.01) if config.doppler is not None else 0
     memory = 4 * config.fairness_window if config.fairness_weight else 0
@@ -107,7 +107,7 @@ def evaluate(
 
     episode = _episode(config, seed, domain, replicas, warmup, length)
     threads = thread_count(threads)
-    # A thread-safe policy gives each thread replicas of its own, so that no thread waits for another.
+    # A thread-safe policy gives each thread replicas of its own, so that none waits for another.
     ranges = split(replicas, threads if getattr(policy, "thread_safe", False) else 1)
     batches = [
         _Replicas(policy, config, episode.rows(*rows), threads // len(ranges)) for rows in ranges
@@ -168,7 +168,7 @@ def _stopping_rule(errors: int | None, precision: float | None) -> Callable[[Res
 def _episode(
     config: Config, seed: int, domain: Domain, replicas: int, warmup: int, length: int
 ) -> Episode:
-    """On a trace, the replicas measure consecutive stretches, each warming up on the slots before."""
+    """On a trace, replicas measure consecutive stretches, each warming up just before its own."""
     episode = Episode(replica_keys(seed, replicas), domain, slots=warmup + length)
     if config.trace is None:
         return episode

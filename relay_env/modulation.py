@@ -39,4 +39,4 @@ MODULATIONS = {"bpsk": Modulation(1, 1), "qpsk": Modulation(2, 1), "16qam": Modu
 def levels(words: IntArray, dimensions: int, depth: int) -> IntArray:
     """The levels (±1, ±3) that `words` stand for, along a new last axis."""
     bits = words[..., None].astype(np.int64) >> (np.arange(dimensions) * depth)
-    return (1 - 2 * (bits & 1)) * (1 + (bits & (2 * depth - 2)))
+    return np.asarray((1 - 2 * (bits & 1)) * (1 + (bits & (2 * depth - 2))))

@@ -60,7 +60,7 @@ def link_error(
     receiver: str = "ml",
     xor: bool = False,
 ) -> FloatArray:
-    """The expected share of wrong bits, [...]. With `xor`, of the XOR of the streams' two halves."""
+    """The expected share of wrong bits, [...]. With `xor`, of the XOR of the word's halves."""
     hop = _hop(channel, energy_per_antenna, modulation, xor)
     if estimate is not None and np.shape(estimate) != np.shape(channel):
         raise ValueError(

@@ -50,7 +50,7 @@ def config_for(policy: PolicyLike, config: Config) -> Config:
     return config
 
 
-def decider(policy: PolicyLike) -> Decide:
+def decider(policy: Any) -> Decide:
     """One way to call them all: (observations, state, episode_start) to (actions, state)."""
     if isinstance(policy, type) or not (hasattr(policy, "predict") or callable(policy)):
         raise ValueError(f"policy must be an object with predict() or a function, not {policy!r}")
@@ -61,7 +61,7 @@ def decider(policy: PolicyLike) -> Decide:
             return np.array([policy(observation) for observation in rows]).ravel(), None
 
         return row_by_row
-    predict: Any = policy.predict
+    predict = policy.predict
     takes_masks = "action_masks" in inspect.signature(predict).parameters  # MaskablePPO does
 
     def decide(batch: Observation, state: Any, start: Array) -> Any:

@@ -61,15 +61,20 @@ def as_image(scene: Scene) -> Array:
             [4] * len(clusters), clusters + user, 180 * (spread / 0.035) ** 2, _USER, zorder=3
         )
     axes.scatter(
-        [8.6] * len(relays), relays, min(260, 26000 / len(relays) ** 2), _RELAY, "^", zorder=3
+        [8.6] * len(relays),
+        relays,
+        min(260, 26000 / len(relays) ** 2),
+        _RELAY,
+        marker="^",
+        zorder=3,
     )
     for x, places in ((3.45, clusters), (9.05, relays)):
         for index, y in enumerate(places if len(places) <= _MOST_LABELS else ()):
             axes.text(x, y, str(index), va="center", ha="center")
 
     places = np.arange(config.depth) < scene.levels[..., None]
-    cells = np.ma.masked_all((config.clusters, 3, places.shape[1], config.depth + 1))
-    cells[:, 1, :, :-1] = places  # masked cells leave gaps between the buffers
+    cells: Array = np.full((config.clusters, 3, places.shape[1], config.depth + 1), np.nan)
+    cells[:, 1, :, :-1] = places  # NaNs leave gaps between the buffers
     cells = cells.reshape(3 * config.clusters, -1)
     axes.pcolormesh(
         np.linspace(0.6, 3.3, cells.shape[1] + 1),

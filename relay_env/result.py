@@ -113,14 +113,14 @@ def _statistics(config: Config) -> dict[str, Statistic]:
 
 
 def _counted(errors: FloatArray, trials: FloatArray, burst: int) -> Estimate:
-    """An error rate. With no error, the upper limit allows for errors that come `burst` at a time."""
+    """An error rate. With no error, the upper limit allows for `burst` errors at a time."""
     if trials.sum() and not errors.sum():
         return Estimate(0.0, 0.0, min(float(_NO_EVENTS * burst / trials.sum()), 1.0))
     return Jackknife.of(lambda t: t["top"] / t["all"], {"top": errors, "all": trials}).skewed()
 
 
 def _error_rates(config: Config, totals: Totals, clusters: slice, bound: float) -> list[Estimate]:
-    """BER and PER. Where nothing was counted, the upper limits are no lower than `bound` implies."""
+    """BER and PER. With no error counted, the upper limits are at least what `bound` implies."""
     packets, burst = totals["packets"][:, clusters].sum(1), 2 * config.antennas
     ber = _counted(totals["bit_errors"][:, clusters].sum(1), packets * config.packet_bits, burst)
     per = _counted(totals["packet_errors"][:, clusters].sum(1), packets, burst)

@@ -36,7 +36,7 @@ def _rate(outcome: Array) -> Array:
 
 
 def _goodput(outcome: Array) -> Array:
-    return outcome["packets"] - outcome["packet_errors"]
+    return np.asarray(outcome["packets"] - outcome["packet_errors"])
 
 
 def _pep_preview(simulator: Simulator, distance: FloatArray) -> FloatArray:

@@ -1,4 +1,4 @@
-"""The slot step, for a batch of independent networks. Every environment and `evaluate` run on it."""
+"""The slot step, for a batch of independent networks. The environments and `evaluate` run on it."""
 
 from collections.abc import Collection
 from typing import Any
@@ -53,6 +53,8 @@ class Simulator:
             fairness_memory=1 - 1 / config.fairness_window,
         )
         self._model = self._network, _phase(config, xor=True), _phase(config, xor=False)
+        # Unboxing arguments is most of a single step, and observing needs no receiver.
+        self._geometry = self._network, *(p._replace(receiver=None) for p in self._model[1:])
         self.channels = Channels(config, self._launch)
         symbols = -(-config.packet_symbols // LANES) * LANES
         self.buffers = buffers.allocate(
@@ -126,7 +128,7 @@ class Simulator:
         csi_ma, csi_bc = np.empty(ma_shape, _F32), np.empty(bc_shape, _F32)
         state = self.buffers, self.slot, self.channels.seen
         self._launch(
-            survey.observe, *self._model, *state, distance, fill, age, mask, csi_ma, csi_bc
+            survey.observe, *self._geometry, *state, distance, fill, age, mask, csi_ma, csi_bc
         )
         observation: Observation = {
             "action_mask": mask,
@@ -157,7 +159,7 @@ class Simulator:
         return self._survey(survey.survey_rates)
 
     def oldest_intact(self) -> FloatArray:
-        """[row, buffer]: the chance that a packet of the oldest group is right, 0 if there is none."""
+        """[row, buffer]: the chance that a packet of the oldest group is right, or 0 if none."""
         oldest = np.take_along_axis(self.buffers.error, self.buffers.head[..., None], axis=2)
         return np.where(
             self.buffers.level > 0, (1 - oldest[..., 0].astype(float)) ** self.config.packet_bits, 0
@@ -172,7 +174,7 @@ class Simulator:
         given, count = np.asarray(actions), self._shapes[0][1]
         if given.shape != (self.rows,) or given.dtype.kind not in "iu":
             raise ValueError(
-                f"actions must be {self.rows} integer(s), found {given.dtype} of shape {given.shape}"
+                f"need {self.rows} integer action(s), found {given.dtype} of shape {given.shape}"
             )
         checked = given.astype(np.int64)
         unsigned = checked.view(np.uint64)  # a negative action reads as a huge one
@@ -183,7 +185,7 @@ class Simulator:
 
 def _phase(config: Config, xor: bool) -> Phase:
     streams = config.antennas * (2 if xor else 1)
-    # The paper's links get code of their own, twice as fast. All other shapes share one compilation.
+    # The paper's links get code of their own, twice as fast. Other shapes share one build.
     unrolled = (config.antennas, config.modulation, config.receiver) == (2, "bpsk", "ml")
     hop = MODULATIONS[config.modulation].hop(streams, config.energy_per_antenna, xor, unrolled)
     return Phase(hop, maximum_likelihood(hop), RECEIVERS[config.receiver](hop))

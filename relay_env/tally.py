@@ -49,5 +49,5 @@ class Tally:
         self.totals[name] = self.totals.get(name, 0) + total
 
     def _count(self, name: str, cells: Array, weights: Array, columns: int) -> None:
-        total = np.bincount(cells, weights, self._replicas * columns).reshape(-1, columns)
+        total: Array = np.bincount(cells, weights, self._replicas * columns).reshape(-1, columns)
         self.totals[name] = self.totals.get(name, 0) + total

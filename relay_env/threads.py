@@ -36,7 +36,7 @@ def _pool(process: int) -> ThreadPoolExecutor:
 
 
 def run_together(tasks: Sequence[Callable[[], object]]) -> None:
-    """Run all tasks. The caller takes over any that no thread has begun, so busy cores cost nothing."""
+    """Run all tasks. The caller takes over any not yet begun, so busy cores cost nothing."""
     futures = [_pool(os.getpid()).submit(task) for task in tasks[1:]]
     try:
         tasks[0]()

@@ -72,6 +72,7 @@ class RelayVectorEnv(VectorEnv[Observation, Array, Array]):
 
     def step(self, actions: Array) -> tuple[Observation, Array, Array, Array, dict[str, Any]]:
         """Play one slot in every row."""
+        reward: Array
         if self._truncated:
             (observation, info), reward = self.reset(), np.zeros(self.num_envs)
         else:

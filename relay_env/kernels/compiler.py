@@ -36,7 +36,7 @@ def inlined(function: Function) -> Function:
 
 
 class Constant(int):
-    """An integer that is compiled into the code: loops over it unroll, and each value compiles anew."""
+    """An integer compiled into the code: loops over it unroll, and each value compiles anew."""
 
 
 def keeps_constants(record: Function) -> Function:
@@ -91,7 +91,7 @@ class Kernel:
         signature = tuple(numba.typeof(argument) for argument in arguments)
         with _compiling:
             if signature not in self._dispatcher.overloads:
-                # Numba's cache index is not safe against two writers, and one compilation is enough.
+                # Numba's cache index is not safe against two writers.
                 with FileLock(cache_folder() / "kernels.lock"), _announced():
                     self._dispatcher.compile(signature)
             return cast(Callable[..., Any], self._dispatcher.overloads[signature].entry_point)

@@ -231,7 +231,7 @@ def _address(context: Any, builder: Any, array: Any, values: Any) -> Any:
 
 @_intrinsic
 def load(_: Any, array: Any, index: Any) -> Any:
-    """Sixteen values from a flat index into a contiguous array, which must be padded to hold them."""
+    """Sixteen values from a flat index into a contiguous array, which must hold them."""
 
     def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
         return builder.load(_address(context, builder, array, values), align=4)
@@ -250,7 +250,7 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
 
 
 def _masked(builder: Any, name: str, result: Any, arguments: list[Any], count: Any) -> Any:
-    """Call LLVM's masked load or store on the first `count` lanes; `None` marks the mask's place."""
+    """Call LLVM's masked load or store on the first `count` lanes; `None` stands for the mask."""
     wide = ir.VectorType(count.type, LANES)
     first = builder.insert_element(ir.Constant(wide, None), count, _INT(0))
     counts = builder.shuffle_vector(first, first, _indices([0] * LANES))

@@ -104,7 +104,7 @@ def _multiple_access(
     outcome.pep = _worst_case_pep(phase, _assess(phase, matrices, network.exact, 1.0, outcome))
     if network.exact:
         return float(outcome.link_error)
-    return link_error(phase.receiver, phase.hop, estimate, estimate, np.bool_(True))
+    return link_error(phase.receiver, phase.hop, estimate, estimate, True)
 
 
 @compiled
@@ -201,7 +201,7 @@ def play_slot(
         outcome, channels = outcomes[row], (true[row], estimate[row])
         outcome.mode, link = divmod(actions[row], links)
         outcome.cluster, outcome.relay = divmod(link, network.relays)
-        buffer = link if network.buffer_per_link else np.int64(outcome.cluster)
+        buffer = link if network.buffer_per_link else outcome.cluster
         blocked_at = buffers.born.shape[2] if outcome.mode == MA else 0
         if buffers.level[row, buffer] == blocked_at:
             outcome.invalid_action = True

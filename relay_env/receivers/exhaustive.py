@@ -145,7 +145,7 @@ def _detect(
 
 @inlined
 def _squares(tables: Exhaustive, hop: Hop, matrix: FloatArray, out: FloatArray) -> float:
-    """Write g²·‖H(x − x')‖²/2, the square of Q's argument, for each difference. Return the least."""
+    """Write g²·‖H(x − x')‖²/2, Q's argument squared, for each difference. Return the least."""
     gram = simd.stack(np.float32, 1, _TERMS)
     term = 0
     for i in range(hop.streams):

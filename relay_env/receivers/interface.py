@@ -51,4 +51,4 @@ def all_errors(receiver: Any, hop: Hop, channel: FloatArray, links: int, out: Fl
     matrix = simd.stack(np.float32, SIDE, SIDE)
     for link in range(links):
         real_form(hop, channel, link, links, matrix)
-        out[link] += link_error(receiver, hop, matrix, matrix, np.bool_(True))
+        out[link] += link_error(receiver, hop, matrix, matrix, True)

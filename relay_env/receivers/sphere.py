@@ -136,13 +136,13 @@ def _detect(
             for j in range(i, size):
                 state[_TARGET, i] += top * upper[i, j]
             state[_TARGET, i] /= 2
-        word, cost = 0, _next_point(upper, state, size, np.int64(0), top, np.inf, np.bool_(True))
+        word, cost = 0, _next_point(upper, state, size, 0, top, np.inf, True)
         while cost < np.inf:
             word = 0
             for i in range(size):
                 level = 2 * state[_POINT, i] - top
                 word |= ((level < 0) + 2 * (abs(level) > 2)) << (order[i] * hop.depth)
-            cost = _next_point(upper, state, size, np.int64(0), top, cost, np.bool_(False))
+            cost = _next_point(upper, state, size, 0, top, cost, False)
         out[symbol] = word
 
 
@@ -152,10 +152,10 @@ def _shortest(hop: Hop, upper: FloatArray, state: FloatArray) -> float:
     size, top = hop.streams * hop.parts, (1 << hop.depth) - 1
     for i in range(size):
         state[_TARGET, i] = 0
-    least = cost = _next_point(upper, state, size, -top, top, np.inf, np.bool_(True))
+    least = cost = _next_point(upper, state, size, -top, top, np.inf, True)
     while cost < np.inf:
         least = cost
-        cost = _next_point(upper, state, size, -top, top, least, np.bool_(False))
+        cost = _next_point(upper, state, size, -top, top, least, False)
     return least
 
 
@@ -169,7 +169,7 @@ def _min_distance(_: Sphere, hop: Hop, matrix: FloatArray) -> float:
 
 @inlined
 def _weight(table: Sphere, hop: Hop, steps: IntArray) -> float:
-    """The mean over x of the share of bits that a difference gets wrong, 0 where x − 2k is no word."""
+    """The mean over x of the share of bits that a difference flips, 0 where x − 2k is no word."""
     size, count = hop.streams * hop.parts, 1 << hop.depth
     chance, flips = 1.0, 0.0
     for i in range(size):
@@ -194,10 +194,10 @@ def _link_error(
             noise += power * (matrix[i, row] - estimate[i, row]) ** 2 / hop.streams
     _factorise(hop, estimate, upper, order)
     radius = _shortest(hop, upper, state) + _MARGIN * noise
-    total, cost = 0.0, _next_point(upper, state, size, -top, top, radius, np.bool_(True))
+    total, cost = 0.0, _next_point(upper, state, size, -top, top, radius, True)
     while cost < np.inf and total < 0.5:
         for i in range(size):
             steps[order[i]] = state[_POINT, i]
         total += 2 * _weight(table, hop, steps) * q_function(math.sqrt(2 * cost / noise))
-        cost = _next_point(upper, state, size, -top, top, radius, np.bool_(False))
+        cost = _next_point(upper, state, size, -top, top, radius, False)
     return min(total, 0.5)
