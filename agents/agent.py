@@ -70,7 +70,8 @@ class Agent:
         for key in self.reads:
             if key not in observation:
                 raise ValueError(
-                    f"this agent reads {key!r}: make the environment with its `config`, which has observation={self.observation!r}"
+                    f"this agent reads {key!r}: it needs observation={self.observation!r} "
+                    "and the task that it was loaded for"
                 )
             if (found := np.shape(observation[key])[-1:]) != self._space[key].shape:
                 raise ValueError(

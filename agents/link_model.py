@@ -1,4 +1,4 @@
-"""How the raw-CSI agent reads channels: a model of a link's error, fitted to the rewards it earned."""
+"""How the raw-CSI agent reads channels: a model of a link's error, fitted to its own rewards."""
 
 from collections.abc import Callable
 
@@ -112,14 +112,14 @@ class LinkModel(nn.Module):
 
     @torch.no_grad()
     def _explore(self, channels: list[Tensor], mask: Array) -> Array:
-        """The best-looking of a few random valid actions: good links matter most, but all are met."""
+        """The best-looking of a few random valid actions: good links matter the most."""
         links, rows = self.config.links, torch.arange(len(mask))[:, None]
         drawn = ((1 + torch.rand(mask.shape)) * torch.tensor(mask)).topk(min(8, links), dim=1)
         guesses = [
             probes(h[rows, drawn.indices % links])
             for probes, h in zip(self.modes, channels, strict=True)
         ]
-        errors = torch.where(drawn.indices < links, *guesses)
+        errors = torch.where(drawn.indices < links, guesses[0], guesses[1])
         errors[drawn.values == 0] = torch.inf
         errors[::4, 1:] = torch.inf  # every fourth row takes its first draw as it comes
         return drawn.indices.gather(1, errors.argmin(1, keepdim=True))[:, 0].numpy()

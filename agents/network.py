@@ -45,7 +45,7 @@ class BufferLayers(nn.Module):
 
 
 class SharedNetwork(nn.Module):
-    """A preference for each action and a value for the state. No weight's shape depends on Z or N."""
+    """A preference for each action and a value for the state. No shape depends on Z or N."""
 
     def __init__(self, config: Config, scaling: Scaling, width: int) -> None:
         super().__init__()
@@ -82,7 +82,7 @@ class SharedNetwork(nn.Module):
     def _link_figures(
         self, observation: Mapping[str, Tensor], shape: tuple[int, ...]
     ) -> list[Tensor]:
-        """Per link: the link term on a log scale (or as it is), the distance, and the term again."""
+        """Per link: the link term (an error's logarithm), the distance, and the term as it is."""
         scaling = self.scaling
         term = (observation["link_reward"].reshape(shape) - scaling.link_centre) / scaling.link_unit
         compressed = -torch.log((1 - term).clamp(1e-3, 1e12)) / 2 if scaling.link_is_error else term
@@ -96,7 +96,7 @@ class SharedNetwork(nn.Module):
         return [compressed, distance.clamp(-8, 8), torch.copysign(softened, term) / 8]
 
     def preferences(self, ranking: Ranking, soft: bool) -> Tensor:
-        """[row, action]. A (mode, buffer) shares its preference among its links, or the top takes it."""
+        """[row, action]. A buffer's links share its preference if `soft`; else the top has it."""
         scores = ranking.scores
         within = scores - (
             scores.logsumexp(3, keepdim=True) if soft else scores.amax(3, keepdim=True)

@@ -1,4 +1,4 @@
-"""Brings rewards of 1e-7 or of 5, and the observation's figures, to a scale that a network likes."""
+"""Brings rewards of 1e-7 or of 5, and the observation's figures, to a scale near 1."""
 
 from collections.abc import Callable
 from typing import Self
@@ -42,7 +42,8 @@ class Scaling(Settings):
         if config.reward == "goodput":  # nothing is stored yet, so the previews are all zero
             centre, unit = 0.0, float(config.antennas)
         else:
-            centre = float(best.mean())
+            # Fairness pays for links far worse than the best on offer, so it widens the scale.
+            centre = float(best.mean()) - link_is_error * config.fairness_weight / 10
             unit = max(-centre if link_is_error else float(best.std()), 1e-30)
         holding = config.delay_weight * config.buffers * config.depth / 3
         return cls(
@@ -50,7 +51,7 @@ class Scaling(Settings):
             link_centre=centre,
             link_unit=unit,
             reward_centre=unit / 2 if config.reward == "goodput" else centre - holding,
-            reward_unit=unit + holding / 2 + config.fairness_weight / 20,
+            reward_unit=unit + holding / 2,
             log_distance=tuple(np.log(best_distance + 1e-30).mean(axis=(0, 2)).tolist()),
         )
 

@@ -18,18 +18,18 @@ class TrainSettings(Settings):
     """docs/training.md explains each field."""
 
     agent: Annotated[str, BeforeValidator(lambda value: choice("agent", value, KINDS))] = "features"
-    steps: Whole = Field(3_000_000, ge=1, le=10**10)
-    envs: Whole = Field(128, ge=1, le=4096)
-    rollout: Whole = Field(64, ge=2, le=1024)
-    rollouts_per_checkpoint: Whole = Field(16, ge=1, le=1000)
-    batch_size: Whole = Field(1024, ge=2, le=2**20)
-    epochs: Whole = Field(2, ge=1, le=100)
-    learning_rate: Real = Field(3e-3, ge=1e-8, le=1)
-    gamma: Real = Field(0.98, ge=0, le=1)
-    gae_lambda: Real = Field(0.6, ge=0, le=1)
-    entropy: Real = Field(0.003, ge=0, le=10)
-    width: Whole = Field(48, ge=2, le=1024)
-    link_model_steps: Whole = Field(4_000_000, ge=1, le=10**10)
+    steps: Whole = Field(default=3_000_000, ge=1, le=10**10)
+    envs: Whole = Field(default=128, ge=1, le=4096)
+    rollout: Whole = Field(default=64, ge=2, le=1024)
+    rollouts_per_checkpoint: Whole = Field(default=16, ge=1, le=1000)
+    batch_size: Whole = Field(default=1024, ge=2, le=2**20)
+    epochs: Whole = Field(default=2, ge=1, le=100)
+    learning_rate: Real = Field(default=3e-3, ge=1e-8, le=1)
+    gamma: Real = Field(default=0.995, ge=0, le=1)
+    gae_lambda: Real = Field(default=0.6, ge=0, le=1)
+    entropy: Real = Field(default=0.003, ge=0, le=10)
+    width: Whole = Field(default=48, ge=2, le=1024)
+    link_model_steps: Whole = Field(default=4_000_000, ge=1, le=10**10)
 
     @property
     def observation(self) -> str:

@@ -20,7 +20,7 @@ def unchecked_distributions() -> Iterator[None]:
 
 @contextlib.contextmanager
 def one_thread() -> Iterator[None]:
-    """The networks are too small to gain from more, and sums then round the same on any core count."""
+    """The networks are too small to gain from more, and sums then always round alike."""
     previous = torch.get_num_threads()
     torch.set_num_threads(1)
     try:

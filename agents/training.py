@@ -116,9 +116,10 @@ def train(
 def _learn_stage(
     model: Any, env: RelayVecEnv, about: Record, advance: Callable[[int], None]
 ) -> None:
-    """A stage depends on the seed, its number and the checkpoint alone, so resuming changes nothing."""
+    """A stage depends on the seed, its number and the checkpoint alone, so a run can resume."""
     stage, steps = len(about.curve), about.settings.stage_steps
     _reseed(about.seed, stage + 1)
+    env.seed(about.seed)
     env.next_episode = stage * (steps // env.num_envs + 2)  # past any that the last stage reached
     model.num_timesteps = stage * steps
     model.set_env(env, force_reset=True)

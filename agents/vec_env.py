@@ -17,6 +17,8 @@ from relay_env.seeding import Domain, Episode, checked_seed, replica_keys
 from relay_env.simulator import Simulator
 from relay_env.threads import thread_count
 
+_CENTRING_STEPS = 200
+
 
 def viewed_space(config: Config) -> spaces.Dict:
     """The space of a `view`'s observations: "features" without `distance`."""
@@ -27,8 +29,8 @@ def viewed_space(config: Config) -> spaces.Dict:
 class RelayVecEnv(VecEnv):
     """`num_envs` networks on training's own random streams, which no evaluation meets.
 
-    With `scaling`, rewards come scaled; `info["episode"]` always has the physical return. `view`
-    replaces each raw observation by one in `viewed_space`.
+    With `scaling`, rewards come scaled and centred; `info["episode"]` always has the physical
+    return. `view` replaces each raw observation by one in `viewed_space`.
     """
 
     render_mode = None
@@ -52,6 +54,7 @@ class RelayVecEnv(VecEnv):
         """Takes effect at the next reset."""
         seed = secrets.randbits(32) if seed is None else checked_seed(seed)
         self._keys, self.next_episode = replica_keys(seed, self.num_envs), 0
+        self._steps, self._mean = 0, 0.0
         return [seed] * self.num_envs
 
     def reset(self) -> Observation:
@@ -79,8 +82,14 @@ class RelayVecEnv(VecEnv):
                 info["TimeLimit.truncated"] = True
                 info["episode"] = {"r": float(self._returns[row]), "l": self.simulator.slot}
             observation = self.reset()
-        rewards = self._scaling.reward(rewards) if self._scaling else rewards
+        rewards = self._centred(self._scaling.reward(rewards)) if self._scaling else rewards
         return observation, rewards.astype(np.float32), np.full(self.num_envs, done), infos
+
+    def _centred(self, rewards: Array) -> Array:
+        """Less their running mean, which a critic would have to learn times 1/(1 − γ)."""
+        self._steps += 1
+        self._mean += (rewards.mean() - self._mean) / min(self._steps, _CENTRING_STEPS)
+        return rewards - self._mean
 
     def action_masks(self) -> Array:
         return self.simulator.action_masks()
