@@ -1,0 +1,1 @@
+"""The `relay-bench` command: comparisons, training, sweeps, figures and reports."""

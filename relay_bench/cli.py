@@ -1,0 +1,165 @@
+"""The command line. Each command imports what it needs itself, so that `--help` is instant."""
+
+import importlib.util
+import json
+import shlex
+import sys
+import warnings
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+app = typer.Typer(
+    help="Train, compare and sweep schedulers on the relay network.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+EnvId = Annotated[str, typer.Argument(metavar="ID", help="A registered id, such as MWMaxLink-v0.")]
+Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder to write to.")]
+Seed = Annotated[int, typer.Option(help="The seed.")]
+Slots = Annotated[int, typer.Option(help="Slots to measure for each policy.")]
+Changes = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="FIELD=VALUE", help="Change a field; repeatable."),
+]
+Workers = Annotated[int | None, typer.Option(help="Local processes. [default: one per core]")]
+Scheduler = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")
+]
+
+
+def _fields(changes: list[str] | None) -> dict[str, Any]:
+    """`field=value` pairs. A value is JSON where it can be, and text otherwise."""
+    fields = {}
+    for change in changes or ():
+        name, equals, text = (part.strip() for part in change.partition("="))
+        if not equals:
+            raise ValueError(f"--set needs FIELD=VALUE, not {change!r}")
+        try:
+            fields[name] = None if text.lower() == "none" else json.loads(text)
+        except ValueError:
+            fields[name] = text
+    return fields
+
+
+@app.command()
+def compare(
+    env_id: EnvId = "MWMaxLink-v0",
+    policies: Annotated[
+        list[str] | None,
+        typer.Argument(
+            metavar="[POLICY]...",
+            help="A baseline's name, 'rules' for all of them, 'shipped', a run folder, "
+            "module:function, file.py:function, or a Stable-Baselines3 .zip (which is unpickled). "
+            "MW-Max-Link and the optimum are always included. [default: rules]",
+        ),
+    ] = None,
+    changes: Changes = None,
+    slots: Slots = 200_000,
+    seed: Seed = 0,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Also save the table and plot.")
+    ] = None,
+) -> None:
+    """Rank policies on the same channels, with paired intervals."""
+    from relay_bench import comparison
+
+    comparison.run(env_id, _fields(changes), policies or ["rules"], slots, seed, out)
+
+
+@app.command()
+def train(
+    env_id: EnvId,
+    out: Out,
+    seed: Seed = 0,
+    changes: Changes = None,
+    agent: Annotated[
+        str | None, typer.Option(help="features (the default), csi, dqn or mlp.")
+    ] = None,
+    steps: Annotated[int | None, typer.Option(help="Environment steps to train for.")] = None,
+    resume: Annotated[
+        bool, typer.Option("--resume", help="Go on from DIR's checkpoint, if any.")
+    ] = False,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the run in DIR.")] = False,
+) -> None:
+    """Train an agent. --set takes Config fields and training settings."""
+    from relay_bench import training
+
+    given = {
+        name: value for name, value in (("agent", agent), ("steps", steps)) if value is not None
+    }
+    fields = _fields(changes) | given
+    settings = [word for name in fields for word in ("--set", f"{name}={json.dumps(fields[name])}")]
+    command = shlex.join(
+        ["relay-bench", "train", env_id, "--out", "DIR", "--seed", str(seed), *settings]
+    )
+    training.run(env_id, fields, out, seed, resume, overwrite, command)
+
+
+@app.command()
+def sweep(
+    file: Annotated[Path, typer.Argument(metavar="FILE.toml", help="The sweep's description.")],
+    out: Out,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+) -> None:
+    """Run a grid of networks, policies and seeds. Finished points are kept and skipped."""
+    from relay_bench import sweep_file, sweeping
+
+    raise typer.Exit(sweeping.run([sweep_file.read(file)], out, workers, scheduler))
+
+
+@app.command()
+def paper(
+    out: Out,
+    slots: Slots = 200_000,
+    seed: Seed = 0,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+) -> None:
+    """Run the paper's experiments, and those that it leaves out."""
+    from relay_bench import paper, sweeping
+
+    raise typer.Exit(sweeping.run(paper.plans(slots, seed), out, workers, scheduler))
+
+
+@app.command()
+def report(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A sweep's folder.")],
+) -> None:
+    """Redraw a sweep's tables, figures and report without simulating."""
+    from relay_bench import report
+
+    print(report.write(folder))
+
+
+@app.command()
+def leaderboard(slots: Slots = 1_000_000, seed: Seed = 0) -> None:
+    """Print, for every id, the shipped agent beside the best tuned rule and the optimum."""
+    from relay_bench import leaderboard
+
+    print(leaderboard.markdown(slots, seed))
+
+
+def _arrange_imports() -> None:
+    """Find users' modules in the current folder, but keep our `agents` and `baselines`."""
+    root = Path(__file__).parent.parent
+    specs = [importlib.util.find_spec(name) for name in ("agents", "baselines")]
+    if any(spec and Path(spec.origin or "").parent.parent != root for spec in specs):
+        sys.path.insert(0, str(root))
+    sys.path.append(str(Path.cwd()))
+
+
+def main() -> None:
+    """Bad input ends in one line and status 2."""
+    _arrange_imports()
+    warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
+    try:
+        app()
+    except (ValueError, OSError, ImportError) as error:
+        print("error:", *str(error).split(), file=sys.stderr)
+        sys.exit(2)

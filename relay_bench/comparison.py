@@ -1,0 +1,148 @@
+"""`relay-bench compare`: a ranked table and the plot of BER against delay."""
+
+import contextlib
+import sys
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+import baselines
+from relay_bench import policies, records
+from relay_bench.policies import BASELINE, OPTIMUM
+from relay_bench.text import as_percent, with_interval
+from relay_env import SCENARIOS, Config, Estimate, Result, compare, evaluate, scenario
+from relay_env.policy import PolicyLike
+from relay_env.progress import progress_bar
+from relay_env.seeding import checked_seed
+from relay_env.validation import choice, whole_number
+
+_KNOBS = 0, 0.125, 0.25, 0.5, 1, 2, 4
+_DELAY_WEIGHTS = 0, 0.01, 0.03, 0.1, 0.3, 1, 3, 10  # in units of the optimum's link error
+
+
+def run(
+    env_id: str,
+    fields: Mapping[str, Any],
+    names: Sequence[str],
+    slots: int,
+    seed: int,
+    out: Path | None,
+) -> None:
+    env_id, config = choice("id", env_id, SCENARIOS), scenario(env_id, **fields)
+    whole_number("slots", slots, 1, 10**10), checked_seed(seed)
+    if out:
+        out.mkdir(parents=True, exist_ok=True)
+    entrants, notes = gather(env_id, config, names)
+    results = compare(entrants, config, slots, seed, progress=True)
+    network = policies.network_name(env_id, config)
+    if "TW-Max-Min" in results and not (config.reciprocal and config.coherence_slots > 1):
+        notes.append("TW-Max-Min sends its BC blind here. Its own network is TWMaxMin-v0.")
+    _print(results, network, notes)
+    if out:
+        points = []
+        for name, result in results.items():
+            point = records.point_of(result, config.model_dump(mode="json"))
+            point["figures"] |= records.stored_figures(paired(results, name))
+            points.append({"policy": name, "network": network, **point})
+        records.write_table(out / "comparison", points)
+        _plot(out / "ber_delay", results, config, network, slots, seed)
+        print(f"Wrote comparison.csv, comparison.json, ber_delay.png and ber_delay.pdf to {out}")
+
+
+def gather(
+    env_id: str, config: Config, names: Sequence[str]
+) -> tuple[dict[str, PolicyLike], list[str]]:
+    """The policies by label, with the baseline and any optimum, and notes for the reader."""
+    names = [
+        rule
+        for name in names
+        for rule in (policies.rules_for(config) if name == "rules" else [name])
+    ]
+    sources = {policies.parse(name, env_id): name for name in [BASELINE, *names]}
+    entrants, notes = {}, []
+    for source in sorted(
+        sources, key=lambda s: s.kind == "rule"
+    ):  # a bad file fails before any tuning
+        policy = policies.build(source, config)
+        entrants[policies.label(source, policy, sources[source])] = policy
+    try:
+        entrants[OPTIMUM] = baselines.Optimal(config)
+    except baselines.NoOptimumError as error:
+        notes.append(f"There is {error}.")
+    return entrants, notes
+
+
+def paired(results: Mapping[str, Result], name: str) -> dict[str, Estimate]:
+    """Differences from MW-Max-Link, and the share of the gap closed where there is one."""
+    result, baseline = results[name], results[BASELINE]
+    figures = {
+        f"{f}_difference": result.difference(baseline, f) for f in ("reward", "ber", "delay")
+    }
+    if OPTIMUM in results and results[OPTIMUM].difference(baseline).low > 0:
+        figures["gap_closed"] = result.gap_closed(baseline, results[OPTIMUM])
+    return figures
+
+
+def _print(results: Mapping[str, Result], network: str, notes: Sequence[str]) -> None:
+    first = results[BASELINE]
+    extras = ["fairness"] * bool(first.config.fairness_weight) + ["drop_rate"] * bool(
+        first.config.deadline
+    )
+    extras += [
+        f for f in ("parked", "invalid_share") if any(getattr(r, f).mean for r in results.values())
+    ]
+    headers = "reward", f"reward − {BASELINE}'s", "gap closed", "BER", "delay", *extras
+    table = Table("policy", *headers, box=box.SIMPLE_HEAD, pad_edge=False)
+    for name, result in sorted(results.items(), key=lambda item: -item[1].reward.mean):
+        pairs = paired(results, name)
+        gap = as_percent(pairs["gap_closed"]) if "gap_closed" in pairs else "n/a"
+        own = (with_interval(getattr(result, figure)) for figure in ("ber", "delay", *extras))
+        table.add_row(
+            Text(name),
+            with_interval(result.reward, 4),
+            with_interval(pairs["reward_difference"]),
+            gap,
+            *own,
+        )
+    console = Console(width=None if sys.stdout.isatty() else 200, highlight=False, markup=False)
+    console.print(f"All on {network}: {first.slots:,} slots each, seed {first.seed}, 95% intervals")
+    console.print(table, *notes, sep="\n")
+
+
+def _plot(
+    stem: Path, results: Mapping[str, Result], config: Config, network: str, slots: int, seed: int
+) -> None:
+    from relay_bench import plotting  # Matplotlib is slow to import
+
+    curves: dict[str, list[PolicyLike]] = {
+        "Buffer-Aware, any knob": [baselines.BufferAwareMaxLink(config, knob) for knob in _KNOBS]
+    }
+    with contextlib.suppress(baselines.NoOptimumError):
+        task = config.replace(reward="ber", delay_weight=0)
+        unit = -baselines.Optimal(task).predicted_reward.mean
+        weights = (unit * weight for weight in _DELAY_WEIGHTS)
+        curves["optimal frontier"] = [
+            baselines.Optimal(task.replace(delay_weight=w)) for w in weights
+        ]
+    figure = "ber" if min(result.bit_errors for result in results.values()) >= 1000 else "ber_bound"
+    with (
+        plotting.figure(stem, "delay", figure, f"All on {network}") as plot,
+        progress_bar("frontier", sum(map(len, curves.values()))) as advance,
+    ):
+        for (name, curve), dashes in zip(curves.items(), (":", "-"), strict=False):
+            runs = []
+            for policy in curve:
+                runs.append(
+                    evaluate(policy, config.replace(reward="ber"), slots, seed, progress=False)
+                )
+                advance(1)
+            x, y = zip(*((run.delay.mean, getattr(run, figure).mean) for run in runs), strict=True)
+            plot.line(name, x, y, color="0.45", linestyle=dashes)
+        for index, (name, result) in enumerate(results.items()):
+            look = plotting.style(index) | {"linestyle": "", "markersize": 5}
+            plot.series(name, [result.delay.mean], [getattr(result, figure)], look)

@@ -1,0 +1,149 @@
+"""Policies by the names that the command line and sweep files use."""
+
+import importlib.util
+import re
+import sys
+from collections.abc import Callable, Container
+from pathlib import Path
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import agents
+import baselines
+from baselines.rivals import MAX_KNOB
+from relay_env import SCENARIOS, Config, plugins
+from relay_env.policy import PolicyLike
+from relay_env.validation import unknown
+
+BASELINE, OPTIMUM = "MW-Max-Link", "Optimal"
+RULES: dict[str, Callable[[Config], baselines.Scheduler]] = {
+    BASELINE: baselines.MWMaxLink,
+    "TW-Max-Link": baselines.TWMaxLink,
+    "TW-Max-Min": baselines.TWMaxMin,
+    "Greedy": baselines.Greedy,
+    "Random": baselines.RandomValid,
+    OPTIMUM: baselines.Optimal,
+}
+RULES_WITH_KNOB: dict[str, Callable[[Config, float], baselines.Scheduler]] = {
+    "Buffer-Aware": baselines.BufferAwareMaxLink,
+    "Fair": baselines.FairMaxLink,
+    "Deadline": baselines.DeadlineMaxLink,
+}
+
+
+class Source(NamedTuple):
+    """Where a policy comes from."""
+
+    kind: str  # rule, shipped, run, zip or code
+    name: str  # a rule's name, an id, or an attribute in `file`; module:attribute without one
+    knob: float | None = None  # None: tuned for the task
+    file: str | None = None
+
+
+def rules_for(config: Config) -> list[str]:
+    """The analytic rules that apply to a task."""
+    names = [BASELINE, "TW-Max-Link", "TW-Max-Min", "Greedy", "Buffer-Aware"]
+    return names + ["Fair"] * bool(config.fairness_weight) + ["Deadline"] * bool(config.deadline)
+
+
+def _plain(name: str) -> str:
+    return re.sub(r"[\s_-]", "", name).lower()
+
+
+def parse(text: str, env_id: str, folder: Path = Path()) -> Source:
+    """Paths are taken from `folder`. No policy is built and no user's code runs."""
+    name, at, knob = text.strip().partition("@")
+    for known, rule in (RULES | RULES_WITH_KNOB).items():
+        if _plain(name) in (_plain(known), _plain(rule.__name__)):
+            return Source("rule", known, _knob(known, knob) if at else None)
+    if text.lower() == "shipped" or text in SCENARIOS:
+        return Source("shipped", text if text in SCENARIOS else env_id)
+    path = (folder / Path(text).expanduser()).absolute()
+    if path.suffix.lower() == ".zip":
+        return Source("zip", "", file=str(path))
+    if path.exists() and path.suffix != ".py":
+        return Source("run", "", file=str(path / "agent.safetensors" if path.is_dir() else path))
+    module, _, attribute = text.rpartition(":")
+    file = (
+        folder / Path(module if module.endswith(".py") else f"{module}.py").expanduser()
+    ).absolute()
+    if module.endswith(".py") or file.is_file():
+        return Source("code", attribute, file=str(file))
+    if plugins.is_reference(text):
+        return Source("code", text)
+    names = [*RULES, *RULES_WITH_KNOB, "shipped"]
+    raise ValueError(f"{unknown('policy', text, names)}, a run folder, a .zip or module:function")
+
+
+def _knob(name: str, text: str) -> float:
+    if name not in RULES_WITH_KNOB:
+        raise ValueError(f"{name} has no knob; {', '.join(RULES_WITH_KNOB)} have")
+    if not re.fullmatch(r"\d*\.?\d+", text.strip()) or float(text) > MAX_KNOB:
+        raise ValueError(f"the knob of {name} must be a number from 0 to {MAX_KNOB}, not {text!r}")
+    return float(text)
+
+
+def build(source: Source, config: Config) -> PolicyLike:
+    """The policy for one network."""
+    if source.file and not Path(source.file).is_file():
+        raise ValueError(f"{source.file} does not exist")
+    return _BUILDERS[source.kind](source, config)
+
+
+def _rule(source: Source, config: Config) -> PolicyLike:
+    if source.name in RULES:
+        return RULES[source.name](config)
+    rule = RULES_WITH_KNOB[source.name]
+    return rule(config, baselines.tuned_knob(rule, config) if source.knob is None else source.knob)
+
+
+def _code(source: Source, config: Config) -> PolicyLike:
+    """A function, a policy object, or a class that takes the config."""
+    if source.file:
+        found: Any = getattr(
+            import_file(Path(source.file), "relay_bench_policy"), source.name, None
+        )
+        if found is None:
+            raise ValueError(f"{source.file} has no {source.name!r}")
+    else:
+        found = plugins.resolve(source.name)
+    policy: PolicyLike = found(config) if isinstance(found, type) else found
+    return policy
+
+
+def import_file(path: Path, name: str) -> ModuleType:
+    """Run a Python file as the module `name`."""
+    spec: Any = importlib.util.spec_from_file_location(name, path)
+    module = sys.modules[name] = importlib.util.module_from_spec(spec)
+    try:
+        spec.loader.exec_module(module)
+    except SyntaxError as error:
+        raise ValueError(f"cannot load {path}: {error}") from error
+    return module
+
+
+_BUILDERS: dict[str, Callable[[Source, Config], PolicyLike]] = {
+    "rule": _rule,
+    "shipped": lambda source, config: agents.load(source.name, config),
+    "run": lambda source, config: agents.load(str(source.file), config),
+    "zip": lambda source, config: agents.load_zip(str(source.file)),
+    "code": _code,
+}
+
+
+def label(source: Source, policy: PolicyLike, text: str) -> str:
+    """What a table calls a policy that was named `text`."""
+    if source.kind != "rule":
+        return text
+    return f"{source.name}@{policy.knob:g}" if hasattr(policy, "knob") else source.name
+
+
+def network_name(env_id: str, config: Config, ignoring: Container[str] = ()) -> str:
+    """The id and what was changed, for captions."""
+    base = Config(**SCENARIOS[env_id])
+    changed = [
+        f"{name}={value}"
+        for name, value in config
+        if value != getattr(base, name) and name not in ignoring
+    ]
+    return ", ".join([env_id, *changed])

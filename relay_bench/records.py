@@ -1,0 +1,72 @@
+"""A measured point as stored: plain JSON, with its format's version."""
+
+import json
+import math
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from relay_bench.text import as_csv, finite_or_none
+from relay_env import Estimate, Result
+from relay_env.storage import write_atomically
+from relay_env.versions import versions
+
+FORMAT_VERSION = 1
+Point: TypeAlias = dict[str, Any]
+_COUNTS = "seed", "slots", "replicas", "warmup", "bits", "bit_errors"
+
+
+def stored_figures(figures: Mapping[str, Estimate]) -> dict[str, dict[str, float | None]]:
+    return {
+        name: {end: finite_or_none(value) for end, value in figure._asdict().items()}
+        for name, figure in figures.items()
+    }
+
+
+def point_of(result: Result, config: Mapping[str, Any]) -> Point:
+    """`config` is the network as the user gave it."""
+    return {
+        "format": FORMAT_VERSION,
+        "config": dict(config),
+        **{name: getattr(result, name) for name in _COUNTS},
+        "figures": stored_figures(result.figures()),
+        "clusters": [stored_figures(cluster._asdict()) for cluster in result.clusters],
+        "versions": versions(),
+    }
+
+
+def estimate(point: Point, figure: str) -> Estimate:
+    ends = (point["figures"][figure][end] for end in Estimate._fields)
+    return Estimate(*(math.nan if end is None else end for end in ends))
+
+
+def read(path: Path) -> dict[str, Any]:
+    """Any of our JSON files, if this release knows its format."""
+    try:
+        content: dict[str, Any] = json.loads(path.read_bytes())
+        version = content["format"]
+    except (ValueError, KeyError, TypeError):
+        raise ValueError(f"{path} is damaged, or was not written by relay-bench") from None
+    if version != FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format {version}; this release reads {FORMAT_VERSION}: upgrade"
+        )
+    return content
+
+
+def write_table(stem: Path, points: Sequence[Point]) -> None:
+    """`stem`.json with everything, and `stem`.csv with one row for each point."""
+    document = {"format": FORMAT_VERSION, "points": points}
+    write_atomically(stem.with_suffix(".json"), json.dumps(document, indent=1, allow_nan=False))
+    write_atomically(stem.with_suffix(".csv"), as_csv([_flat(point) for point in points]))
+
+
+def _flat(point: Point) -> dict[str, Any]:
+    row = {key: value for key, value in point.items() if not isinstance(value, dict | list)}
+    for name, figure in point["figures"].items():
+        row |= {name: figure["mean"], f"{name}_low": figure["low"], f"{name}_high": figure["high"]}
+    for name, value in point["config"].items():  # `reward` is both a figure and a field
+        row[f"{name}_kind" if name in row else name] = (
+            json.dumps(value) if isinstance(value, list) else value
+        )
+    return row | {f"version_{name}": version for name, version in point["versions"].items()}

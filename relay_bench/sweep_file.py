@@ -1,0 +1,44 @@
+"""Reading a sweep's TOML file, however an editor saved it."""
+
+import codecs
+import re
+import sys
+import tomllib
+from pathlib import Path
+
+from relay_bench.plan import Plan, Sweep, expand
+
+MAX_FILE_BYTES = 2**20
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def _decode(content: bytes) -> str:
+    encoding = next(
+        (name for mark, name in _MARKS.items() if content.startswith(mark)), "utf-8-sig"
+    )
+    if encoding == "utf-8-sig" and b"\0" in content[:2]:  # UTF-16 with no mark
+        encoding = "utf-16-le" if content[0] else "utf-16-be"
+    try:
+        return re.sub(r"\r+\n?", "\n", content.decode(encoding))
+    except UnicodeDecodeError as error:
+        line = content[: error.start].count(b"\n") + 1
+        raise ValueError(
+            f"line {line} is not valid {error.encoding}: save the file as UTF-8"
+        ) from None
+
+
+def read(path: Path) -> Plan:
+    """The plan in a file. Its name is the file's, and its paths and modules are found beside it."""
+    if path.stat().st_size > MAX_FILE_BYTES:
+        raise ValueError(f"{path} is larger than the limit of {MAX_FILE_BYTES // 2**20} MiB")
+    sys.path.append(str(path.parent.absolute()))
+    try:
+        sweep = Sweep(**tomllib.loads(_decode(path.read_bytes())))
+        return expand(re.sub(r"[^\w-]", "_", path.stem), sweep, path.parent)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None

@@ -1,0 +1,56 @@
+"""Running plans: skip what is stored, store what finishes, report what fails."""
+
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from relay_bench import report, runners
+from relay_bench.plan import Plan
+from relay_bench.store import Store
+from relay_env.progress import progress_bar
+from relay_env.threads import usable_cores
+from relay_env.validation import whole_number
+
+
+def run(
+    plans: Sequence[Plan], out: Path, workers: int | None = None, scheduler: str | None = None
+) -> int:
+    """Returns the exit status: 1 if any point failed."""
+    if workers is not None and scheduler:
+        raise ValueError("--workers sets local processes: leave it out with --scheduler")
+    workers = usable_cores() if workers is None else whole_number("workers", workers, 1, 1024)
+    store = Store(out)
+    entries = {entry.job.key(): entry for plan in plans for entry in plan.entries}
+    work = {
+        key: (e.job, store.agent(e.job)) for key, e in entries.items() if store.point(key) is None
+    }
+    failures: dict[str, str] = {}
+
+    def describe() -> None:
+        for order, plan in enumerate(plans):
+            store.describe(plan, order, failures)
+
+    describe()
+    print(
+        f"{len(entries)} points: {len(entries) - len(work)} stored, {len(work)} to run", flush=True
+    )
+    finished = (
+        runners.on_dask(work, scheduler) if scheduler and work else runners.locally(work, workers)
+    )
+    with progress_bar("points", len(work)) as advance:
+        for key, result in finished:
+            entry = entries[key]
+            if isinstance(result, str):
+                failures[key] = result
+                print(
+                    f"failed: {entry.label} at {entry.grid}, seed {entry.job.seed}: {result}",
+                    file=sys.stderr,
+                )
+            else:
+                store.add(key, entry.job, result)
+            advance(1)
+    describe()
+    print(
+        f"{len(entries) - len(failures)} done, {len(failures)} failed. Report: {report.write(out)}"
+    )
+    return 1 if failures else 0
