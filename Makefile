@@ -1,0 +1,30 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint wheel bench install
+
+demo: install
+	$(BIN)/relay-bench train MWMaxLinkDelay-v0 --out runs/demo --resume
+	$(BIN)/relay-bench compare MWMaxLinkDelay-v0 rules runs/demo --out runs/demo-comparison
+
+test: install
+	$(BIN)/pytest -q -n 2 --dist worksteal
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy --strict
+	$(BIN)/lint-imports --no-cache
+
+wheel: install
+	$(BIN)/python .ci/check_wheel.py
+
+bench: install
+	$(BIN)/python benchmarks/speed.py
+
+install: .venv/installed
+
+.venv/installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install -q -c constraints.txt -e ".[train,cluster,bench,dev]"
+	touch $@

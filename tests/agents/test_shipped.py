@@ -1,0 +1,72 @@
+import numpy as np
+import pytest
+
+import agents
+from agents.agent import SHIPPED
+from agents.training import validate
+from baselines import BufferAwareMaxLink, DeadlineMaxLink, FairMaxLink, Greedy, MWMaxLink, Optimal
+from relay_env import SCENARIOS, RelayVectorEnv, compare, evaluate, scenario
+from tests.helpers import SAMPLES
+
+
+def against(env_id, rival, slots=50_000, **fields):
+    config = scenario(env_id, **fields)
+    return compare(
+        {"agent": agents.load(env_id, config), "rival": rival(config)}, config, slots, seed=11
+    ).values()
+
+
+@pytest.mark.parametrize("env_id", [name for name in SCENARIOS if name.startswith("MWMaxLink")])
+def test_each_is_small_finished_and_says_how_it_was_made(env_id):
+    record = agents.load(env_id).record
+    assert (SHIPPED / f"{env_id}.safetensors").stat().st_size < 1e6
+    assert record.finished and record.command.startswith(f"relay-bench train {env_id} ")
+    assert record.config == scenario(env_id, observation="features")
+
+
+@pytest.mark.parametrize("env_id", ["MWMaxLink-v0", "MWMaxLinkDelay-v0"])
+def test_they_close_nearly_all_the_gap(env_id):
+    agent, rule = against(env_id, MWMaxLink, 100_000)
+    optimum = evaluate(Optimal(rule.config), rule.config, 100_000, seed=11)
+    assert agent.gap_closed(rule, optimum).mean > 0.97
+
+
+@pytest.mark.parametrize(("clusters", "relays"), [(3, 4), (10, 20)])
+def test_the_delay_agent_wins_on_networks_that_it_never_saw(clusters, relays):
+    agent, rule = against("MWMaxLinkDelay-v0", MWMaxLink, 20_000, clusters=clusters, relays=relays)
+    assert agent.difference(rule).low > 0
+
+
+@pytest.mark.parametrize(
+    ("env_id", "rival"),
+    [
+        ("MWMaxLinkImperfectCSI-v0", Greedy),
+        ("MWMaxLinkFading-v0", Greedy),
+        ("MWMaxLinkUneven-v0", lambda config: FairMaxLink(config, 1)),
+        ("MWMaxLinkDeadline-v0", lambda config: DeadlineMaxLink(config, 0.5)),
+        ("MWMaxLinkDelay-v0", lambda config: BufferAwareMaxLink(config, 0.25)),
+    ],
+)
+def test_they_beat_the_best_rule(env_id, rival):
+    agent, rule = against(env_id, rival, 100_000)
+    assert agent.difference(rule).low > 0
+
+
+def test_renaming_clusters_and_relays_renames_the_action():
+    agent = agents.load("MWMaxLink-v0")
+    observation, _ = RelayVectorEnv(32, agent.config).reset(seed=0)
+    flipped = {
+        key: value.reshape(32, -1, 50)[..., ::-1].reshape(32, -1)
+        if value.shape[1] == 100
+        else value
+        for key, value in observation.items()
+    }
+    modes, links = np.divmod(agent.predict(observation)[0], 50)
+    np.testing.assert_array_equal(agent.predict(flipped)[0], modes * 50 + 49 - links)
+
+
+@pytest.mark.parametrize("kind", ["features", "csi", "dqn", "mlp"])
+def test_agents_stored_in_format_1_open_and_act_as_they_did(kind):
+    agent = agents.load(SAMPLES / "agents-v1" / f"{kind}.safetensors")
+    _, stored_reward, *_ = agent.record.curve[-1]
+    assert validate(agent, agent.config).mean == pytest.approx(stored_reward, rel=0.01)

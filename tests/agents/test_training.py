@@ -1,0 +1,157 @@
+import json
+
+import numpy as np
+import pytest
+import safetensors.torch
+import torch
+from filelock import FileLock
+
+import agents
+from agents import TrainSettings
+from agents.record import read
+from baselines import RandomValid
+from relay_env import Config, RelayVectorEnv, compare, evaluate
+
+NETWORK = Config(clusters=2, relays=3)
+TINY = TrainSettings(
+    steps=3 * 256, envs=8, rollout=16, rollouts_per_checkpoint=2, batch_size=64, link_model_steps=1
+)
+
+
+def train(folder, settings=TINY, config=NETWORK, seed=0, **options):
+    return agents.train(config, folder, seed, settings, progress=False, **options)
+
+
+def weights(folder):
+    return torch.cat(
+        [tensor.flatten() for _, tensor in sorted(read(folder / "agent.safetensors")[1].items())]
+    )
+
+
+def interrupt(record):
+    raise KeyboardInterrupt
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    train(folder := tmp_path_factory.mktemp("run"))
+    return folder
+
+
+@pytest.mark.parametrize("kind", ["features", "csi", "dqn"])
+def test_an_agent_clearly_learns_from_reward(kind, tmp_path):
+    settings = TrainSettings(
+        agent=kind, steps=40_000, envs=64, rollout=32, batch_size=256, link_model_steps=150_000
+    )
+    results = compare(
+        {"agent": train(tmp_path, settings), "random": RandomValid(NETWORK)}, NETWORK, 10_000
+    )
+    assert results["agent"].ber.high < results["random"].ber.low / 3
+    assert results["agent"].invalid_share.mean == 0
+
+
+@pytest.mark.parametrize("kind", ["features", "csi", "mlp"])
+def test_an_interrupted_run_resumes_to_the_same_agent(kind, tmp_path):
+    settings = TINY.replace(agent=kind)
+    train(tmp_path / "whole", settings)
+    with pytest.raises(KeyboardInterrupt):
+        train(tmp_path / "cut", settings, on_checkpoint=interrupt)
+    assert len(agents.load(tmp_path / "cut").record.curve) == 1
+    train(tmp_path / "cut", settings, resume=True)
+    assert torch.equal(weights(tmp_path / "whole"), weights(tmp_path / "cut"))
+
+
+def test_dqn_repeats_under_one_seed_and_resumes(tmp_path):
+    settings = TINY.replace(agent="dqn")
+    train(tmp_path / "a", settings), train(tmp_path / "b", settings)
+    assert torch.equal(weights(tmp_path / "a"), weights(tmp_path / "b"))
+    with pytest.raises(KeyboardInterrupt):
+        train(tmp_path / "cut", settings, on_checkpoint=interrupt)
+    assert train(tmp_path / "cut", settings, resume=True).record.finished
+
+
+def test_another_seed_gives_another_agent(run, tmp_path):
+    train(tmp_path, seed=1)
+    assert not torch.equal(weights(run), weights(tmp_path))
+
+
+def test_the_folder_describes_the_run(run):
+    about = json.loads((run / "run.json").read_text())
+    assert (about["format"], about["seed"], about["config"]["relays"], len(about["curve"])) == (
+        1,
+        0,
+        3,
+        3,
+    )
+    assert about["scaling"]["reward_unit"] > 0 and "torch" in about["versions"]
+    assert list(run.glob("tensorboard/events.*"))
+
+
+def test_an_earlier_run_is_never_overwritten_unasked(run, tmp_path):
+    before = (run / "agent.safetensors").read_bytes()
+    with pytest.raises(ValueError, match="--resume or --overwrite"):
+        train(run)
+    with pytest.raises(ValueError, match="the run has seed=0, not 1"):
+        train(run, seed=1, resume=True)
+    with FileLock(run / ".lock"), pytest.raises(ValueError, match="another process"):
+        train(run, overwrite=True)
+    assert (run / "agent.safetensors").read_bytes() == before
+    (tmp_path / "thesis.tex").write_text("mine")
+    with pytest.raises(ValueError, match="other files"):
+        train(tmp_path, resume=True)
+
+
+def with_metadata(content, text):
+    return safetensors.torch.save(
+        safetensors.torch.load(content), text and {"relay_env_agent": text}
+    )
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda content: None, "holds no agent.safetensors"),
+        (lambda content: content[:-100], "cut off"),
+        (lambda content: b"", "cut off"),
+        (lambda content: with_metadata(content, None), "not written by relay-env"),
+        (lambda content: with_metadata(content, '{"format": 2}'), "format 2.*upgrade"),
+        (lambda content: with_metadata(content, '{"format": 1}'), "required"),
+        (lambda content: content[:-4] + np.float32("nan").tobytes(), "not finite"),
+    ],
+)
+def test_a_bad_run_folder_gets_a_clear_error(run, tmp_path, spoil, message):
+    if (content := spoil((run / "agent.safetensors").read_bytes())) is not None:
+        (tmp_path / "agent.safetensors").write_bytes(content)
+    with pytest.raises(ValueError, match=message):
+        agents.load(tmp_path)
+
+
+def test_an_agent_that_does_not_fit_says_why(run, tmp_path):
+    with pytest.raises(ValueError, match="reward='ber' and does not fit reward='sum_rate'"):
+        agents.load(run, Config(reward="sum_rate"))
+    with pytest.raises(ValueError, match=r"pass its config to agents\.load"):
+        evaluate(agents.load(run), Config())
+    train(tmp_path, TINY.replace(agent="mlp", steps=1))
+    with pytest.raises(ValueError, match="clusters=2"):
+        agents.load(tmp_path, Config())
+
+
+@pytest.mark.parametrize("kind", ["features", "mlp"])
+def test_two_thousand_actions_and_extreme_logits_keep_working(kind, tmp_path):
+    config = Config(clusters=2, relays=500, buffer_size=2, packet_symbols=1, observation="features")
+    agent = train(tmp_path, TINY.replace(agent=kind, steps=1), config)
+    for parameter in agent.policy.parameters():
+        parameter.data *= 300  # as after a very long run
+    env = RelayVectorEnv(16, config)
+    observation, _ = env.reset(seed=0)
+    for _ in range(20):
+        observation, *_, info = env.step(agent.predict(observation, deterministic=False)[0])
+        assert not info["invalid_action"].any()
+
+
+def test_the_csi_agent_reads_neither_distance_nor_link_reward(tmp_path):
+    agent = train(tmp_path, TINY.replace(agent="csi", steps=1))
+    observation, _ = RelayVectorEnv(8, NETWORK).reset(seed=0)
+    expected = agent.predict(observation)[0]
+    del observation["distance"]
+    np.testing.assert_array_equal(agent.predict(observation)[0], expected)

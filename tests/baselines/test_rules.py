@@ -1,0 +1,167 @@
+import gymnasium as gym
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from stable_baselines3.common.evaluation import evaluate_policy
+from stable_baselines3.common.monitor import Monitor
+
+import baselines
+from baselines import (
+    BufferAwareMaxLink,
+    FairMaxLink,
+    Greedy,
+    MWMaxLink,
+    RandomValid,
+    TWMaxLink,
+    TWMaxMin,
+)
+from relay_env import Config, RelayEnv, RelayVectorEnv, evaluate, scenario
+from tests import reference
+from tests.helpers import random_valid
+
+SCHEMES = {"MW-Max-Link": MWMaxLink, "TW-Max-Link": TWMaxLink, "TW-Max-Min": TWMaxMin}
+
+
+def played(rule, config, slots):
+    """(observation, (mode, cluster, relay)) for each slot, with no state passed to the policy."""
+    env, policy = RelayEnv(config), rule(config)
+    observation, _ = env.reset(seed=0)
+    for _ in range(slots):
+        action, _ = policy.predict(observation)
+        yield observation, np.unravel_index(action, (2, config.clusters, config.relays))
+        observation = env.step(action)[0]
+
+
+@pytest.mark.parametrize("row", reference.ROWS, ids=lambda row: "-".join(list(row.values())[:4]))
+def test_the_reference_simulation_is_matched(row):
+    fields = {name: row[name] for name in ("clusters", "csi_beta", "snr_db")}
+    config = scenario(row["scheme"].replace("-", "") + "-v0", **fields)
+    reference.assert_matches(
+        row, evaluate(SCHEMES[row["scheme"]](config), config, 150_000).figures()
+    )
+
+
+@pytest.mark.parametrize(("clusters", "expected"), [(1, 2.19), (5, 2.01), (10, 1.94)])
+def test_the_balance_constant_has_the_reference_value(clusters, expected):
+    assert baselines.balance_constant(Config(clusters=clusters)) == pytest.approx(
+        expected, abs=0.015
+    )
+
+
+def test_the_balance_constant_follows_the_gains():
+    assert baselines.balance_constant(Config(ma_gain_db=10)) == pytest.approx(20.1, abs=0.15)
+
+
+def test_mw_max_link_follows_the_papers_steps():
+    balance = baselines.balance_constant(Config())
+    for observation, chosen in played(MWMaxLink, Config(), 300):
+        ma, bc = (observation["distance"] * observation["action_mask"]).reshape(2, 5, 10)
+        mode = 0 if ma.max() >= balance * bc.max() else 1
+        assert chosen == (mode, *np.unravel_index((ma, bc)[mode].argmax(), (5, 10)))
+
+
+def test_tw_max_link_gives_each_cluster_one_slot_in_turn():
+    assert [link[1] for _, link in played(TWMaxLink, Config(clusters=3), 7)] == [
+        0,
+        1,
+        2,
+        0,
+        1,
+        2,
+        0,
+    ]
+
+
+def test_tw_max_min_answers_from_the_relay_that_it_chose():
+    slots = list(played(TWMaxMin, Config(clusters=3), 40))
+    for turn, ((observation, first), (_, second)) in enumerate(
+        zip(slots[::2], slots[1::2], strict=True)
+    ):
+        relay = observation["distance"].reshape(2, 3, 10)[:, turn % 3].min(axis=0).argmax()
+        assert (first, second) == ((0, turn % 3, relay), (1, turn % 3, relay))
+
+
+@given(
+    st.sampled_from(
+        [
+            *SCHEMES.values(),
+            Greedy,
+            RandomValid,
+            BufferAwareMaxLink,
+            FairMaxLink,
+            baselines.DeadlineMaxLink,
+        ]
+    ),
+    st.fixed_dictionaries(
+        {
+            "clusters": st.sampled_from([1, 3]),
+            "relays": st.sampled_from([1, 4]),
+            "buffer_size": st.integers(2, 6),
+            "buffer_sharing": st.sampled_from(["cluster", "relay"]),
+            "initial_fill": st.sampled_from([0, 1]),
+            "deadline": st.sampled_from([1, 3, 1000]),
+            "snr_db": st.sampled_from([-30, 60]),
+        }
+    ),
+)
+def test_no_rule_takes_a_masked_action_even_when_it_is_overruled(rule, fields):
+    env = RelayVectorEnv(4, **fields, fairness_weight=1, observation="features", packet_symbols=1)
+    policy, (observation, _), state, rng = (
+        rule(env.config),
+        env.reset(seed=0),
+        None,
+        np.random.default_rng(0),
+    )
+    for _ in range(30):
+        actions, state = policy.predict(observation, state)
+        assert observation["action_mask"][np.arange(4), actions].all()
+        observation = env.step(
+            np.where(rng.random(4) < 0.2, random_valid(rng, observation), actions)
+        )[0]
+
+
+def test_the_random_rule_is_uniform_over_valid_actions():
+    observation = {
+        "action_mask": np.tile(np.int8([1, 0, 1, 1]), (9000, 1)),
+        "buffer": np.zeros((9000, 2)),
+    }
+    counts = np.bincount(RandomValid(Config(clusters=2, relays=1)).predict(observation)[0])
+    np.testing.assert_allclose(counts, [3000, 0, 3000, 3000], atol=4 * np.sqrt(2000))
+
+
+def test_the_buffer_knob_trades_errors_for_delay():
+    config = Config()
+    runs = [evaluate(BufferAwareMaxLink(config, knob), config, 30_000) for knob in (0, 0.5, 4)]
+    assert runs[0].reward.mean == pytest.approx(
+        evaluate(MWMaxLink(config), config, 30_000).reward.mean, rel=1e-3
+    )
+    assert runs[0].delay.low > runs[1].delay.high and runs[1].delay.low > runs[2].delay.high
+    assert runs[0].ber_bound.high < runs[1].ber_bound.low < runs[2].ber_bound.low
+
+
+def test_max_link_starves_the_far_cluster_and_the_fair_rule_does_not():
+    config = scenario("MWMaxLinkUneven-v0")
+    plain, fair = (
+        evaluate(rule, config, 20_000).clusters[4].share
+        for rule in (MWMaxLink(config), FairMaxLink(config, 2))
+    )
+    assert plain.high < 0.01 and fair.low > 0.08
+
+
+@pytest.mark.parametrize("rule", SCHEMES.values())
+def test_rules_run_in_stable_baselines_evaluate_policy(rule):
+    env = Monitor(gym.make("MWMaxLink-v0"))
+    env.reset(seed=0)
+    returns, _ = evaluate_policy(rule(Config()), env, 4, return_episode_rewards=True)
+    assert np.mean(returns) / 1000 == pytest.approx(
+        evaluate(rule(Config()), Config(), 20_000).reward.mean, rel=0.15
+    )
+
+
+def test_a_rule_refuses_an_observation_that_it_cannot_read():
+    observation, _ = RelayEnv().reset(seed=0)
+    with pytest.raises(ValueError, match="observation='features'"):
+        Greedy(Config()).predict(observation)
+    with pytest.raises(ValueError, match="built for"):
+        MWMaxLink(Config(clusters=1)).predict(observation)

@@ -1,0 +1,47 @@
+"""What several test files need."""
+
+from pathlib import Path
+
+import numpy as np
+
+from relay_env import RelayVectorEnv, channel_views, layout
+
+ROOT = Path(__file__).parent.parent
+SAMPLES = ROOT / "tests" / "samples"
+
+
+def standard_error(estimate):
+    return (estimate.high - estimate.low) / 2 / 1.96
+
+
+def first_valid(observation):
+    return observation["action_mask"].argmax(axis=-1)
+
+
+def random_valid(rng, observation):
+    mask = observation["action_mask"]
+    return ((1 + rng.random(mask.shape)) * mask).argmax(axis=-1)
+
+
+def assert_same(first, second):
+    assert first.keys() == second.keys()
+    for key in first:
+        np.testing.assert_array_equal(first[key], second[key], err_msg=key)
+
+
+def seen_channels(rows, slots, seed=0, **fields):
+    """The scheduler's MA and BC channels, each [slot, row, ...]."""
+    env = RelayVectorEnv(rows, packet_symbols=1, **fields)
+    observations = [env.reset(seed=seed)[0]]
+    for _ in range(slots - 1):
+        observations.append(env.step(first_valid(observations[-1]))[0])
+    return [
+        np.array(part)
+        for part in zip(*(channel_views(o, env.config) for o in observations), strict=True)
+    ]
+
+
+def unpacked(config, channels):
+    """Row 0 of a simulator's channel array, as complex MA [link, ...] and BC [link, user, ...]."""
+    parts = (part[0].astype(float) for part in layout.views(config, channels))
+    return [np.moveaxis(part[..., 0, :] + 1j * part[..., 1, :], -1, 0) for part in parts]

@@ -1,0 +1,100 @@
+"""The physics again, slowly and literally in NumPy, to check the kernels against."""
+
+import itertools
+
+import numpy as np
+from scipy.stats import norm
+
+BITS = {"bpsk": 1, "qpsk": 2, "16qam": 4}
+
+
+def symbols(bits, modulation):
+    """[..., bit] to [...]. A real dimension has a sign bit and, in 16-QAM, a size bit."""
+    bits = np.asarray(bits, float)
+    if modulation == "bpsk":
+        return 1 - 2 * bits[..., 0] + 0j
+    if modulation == "qpsk":
+        return ((1 - 2 * bits[..., 0]) + 1j * (1 - 2 * bits[..., 1])) / 2**0.5
+    real, imaginary = ((1 - 2 * bits[..., i]) * (1 + 2 * bits[..., i + 1]) for i in (0, 2))
+    return (real + 1j * imaginary) / 10**0.5
+
+
+def candidates(streams, modulation):
+    """Every word's bits [word, stream, bit] and symbols [word, stream]."""
+    bits = np.array(list(itertools.product((0, 1), repeat=streams * BITS[modulation])))
+    bits = bits.reshape(len(bits), streams, -1)
+    return bits, symbols(bits, modulation)
+
+
+def rayleigh(rng, *shape):
+    return (rng.normal(size=shape) + 1j * rng.normal(size=shape)) / 2**0.5
+
+
+def min_distance(channel, modulation="bpsk"):
+    """Tries every vector of symbol differences."""
+    points = candidates(1, modulation)[1].ravel()
+    steps = np.unique((points[:, None] - points).round(12))
+    images = np.zeros((1, len(channel)))
+    for column in channel.T[1:]:
+        images = (images[:, None] + steps[:, None] * column).reshape(-1, len(channel))
+    squares = np.array([(np.abs(images + s * channel[:, 0]) ** 2).sum(1) for s in steps])
+    return np.partition(squares.ravel(), 1)[1]  # the least is that of no difference at all
+
+
+def detect(received, estimate, energy, modulation="bpsk"):
+    """ML decisions [symbol, stream, bit]."""
+    bits, x = candidates(len(estimate), modulation)
+    images = energy**0.5 * x @ estimate.T
+    return np.array([bits[(np.abs(y - images) ** 2).sum(1).argmin()] for y in received])
+
+
+def link_error(channel, estimate, energy, modulation="bpsk", xor=False):
+    bits, x = candidates(len(channel), modulation)
+    if xor:
+        bits = bits[:, : len(channel) // 2] ^ bits[:, len(channel) // 2 :]
+    total, g = 0.0, energy**0.5
+    for i in range(len(x)):
+        others = np.arange(len(x)) != i
+        a = g * (channel - estimate) @ x[i]
+        b = g * (channel @ x[i] - x[others] @ estimate.T)
+        margin = np.linalg.norm(b, axis=1) ** 2 - np.linalg.norm(a) ** 2
+        chance = norm.sf(margin / (2**0.5 * np.linalg.norm(a - b, axis=1)))
+        total += chance @ (bits[others] != bits[i]).mean(axis=(1, 2))
+    return min(total / len(x), 0.5)
+
+
+def rate(channel, energy):
+    return (
+        np.log2(np.linalg.det(np.eye(len(channel)) + energy * channel @ channel.conj().T).real) / 2
+    )
+
+
+def pep(distance, energy):
+    return 1 - (1 - norm.sf(np.sqrt(energy * distance / 2))) ** 2
+
+
+def philox(key, counter):
+    """Philox4x32-10 on Python integers."""
+    (a, b, c, d), (k0, k1) = counter, key
+    for _ in range(10):
+        left, right = a * 0xD2511F53, c * 0xCD9E8D57
+        a, b, c, d = right >> 32 ^ b ^ k0, right % 2**32, left >> 32 ^ d ^ k1, left % 2**32
+        k0, k1 = (k0 + 0x9E3779B9) % 2**32, (k1 + 0xBB67AE85) % 2**32
+    return a, b, c, d
+
+
+def words(key, counter, first, count):
+    """A stream's words: sixteen counters at a time, word by word."""
+    positions = range(first // 4, first // 4 + 16 * -(-count // 64))
+    blocks = np.array([philox([int(k) for k in key], (p, *counter)) for p in positions])
+    return blocks.reshape(-1, 16, 4).transpose(0, 2, 1).ravel()
+
+
+def normals(key, counter, first, count):
+    """Box–Muller on those words, N(0, ½)."""
+    radial, angular = words(key, counter, first, count).reshape(-1, 2, 16).transpose(1, 0, 2)
+    uniform = ((radial.astype(np.float32) + 0.5) / 2**32).astype(float)
+    radius = np.sqrt(-np.log(uniform)) * (1 - 2 * (angular >> 31))
+    angle = (angular << 2 | 2).astype(np.uint32).view(np.int32) * np.pi / 4 / 2**31
+    x, y, swap = radius * np.cos(angle), radius * np.sin(angle), angular >> 30 & 1
+    return np.stack([np.where(swap, y, x), np.where(swap, x, y)], axis=1).ravel()[:count]
