@@ -83,16 +83,28 @@ def philox(key, counter):
     return a, b, c, d
 
 
-def words(key, counter, first, count):
-    """A stream's words: sixteen counters at a time, word by word."""
-    positions = range(first // 4, first // 4 + 16 * -(-count // 64))
-    blocks = np.array([philox([int(k) for k in key], (p, *counter)) for p in positions])
-    return blocks.reshape(-1, 16, 4).transpose(0, 2, 1).ravel()
+def xoshiro(state):
+    """The outputs of xoshiro128++, on Python integers."""
+    s = list(state)
+    rotated = lambda x, by: (x << by | x >> 32 - by) % 2**32  # noqa: E731
+    while True:
+        yield (rotated((s[0] + s[3]) % 2**32, 7) + s[0]) % 2**32
+        shifted = (s[1] << 9) % 2**32
+        for target, source in ((2, 0), (3, 1), (1, 2), (0, 3)):
+            s[target] ^= s[source]
+        s[2], s[3] = s[2] ^ shifted, rotated(s[3], 11)
 
 
-def normals(key, counter, first, count):
+def words(key, counter, block, count):
+    """A block's words, in multiples of 32: sixteen generators take turns."""
+    key = [int(word) for word in key]
+    lanes = [xoshiro(philox(key, (16 * block + lane, *counter))) for lane in range(16)]
+    return np.array([next(lane) for _ in range(2 * -(-count // 32)) for lane in lanes])
+
+
+def normals(key, counter, block, count):
     """Box–Muller on those words, N(0, ½)."""
-    radial, angular = words(key, counter, first, count).reshape(-1, 2, 16).transpose(1, 0, 2)
+    radial, angular = words(key, counter, block, count).reshape(-1, 2, 16).transpose(1, 0, 2)
     uniform = ((radial.astype(np.float32) + 0.5) / 2**32).astype(float)
     radius = np.sqrt(-np.log(uniform)) * (1 - 2 * (angular >> 31))
     angle = (angular << 2 | 2).astype(np.uint32).view(np.int32) * np.pi / 4 / 2**31

@@ -1,26 +1,29 @@
 """Random words and normals as a pure function of a key and a counter.
 
-The generator is Philox4x32-10 (Salmon, Moraes, Dror and Shaw, SC 2011), one counter per lane. The
-counter is (position, stream, slot, episode), so no draw depends on what was drawn before it.
+Each lane runs xoshiro128++ (Blackman and Vigna), from a state that Philox4x32-10 (Salmon, Moraes,
+Dror and Shaw) makes of the counter (block and lane, stream, slot, episode). So no block depends on
+what was drawn before it, and a word costs a third of Philox's own.
 """
 
 import math
 from typing import TypeAlias
 
+import numpy as np
+
 from relay_env.arrays import FloatArray, IntArray
 from relay_env.kernels import simd
 from relay_env.kernels.compiler import Kernel, compiled, inlined
 from relay_env.kernels.simd import LANES, Lanes
-from relay_env.kernels.special import log, polynomial
+from relay_env.kernels.special import even_polynomial, log, polynomial
 
-BATCH = 4 * LANES  # values from one call of the generator
+BATCH = 2 * LANES  # values from one Box–Muller transform
 SCATTER, ESTIMATION_ERROR, LINE_OF_SIGHT, DATA, NOISE = range(5)  # the streams of one domain
 
 Counter: TypeAlias = tuple[int, int, int]  # stream, slot, episode
 Words: TypeAlias = tuple[Lanes, Lanes, Lanes, Lanes]
 
-_SINE = tuple((-1) ** n / math.factorial(2 * n + 1) for n in range(4, -1, -1))
-_COSINE = tuple((-1) ** n / math.factorial(2 * n) for n in range(4, -1, -1))
+_SINE = even_polynomial(lambda x: np.sin(x) / x, math.pi / 4, 4)
+_COSINE = even_polynomial(np.cos, math.pi / 4, 4)
 
 
 @inlined
@@ -51,10 +54,24 @@ def philox(key: IntArray, counter: Counter, position: Lanes) -> Words:
 
 
 @inlined
-def box_muller(radial: Lanes, angular: Lanes) -> tuple[Lanes, Lanes]:
-    """Two N(0, ½) values from two words. The radius ends at √(66·ln 2) = 6.76 deviations."""
-    uniform = simd.fma(simd.from_unsigned(radial), 2.0**-32, 2.0**-33)
-    radius = simd.sqrt(simd.absolute(log(uniform)))
+def xoshiro(state: Words) -> tuple[Words, Lanes]:
+    """The next state, and a random word."""
+    a, b, c, d = state
+    total, mixed = a + d, d ^ b
+    word = ((total << 7) | (total >> 25)) + a
+    return (a ^ mixed, b ^ c ^ a, c ^ a ^ (b << 9), (mixed << 11) | (mixed >> 21)), word
+
+
+@inlined
+def squared_radius(word: Lanes) -> Lanes:
+    """−ln u for a uniform u ≥ 2^−33. So the normals' tails end at √(66·ln 2) = 6.76 deviations."""
+    return simd.absolute(log(simd.fma(simd.from_unsigned(word), 2.0**-32, 2.0**-33)))
+
+
+@inlined
+def box_muller(squared: Lanes, angular: Lanes) -> tuple[Lanes, Lanes]:
+    """Two N(0, ½) values from a `squared_radius` and a word."""
+    radius = simd.sqrt(squared)
     # 30 bits give an angle within ±π/4; a sign and a swap extend it to the circle.
     angle = simd.from_signed((angular << 2) | 2) * (math.pi / 4 * 2.0**-31)
     square = angle * angle
@@ -65,29 +82,28 @@ def box_muller(radial: Lanes, angular: Lanes) -> tuple[Lanes, Lanes]:
 
 
 @compiled
-def fill_words(key: IntArray, counter: Counter, first: int, count: int, out: IntArray) -> None:
-    """Words `first` (a multiple of BATCH) onward. `count` is rounded up to a multiple of BATCH."""
+def fill_words(key: IntArray, counter: Counter, block: int, count: int, out: IntArray) -> None:
+    """The first `count` words of a block, rounded up to a multiple of BATCH."""
+    state = philox(key, counter, simd.lane_index() + block * LANES)
     for at in range(0, count, BATCH):
-        a, b, c, d = philox(key, counter, simd.lane_index() + (first + at) // 4)
-        simd.store(out, at, a)
-        simd.store(out, at + LANES, b)
-        simd.store(out, at + 2 * LANES, c)
-        simd.store(out, at + 3 * LANES, d)
+        state, first = xoshiro(state)
+        state, second = xoshiro(state)
+        simd.store(out, at, first)
+        simd.store(out, at + LANES, second)
 
 
 @compiled
-def fill_normals(key: IntArray, counter: Counter, first: int, count: int, out: FloatArray) -> None:
+def fill_normals(key: IntArray, counter: Counter, block: int, count: int, out: FloatArray) -> None:
     """Like `fill_words`, for N(0, ½): the real and imaginary parts of CN(0, 1)."""
-    # Two short loops overlap their dependency chains better than one long loop does.
+    # Short loops overlap their dependency chains better than one long loop does.
+    state = philox(key, counter, simd.lane_index() + block * LANES)
     for at in range(0, count, BATCH):
-        a, b, c, d = philox(key, counter, simd.lane_index() + (first + at) // 4)
-        simd.store(out, at, simd.from_bits(a))
-        simd.store(out, at + LANES, simd.from_bits(b))
-        simd.store(out, at + 2 * LANES, simd.from_bits(c))
-        simd.store(out, at + 3 * LANES, simd.from_bits(d))
-    for at in range(0, -(-count // BATCH) * BATCH, 2 * LANES):
-        radial, angular = simd.load(out, at), simd.load(out, at + LANES)
-        x, y = box_muller(simd.bits_of(radial), simd.bits_of(angular))
+        state, radial = xoshiro(state)
+        state, angular = xoshiro(state)
+        simd.store(out, at, squared_radius(radial))
+        simd.store(out, at + LANES, simd.from_bits(angular))
+    for at in range(0, count, BATCH):
+        x, y = box_muller(simd.load(out, at), simd.bits_of(simd.load(out, at + LANES)))
         simd.store(out, at, x)
         simd.store(out, at + LANES, y)
 

@@ -34,9 +34,7 @@ def _cross(
     noise = simd.stack(np.float32, _NOISE_ROWS, BLOCK)
     received = simd.stack(np.float32, SIDE, BLOCK)
     size = 2 * phase.hop.streams * count
-    fill_normals(
-        key, (counter[0] + NOISE, counter[1], counter[2]), block * SIDE * BLOCK, size, noise
-    )
+    fill_normals(key, (counter[0] + NOISE, counter[1], counter[2]), block, size, noise)
     store(noise, size, simd.floats(0))
     propagate(phase.hop, matrices[0], sent, count, noise, received)
     detect(phase.receiver, phase.hop, matrices[1], received, count, decided)
@@ -95,7 +93,7 @@ def _multiple_access(
     half = word_bits(phase.hop) // 2
     for first in range(0, network.symbols, BLOCK):
         count = min(BLOCK, network.symbols - first)
-        fill_words(key, (counter[0] + DATA, counter[1], counter[2]), first, count, data)
+        fill_words(key, (counter[0] + DATA, counter[1], counter[2]), first // BLOCK, count, data)
         _cross(phase, matrices, key, counter, first // BLOCK, data, count, decided)
         for at in range(0, count, LANES):
             word = load(decided, at)

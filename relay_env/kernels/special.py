@@ -1,6 +1,7 @@
 """Logarithm, exponential and the Gaussian tail in SIMD lanes, good to about 1e-6."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -9,8 +10,17 @@ from relay_env.kernels import simd
 from relay_env.kernels.compiler import compiled, inlined
 from relay_env.kernels.simd import LANES, Lanes, fma
 
+
+def even_polynomial(
+    function: Callable[[FloatArray], FloatArray], limit: float, terms: int
+) -> tuple[float, ...]:
+    """A near-minimax fit on ±`limit` in x², highest power first, rounded alike on any machine."""
+    squares = limit**2 * np.sin(np.pi / 2 * (np.arange(terms) + 0.5) / terms) ** 2
+    return tuple(np.polyfit(squares, function(np.sqrt(squares)), terms - 1).round(9).tolist())
+
+
 _LN2 = math.log(2)
-_ATANH = tuple(2 / n for n in (9, 7, 5, 3, 1))
+_ATANH = even_polynomial(lambda x: 2 * np.arctanh(x) / x, 3 - math.sqrt(8), 3)
 _EXP2 = tuple(_LN2**n / math.factorial(n) for n in range(6, -1, -1))
 # Least-squares fit of Q(x)·exp(x²/2)/t in t = 1/(1 + x/4), highest power first.
 _TAIL = (

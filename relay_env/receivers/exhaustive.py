@@ -245,6 +245,46 @@ def _four_forms(
     return a, b, c, d
 
 
+@inlined
+def _with_fourth(square: Lanes, cross: Lanes, own: Lanes) -> Lanes:
+    """The least of a form when the last stream's difference is 0, 1 or −1."""
+    return simd.minimum(square, square + own - simd.absolute(cross))
+
+
+@inlined
+def _with_last_two(square: Lanes, third: Lanes, fourth: Lanes, grams: FloatArray) -> Lanes:
+    """The same over the last two streams, given the first two's cross terms with each."""
+    cc, cd, dd = load(grams, 7 * LANES), 2 * load(grams, 8 * LANES), load(grams, 9 * LANES)
+    plus = _with_fourth(square + cc + third, fourth + cd, dd)
+    minus = _with_fourth(square + cc - third, fourth - cd, dd)
+    return simd.minimum(_with_fourth(square, fourth, dd), simd.minimum(plus, minus))
+
+
+@inlined
+def _least_of_four_bpsk(grams: FloatArray) -> Lanes:
+    """The least of the paper's 40 MA forms, sharing partial sums: a quarter of the operations."""
+    aa, ab = load(grams, 0), 2 * load(grams, LANES)
+    ac, ad = 2 * load(grams, 2 * LANES), 2 * load(grams, 3 * LANES)
+    bb, bc, bd = load(grams, 4 * LANES), 2 * load(grams, 5 * LANES), 2 * load(grams, 6 * LANES)
+    cc, cd, dd = load(grams, 7 * LANES), 2 * load(grams, 8 * LANES), load(grams, 9 * LANES)
+    least = simd.minimum(dd, _with_fourth(cc, cd, dd))
+    least = simd.minimum(least, _with_last_two(aa, ac, ad, grams))
+    least = simd.minimum(least, _with_last_two(bb, bc, bd, grams))
+    least = simd.minimum(least, _with_last_two(aa + bb + ab, ac + bc, ad + bd, grams))
+    return simd.minimum(least, _with_last_two(aa + bb - ab, ac - bc, ad - bd, grams))
+
+
+@inlined
+def _least_form(tables: Exhaustive, hop: Hop, grams: FloatArray) -> Lanes:
+    if hop.streams == 4 and hop.parts == 1:
+        return _least_of_four_bpsk(grams)
+    least = simd.floats(np.inf)
+    for difference in range(0, tables.differences, 4):
+        a, b, c, d = _four_forms(tables, hop, grams, difference)
+        least = simd.minimum(least, simd.minimum(simd.minimum(a, b), simd.minimum(c, d)))
+    return least
+
+
 @implements(interface.all_distances, Exhaustive)
 def _all_distances(
     tables: Exhaustive, hop: Hop, channel: FloatArray, links: int, out: FloatArray
@@ -252,11 +292,7 @@ def _all_distances(
     grams = simd.stack(np.float32, _TERMS, LANES)
     for at in range(0, links, LANES):
         _grams(hop, channel, at, links, grams)
-        least = simd.floats(np.inf)
-        for difference in range(0, tables.differences, 4):
-            a, b, c, d = _four_forms(tables, hop, grams, difference)
-            least = simd.minimum(least, simd.minimum(simd.minimum(a, b), simd.minimum(c, d)))
-        least = simd.maximum(least, 0) * (4 * hop.scale**2 / hop.energy)
+        least = simd.maximum(_least_form(tables, hop, grams), 0) * (4 * hop.scale**2 / hop.energy)
         simd.store_first(
             out, at, simd.minimum(least, simd.load_first(out, at, links - at)), links - at
         )

@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -23,8 +25,16 @@ def run_philox(key, counter, position, out):
 
 
 @Kernel
+def run_xoshiro(out):
+    state = simd.words(1), simd.words(2), simd.words(3), simd.words(4)
+    for step in range(len(out)):
+        state, word = random.xoshiro(state)
+        simd.store(out, 16 * step, word)
+
+
+@Kernel
 def run_box_muller(radial, angular, out):
-    x, y = random.box_muller(simd.load(radial, 0), simd.load(angular, 0))
+    x, y = random.box_muller(random.squared_radius(simd.load(radial, 0)), simd.load(angular, 0))
     simd.store(out, 0, simd.sqrt(x * x + y * y))
 
 
@@ -35,7 +45,7 @@ def run_tail(squares, out):
 
 
 def draw(seeds, count, counter=(0, 0, 0)):
-    out = np.zeros((len(seeds), -(-count // 64) * 64), np.float32)
+    out = np.zeros((len(seeds), -(-count // 32) * 32), np.float32)
     random.draw_normals(0, len(seeds), keys_of(seeds), counter, count, out)
     return out * np.sqrt(2)
 
@@ -46,6 +56,13 @@ def test_philox_gives_the_published_answers_in_every_lane(line):
     run_philox(np.array(numbers[4:6], np.uint32), tuple(numbers[1:4]), numbers[0], out)
     assert (numbers[6:] == out.T).all()
     assert list(literal.philox(numbers[4:6], numbers[:4])) == numbers[6:]
+
+
+def test_xoshiro_gives_the_reference_implementations_answers_in_every_lane():
+    known = [641, 1573767, 3222811527, 3517856514, 836907274, 4247214768, 3867114732, 1355841295]
+    run_xoshiro(out := np.zeros((len(known), 16), np.uint32))
+    assert (known == out.T).all()
+    assert list(itertools.islice(literal.xoshiro([1, 2, 3, 4]), len(known))) == known
 
 
 @pytest.mark.parametrize("count", [1, 33, 96, 640])

@@ -28,9 +28,7 @@ def literal_hop(env, channel, estimate, bits, user=None):
     for block, first in enumerate(range(0, len(bits), 128)):
         sent, block = bits[first : first + 128], block if user is None else 2 * block + user
         counter, count = (NOISE, env.simulator.slot - 1, 0), 2 * len(channel) * len(sent)
-        noise = literal.normals(episode.keys[0], counter, block * 2048, count).reshape(
-            -1, 2, len(sent)
-        )
+        noise = literal.normals(episode.keys[0], counter, block, count).reshape(-1, 2, len(sent))
         received = (
             config.energy_per_antenna**0.5 * literal.symbols(sent, config.modulation) @ channel.T
         )
@@ -56,9 +54,8 @@ def test_every_slot_equals_the_literal_physics(fields):
         true, estimate = (unpacked(config, view)[mode][link] for view in views)
         observation, reward, _, _, info = env.step(action)
         if mode == 0:
-            words = literal.words(
-                env.simulator.episode.keys[0], (DATA, slot, 0), 0, config.packet_symbols
-            )
+            key, blocks = env.simulator.episode.keys[0], range(-(-config.packet_symbols // 128))
+            words = np.concatenate([literal.words(key, (DATA, slot, 0), b, 128) for b in blocks])
             bits = (words[: config.packet_symbols, None] >> np.arange(2 * m * width) & 1).reshape(
                 -1, 2 * m, width
             )
