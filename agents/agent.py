@@ -151,7 +151,8 @@ def load_zip(path: str | os.PathLike[str]) -> Policy:
         else:
             algorithm = MaskablePPO if issubclass(policy, MaskableActorCriticPolicy) else PPO
         # The buffers are for training only, and a default replay buffer would take gigabytes.
-        small = {"buffer_size": 1, "n_envs": 1, "n_steps": 64, "batch_size": 64}
+        rollout = {} if "exploration_rate" in data else {"n_steps": 64, "batch_size": 64}
+        small = {"buffer_size": 1, "n_envs": 1, **rollout}
         model: Policy = algorithm.load(Path(path), device="cpu", custom_objects=small)
     except Exception as error:  # unpickling can raise anything
         raise ValueError(f"cannot load {path} as a Stable-Baselines3 model: {error!r}") from error

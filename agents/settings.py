@@ -1,8 +1,8 @@
 """The settings of a training run."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, model_validator
 
 from relay_env.validation import Real, Settings, Whole, choice
 
@@ -12,24 +12,33 @@ KINDS = {
     "dqn": "DQN with masking and the shared network",
     "mlp": "MaskablePPO with the stock MultiInputPolicy, on the features observation",
 }
+_LEARNING_RATES = {"dqn": 3e-3, "mlp": 3e-4}  # defaults that differ from the field's own
 
 
 class TrainSettings(Settings):
     """docs/training.md explains each field."""
 
     agent: Annotated[str, BeforeValidator(lambda value: choice("agent", value, KINDS))] = "features"
-    steps: Whole = Field(default=3_000_000, ge=1, le=10**10)
+    steps: Whole = Field(default=2_000_000, ge=1, le=10**10)
     envs: Whole = Field(default=128, ge=1, le=4096)
     rollout: Whole = Field(default=64, ge=2, le=1024)
     rollouts_per_checkpoint: Whole = Field(default=16, ge=1, le=1000)
     batch_size: Whole = Field(default=1024, ge=2, le=2**20)
     epochs: Whole = Field(default=2, ge=1, le=100)
-    learning_rate: Real = Field(default=3e-3, ge=1e-8, le=1)
+    learning_rate: Real = Field(default=6e-3, ge=1e-8, le=1)
     gamma: Real = Field(default=0.995, ge=0, le=1)
-    gae_lambda: Real = Field(default=0.6, ge=0, le=1)
-    entropy: Real = Field(default=0.003, ge=0, le=10)
+    gae_lambda: Real = Field(default=0.8, ge=0, le=1)
+    entropy: Real = Field(default=0.02, ge=0, le=10)
     width: Whole = Field(default=48, ge=2, le=1024)
     link_model_steps: Whole = Field(default=4_000_000, ge=1, le=10**10)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _rate_for_the_kind(cls, fields: Any) -> Any:
+        kind = str(fields.get("agent")).strip().lower() if isinstance(fields, dict) else ""
+        return (
+            {"learning_rate": _LEARNING_RATES[kind]} | fields if kind in _LEARNING_RATES else fields
+        )
 
     @property
     def observation(self) -> str:

@@ -89,7 +89,7 @@ class RelayVecEnv(VecEnv):
         """Less their running mean, which a critic would have to learn times 1/(1 − γ)."""
         self._steps += 1
         self._mean += (rewards.mean() - self._mean) / min(self._steps, _CENTRING_STEPS)
-        return rewards - self._mean
+        return np.asarray(rewards - self._mean)
 
     def action_masks(self) -> Array:
         return self.simulator.action_masks()
