@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from rich import box
 from rich.console import Console
 from rich.table import Table
@@ -88,27 +89,35 @@ def paired(results: Mapping[str, Result], name: str) -> dict[str, Estimate]:
     return figures
 
 
+def _figures_worth_showing(results: Mapping[str, Result]) -> list[str]:
+    config, figures = results[BASELINE].config, ["ber", "delay"]
+    if config.fairness_weight:
+        figures.append("fairness")
+    if config.deadline:
+        figures += ["delay_p99", "drop_rate"]
+    faults = "parked", "invalid_share"
+    return figures + [f for f in faults if any(getattr(r, f).mean for r in results.values())]
+
+
 def _print(results: Mapping[str, Result], network: str, notes: Sequence[str]) -> None:
     first = results[BASELINE]
-    extras = ["fairness"] * bool(first.config.fairness_weight) + ["drop_rate"] * bool(
-        first.config.deadline
-    )
-    extras += [
-        f for f in ("parked", "invalid_share") if any(getattr(r, f).mean for r in results.values())
-    ]
-    headers = "reward", f"reward − {BASELINE}'s", "gap closed", "BER", "delay", *extras
-    table = Table("policy", *headers, box=box.SIMPLE_HEAD, pad_edge=False)
+    figures = _figures_worth_showing(results)
+    uneven = bool(np.ptp(first.config.gains_db, axis=1).any())
+    headers = "policy", "reward", f"reward − {BASELINE}'s", "gap closed", "BER", *figures[1:]
+    table = Table(*headers, *["% per cluster"] * uneven, box=box.SIMPLE_HEAD, pad_edge=False)
     for name, result in sorted(results.items(), key=lambda item: -item[1].reward.mean):
         pairs = paired(results, name)
-        gap = as_percent(pairs["gap_closed"]) if "gap_closed" in pairs else "n/a"
-        own = (with_interval(getattr(result, figure)) for figure in ("ber", "delay", *extras))
+        shares = " ".join(f"{100 * cluster.share.mean:.0f}" for cluster in result.clusters)
         table.add_row(
             Text(name),
             with_interval(result.reward, 4),
             with_interval(pairs["reward_difference"]),
-            gap,
-            *own,
+            as_percent(pairs["gap_closed"]) if "gap_closed" in pairs else "n/a",
+            *(with_interval(getattr(result, figure)) for figure in figures),
+            *[shares] * uneven,
         )
+    for column in table.columns:
+        column.overflow = "fold"  # a narrow terminal must not cut digits off
     console = Console(width=None if sys.stdout.isatty() else 200, highlight=False, markup=False)
     console.print(f"All on {network}: {first.slots:,} slots each, seed {first.seed}, 95% intervals")
     console.print(table, *notes, sep="\n")
@@ -145,4 +154,6 @@ def _plot(
             plot.line(name, x, y, color="0.45", linestyle=dashes)
         for index, (name, result) in enumerate(results.items()):
             look = plotting.style(index) | {"linestyle": "", "markersize": 5}
+            if name == OPTIMUM:  # a ring, since good agents land on the same spot
+                look |= {"marker": "o", "markersize": 10, "markerfacecolor": "none"}
             plot.series(name, [result.delay.mean], [getattr(result, figure)], look)

@@ -61,7 +61,7 @@ def parse(text: str, env_id: str, folder: Path = Path()) -> Source:
     path = (folder / Path(text).expanduser()).absolute()
     if path.suffix.lower() == ".zip":
         return Source("zip", "", file=str(path))
-    if path.exists() and path.suffix != ".py":
+    if text.strip() and path.exists() and path.suffix != ".py":
         return Source("run", "", file=str(path / "agent.safetensors" if path.is_dir() else path))
     module, _, attribute = text.rpartition(":")
     file = (

@@ -4,7 +4,9 @@ import codecs
 import re
 import sys
 import tomllib
+import unicodedata
 from pathlib import Path
+from typing import Any
 
 from relay_bench.plan import Plan, Sweep, expand
 
@@ -32,13 +34,22 @@ def _decode(content: bytes) -> str:
         ) from None
 
 
+def _parse(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        pasted = re.search("[\xa0\u2018\u2019\u201c\u201d\u2212]", text)
+        hint = f"; the file holds a {unicodedata.name(pasted[0]).lower()}" if pasted else ""
+        raise ValueError(f"{error}{hint}") from None
+
+
 def read(path: Path) -> Plan:
     """The plan in a file. Its name is the file's, and its paths and modules are found beside it."""
     if path.stat().st_size > MAX_FILE_BYTES:
         raise ValueError(f"{path} is larger than the limit of {MAX_FILE_BYTES // 2**20} MiB")
     sys.path.append(str(path.parent.absolute()))
     try:
-        sweep = Sweep(**tomllib.loads(_decode(path.read_bytes())))
+        sweep = Sweep(**_parse(_decode(path.read_bytes())))
         return expand(re.sub(r"[^\w-]", "_", path.stem), sweep, path.parent)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None

@@ -49,6 +49,8 @@ def test_other_spellings_give_the_same_points(tmp_path, old, new):
         ("[0, 5]", "[]", "grid.snr_db"),
         ("[0, 5]", str(list(range(6000))), "12,000 points and the limit is 10,000"),
         ("[0, 5]", "[0, 5", "line"),
+        ("relays = 2", "relays =\xa02", "line 5.*no-break space"),
+        ('"TW-Max-Min"', '""', "unknown policy ''"),
         ("relays = 2", "snr_db = 2", "both in the grid and fixed"),
         ("format = 1", "format = 2", "format=2"),
     ],

@@ -1,0 +1,83 @@
+"""The code in the README, the docs and the examples runs as written."""
+
+import json
+import re
+import runpy
+import shutil
+from pathlib import Path
+
+import matplotlib
+import pytest
+
+from relay_bench import sweep_file
+from relay_env import SCENARIOS, Config
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(page, language="python"):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.S)
+
+
+@pytest.fixture(autouse=True)
+def elsewhere(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if blocks(p) and p.stem != "extending"], ids=lambda page: page.name
+)
+def test_a_pages_code_runs(page, capsys):
+    exec("\n".join(blocks(page)), {})
+    assert capsys.readouterr().out
+
+
+def test_following_the_guide_adds_a_reward_a_fading_model_and_a_receiver(python, tmp_path):
+    shutil.copytree(ROOT / "relay_env", tmp_path / "relay_env")
+    *additions, use = blocks(ROOT / "docs/extending.md")
+    for block in additions:
+        with (tmp_path / block.split()[1]).open("a", encoding="utf-8") as file:
+            file.write(block)
+    printed = python(use + "print(result.reward.mean)", RELAY_ENV_CACHE=str(tmp_path)).stdout
+    assert -0.5 <= float(printed) < 0
+
+
+@pytest.mark.parametrize("name", ["own_scheduler", "own_world", "stock_ppo"])
+def test_an_example_prints_intervals(name, capsys):
+    runpy.run_path(str(ROOT / f"examples/{name}.py"), run_name="__main__")
+    assert re.search(r"\d \[-?\d.*\]", capsys.readouterr().out)
+
+
+def test_sionnas_correlated_channels_raise_the_error_rate(capsys):
+    runpy.run_path(str(ROOT / "examples/sionna_channels.py"))
+    weak, strong = map(float, re.findall(r"BER (\S+)", capsys.readouterr().out))
+    assert strong > 1.5 * weak > 0
+
+
+@pytest.mark.filterwarnings("ignore:.*non-interactive")
+def test_the_notebook_ends_with_a_plot_of_four_policies():
+    matplotlib.use("agg")
+    cells, names = json.loads((ROOT / "examples/tour.ipynb").read_text())["cells"], {}
+    exec("\n".join("".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"), names)
+    assert len(names["axes"].get_legend().texts) == 4
+
+
+def test_the_sweep_files_are_valid(tmp_path):
+    (tmp_path / "page.toml").write_text(*blocks(ROOT / "docs/sweeps.md", "toml"))
+    assert len(sweep_file.read(tmp_path / "page.toml").entries) == 3 * 2 * 3 * 2
+    assert len(sweep_file.read(ROOT / "examples/receivers.toml").entries) == 4 * 4
+
+
+def test_every_field_and_id_is_documented():
+    page = (ROOT / "docs/environment.md").read_text(encoding="utf-8")
+    assert not [name for name in [*Config.model_fields, *SCENARIOS] if f"`{name}`" not in page]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+        assert (target := page.parent / path if path else page).exists()
+        if anchor:
+            heading = rf"^#+ {anchor.replace('-', '.')}$"
+            assert re.search(heading, target.read_text(encoding="utf-8"), re.I | re.M), anchor
