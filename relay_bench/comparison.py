@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from rich import box
 from rich.console import Console
-from rich.table import Table
+from rich.table import Column, Table
 from rich.text import Text
 
 import baselines
@@ -89,8 +89,8 @@ def paired(results: Mapping[str, Result], name: str) -> dict[str, Estimate]:
     return figures
 
 
-def _figures_worth_showing(results: Mapping[str, Result]) -> list[str]:
-    config, figures = results[BASELINE].config, ["ber", "delay"]
+def _extra_figures(results: Mapping[str, Result]) -> list[str]:
+    config, figures = results[BASELINE].config, []
     if config.fairness_weight:
         figures.append("fairness")
     if config.deadline:
@@ -100,27 +100,34 @@ def _figures_worth_showing(results: Mapping[str, Result]) -> list[str]:
 
 
 def _print(results: Mapping[str, Result], network: str, notes: Sequence[str]) -> None:
-    first = results[BASELINE]
-    figures = _figures_worth_showing(results)
-    uneven = bool(np.ptp(first.config.gains_db, axis=1).any())
-    headers = "policy", "reward", f"reward − {BASELINE}'s", "gap closed", "BER", *figures[1:]
-    table = Table(*headers, *["% per cluster"] * uneven, box=box.SIMPLE_HEAD, pad_edge=False)
+    """The ranking, and a second table for what only some tasks and policies call for."""
+    first, extras = results[BASELINE], _extra_figures(results)
+    main, more = {}, {}
     for name, result in sorted(results.items(), key=lambda item: -item[1].reward.mean):
         pairs = paired(results, name)
-        shares = " ".join(f"{100 * cluster.share.mean:.0f}" for cluster in result.clusters)
-        table.add_row(
-            Text(name),
-            with_interval(result.reward, 4),
-            with_interval(pairs["reward_difference"]),
-            as_percent(pairs["gap_closed"]) if "gap_closed" in pairs else "n/a",
-            *(with_interval(getattr(result, figure)) for figure in figures),
-            *[shares] * uneven,
-        )
-    for column in table.columns:
-        column.overflow = "fold"  # a narrow terminal must not cut digits off
+        main[name] = {
+            "reward": with_interval(result.reward, 4),
+            f"minus\n{BASELINE}": with_interval(pairs["reward_difference"]),
+            **({"gap\nclosed": as_percent(pairs["gap_closed"])} if "gap_closed" in pairs else {}),
+            "BER": with_interval(result.ber),
+            "delay": with_interval(result.delay),
+        }
+        more[name] = {figure: with_interval(getattr(result, figure)) for figure in extras}
+        if np.ptp(first.config.gains_db, axis=1).any():
+            shares = (f"{100 * cluster.share.mean:.0f}" for cluster in result.clusters)
+            more[name]["% of groups, by cluster"] = " ".join(shares)
     console = Console(width=None if sys.stdout.isatty() else 200, highlight=False, markup=False)
     console.print(f"All on {network}: {first.slots:,} slots each, seed {first.seed}, 95% intervals")
-    console.print(table, *notes, sep="\n")
+    tables = (_table(rows, console.width < 120) for rows in (main, more) if rows[BASELINE])
+    console.print(*tables, *notes, sep="\n")
+
+
+def _table(rows: Mapping[str, Mapping[str, str]], narrow: bool) -> Table:
+    columns = (Column(header, overflow="fold") for header in ("policy", *rows[BASELINE]))
+    table = Table(*columns, box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=narrow)
+    for name, row in rows.items():
+        table.add_row(Text(name), *(c.replace(" ±", "\n±") if narrow else c for c in row.values()))
+    return table
 
 
 def _plot(

@@ -100,7 +100,7 @@ def _draw(stem: Path, points: Sequence[Point], x: str | None, y: str) -> None:
             )
         if not numeric:
             plot.axes.set_xticks(range(len(places)), [for_plot(_value(place)) for place in places])
-        elif not x or (len(places) <= 12 and all(isinstance(place, int) for place in places)):
+        elif not x or (len(places) <= 11 and all(place % 1 == 0 for place in places)):
             plot.axes.set_xticks(places if x else [])
 
 

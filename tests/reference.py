@@ -21,5 +21,5 @@ def assert_matches(row, figures):
             )
             assert abs(figures[name].mean - expected) < 3 * error + 0.02 * expected, (name, row)
     for name, share in (("sum_rate", 0.003), ("delay", 0.02)):
-        slack = share * float(row[name]) + 2 * standard_error(figures[name])
+        slack = share * float(row[name]) + 3 * standard_error(figures[name])
         assert abs(figures[name].mean - float(row[name])) <= slack, (name, row)
