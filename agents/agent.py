@@ -20,6 +20,7 @@ from torch import Tensor, nn
 
 from agents import link_model, record
 from agents.dqn import MaskedDQN, SharedQPolicy
+from agents.network import SharedNetwork
 from agents.ppo import SharedPolicy
 from agents.record import Record
 from agents.torch_modes import one_thread, unchecked_distributions
@@ -58,6 +59,11 @@ class Agent:
             )
             self.links = link_model.LinkModel(config) if raw else None
         load_weights(self.policy, self.links, weights)
+        networks = [part for part in self.policy.modules() if isinstance(part, SharedNetwork)]
+        if networks and config != about.config:
+            scaling = about.scaling.carried_to(config, self.links.view if self.links else None)
+            for network in networks:
+                network.scaling = scaling
 
     def predict(
         self,

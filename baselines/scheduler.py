@@ -6,8 +6,12 @@ import numpy as np
 
 from relay_env import Config
 from relay_env.arrays import Array, FloatArray, IntArray, Observation
+from relay_env.kernels.compiler import BriefKernel
+from relay_env.kernels.simd import item
+from relay_env.launcher import Launcher
 
 _LOWEST = np.finfo(np.float32).min
+_LAUNCHERS = {np.float32: Launcher(1), np.float64: Launcher(1)}  # each keeps to one set of types
 
 
 class Scheduler:
@@ -66,10 +70,20 @@ class Scheduler:
 
 def best_valid(scores: FloatArray, allowed: Array) -> IntArray:
     """The allowed action with the highest score, in each row."""
-    ceiling = allowed.astype(np.float32)  # ±infinity: unlike np.where, these passes vectorise
-    ceiling -= 0.5
-    ceiling *= np.inf
-    return np.asarray(np.minimum(np.fmax(scores, _LOWEST), ceiling).argmax(axis=1))
+    if np.shape(scores) != allowed.shape:
+        raise ValueError(f"scores must have shape {allowed.shape}, found {np.shape(scores)}")
+    precision = np.float32 if np.asarray(scores).dtype == np.float32 else np.float64
+    arrays = np.ascontiguousarray(scores, precision), np.ascontiguousarray(allowed, np.int8)
+    _LAUNCHERS[precision](_cap, *arrays, capped := np.empty(allowed.shape, precision))
+    return np.asarray(capped.argmax(axis=1))
+
+
+@BriefKernel
+def _cap(_start: int, _stop: int, scores: FloatArray, allowed: Array, out: FloatArray) -> None:
+    """−∞ where not allowed, and above that elsewhere, even for a NaN."""
+    for at in range(out.size):
+        score = item(scores, at) if item(scores, at) > _LOWEST else _LOWEST
+        out.flat[at] = score if item(allowed, at) else np.float32(-np.inf)
 
 
 def by_buffer(config: Config, per_action: Array) -> Array:

@@ -20,6 +20,7 @@ from baselines import MWMaxLink
 from relay_env import Config, evaluate, layout, scenario
 from relay_env.kernels import random
 from relay_env.seeding import replica_keys
+from relay_env.threads import run_together
 
 DEFAULT = Config()
 
@@ -48,7 +49,7 @@ def random_numbers(rows=256):
 def sionna():
     torch.set_num_threads(1)
     balance = MWMaxLink(DEFAULT).balance
-    networks = {rows: SionnaNetwork(DEFAULT, balance, rows) for rows in (32, 64, 128, 256, 1024)}
+    networks = {rows: SionnaNetwork(DEFAULT, balance, rows) for rows in (64, 128, 256, 1024)}
     batches = {rows: repeated(n.step, 8192 // rows, rows) for rows, n in networks.items()}
     trial = side_by_side(batches, rounds=3)
     best = min(trial, key=lambda rows: np.median(trial[rows]))
@@ -62,14 +63,19 @@ def sionna():
 
 
 def threads():
-    contenders = {count: evaluation(threads=count) for count in (1, 2)}
-    times = side_by_side(contenders)
+    contenders = {count: evaluation(slots=1_000_000, threads=count) for count in (1, 2)}
+    draws = random_numbers(), random_numbers()
+    control = {"alone": draws[0], "together": lambda: run_together(draws) or 2 * 256_000}
+    times = side_by_side(contenders | control, rounds=9)
     show("speed of two threads / one", times[1] / times[2])
+    show(
+        "the machine's limit: the same for the generator alone", times["alone"] / times["together"]
+    )
     busy = "import torch; torch.set_num_threads(1); x = torch.rand(256, 256)\nwhile True: x @ x"
     cores = len(os.sched_getaffinity(0))
     others = [subprocess.Popen([sys.executable, "-c", busy]) for _ in range(cores)]
     try:
-        times = side_by_side(contenders, rounds=5)
+        times = side_by_side(contenders, rounds=3)
     finally:
         for process in others:
             process.kill()
@@ -157,7 +163,7 @@ def scaling():
         "10× the environments": (10, 2560),
     }
     contenders = {
-        name: evaluation(Config(relays=relays), 400 * rows, replicas=rows, warmup=0)
+        name: evaluation(Config(relays=relays), 100 * rows, replicas=rows, warmup=0)
         for name, (relays, rows) in sizes.items()
     }
     times = side_by_side(contenders, rounds=5)
@@ -170,7 +176,7 @@ def scaling():
         show(f"time per slot with {name}", times[name] / times["default"])
         per_row = peaks[name] / sizes[name][1] / (peaks["default"] / sizes["default"][1])
         show(f"memory per environment with {name}", [per_row])
-    short, long = (peak_memory(f"evaluate(MWMaxLink(c), c, {n})") for n in (500_000, 5_000_000))
+    short, long = (peak_memory(f"evaluate(MWMaxLink(c), c, {n})") for n in (200_000, 2_000_000))
     show("growth of evaluate's peak memory with 10× the slots", [100 * (long / short - 1)], "%")
 
 

@@ -11,7 +11,6 @@ import numpy as np
 from relay_env import trace
 from relay_env.arrays import FloatArray
 from relay_env.config import Config
-from relay_env.kernels.network import OUTCOME
 from relay_env.policy import PolicyLike, config_for, decider
 from relay_env.progress import progress_bar
 from relay_env.result import Result, summarise
@@ -22,7 +21,7 @@ from relay_env.threads import run_together, split, thread_count
 from relay_env.validation import whole_number
 
 MAX_TOTAL_SLOTS = 10**10
-_CHUNK = 128  # slots of each replica between two tallies
+_CHUNK = 128  # slots of each replica between two looks at the progress
 
 
 def default_replicas(config: Config) -> int:
@@ -51,23 +50,21 @@ class _Replicas:
         self._simulator = Simulator(config, rows, threads, getattr(policy, "reads", None))
         self._observation = self._simulator.reset(episode)
         self._start, self._not_start = np.ones(rows, bool), np.zeros(rows, bool)
-        self._outcomes, self._rewards = np.zeros((_CHUNK, rows), OUTCOME), np.zeros((_CHUNK, rows))
         self._tally, self._measured = Tally(config, rows), 0
 
     def run(self, slots: int, measure: bool) -> None:
-        records = self._outcomes.view(np.uint8)  # copying bytes is far quicker than copying fields
-        for slot in range(slots):
+        for _ in range(slots):
             actions, self._state = self._decide(self._observation, self._state, self._start)
-            self._observation, self._rewards[slot], outcome = self._simulator.step(actions)
-            records[slot], self._start = outcome.view(np.uint8), self._not_start
-        if measure:
-            self._tally.add(self._outcomes[:slots], self._rewards[:slots])
-            self._measured += slots
+            self._observation, rewards, outcomes = self._simulator.step(actions)
+            self._start = self._not_start
+            if measure:
+                self._tally.add(outcomes, rewards)
+                self._measured += 1
 
     def totals(self) -> dict[str, FloatArray]:
         parked = self._observation["age"] > max(self._measured, self._simulator.slot / 2)
         extra = {"parked": parked.sum(axis=1, dtype=float), "replicas": np.ones(len(parked))}
-        return self._tally.totals | extra
+        return self._tally.totals() | extra
 
 
 def evaluate(

@@ -80,6 +80,8 @@ def implements(declared: Callable[..., Any], owner: type) -> Callable[[Function]
 class Kernel:
     """A function that Python calls: compiled on first use, cached on disk, run without the GIL."""
 
+    _releases_gil = True
+
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = function
 
@@ -104,9 +106,15 @@ class Kernel:
         previous = numba.config.CACHE_DIR
         numba.config.CACHE_DIR = str(cache_folder() / "kernels" / name)
         try:
-            return numba.njit(cache=True, nogil=True, **_OPTIONS)(self._function)
+            return numba.njit(cache=True, nogil=self._releases_gil, **_OPTIONS)(self._function)
         finally:
             numba.config.CACHE_DIR = previous
+
+
+class BriefKernel(Kernel):
+    """One that takes microseconds, and so keeps the GIL: winning it back would cost more."""
+
+    _releases_gil = False
 
 
 @functools.cache

@@ -249,6 +249,20 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     return types.none(array, types.intp, _Vector(array.dtype)), emit
 
 
+@_intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Start fetching the cache line of a flat index. Any index is safe."""
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
+        arguments = [_address(context, builder, array, values), _INT(0), _INT(3), _INT(1)]
+        arguments[0] = builder.bitcast(arguments[0], ir.IntType(8).as_pointer())
+        kind = ir.FunctionType(ir.VoidType(), [argument.type for argument in arguments])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, arguments)
+
+    return types.none(array, types.intp), emit
+
+
 def _masked(builder: Any, name: str, result: Any, arguments: list[Any], count: Any) -> Any:
     """Call LLVM's masked load or store on the first `count` lanes; `None` stands for the mask."""
     wide = ir.VectorType(count.type, LANES)

@@ -178,6 +178,23 @@ def _penalty(network: Network, service: FloatArray, outcome: Any) -> float:
     return float(penalty)
 
 
+@inlined
+def _prefetch(
+    network: Network, antennas: int, buffers: Buffers, row: int, channel: FloatArray, action: int
+) -> None:
+    """A batch outgrows the cache, so fetch a row's link and group while the one before it plays."""
+    links = network.clusters * network.relays
+    mode, link = divmod(action, links)
+    first = channel_start(network, antennas, 0) * mode + link
+    for entry in range((8 - 4 * mode) * antennas * antennas):
+        simd.prefetch(channel, first + entry * links)
+    buffer = link if network.buffer_per_link else link // network.relays
+    place = place_of(buffers, row, buffer, buffers.level[row, buffer] * (1 - mode))
+    group = buffers.words[row, buffer, place]
+    for at in range(0, min(group.size, 2 * BLOCK), LANES):
+        simd.prefetch(group, at)
+
+
 @Kernel
 def play_slot(
     start: int,
@@ -196,6 +213,8 @@ def play_slot(
     """Play `actions` on rows `start` to `stop`. `outcomes` must be zeroed."""
     links, slot = network.clusters * network.relays, counter[1]
     for row in range(start, stop):
+        if row + 1 < stop:
+            _prefetch(network, bc.hop.streams, buffers, row + 1, true[row + 1], actions[row + 1])
         outcome, channels = outcomes[row], (true[row], estimate[row])
         outcome.mode, link = divmod(actions[row], links)
         outcome.cluster, outcome.relay = divmod(link, network.relays)

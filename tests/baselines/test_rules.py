@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
 from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.monitor import Monitor
 
@@ -16,6 +17,7 @@ from baselines import (
     TWMaxLink,
     TWMaxMin,
 )
+from baselines.scheduler import best_valid
 from relay_env import Config, RelayEnv, RelayVectorEnv, evaluate, scenario
 from tests import reference
 from tests.helpers import random_valid
@@ -119,6 +121,19 @@ def test_no_rule_takes_a_masked_action_even_when_it_is_overruled(rule, fields):
         observation = env.step(
             np.where(rng.random(4) < 0.2, random_valid(rng, observation), actions)
         )[0]
+
+
+@given(st.data(), st.sampled_from([np.float32, np.float64]))
+def test_the_best_valid_action_is_valid_whatever_the_scores(data, precision):
+    scores = data.draw(arrays(precision, (3, 37)))[:, ::-1]
+    allowed = data.draw(arrays(bool, (3, 37))) | (np.arange(37) == 20)
+    for row, mask, best in zip(scores, allowed, best_valid(scores, allowed), strict=True):
+        assert mask[best] and not (row[mask] > np.fmax(row[best], -1e38)).any()
+
+
+def test_scores_of_the_wrong_shape_are_refused():
+    with pytest.raises(ValueError, match=r"shape \(2, 4\), found \(4,\)"):
+        best_valid(np.zeros(4), np.ones((2, 4), bool))
 
 
 def test_the_random_rule_is_uniform_over_valid_actions():
