@@ -34,7 +34,7 @@ from relay_env import Config, RelayVectorEnv, scenario
         ),
         ({"trace": "a.npz", "doppler": 0.1}, "doppler must be unset"),
     ],
-    ids=str,
+    ids=lambda value: " ".join(value) if isinstance(value, dict) else value,
 )
 def test_a_bad_field_is_named_in_one_line(fields, message):
     with pytest.raises(ValueError, match=message) as raised:
