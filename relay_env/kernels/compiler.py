@@ -93,8 +93,8 @@ class Kernel:
         signature = tuple(numba.typeof(argument) for argument in arguments)
         with _compiling:
             if signature not in self._dispatcher.overloads:
-                # Numba's cache index is not safe against two writers.
-                with FileLock(cache_folder() / "kernels.lock"), _announced():
+                # Numba's cache index, one for each function, is not safe against two writers.
+                with FileLock(cache_folder() / f"{self._function.__name__}.lock"), _announced():
                     self._dispatcher.compile(signature)
             return cast(Callable[..., Any], self._dispatcher.overloads[signature].entry_point)
 
