@@ -44,7 +44,7 @@ def main():
         for name in ("agents", "baselines"):
             (work / name).mkdir(parents=True)
             (work / name / "__init__.py").write_text("raise SystemExit('the wrong package')")
-        source = f"git+{ROOT.as_uri()}"
+        source = ROOT.as_uri().replace("file://", "git+file://localhost")  # older pips need a host
         if not options.git:
             run(sys.executable, "-m", "build", "--wheel", "--outdir", home, ROOT, cwd=home)
             source = next(home.glob("*.whl")).as_uri()
