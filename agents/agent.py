@@ -152,13 +152,13 @@ def load_zip(path: str | os.PathLike[str]) -> Policy:
     try:
         data = load_from_zip_file(Path(path), device="cpu")[0] or {}
         policy = data["policy_class"]
+        # The buffers are for training only, and a default replay buffer would take gigabytes.
+        small = {"buffer_size": 1, "n_envs": 1}
         if "exploration_rate" in data:
             algorithm: Any = MaskedDQN if issubclass(policy, SharedQPolicy) else DQN
         else:
             algorithm = MaskablePPO if issubclass(policy, MaskableActorCriticPolicy) else PPO
-        # The buffers are for training only, and a default replay buffer would take gigabytes.
-        rollout = {} if "exploration_rate" in data else {"n_steps": 64, "batch_size": 64}
-        small = {"buffer_size": 1, "n_envs": 1, **rollout}
+            small |= {"n_steps": 64, "batch_size": 64}
         model: Policy = algorithm.load(Path(path), device="cpu", custom_objects=small)
     except Exception as error:  # unpickling can raise anything
         raise ValueError(f"cannot load {path} as a Stable-Baselines3 model: {error!r}") from error

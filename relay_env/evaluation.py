@@ -50,7 +50,7 @@ class _Replicas:
         self._simulator = Simulator(config, rows, threads, getattr(policy, "reads", None))
         self._observation = self._simulator.reset(episode)
         self._start, self._not_start = np.ones(rows, bool), np.zeros(rows, bool)
-        self._tally, self._measured = Tally(config, rows), 0
+        self._tally = Tally(config, rows)
 
     def run(self, slots: int, measure: bool) -> None:
         for _ in range(slots):
@@ -59,12 +59,12 @@ class _Replicas:
             self._start = self._not_start
             if measure:
                 self._tally.add(outcomes, rewards)
-                self._measured += 1
 
     def totals(self) -> dict[str, FloatArray]:
-        parked = self._observation["age"] > max(self._measured, self._simulator.slot / 2)
+        totals = self._tally.totals()
+        parked = self._observation["age"] > max(int(totals["slots"][0]), self._simulator.slot / 2)
         extra = {"parked": parked.sum(axis=1, dtype=float), "replicas": np.ones(len(parked))}
-        return self._tally.totals() | extra
+        return totals | extra
 
 
 def evaluate(
