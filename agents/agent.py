@@ -20,13 +20,12 @@ from torch import Tensor, nn
 
 from agents import link_model, record
 from agents.dqn import MaskedDQN, SharedQPolicy
-from agents.network import SharedNetwork
 from agents.ppo import SharedPolicy
 from agents.record import Record
 from agents.torch_modes import one_thread, unchecked_distributions
 from agents.vec_env import viewed_space
 from relay_env import SCENARIOS, Config, Policy
-from relay_env.observation import observation_space
+from relay_env.toolkit import observation_space
 
 SHIPPED = Path(__file__).parent / "weights"
 
@@ -51,19 +50,17 @@ class Agent:
         raw = about.settings.agent == "csi"
         self._space = observation_space(config)
         self.reads = tuple(key for key in self._space if not raw or key in link_model.READS)
-        policy, keywords = policy_design(about, config)
         space = viewed_space(config) if raw else self._space
         with torch.random.fork_rng([]):  # loading must not disturb the caller's random numbers
-            self.policy = policy(
-                space, spaces.Discrete(2 * config.links), lambda _: 0.0, **keywords
-            )
             self.links = link_model.LinkModel(config) if raw else None
-        load_weights(self.policy, self.links, weights)
-        networks = [part for part in self.policy.modules() if isinstance(part, SharedNetwork)]
-        if networks and config != about.config:
-            scaling = about.scaling.carried_to(config, self.links.view if self.links else None)
-            for network in networks:
-                network.scaling = scaling
+            load_weights(None, self.links, weights)
+            if config != about.config and about.settings.agent != "mlp":
+                view = self.links.view if self.links else None
+                about = about.replace(scaling=about.scaling.carried_to(config, view))
+            policy, keywords = policy_design(about, config)
+            actions = spaces.Discrete(2 * config.links)
+            self.policy = policy(space, actions, lambda _: 0.0, **keywords)
+        load_weights(self.policy, None, weights)
 
     def predict(
         self,
@@ -116,19 +113,21 @@ def weights_of(policy: nn.Module, links: nn.Module | None) -> dict[str, Tensor]:
     return dict(_bundle(policy, links).state_dict())
 
 
-def load_weights(policy: nn.Module, links: nn.Module | None, tensors: dict[str, Tensor]) -> None:
-    weights = {
-        name: tensor for name, tensor in tensors.items() if not name.startswith("optimizer.")
-    }
+def load_weights(
+    policy: nn.Module | None, links: nn.Module | None, tensors: dict[str, Tensor]
+) -> None:
+    """Fill those of the two parts that are given."""
+    bundle = _bundle(policy, links)
     try:
-        _bundle(policy, links).load_state_dict(weights)
+        bundle.load_state_dict({k: v for k, v in tensors.items() if k.split(".")[0] in bundle})
     except RuntimeError as error:
         reason = " ".join(str(error).split())[:200]
         raise ValueError(f"the weights do not fit this agent on this network: {reason}") from None
 
 
-def _bundle(policy: nn.Module, links: nn.Module | None) -> nn.Module:
-    return nn.ModuleDict({"policy": policy} | ({"links": links} if links else {}))
+def _bundle(policy: nn.Module | None, links: nn.Module | None) -> nn.ModuleDict:
+    parts = {"policy": policy, "links": links}
+    return nn.ModuleDict({name: part for name, part in parts.items() if part is not None})
 
 
 def load(source: str | os.PathLike[str], config: Config | None = None) -> Agent:

@@ -11,7 +11,7 @@ from torch import Tensor
 from agents.network import SharedNetwork
 from agents.scaling import Scaling
 from relay_env import Config
-from relay_env.arrays import Array
+from relay_env.support.arrays import Array
 
 
 class SharedQNetwork(SharedNetwork):

@@ -7,9 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from relay_env import Config, channel_views
-from relay_env.arrays import Array, Observation
-from relay_env.seeding import Domain, Episode, replica_keys
-from relay_env.simulator import Simulator
+from relay_env.support.arrays import Array, Observation
+from relay_env.toolkit import Domain, Episode, Simulator, buffer_levels, replica_keys
 
 READS = ("csi_ma", "csi_bc", "buffer", "age", "action_mask", "service")
 _ROWS, _SLOTS_PER_ROUND, _UPDATES_PER_ROUND, _BATCH, _MEMORY = 256, 16, 16, 512, 2**18
@@ -100,7 +99,7 @@ class LinkModel(nn.Module):
             channels = self.channels(observation)
             actions = self._explore(channels, observation["action_mask"])
             observation, rewards, _ = simulator.step(actions)
-            stored = np.rint(observation["buffer"] * config.depth).sum(axis=1, dtype=float)
+            stored = buffer_levels(config, observation).sum(axis=1, dtype=float)
             errors = np.maximum(-rewards - config.delay_weight * stored, 1e-17)
             modes, links = np.divmod(actions, config.links)
             for mode in range(2):

@@ -13,10 +13,26 @@ from torch import Tensor, nn
 from agents.scaling import KNEE, Scaling
 from relay_env import Config
 
+
+class LinkFigures(NamedTuple):
+    compressed: Tensor  # the link term, or its logarithm if it is an error
+    distance: Tensor  # its logarithm
+    term: Tensor  # the link term as it is, softly limited
+
+
 MASKED = -1e9
-_LINK_FIGURES = 3
+_LINK_FIGURES = len(LinkFigures._fields)
+_MODE_FIGURES = _LINK_FIGURES + 1  # the top link's, and the mean distance of the buffer's links
+_STATE_FIGURES = 4  # fill, empty, full, service
 _AGES = 3  # of a buffer's oldest groups, where there is a deadline
-_BUFFER_FIGURES = 2 * (_LINK_FIGURES + 1) + 3 + _AGES + 1
+_BUFFER_FIGURES = 2 * _MODE_FIGURES + _STATE_FIGURES + _AGES
+
+# Stored agents depend on these. Gains let weights of order 1 reach the range that an output needs.
+_SCORE_GAIN, _PREFERENCE_GAIN, _VALUE_GAIN = 4, 4, 10
+_INPUT_GAIN = 2  # brings a figure of spread ½ to a spread of 1
+_TERM_UNIT = 8  # scaled link terms that make one unit of input
+_MOST_DISTANCE, _MOST_SERVICE = 8, 3  # inputs are clipped to these
+_LEAST_RATIO, _MOST_RATIO = 1e-3, 1e12  # of a link's error to the typical one
 
 
 class Ranking(NamedTuple):
@@ -58,20 +74,26 @@ class SharedNetwork(nn.Module):
         rows = len(observation["buffer"])
         shape = rows, 2, config.buffers, config.links // config.buffers
         figures = self._link_figures(observation, shape)
-        weights = 4 * self.link_weights.T[..., None, None]
-        scores = figures[0] * weights[0] + figures[1] * weights[1] + figures[2] * weights[2]
+        weights = _SCORE_GAIN * self.link_weights.T[..., None, None]
+        parts = [figure * weight for figure, weight in zip(figures, weights, strict=True)]
+        scores = sum(parts[1:], parts[0])
         top = scores.detach().argmax(3, keepdim=True)
-        links = [figure.gather(3, top)[..., 0] for figure in figures] + [figures[1].mean(3)]
-        links[2] = links[2].clamp(-1, 1) * 2
+        best = LinkFigures(*(figure.gather(3, top)[..., 0] for figure in figures))
+        links = [
+            *best._replace(term=best.term.clamp(-1, 1) * _INPUT_GAIN),
+            figures.distance.mean(3),
+        ]
 
         fill = observation["buffer"]
         ages = torch.zeros(rows, _AGES, config.buffers)
         if config.deadline:
             oldest = observation["age"].reshape(rows, config.buffers, -1)[..., :_AGES]
-            ages[:, : oldest.shape[2]] = 2 * oldest.transpose(1, 2) / config.deadline
+            ages[:, : oldest.shape[2]] = _INPUT_GAIN * oldest.transpose(1, 2) / config.deadline
         service = torch.zeros_like(fill)
         if "service" in observation:
-            share = 2 * (observation["service"] * config.clusters - 1).clamp(max=3)
+            share = _INPUT_GAIN * (observation["service"] * config.clusters - 1).clamp(
+                max=_MOST_SERVICE
+            )
             service = share.repeat_interleave(config.buffers // config.clusters, dim=1)
         state = torch.stack(
             [2 * fill - 1, (fill == 0).float(), (fill == 1).float(), service], dim=1
@@ -81,19 +103,22 @@ class SharedNetwork(nn.Module):
 
     def _link_figures(
         self, observation: Mapping[str, Tensor], shape: tuple[int, ...]
-    ) -> list[Tensor]:
-        """Per link: the link term (an error's logarithm), the distance, and the term as it is."""
+    ) -> LinkFigures:
         scaling = self.scaling
         term = (observation["link_reward"].reshape(shape) - scaling.link_centre) / scaling.link_unit
-        compressed = -torch.log((1 - term).clamp(1e-3, 1e12)) / 2 if scaling.link_is_error else term
-        term = term.clamp(-1e12, 1e12)
+        ratio = (1 - term).clamp(_LEAST_RATIO, _MOST_RATIO)
+        compressed = -torch.log(ratio) / 2 if scaling.link_is_error else term
+        term = term.clamp(-_MOST_RATIO, _MOST_RATIO)
         size = term.abs()
         softened = size.clamp(max=KNEE) + KNEE / 4 * torch.log((size / KNEE).clamp(min=1))
         distance = torch.zeros_like(term)
         if "distance" in observation:
             centre = torch.tensor(scaling.log_distance)[:, None, None]
-            distance = 2 * (torch.log(observation["distance"].reshape(shape) + 1e-30) - centre)
-        return [compressed, distance.clamp(-8, 8), torch.copysign(softened, term) / 8]
+            distance = _INPUT_GAIN * (
+                torch.log(observation["distance"].reshape(shape) + 1e-30) - centre
+            )
+        distance = distance.clamp(-_MOST_DISTANCE, _MOST_DISTANCE)
+        return LinkFigures(compressed, distance, torch.copysign(softened, term) / _TERM_UNIT)
 
     def preferences(self, ranking: Ranking, soft: bool) -> Tensor:
         """[row, action]. A buffer's links share its preference if `soft`; else the top has it."""
@@ -101,10 +126,10 @@ class SharedNetwork(nn.Module):
         within = scores - (
             scores.logsumexp(3, keepdim=True) if soft else scores.amax(3, keepdim=True)
         )
-        between: Tensor = 4 * self.actor(ranking.buffers).transpose(1, 2)[..., None]
+        between: Tensor = _PREFERENCE_GAIN * self.actor(ranking.buffers).transpose(1, 2)[..., None]
         return torch.where(ranking.valid, between + within, MASKED).flatten(1)
 
     def value(self, ranking: Ranking) -> Tensor:
         """[row, 1]."""
-        value: Tensor = 10 * self.critic(ranking.buffers).mean(1)
+        value: Tensor = _VALUE_GAIN * self.critic(ranking.buffers).mean(1)
         return value

@@ -11,8 +11,8 @@ from torch import Tensor
 from agents.scaling import Scaling
 from agents.settings import TrainSettings
 from relay_env import Config
-from relay_env.storage import write_atomically
-from relay_env.validation import Settings
+from relay_env.support.storage import write_atomically
+from relay_env.support.validation import Settings
 
 FILE_NAME = "agent.safetensors"
 FORMAT_VERSION = 1

@@ -1,5 +1,6 @@
 """Brings rewards of 1e-7 or of 5, and the observation's figures, to a scale near 1."""
 
+import itertools
 from collections.abc import Callable
 from typing import Self
 
@@ -7,10 +8,9 @@ import numpy as np
 from pydantic import Field
 
 from relay_env import Config
-from relay_env.arrays import FloatArray, Observation
-from relay_env.seeding import Domain, Episode, replica_keys
-from relay_env.simulator import Simulator
-from relay_env.validation import Real, Settings
+from relay_env.support.arrays import FloatArray, Observation
+from relay_env.support.validation import Real, Settings
+from relay_env.toolkit import independent_slots
 
 KNEE = 20.0  # scaled rewards are linear up to this size and logarithmic beyond
 
@@ -31,9 +31,7 @@ class Scaling(Settings):
     ) -> Self:
         """`view` turns raw observations into ones with a `link_reward`."""
         config = config.replace(observation="csi" if view else "features")
-        rows = max(1, min(256, 25_600 // config.links))
-        simulator, keys = Simulator(config, rows), replica_keys(0, rows)
-        batches = [simulator.reset(Episode(keys, Domain.CALIBRATION, n)) for n in range(32)]
+        batches = list(itertools.islice(independent_slots(config, None), 32))
         distance = np.concatenate([batch["distance"] for batch in batches])
         best_distance = distance.reshape(-1, 2, config.clusters, config.relays).max(axis=3)
         terms = np.concatenate([(view(b) if view else b)["link_reward"] for b in batches])

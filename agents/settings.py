@@ -1,10 +1,10 @@
 """The settings of a training run."""
 
-from typing import Annotated, Any
+from typing import Annotated
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field
 
-from relay_env.validation import Real, Settings, Whole, choice
+from relay_env.support.validation import Real, Settings, Whole, choice
 
 KINDS = {
     "features": "MaskablePPO with weights shared over links, on link_reward and distance",
@@ -12,7 +12,7 @@ KINDS = {
     "dqn": "DQN with masking and the shared network",
     "mlp": "MaskablePPO with the stock MultiInputPolicy, on the features observation",
 }
-_LEARNING_RATES = {"dqn": 3e-3, "mlp": 3e-4}  # defaults that differ from the field's own
+_LEARNING_RATES = {"dqn": 3e-3, "mlp": 3e-4}  # the kinds that have a default of their own
 
 
 class TrainSettings(Settings):
@@ -25,20 +25,16 @@ class TrainSettings(Settings):
     rollouts_per_checkpoint: Whole = Field(default=16, ge=1, le=1000)
     batch_size: Whole = Field(default=1024, ge=2, le=2**20)
     epochs: Whole = Field(default=2, ge=1, le=100)
-    learning_rate: Real = Field(default=6e-3, ge=1e-8, le=1)
+    learning_rate: Real = Field(
+        default_factory=lambda fields: _LEARNING_RATES.get(fields.get("agent", ""), 6e-3),
+        ge=1e-8,
+        le=1,
+    )
     gamma: Real = Field(default=0.995, ge=0, le=1)
     gae_lambda: Real = Field(default=0.8, ge=0, le=1)
     entropy: Real = Field(default=0.02, ge=0, le=10)
     width: Whole = Field(default=48, ge=2, le=1024)
     link_model_steps: Whole = Field(default=4_000_000, ge=1, le=10**10)
-
-    @model_validator(mode="before")
-    @classmethod
-    def _rate_for_the_kind(cls, fields: Any) -> Any:
-        kind = str(fields.get("agent")).strip().lower() if isinstance(fields, dict) else ""
-        return (
-            {"learning_rate": _LEARNING_RATES[kind]} | fields if kind in _LEARNING_RATES else fields
-        )
 
     @property
     def observation(self) -> str:

@@ -24,12 +24,10 @@ from agents.torch_modes import one_thread, unchecked_distributions
 from agents.vec_env import RelayVecEnv
 from relay_env import Config, Estimate, evaluate
 from relay_env.config import MAX_BYTES
-from relay_env.evaluation import default_warmup, most_slots
-from relay_env.policy import PolicyLike
-from relay_env.progress import progress_bar
-from relay_env.seeding import Domain, checked_seed
-from relay_env.storage import write_atomically
-from relay_env.versions import versions
+from relay_env.support.progress import progress_bar
+from relay_env.support.storage import write_atomically
+from relay_env.support.versions import versions
+from relay_env.toolkit import Domain, PolicyLike, checked_seed, default_warmup, most_slots
 
 _LOCK, _LOG, _DESCRIPTION = ".lock", "tensorboard", "run.json"
 _VALIDATION_REPLICAS, _VALIDATION_SLOTS = 32, 10_000

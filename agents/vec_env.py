@@ -10,12 +10,17 @@ from stable_baselines3.common.vec_env import VecEnv
 
 from agents.scaling import Scaling
 from relay_env import Config
-from relay_env.arrays import Array, Observation
-from relay_env.observation import observation_space
 from relay_env.scenarios import EPISODE_SLOTS
-from relay_env.seeding import Domain, Episode, checked_seed, replica_keys
-from relay_env.simulator import Simulator
-from relay_env.threads import thread_count
+from relay_env.support.arrays import Array, Observation
+from relay_env.support.threads import thread_count
+from relay_env.toolkit import (
+    Domain,
+    Episode,
+    Simulator,
+    checked_seed,
+    observation_space,
+    replica_keys,
+)
 
 _CENTRING_STEPS = 200
 

@@ -6,6 +6,7 @@ from baselines.optimal import NoOptimumError, Optimal
 from baselines.rivals import BufferAwareMaxLink, DeadlineMaxLink, FairMaxLink, Greedy, RandomValid
 from baselines.scheduler import Scheduler
 from baselines.tuning import tuned_knob
+from relay_env.support.aliases import alias
 
 __all__ = [
     "BufferAwareMaxLink",
@@ -22,3 +23,8 @@ __all__ = [
     "balance_constant",
     "tuned_knob",
 ]
+
+# Names of earlier releases.
+alias("baselines.posterior", "relay_env.network.posterior")
+alias("baselines.sampling", "relay_env.network.sampling")
+alias("baselines.scheduler", "relay_env.network.observation")

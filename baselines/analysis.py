@@ -8,12 +8,10 @@ import numpy as np
 
 from baselines.levels import LevelStates, why_not_markov
 from baselines.max_link import MWMaxLink
-from baselines.sampling import independent_slots
-from baselines.scheduler import by_buffer
 from relay_env import Config
-from relay_env.arrays import ComplexArray, FloatArray
-from relay_env.phy import pairwise_error, worst_case_pep
-from relay_env.validation import choice
+from relay_env.support.arrays import ComplexArray, FloatArray
+from relay_env.support.validation import choice
+from relay_env.toolkit import by_buffer, independent_slots, pairwise_error, worst_case_pep
 
 __all__ = [
     "BufferChain",

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from baselines.sampling import cached, independent_slots
 from relay_env import Config
-from relay_env.trace_files import read_trace
+from relay_env.toolkit import cached, independent_slots, read_trace
 
 # Two standard errors, relative. Delay moves four times as much as C, hence the finer one if cheap.
 _PRECISION, _FINE_PRECISION = 0.003, 0.001

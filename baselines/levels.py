@@ -12,9 +12,9 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from relay_env import Config
-from relay_env.arrays import FloatArray, IntArray
 from relay_env.kernels.compiler import Kernel
 from relay_env.kernels.simd import item, stack
+from relay_env.support.arrays import FloatArray, IntArray
 
 MAX_TRANSITIONS = 150_000  # states × options
 _BLOCK = 256

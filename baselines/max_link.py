@@ -5,7 +5,7 @@ import numpy as np
 from baselines.balance import balance_constant, cluster_constants
 from baselines.scheduler import Scheduler, best_valid
 from relay_env import Config
-from relay_env.arrays import FloatArray, IntArray, Observation
+from relay_env.support.arrays import FloatArray, IntArray, Observation
 
 
 class MWMaxLink(Scheduler):

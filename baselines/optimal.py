@@ -5,15 +5,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from baselines import posterior
 from baselines.levels import MAX_TRANSITIONS, LevelStates, why_not_markov
-from baselines.sampling import cached, independent_slots
-from baselines.scheduler import Scheduler, by_buffer
+from baselines.scheduler import Scheduler
 from relay_env import Config, Estimate
-from relay_env.arrays import FloatArray, Observation
-from relay_env.evaluation import default_warmup
-from relay_env.modulation import MODULATIONS
-from relay_env.receivers import exhaustive
+from relay_env.support.arrays import FloatArray, Observation
+from relay_env.toolkit import (
+    buffer_levels,
+    by_buffer,
+    cached,
+    default_warmup,
+    expected_link_reward,
+    independent_slots,
+    is_sampled,
+    why_no_posterior,
+)
 
 _TOLERANCE = 1e-5  # on the span of the Bellman residual, relative to the gain
 _MOST_SWEEPS = 300
@@ -46,15 +51,17 @@ class Optimal(Scheduler):
         except ValueError as error:
             raise NoOptimumError(str(error)) from None
         task = config.replace(observation=self.observation, initial_fill=0.5, packet_symbols=100)
-        solution = cached("optimal", task, lambda: _solve(task, self.states))
+        solution = cached("optimal", task, lambda: _solution(task, self.states))
+        if "refusal" in solution:
+            raise NoOptimumError(solution["refusal"])
         self.predicted_reward = Estimate(*solution["reward"])
         self._worth = np.array(solution["worth"])
 
     def scores(self, observation: Observation) -> FloatArray:
         config = self.config
-        levels = np.rint(observation["buffer"] * config.depth).astype(np.int64)
+        levels = buffer_levels(config, observation)
         bonus = self._worth[self.states.after(levels)].reshape(len(levels), 2, -1, 1)
-        link_term = by_buffer(config, posterior.expected_link_reward(config, observation))
+        link_term = by_buffer(config, expected_link_reward(config, observation))
         return np.asarray((link_term + bonus).reshape(len(levels), -1))
 
 
@@ -67,17 +74,7 @@ def _refusal(config: Config) -> str | None:
         return f"it is computed for the rewards ber, pep and sum_rate, not {config.reward}"
     if config.fairness_weight:
         return "fairness_weight makes past deliveries matter"
-    if config.csi_beta:
-        scheme = MODULATIONS[config.modulation]
-        if config.reciprocal and config.ma_gain_db != config.bc_gain_db:
-            return (
-                "with reciprocal channels of unequal gain, each estimate informs on the other link"
-            )
-        if 2 * config.antennas * scheme.bits > exhaustive.MAX_BITS:
-            return f"with csi_beta, an MA symbol vector may hold {exhaustive.MAX_BITS} bits at most"
-        if config.reward == "ber" and (config.receiver != "ml" or scheme.depth > 1):
-            return "with csi_beta, the expected link error is known for ML with BPSK or QPSK only"
-    return why_not_markov(config)
+    return why_no_posterior(config) or why_not_markov(config)
 
 
 @functools.lru_cache(maxsize=1)  # a frontier solves one network for many delay weights
@@ -85,9 +82,9 @@ def _samples(config: Config, count: int) -> tuple[FloatArray, FloatArray]:
     """[option, sample]: the best link's expected term, and an independent estimate of it."""
     scores, values, drawn = [], [], 0
     for observation in independent_slots(config, _reads(config)):
-        terms = checks = by_buffer(config, posterior.expected_link_reward(config, observation))
-        if posterior.is_sampled(config):
-            checks = by_buffer(config, posterior.expected_link_reward(config, observation, draw=1))
+        terms = checks = by_buffer(config, expected_link_reward(config, observation))
+        if is_sampled(config):
+            checks = by_buffer(config, expected_link_reward(config, observation, draw=1))
         best = terms.argmax(axis=3)[..., None]
         scores.append(np.take_along_axis(terms, best, 3).reshape(len(best), -1))
         values.append(np.take_along_axis(checks, best, 3).reshape(len(best), -1))
@@ -98,7 +95,7 @@ def _samples(config: Config, count: int) -> tuple[FloatArray, FloatArray]:
 
 
 def _sample_count(config: Config, states: LevelStates) -> int:
-    cost = 16 if posterior.is_sampled(config) else 4 if config.csi_beta else 1
+    cost = 16 if is_sampled(config) else 4 if config.csi_beta else 1
     if config.modulation != "bpsk" or config.receiver != "ml" or config.antennas > 2:
         cost *= 16
     affordable = 2**18 * 100 // max(config.links, 100) // cost
@@ -126,6 +123,14 @@ def optimal_values(config: Config, states: LevelStates, terms: FloatArray) -> Va
             value = (value + reward + transitions @ value) / 2
             value -= value[0]
     raise NoOptimumError("value iteration did not converge")
+
+
+def _solution(config: Config, states: LevelStates) -> dict[str, Any]:
+    """As JSON. A refusal took as much sampling as a solution, so it is kept too."""
+    try:
+        return _solve(config, states)
+    except NoOptimumError as error:
+        return {"refusal": str(error)}
 
 
 def _solve(config: Config, states: LevelStates) -> dict[str, Any]:

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from baselines.max_link import MWMaxLink
-from baselines.scheduler import Scheduler, by_buffer
+from baselines.scheduler import Scheduler
 from relay_env import Config
-from relay_env.arrays import FloatArray, Observation
-from relay_env.seeding import checked_seed
+from relay_env.support.arrays import FloatArray, Observation
+from relay_env.toolkit import by_buffer, checked_seed
 
 MAX_KNOB = 100
 

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from relay_env import Config
-from relay_env.arrays import Array, FloatArray, IntArray, Observation
 from relay_env.kernels.compiler import BriefKernel
+from relay_env.kernels.launcher import Launcher
 from relay_env.kernels.simd import item
-from relay_env.launcher import Launcher
+from relay_env.support.arrays import Array, FloatArray, IntArray, Observation
 
 _LOWEST = np.finfo(np.float32).min
 _LAUNCHERS = {np.float32: Launcher(1), np.float64: Launcher(1)}  # each keeps to one set of types
@@ -84,8 +84,3 @@ def _cap(_start: int, _stop: int, scores: FloatArray, allowed: Array, out: Float
     for at in range(out.size):
         score = item(scores, at) if item(scores, at) > _LOWEST else _LOWEST
         out.flat[at] = score if item(allowed, at) else np.float32(-np.inf)
-
-
-def by_buffer(config: Config, per_action: Array) -> Array:
-    """[row, action] as [row, mode, buffer, link to that buffer]."""
-    return per_action.reshape(len(per_action), 2, config.buffers, -1)

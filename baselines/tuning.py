@@ -4,8 +4,7 @@ from collections.abc import Callable
 
 from baselines.scheduler import Scheduler
 from relay_env import Config, evaluate
-from relay_env.evaluation import default_replicas, default_warmup, most_slots
-from relay_env.seeding import Domain
+from relay_env.toolkit import Domain, default_replicas, default_warmup, most_slots
 
 KNOBS = (0.0, *(round(2 ** (step / 2), 3) for step in range(-9, 7)))
 

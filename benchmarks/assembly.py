@@ -6,7 +6,8 @@ import tempfile
 
 import gymnasium as gym
 
-from relay_env.kernels import random, slot, survey
+from relay_env.kernels import random
+from relay_env.network import slot, survey
 
 _ARITHMETIC = re.compile(
     r"^\s*v?(?:add|sub|mul|div|sqrt|min|max|fn?m(?:add|sub)\d+)([ps])[sd]\s", re.M

@@ -17,10 +17,11 @@ from timing import show, side_by_side
 
 import agents
 from baselines import MWMaxLink
-from relay_env import Config, evaluate, layout, scenario
+from relay_env import Config, evaluate, scenario
+from relay_env.channels import layout
+from relay_env.channels.seeding import replica_keys
 from relay_env.kernels import random
-from relay_env.seeding import replica_keys
-from relay_env.threads import run_together
+from relay_env.support.threads import run_together
 
 DEFAULT = Config()
 

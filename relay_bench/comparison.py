@@ -17,10 +17,9 @@ from relay_bench import policies, records
 from relay_bench.policies import BASELINE, OPTIMUM
 from relay_bench.text import as_percent, with_interval
 from relay_env import SCENARIOS, Config, Estimate, Result, compare, evaluate, scenario
-from relay_env.policy import PolicyLike
-from relay_env.progress import progress_bar
-from relay_env.seeding import checked_seed
-from relay_env.validation import choice, whole_number
+from relay_env.support.progress import progress_bar
+from relay_env.support.validation import choice, whole_number
+from relay_env.toolkit import PolicyLike, checked_seed
 
 _KNOBS = 0, 0.125, 0.25, 0.5, 1, 2, 4
 _DELAY_WEIGHTS = 0, 0.01, 0.03, 0.1, 0.3, 1, 3, 10  # in units of the optimum's link error

@@ -12,10 +12,11 @@ from pydantic import Field
 import agents
 from relay_bench import policies, records
 from relay_bench.policies import Source
-from relay_env import Config, evaluate, plugins
-from relay_env.evaluation import MAX_TOTAL_SLOTS
-from relay_env.storage import digest, file_digest, source_digest
-from relay_env.validation import Real, Settings, Whole
+from relay_env import Config, evaluate, toolkit
+from relay_env.support import plugins
+from relay_env.support.storage import digest, file_digest
+from relay_env.support.validation import Real, Settings, Whole
+from relay_env.toolkit import MAX_TOTAL_SLOTS
 
 _ROOT = Path(__file__).parent.parent
 
@@ -30,7 +31,7 @@ class Stop(Settings):
 
 def code_digest() -> str:
     """Of all the code that decides a number."""
-    return source_digest(*(_ROOT / name for name in ("relay_env", "baselines", "agents")))
+    return toolkit.code_digest("baselines", "agents")
 
 
 @functools.lru_cache(maxsize=256)

@@ -12,9 +12,8 @@ import agents
 from relay_bench import policies, records
 from relay_bench.jobs import Job, Stop
 from relay_env import FIGURES, SCENARIOS, Config, scenario
-from relay_env.policy import config_for
-from relay_env.trace_files import read_trace
-from relay_env.validation import Settings, Whole, choice, unknown
+from relay_env.support.validation import Settings, Whole, choice, unknown
+from relay_env.toolkit import config_for, read_trace
 
 MAX_POINTS = 10_000
 
@@ -74,6 +73,7 @@ class Entry(NamedTuple):
     network: str
     grid: dict[str, Any]
     job: Job
+    key: str = ""  # the job's, hashed once
 
 
 class Plan(NamedTuple):
@@ -136,5 +136,9 @@ def _entries(sweep: Sweep, entrant: Entrant, folder: Path) -> Iterator[Entry]:
         for seed in dict.fromkeys(sweep.seeds):
             job = Job(config, source, seed, sweep.stop)
             yield Entry(
-                entrant.label or label, network, {field: grid[field] for field in sweep.grid}, job
+                entrant.label or label,
+                network,
+                {field: grid[field] for field in sweep.grid},
+                job,
+                job.key(),
             )

@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 
 from relay_bench.text import for_plot
 from relay_env import Estimate
-from relay_env.storage import write_atomically
+from relay_env.support.storage import write_atomically
 
 LOGARITHMIC = ("ber", "per", "pep", "ber_bound")
 AXIS_NAMES = {

@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 import agents
 import baselines
 from baselines.rivals import MAX_KNOB
-from relay_env import SCENARIOS, Config, plugins
-from relay_env.policy import PolicyLike
-from relay_env.validation import unknown
+from relay_env import SCENARIOS, Config
+from relay_env.support import plugins
+from relay_env.support.validation import unknown
+from relay_env.toolkit import PolicyLike
 
 BASELINE, OPTIMUM = "MW-Max-Link", "Optimal"
 RULES: dict[str, Callable[[Config], baselines.Scheduler]] = {

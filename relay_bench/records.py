@@ -8,8 +8,8 @@ from typing import Any, TypeAlias
 
 from relay_bench.text import as_csv, finite_or_none
 from relay_env import Estimate, Result
-from relay_env.storage import write_atomically
-from relay_env.versions import versions
+from relay_env.support.storage import write_atomically
+from relay_env.support.versions import versions
 
 FORMAT_VERSION = 1
 Point: TypeAlias = dict[str, Any]

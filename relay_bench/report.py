@@ -14,7 +14,7 @@ from relay_bench.records import Point
 from relay_bench.store import Store
 from relay_bench.text import as_latex, for_plot, with_interval
 from relay_env import Estimate
-from relay_env.storage import write_atomically
+from relay_env.support.storage import write_atomically
 
 _TEMPLATE = Path(__file__).with_name("report.html")
 

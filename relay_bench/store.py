@@ -13,7 +13,7 @@ from typing import Any
 from relay_bench import records
 from relay_bench.jobs import Done, Job
 from relay_bench.plan import Plan
-from relay_env.storage import write_atomically
+from relay_env.support.storage import write_atomically
 
 
 class Store:
@@ -41,8 +41,8 @@ class Store:
 
     def describe(self, plan: Plan, order: int, failures: Mapping[str, str]) -> None:
         entries = [
-            {"key": (key := e.job.key()), "policy": e.label, "network": e.network, "grid": e.grid}
-            | {"seed": e.job.seed, "error": failures.get(key)}
+            {"key": e.key or e.job.key(), "policy": e.label, "network": e.network, "grid": e.grid}
+            | {"seed": e.job.seed, "error": failures.get(e.key)}
             for e in plan.entries
         ]
         content = {

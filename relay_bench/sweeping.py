@@ -7,9 +7,9 @@ from pathlib import Path
 from relay_bench import report, runners
 from relay_bench.plan import Plan
 from relay_bench.store import Store
-from relay_env.progress import progress_bar
-from relay_env.threads import usable_cores
-from relay_env.validation import whole_number
+from relay_env.support.progress import progress_bar
+from relay_env.support.threads import usable_cores
+from relay_env.support.validation import whole_number
 
 
 def run(
@@ -20,7 +20,7 @@ def run(
         raise ValueError("--workers sets local processes: leave it out with --scheduler")
     workers = usable_cores() if workers is None else whole_number("workers", workers, 1, 1024)
     store = Store(out)
-    entries = {entry.job.key(): entry for plan in plans for entry in plan.entries}
+    entries = {entry.key or entry.job.key(): entry for plan in plans for entry in plan.entries}
     work = {
         key: (e.job, store.agent(e.job)) for key, e in entries.items() if store.point(key) is None
     }

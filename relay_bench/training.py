@@ -12,7 +12,7 @@ import baselines
 from relay_bench import policies
 from relay_bench.text import number, with_interval
 from relay_env import SCENARIOS, Config, Estimate, scenario
-from relay_env.validation import choice, unknown
+from relay_env.support.validation import choice, unknown
 
 if TYPE_CHECKING:
     from agents.record import Record

@@ -1,16 +1,17 @@
 """A buffered multi-way MIMO relay network for Gymnasium. Importing registers the ids."""
 
-from relay_env import scenarios
+from relay_env import old_names, scenarios
 from relay_env.config import Config
-from relay_env.env import RelayEnv
-from relay_env.evaluation import compare, evaluate
-from relay_env.intervals import Estimate
-from relay_env.observation import channel_views
-from relay_env.policy import Policy
-from relay_env.result import FIGURES, Result
-from relay_env.rewards import Reward
+from relay_env.envs.single import RelayEnv
+from relay_env.envs.vector import RelayVectorEnv
+from relay_env.link import phy
+from relay_env.measure.evaluation import compare, evaluate
+from relay_env.measure.intervals import Estimate
+from relay_env.measure.policy import Policy
+from relay_env.measure.result import FIGURES, Result
+from relay_env.network.observation import channel_views
+from relay_env.network.rewards import Reward
 from relay_env.scenarios import SCENARIOS, scenario
-from relay_env.vector_env import RelayVectorEnv
 
 __all__ = [
     "FIGURES",
@@ -25,7 +26,9 @@ __all__ = [
     "channel_views",
     "compare",
     "evaluate",
+    "phy",
     "scenario",
 ]
 
+old_names.install()
 scenarios.register()

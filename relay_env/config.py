@@ -7,17 +7,15 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
-from relay_env import plugins
-from relay_env.arrays import FloatArray
-from relay_env.fading import CHANNEL_MODELS
-from relay_env.modulation import MODULATIONS
-from relay_env.receivers import RECEIVERS, sphere
-from relay_env.rewards import REWARDS
-from relay_env.validation import Real, Settings, Whole, choice
+from relay_env.support import plugins
+from relay_env.support.arrays import FloatArray
+from relay_env.support.tables import CHANNEL_MODELS, MODULATIONS, RECEIVERS, REWARDS
+from relay_env.support.validation import Real, Settings, Whole, choice
 
 MAX_LINKS = 100_000
 MAX_BYTES = 4 * 2**30
 MAX_GAIN_DB = 60
+MAX_VECTOR_BITS = 24  # in a symbol vector: the limit of the exact search
 
 
 def _one_of(known: Iterable[str]) -> BeforeValidator:
@@ -96,8 +94,12 @@ class Config(Settings):
         return int(self.initial_fill * self.buffer_size / self.antennas + 1e-9)
 
     @property
+    def symbol_bits(self) -> int:
+        return int(MODULATIONS[self.modulation].bits)
+
+    @property
     def packet_bits(self) -> int:
-        return self.packet_symbols * MODULATIONS[self.modulation].bits
+        return self.packet_symbols * self.symbol_bits
 
     @property
     def energy_per_antenna(self) -> float:
@@ -146,10 +148,10 @@ class Config(Settings):
             )
         if self.links > MAX_LINKS:
             raise ValueError(f"clusters × relays is {self.links:,} and the limit is {MAX_LINKS:,}")
-        if (bits := 2 * self.antennas * MODULATIONS[self.modulation].bits) > sphere.MAX_BITS:
+        if (bits := 2 * self.antennas * self.symbol_bits) > MAX_VECTOR_BITS:
             raise ValueError(
                 f"modulation={self.modulation!r} with antennas={self.antennas} puts {bits} bits in "
-                f"an MA symbol vector, and the limit of the exact search is {sphere.MAX_BITS}"
+                f"an MA symbol vector, and the limit of the exact search is {MAX_VECTOR_BITS}"
             )
         self.check_memory(1)
         return self

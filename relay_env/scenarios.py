@@ -5,7 +5,7 @@ from typing import Any
 import gymnasium as gym
 
 from relay_env.config import Config
-from relay_env.validation import choice
+from relay_env.support.validation import choice
 
 EPISODE_SLOTS = 1000
 
@@ -30,8 +30,8 @@ def register() -> None:
     for env_id, fields in SCENARIOS.items():
         gym.register(
             env_id,
-            entry_point="relay_env.env:RelayEnv",
-            vector_entry_point="relay_env.vector_env:RelayVectorEnv",
+            entry_point="relay_env.envs.single:RelayEnv",
+            vector_entry_point="relay_env.envs.vector:RelayVectorEnv",
             max_episode_steps=EPISODE_SLOTS,
             kwargs=dict(fields),
         )

@@ -4,7 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
-from relay_env import RelayVectorEnv, channel_views, layout
+from relay_env import RelayVectorEnv, channel_views
+from relay_env.channels import layout
 
 ROOT = Path(__file__).parent.parent
 SAMPLES = ROOT / "tests" / "samples"

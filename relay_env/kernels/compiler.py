@@ -2,7 +2,9 @@
 
 import contextlib
 import functools
+import hashlib
 import os
+import re
 import sys
 import threading
 from collections.abc import Callable, Iterator
@@ -14,13 +16,15 @@ from filelock import FileLock
 from numba.core import event
 from numba.extending import overload, typeof_impl
 
-from relay_env.storage import cache_folder, digest, file_digest, source_digest
+from relay_env.support.cache import cache_folder
+from relay_env.support.storage import digest, file_digest
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Kernels never allocate. Without Numba's runtime, passing an array costs no atomic reference count.
 _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 _PACKAGE = Path(__file__).parent.parent
+_MARK = re.compile(rb"numba|kernels\.compiler")
 _compiling = threading.RLock()
 
 
@@ -77,6 +81,13 @@ def implements(declared: Callable[..., Any], owner: type) -> Callable[[Function]
     return register
 
 
+@functools.cache
+def _sources() -> list[str]:
+    """A hash of each file that can put code or constants into a kernel."""
+    texts = (file.read_bytes() for file in sorted(_PACKAGE.rglob("*.py")))
+    return [hashlib.sha256(text).hexdigest() for text in texts if _MARK.search(text)]
+
+
 class Kernel:
     """A function that Python calls: compiled on first use, cached on disk, run without the GIL."""
 
@@ -101,8 +112,7 @@ class Kernel:
     @functools.cached_property
     def _dispatcher(self) -> Any:
         # Numba notices edits to the kernel's own file only, so the folder is named by all of them.
-        sources = source_digest(_PACKAGE / "kernels", _PACKAGE / "receivers")
-        name = digest([sources, file_digest(Path(self._function.__code__.co_filename))])
+        name = digest([_sources(), file_digest(Path(self._function.__code__.co_filename))])
         previous = numba.config.CACHE_DIR
         numba.config.CACHE_DIR = str(cache_folder() / "kernels" / name)
         try:

@@ -10,20 +10,27 @@ from typing import TypeAlias
 
 import numpy as np
 
-from relay_env.arrays import FloatArray, IntArray
 from relay_env.kernels import simd
 from relay_env.kernels.compiler import Kernel, compiled, inlined
 from relay_env.kernels.simd import LANES, Lanes
 from relay_env.kernels.special import even_polynomial, log, polynomial
+from relay_env.support.arrays import FloatArray, IntArray
 
 BATCH = 2 * LANES  # values from one Box–Muller transform
 SCATTER, ESTIMATION_ERROR, LINE_OF_SIGHT, DATA, NOISE = range(5)  # the streams of one domain
 
-Counter: TypeAlias = tuple[int, int, int]  # stream, slot, episode
+Counter: TypeAlias = tuple[int, int, int]  # stream, slot, episode; a plain tuple unboxes faster
 Words: TypeAlias = tuple[Lanes, Lanes, Lanes, Lanes]
 
 _SINE = even_polynomial(lambda x: np.sin(x) / x, math.pi / 4, 4)
 _COSINE = even_polynomial(np.cos, math.pi / 4, 4)
+
+
+@inlined
+def on_stream(counter: Counter, stream: int) -> Counter:
+    """A domain's first counter, moved to one of its streams."""
+    first, slot, episode = counter
+    return first + stream, slot, episode
 
 
 @inlined
@@ -37,7 +44,8 @@ def _round(state: Words, first: Lanes, second: Lanes) -> Words:
 @inlined
 def philox(key: IntArray, counter: Counter, position: Lanes) -> Words:
     """Four random words per lane. Machines multiply even lanes only, so it runs as two halves."""
-    b, c, d = simd.words(counter[0]), simd.words(counter[1]), simd.words(counter[2])
+    stream, slot, episode = counter
+    b, c, d = simd.words(stream), simd.words(slot), simd.words(episode)
     even, odd = (position, b, c, d), (simd.odd_to_even(position), b, c, d)
     first, second = simd.words(key[0]), simd.words(key[1])
     for _ in range(10):

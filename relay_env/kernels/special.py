@@ -5,10 +5,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from relay_env.arrays import FloatArray
 from relay_env.kernels import simd
 from relay_env.kernels.compiler import compiled, inlined
 from relay_env.kernels.simd import LANES, Lanes, fma
+from relay_env.support.arrays import FloatArray
 
 
 def even_polynomial(

@@ -1,0 +1,1 @@
+"""Where H comes from: its layout, seeds, fading, estimates and traces."""

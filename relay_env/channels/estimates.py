@@ -1,0 +1,102 @@
+"""From a fading model's draws to the three views of a slot's channels: true, estimated, seen."""
+
+import math
+
+import numpy as np
+
+from relay_env.channels import layout
+from relay_env.channels.fading import CHANNEL_MODELS, UserModel
+from relay_env.channels.seeding import Episode
+from relay_env.channels.trace import Replay
+from relay_env.config import Config
+from relay_env.kernels import random
+from relay_env.kernels.launcher import Launcher
+from relay_env.support.arrays import FloatArray
+
+
+class Channels:
+    """All links of all rows, in the kernels' layout.
+
+    `true` is H, `estimate` is the receivers' Ĥ, and `seen` is the scheduler's: the estimate of
+    `feedback_delay` slots ago. Those that are equal are one array.
+    """
+
+    def __init__(self, config: Config, launch: Launcher) -> None:
+        self._config = config
+        model = Replay if config.trace is not None else CHANNEL_MODELS.get(config.channel_model)
+        self._fading = (model or UserModel)(config, launch)
+        self.true = layout.allocate(config, launch.rows)
+        self.estimate = np.zeros_like(self.true) if config.csi_beta else self.true
+        self.seen = self.estimate
+        if config.feedback_delay:
+            self._history = layout.allocate(config, config.feedback_delay + 1, launch.rows)
+        self._amplitudes = _amplitudes(config)
+
+    @property
+    def slots_left(self) -> float:
+        """How often `advance` may still be called: without end, except on a trace."""
+        hold = self._config.coherence_slots
+        return (self._fading.blocks_left + 1) * hold - 1 - self._clock % hold
+
+    def reset(self, episode: Episode) -> None:
+        self._fading.reset(episode)
+        if self._config.rician_k:
+            self._line_of_sight = self._draw_line_of_sight()
+        self._clock = -1
+        for _ in range(self._config.feedback_delay + 1):
+            self.advance()
+
+    def advance(self) -> None:
+        """Move to the next slot."""
+        config = self._config
+        self._clock += 1
+        if self._clock % config.coherence_slots == 0:
+            self._draw(self._clock // config.coherence_slots)
+        if config.feedback_delay:
+            self._history[self._clock % len(self._history)] = self.estimate
+            self.seen = self._history[(self._clock + 1) % len(self._history)]
+
+    def _draw(self, block: int) -> None:
+        config = self._config
+        self._fading.draw(block, self.true)
+        if config.rician_k:
+            self.true *= math.sqrt(1 / (config.rician_k + 1))
+            self.true += self._line_of_sight
+        if config.reciprocal:
+            self._mirror(self.true)
+        if self._amplitudes is not None:
+            self.true *= self._amplitudes
+        if config.csi_beta:
+            self._fading.normals(random.ESTIMATION_ERROR, block, self.estimate)
+            if config.reciprocal:
+                self._mirror(self.estimate)
+            self.estimate *= math.sqrt(config.csi_error_variance)
+            self.estimate += self.true
+
+    def _mirror(self, channels: FloatArray) -> None:
+        """A user's BC channel is the transpose of its columns of the first M rows of MA's."""
+        ma, bc = layout.views(self._config, channels)
+        m = self._config.antennas
+        for user in range(2):
+            bc[:, user] = ma[:, :m, user * m : (user + 1) * m].swapaxes(1, 2)
+
+    def _draw_line_of_sight(self) -> FloatArray:
+        """Entries of power K/(K+1), each with a uniform phase that lasts the episode."""
+        direct, k = np.zeros_like(self.true), self._config.rician_k
+        self._fading.normals(random.LINE_OF_SIGHT, 0, direct)
+        for part in layout.views(self._config, direct):
+            angle = np.arctan2(part[..., 1, :], part[..., 0, :])
+            part[..., 0, :], part[..., 1, :] = np.cos(angle), np.sin(angle)
+        direct *= math.sqrt(k / (k + 1))
+        return direct
+
+
+def _amplitudes(config: Config) -> FloatArray | None:
+    """The factor on each entry of a row, or None if all are 1."""
+    gains = config.gains_db
+    if not gains.any():
+        return None
+    row = layout.allocate(config, 1)
+    for part, gain in zip(layout.views(config, row), gains, strict=True):
+        part[...] = 10 ** (gain.ravel() / 20)
+    return row

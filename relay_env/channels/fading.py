@@ -1,0 +1,90 @@
+"""Fading models: the sources of unit-power channels, by the name that `channel_model` takes."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from relay_env.channels import layout
+from relay_env.channels.seeding import Episode
+from relay_env.config import Config
+from relay_env.kernels import random
+from relay_env.kernels.launcher import Launcher
+from relay_env.support import plugins, tables
+from relay_env.support.arrays import FloatArray
+
+MAX_AMPLITUDE = 1e3  # of a user's channel entry; single precision needs the headroom
+
+
+class Fading:
+    """Fills rows in the kernels' layout, once per coherence block."""
+
+    blocks_left: float = math.inf  # after the last one drawn
+
+    def __init__(self, config: Config, launch: Launcher) -> None:
+        self.config, self.launch = config, launch
+        self._size = layout.channel_size(config)
+
+    def reset(self, episode: Episode) -> None:
+        self.episode = episode
+
+    def draw(self, block: int, out: FloatArray) -> None:
+        """Called with block = 0, 1, 2, ... after each reset."""
+        raise NotImplementedError
+
+    def normals(self, stream: int, block: int, out: FloatArray) -> None:
+        """Independent CN(0, 1) entries that depend on the episode, `stream` and `block` alone."""
+        counter = self.episode.counter(stream, block)
+        self.launch(random.draw_normals, self.episode.keys, counter, self._size, out)
+
+
+class Gaussian(Fading):
+    """Rayleigh fading: independent blocks, or h ← ρ·h + √(1−ρ²)·w with ρ = J0(2π·doppler·block)."""
+
+    def __init__(self, config: Config, launch: Launcher) -> None:
+        super().__init__(config, launch)
+        self._correlation = 0.0
+        if config.doppler is not None:
+            from scipy.special import j0  # slow to import, and most networks never need it
+
+            self._correlation = float(j0(2 * math.pi * config.doppler * config.coherence_slots))
+            self._previous = layout.allocate(config, launch.rows)
+
+    def draw(self, block: int, out: FloatArray) -> None:
+        self.normals(random.SCATTER, block, out)
+        if self._correlation:
+            if block:
+                out *= math.sqrt(1 - self._correlation**2)
+                out += self._previous
+            np.multiply(out, self._correlation, out=self._previous)
+
+
+class UserModel(Fading):
+    """A user's class in plain NumPy: `Model(config, rng)`, whose `step()` gives (h_ma, h_bc)."""
+
+    def reset(self, episode: Episode) -> None:
+        super().reset(episode)
+        model = plugins.resolve(self.config.channel_model)
+        rows = range(self.launch.rows)
+        self._models = [model(self.config, episode.generator(row)) for row in rows]
+
+    def draw(self, block: int, out: FloatArray) -> None:
+        ma, bc = zip(*(self._checked(model.step()) for model in self._models), strict=True)
+        layout.pack(self.config, np.array(ma), np.array(bc), out)
+
+    def _checked(self, channels: Any) -> Any:
+        name, expected = self.config.channel_model, layout.channel_shapes(self.config)
+        found = tuple(map(np.shape, channels)) if isinstance(channels, tuple | list) else channels
+        if not isinstance(found, tuple) or found != expected:
+            raise ValueError(
+                f"channel_model {name}: step() must return (h_ma, h_bc) of shapes {expected}, "
+                f"found {found if isinstance(found, tuple) else type(found).__name__}"
+            )
+        if not all((np.abs(part) <= MAX_AMPLITUDE).all() for part in channels):
+            raise ValueError(f"channel_model {name}: an entry is NaN or above {MAX_AMPLITUDE:g}")
+        return channels
+
+
+CHANNEL_MODELS: dict[str, Callable[[Config, Launcher], Fading]] = tables.CHANNEL_MODELS
+CHANNEL_MODELS["gaussian"] = Gaussian

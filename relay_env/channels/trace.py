@@ -1,0 +1,54 @@
+"""Replaying a trace: its training and test slots, and where an episode starts in them."""
+
+import numpy as np
+
+from relay_env.channels import layout
+from relay_env.channels.fading import Fading
+from relay_env.channels.seeding import Domain, Episode
+from relay_env.channels.trace_files import read_trace
+from relay_env.config import Config
+from relay_env.kernels.launcher import Launcher
+from relay_env.support.arrays import FloatArray
+
+
+def split_of(config: Config, domain: Domain) -> tuple[str, range]:
+    """The name and the trace's slots of the split that `domain` draws from."""
+    name = config.trace_split
+    if name == "auto":
+        name = "test" if domain == Domain.EVALUATION else "train"
+    length = len(read_trace(config)[0])
+    border = round(length * config.trace_train_share)
+    return name, range(border) if name == "train" else range(border, length)
+
+
+def blocks_for(config: Config, slots: int) -> int:
+    """The trace's slots that a run takes, with its last observation and the feedback delay."""
+    return (slots + config.feedback_delay) // config.coherence_slots + 1
+
+
+class Replay(Fading):
+    """An episode starts at a seeded place from which it fits, and never runs past its split."""
+
+    def __init__(self, config: Config, launch: Launcher) -> None:
+        super().__init__(config, launch)
+        self._ma, self._bc = read_trace(config)
+
+    def reset(self, episode: Episode) -> None:
+        name, split = split_of(self.config, episode.domain)
+        if len(split) < blocks_for(self.config, 1):
+            raise ValueError(
+                f"trace {self.config.trace}: the {name} split has {len(split)} slot(s), too few "
+                "for one step. Change trace_train_share or trace_split"
+            )
+        super().reset(episode)
+        offsets = episode.offsets
+        if offsets is None:
+            room = max(len(split) - blocks_for(self.config, episode.slots), 0)
+            rows = range(self.launch.rows)
+            offsets = np.array([episode.generator(row).integers(room + 1) for row in rows])
+        self._starts, self._end = split.start + offsets, split.stop
+
+    def draw(self, block: int, out: FloatArray) -> None:
+        slots = self._starts + block
+        layout.pack(self.config, self._ma[slots], self._bc[slots], out)
+        self.blocks_left = self._end - 1 - int(slots.max())

@@ -1,0 +1,1 @@
+"""Gymnasium's view of the network: single and vector environments, and rendering."""

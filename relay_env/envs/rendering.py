@@ -1,0 +1,110 @@
+"""The network as text and as a picture."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from relay_env.config import Config
+from relay_env.network.constants import MA
+from relay_env.network.simulator import Simulator
+from relay_env.support.arrays import Array, IntArray
+from relay_env.support.validation import choice
+
+_USER, _RELAY, _GROUP, _EMPTY = "#0072B2", "#444444", "#009E73", "#E4E4E4"
+_MODE_COLOURS = "#D55E00", "#CC79A7"
+_MOST_LABELS = 20
+
+
+class Scene(NamedTuple):
+    config: Config
+    levels: IntArray  # [cluster, buffer of that cluster]
+    link: tuple[int, int, int] | None  # mode, cluster and relay of the last slot
+    caption: str
+
+    @classmethod
+    def of(cls, simulator: Simulator, outcomes: Array | None, row: int) -> Self:
+        levels = simulator.buffers.level[row].reshape(simulator.config.clusters, -1)
+        link, caption = None, "start"
+        if outcomes is not None:
+            mode, cluster, relay = (int(outcomes[key][row]) for key in ("mode", "cluster", "relay"))
+            if outcomes["invalid_action"][row]:
+                caption = "idle (masked action)"
+            else:
+                link, ends = (mode, cluster, relay), (f"cluster {cluster}", f"relay {relay}")
+                caption = ("MA, {} -> {}" if mode == MA else "BC, {1} -> {0}").format(*ends)
+        return cls(simulator.config, levels, link, f"slot {simulator.slot}: {caption}")
+
+
+def as_text(scene: Scene) -> str:
+    """One line for the slot, and one for each cluster's buffers."""
+    lines = [scene.caption]
+    for cluster, levels in enumerate(scene.levels):
+        bars = (f"[{'#' * level:.<{scene.config.depth}}]" for level in levels)
+        lines.append(f"cluster {cluster} {' '.join(bars)}")
+    return "\n".join(lines) + "\n"
+
+
+def as_image(scene: Scene) -> Array:
+    """uint8 [480, 800, RGB]: buffers, clusters and relays in three columns."""
+    from matplotlib.backends.backend_agg import FigureCanvasAgg  # not loaded until it is needed
+    from matplotlib.colors import ListedColormap
+    from matplotlib.figure import Figure
+
+    config, figure = scene.config, Figure((8, 4.8), dpi=100)
+    axes = figure.add_axes((0, 0, 1, 1), xlim=(0, 10), ylim=(1.05, -0.22))
+    axes.set_axis_off()
+    clusters, relays = ((np.arange(n) + 0.5) / n for n in (config.clusters, config.relays))
+    spread = min(0.035, 0.2 / config.clusters)
+    for user in (-spread, spread):
+        axes.scatter(
+            [4] * len(clusters), clusters + user, 180 * (spread / 0.035) ** 2, _USER, zorder=3
+        )
+    axes.scatter(
+        [8.6] * len(relays),
+        relays,
+        min(260, 26000 / len(relays) ** 2),
+        _RELAY,
+        marker="^",
+        zorder=3,
+    )
+    for x, places in ((3.45, clusters), (9.05, relays)):
+        for index, y in enumerate(places if len(places) <= _MOST_LABELS else ()):
+            axes.text(x, y, str(index), va="center", ha="center")
+
+    places = np.arange(config.depth) < scene.levels[..., None]
+    cells: Array = np.full((config.clusters, 3, places.shape[1], config.depth + 1), np.nan)
+    cells[:, 1, :, :-1] = places  # NaNs leave gaps between the buffers
+    cells = cells.reshape(3 * config.clusters, -1)
+    axes.pcolormesh(
+        np.linspace(0.6, 3.3, cells.shape[1] + 1),
+        np.linspace(0, 1, len(cells) + 1),
+        cells,
+        cmap=ListedColormap([_EMPTY, _GROUP]),
+        vmin=0,
+        vmax=1,
+        edgecolors="white" if max(cells.shape) <= 3 * _MOST_LABELS else "none",
+    )
+    if scene.link:
+        mode, cluster, relay = scene.link
+        style = {
+            "arrowstyle": "-|>" if mode == MA else "<|-",
+            "color": _MODE_COLOURS[mode],
+            "lw": 2,
+        }
+        for user in (-spread, spread):
+            start, end = (4.15, clusters[cluster] + user), (8.4, relays[relay])
+            axes.annotate("", end, start, arrowprops=style)
+    for x, title in ((1.6, "groups held by the relays"), (4, "user pairs"), (8.6, "relays")):
+        axes.text(x, -0.03, title, ha="center", color=_RELAY)
+    axes.text(5, -0.13, scene.caption.replace("->", "→"), ha="center", fontsize=14)
+    canvas: Any = FigureCanvasAgg(figure)
+    canvas.draw()
+    return np.array(canvas.buffer_rgba())[..., :3].copy()
+
+
+RENDERERS: dict[str, Callable[[Scene], Any]] = {"ansi": as_text, "rgb_array": as_image}
+
+
+def checked_mode(render_mode: str | None) -> str | None:
+    return None if render_mode is None else choice("render_mode", render_mode, RENDERERS)

@@ -1,0 +1,91 @@
+"""The single Gymnasium environment."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from relay_env.channels.seeding import Episode, checked_seed, keys_of
+from relay_env.config import Config
+from relay_env.envs.rendering import RENDERERS, Scene, checked_mode
+from relay_env.network.constants import OUTCOME
+from relay_env.network.observation import observation_space
+from relay_env.network.simulator import Simulator
+from relay_env.scenarios import EPISODE_SLOTS
+from relay_env.support.arrays import Array, Observation
+
+INFO_KEYS = OUTCOME.names or ()
+
+
+class RelayEnv(gym.Env[Any, Any]):
+    """Z pairs of users exchange packets through N buffered relays. Each slot, pick one link.
+
+    Action: `(mode·Z + cluster)·N + relay`.
+
+    | Mode   | What happens                                                    | Needs          |
+    |--------|-----------------------------------------------------------------|----------------|
+    | 0 (MA) | Both users send M packets; the relay stores their XOR, a group  | room           |
+    | 1 (BC) | The relay sends the oldest group; each user XORs it with its own| a stored group |
+
+    Observation: flat arrays `distance`, `buffer`, `age` and `action_mask`, with `csi_ma` and
+    `csi_bc` (observation="csi") or `link_reward` (observation="features").
+
+    Reward: the link term that `reward` names, minus `delay_weight` for each stored group. A masked
+    action idles the slot and earns less than any valid one.
+
+    End: episodes never terminate. The ids in `relay_env.SCENARIOS` truncate after 1,000 slots, and
+    the end of a trace truncates too.
+
+    Keywords are `Config` fields. They override `config`, if that is given too.
+    """
+
+    metadata = {"render_modes": list(RENDERERS), "render_fps": 4}  # noqa: RUF012
+
+    def __init__(
+        self, config: Config | None = None, render_mode: str | None = None, **fields: Any
+    ) -> None:
+        self.config = config.replace(**fields) if config else Config(**fields)
+        self.render_mode = checked_mode(render_mode)
+        self.simulator = Simulator(self.config, 1)
+        self.observation_space = observation_space(self.config)
+        self._actions = 2 * self.config.links
+        self.action_space = gym.spaces.Discrete(self._actions)
+        self._action = np.zeros(1, np.int64)
+        self._outcome: Array | None = None
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Observation, dict[str, Any]]:
+        """Start the first episode of `seed`, or without one the next episode."""
+        super().reset(seed=None if seed is None else checked_seed(seed))
+        episode = self.simulator.episode
+        if seed is None and episode is not None:
+            episode = episode._replace(number=episode.number + 1)
+        else:
+            seed = int(self.np_random.integers(2**63)) if seed is None else seed
+            episode = Episode(keys_of([seed]), slots=EPISODE_SLOTS)
+        self._outcome = None
+        return {key: value[0] for key, value in self.simulator.reset(episode).items()}, {}
+
+    def step(self, action: Any) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
+        """Play one slot."""
+        simulator = self.simulator
+        if (type(action) is int or type(action) is np.int64) and 0 <= action < self._actions:
+            self._action[0] = action
+            batch, reward, outcome = simulator.play(self._action)
+        else:
+            batch, reward, outcome = simulator.step(np.ravel(action))
+        self._outcome = outcome
+        observation = {key: value[0] for key, value in batch.items()}
+        info = dict(zip(INFO_KEYS, outcome.item(), strict=True))
+        return observation, reward.item(), False, simulator.exhausted, info
+
+    def action_masks(self) -> Array:
+        """True for each valid action, as MaskablePPO asks."""
+        return np.asarray(self.simulator.action_masks()[0])
+
+    def render(self) -> Any:
+        """The network after the last slot, as text or as an RGB image."""
+        if self.render_mode is None:
+            return None
+        return RENDERERS[self.render_mode](Scene.of(self.simulator, self._outcome, 0))

@@ -1,0 +1,115 @@
+"""The physical layer's parts on plain arrays, for use without an environment.
+
+A channel is complex [..., antenna, stream] and square, y = √energy_per_antenna·H·x + n with
+n ~ CN(0, 1), and bits are [..., stream, bit].
+"""
+
+import math
+
+import numpy as np
+
+from relay_env.link import parts
+from relay_env.link.hop import SIDE, Hop
+from relay_env.link.modulation import MODULATIONS, levels
+from relay_env.link.receivers import RECEIVERS, maximum_likelihood, sphere
+from relay_env.support.arrays import Array, ComplexArray, FloatArray, IntArray
+from relay_env.support.validation import choice
+
+
+def q_function(x: FloatArray) -> FloatArray:
+    """The tail of the standard normal distribution."""
+    from scipy.special import ndtr  # slow to import, and stepping rarely needs it
+
+    return np.asarray(ndtr(-np.asarray(x)))
+
+
+def pairwise_error(distance: FloatArray, energy_per_antenna: float) -> FloatArray:
+    """The paper's PEP, Q(√(g²·B'/2)), shaped like `distance`."""
+    return q_function(np.sqrt(np.asarray(distance) * (energy_per_antenna / 2)))
+
+
+def worst_case_pep(distance: FloatArray, energy_per_antenna: float) -> FloatArray:
+    """The paper's two-hop estimate 1 − (1 − PEP)², expanded so that a tiny PEP keeps its digits."""
+    one_hop = pairwise_error(distance, energy_per_antenna)
+    return one_hop * (2 - one_hop)
+
+
+def modulate(bits: IntArray, modulation: str = "bpsk") -> ComplexArray:
+    """Unit-power symbols from bits [..., bit]: the real part's bits, then the imaginary part's."""
+    scheme = MODULATIONS[choice("modulation", modulation, MODULATIONS)]
+    bits = np.asarray(bits)
+    if bits.shape[-1:] != (scheme.bits,) or not np.isin(bits, (0, 1)).all():
+        raise ValueError(f"bits must be 0 or 1 with shape (..., {scheme.bits}), found {bits.shape}")
+    points = levels(np.asarray(bits @ 2 ** np.arange(scheme.bits)), scheme.parts, scheme.depth)
+    return np.asarray(points @ np.array([1, 1j])[: scheme.parts] * scheme.amplitude)
+
+
+def min_distance(channel: ComplexArray, modulation: str = "bpsk") -> FloatArray:
+    """B' = min ‖H(x − x')‖² over distinct symbol vectors, [...]."""
+    hop = _hop(channel, 1.0, modulation, xor=False)
+    out = np.empty(np.shape(channel)[:-2])
+    parts.distances(maximum_likelihood(hop), hop, _flat("channel", channel), out.reshape(-1))
+    return out
+
+
+def link_error(
+    channel: ComplexArray,
+    energy_per_antenna: float,
+    estimate: ComplexArray | None = None,
+    modulation: str = "bpsk",
+    receiver: str = "ml",
+    xor: bool = False,
+) -> FloatArray:
+    """The expected share of wrong bits, [...]. With `xor`, of the XOR of the word's halves."""
+    hop = _hop(channel, energy_per_antenna, modulation, xor)
+    if estimate is not None and np.shape(estimate) != np.shape(channel):
+        raise ValueError(
+            f"estimate must have shape {np.shape(channel)}, found {np.shape(estimate)}"
+        )
+    true = _flat("channel", channel)
+    assumed = true if estimate is None else _flat("estimate", estimate)
+    out = np.empty(np.shape(channel)[:-2])
+    tables = RECEIVERS[choice("receiver", receiver, RECEIVERS)](hop)
+    parts.errors(tables, hop, true, assumed, estimate is None, out.reshape(-1))
+    return out
+
+
+def detect(
+    received: ComplexArray,
+    estimate: ComplexArray,
+    energy_per_antenna: float,
+    modulation: str = "bpsk",
+    receiver: str = "ml",
+) -> IntArray:
+    """Hard decisions [..., symbol, stream, bit] for `received` [..., symbol, antenna]."""
+    hop = _hop(estimate, energy_per_antenna, modulation, xor=False)
+    shape, leading = np.shape(received), np.shape(estimate)[:-2]
+    if len(shape) < 2 or (shape[:-2], shape[-1]) != (leading, hop.streams):
+        raise ValueError(f"received must have shape {(*leading, 'symbols', hop.streams)}: {shape}")
+    words = np.empty((math.prod(leading), shape[-2]), np.uint32)
+    signal = _flat("received", received).reshape(*words.shape, 2 * hop.streams)
+    tables = RECEIVERS[choice("receiver", receiver, RECEIVERS)](hop)
+    parts.decisions(tables, hop, _flat("estimate", estimate), signal, words)
+    bits = hop.parts * hop.depth
+    return ((words[..., None] >> np.arange(hop.streams * bits)) & 1).reshape(*shape, bits)
+
+
+def _hop(channel: Array, energy: float, modulation: str, xor: bool) -> Hop:
+    scheme, shape = MODULATIONS[choice("modulation", modulation, MODULATIONS)], np.shape(channel)
+    most = min(SIDE // 2, sphere.MAX_BITS // scheme.bits)
+    if len(shape) < 2 or shape[-1] != shape[-2] or not 1 <= shape[-1] <= most:
+        raise ValueError(f"a channel must be square with 1 to {most} streams, found shape {shape}")
+    if xor and shape[-1] % 2:
+        raise ValueError(f"xor needs an even number of streams, found {shape[-1]}")
+    if not 1e-12 <= energy <= 1e12:
+        raise ValueError(f"energy_per_antenna must be from 1e-12 to 1e12, not {energy}")
+    return scheme.hop(shape[-1], energy, xor)
+
+
+def _flat(name: str, matrices: Array) -> FloatArray:
+    if not (np.abs(matrices) < 1e10).all():
+        raise ValueError(f"{name} has an entry that is NaN or above 1e10")
+    values = np.array(matrices, np.complex64, order="C")
+    return values.reshape(math.prod(values.shape[:-2]), math.prod(values.shape[-2:])).view(
+        np.float32
+    )

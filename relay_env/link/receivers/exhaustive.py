@@ -1,0 +1,315 @@
+"""ML for words of up to 8 bits: try every candidate, and sum the whole union bound.
+
+With k = (x − x')/2 in levels, ‖matrix·k‖² is a linear function of the entries of the Gram matrix.
+Its coefficients are tabulated once for each distinct k. The *terms* are the entries i ≤ j in order,
+each as its real part and then, for complex symbols and i < j, its imaginary part.
+"""
+
+import functools
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from relay_env.kernels import simd
+from relay_env.kernels.compiler import implements, inlined, keeps_constants
+from relay_env.kernels.simd import LANES, Lanes, fma, item, load, store
+from relay_env.kernels.special import tail, weighted_tails
+from relay_env.link.hop import BLOCK, SIDE, Hop, word_bits
+from relay_env.link.modulation import levels
+from relay_env.link.receivers import interface
+from relay_env.support.arrays import Array, FloatArray, IntArray
+
+MAX_BITS = 8
+_WORDS = 256
+_TERMS = 36  # Gram entries of 8 BPSK streams
+_FORMS = 3280  # their (3^8 − 1)/2 differences
+
+
+@keeps_constants
+class Exhaustive(NamedTuple):
+    forms: FloatArray  # [term, difference]
+    weights: FloatArray  # [difference]: mean over x of the share of bits that it gets wrong
+    points: FloatArray  # [dimension, word]: levels
+    shares: FloatArray  # [word, word]: share of bits that differ
+    differences: int  # before padding
+
+
+def exhaustive(hop: Hop) -> Exhaustive:
+    """The tables for a hop."""
+    tables = _tables(hop.streams, hop.parts, hop.depth, hop.xor)
+    return tables._replace(differences=type(hop.streams)(tables.differences))  # constant if that is
+
+
+def _padded(table: Array, mode: str) -> FloatArray:
+    widths = [(0, 0)] * (table.ndim - 1) + [(0, -table.shape[-1] % LANES)]
+    padded = np.pad(table, widths, "edge") if mode == "repeat" else np.pad(table, widths)
+    return np.ascontiguousarray(padded, dtype=np.float32)
+
+
+@functools.cache
+def _tables(streams: int, parts: int, depth: int, xor: bool) -> Exhaustive:
+    bits = streams * parts * depth
+    words = np.arange(2**bits)
+    points = levels(words, streams * parts, depth)
+    flipped = words[:, None] ^ words
+    if xor:
+        bits //= 2
+        flipped = (flipped ^ (flipped >> bits)) % 2**bits
+    shares = np.bitwise_count(flipped) / bits
+
+    distinct = words[:, None] != words
+    steps = ((points[:, None] - points) // 2)[distinct]
+    _, first, step_of = np.unique(steps @ 7 ** np.arange(streams * parts), True, True)
+    symbols = steps[first].reshape(-1, streams, parts) @ np.array([1, 1j])[:parts]
+    pairs = itertools.combinations_with_replacement(range(streams), 2)
+    i, j, imaginary = np.array(
+        [(i, j, part) for i, j in pairs for part in range(parts if i < j else 1)]
+    ).T
+    products = symbols[:, i].conj() * symbols[:, j] * np.where(i == j, 1, 2)
+    forms = np.where(imaginary, products.imag, products.real).round().astype(np.int64)
+    forms, form_of = np.unique(forms, axis=0, return_inverse=True)  # k, −k and j·k share a form
+    weights = np.bincount(form_of.ravel()[step_of], shares[distinct]) / len(words)
+    return Exhaustive(
+        _padded(forms.T, "repeat"),
+        _padded(weights, "zero"),
+        _padded(points.T, "repeat"),
+        _padded(shares, "zero"),
+        len(forms),
+    )
+
+
+@inlined
+def _whole_vectors(count: int) -> int:
+    return (count + LANES - 1) // LANES * LANES
+
+
+@inlined
+def _terms(hop: Hop) -> int:
+    return hop.streams + hop.parts * hop.streams * (hop.streams - 1) // 2
+
+
+@inlined
+def _images(tables: Exhaustive, hop: Hop, matrix: FloatArray, out: FloatArray) -> None:
+    """matrix·x for every word, as [real row, word]."""
+    width = _whole_vectors(1 << word_bits(hop))
+    for at in range(0, width, LANES):
+        for row in range(2 * hop.streams):
+            image = simd.floats(0)
+            for dimension in range(hop.streams * hop.parts):
+                point = load(tables.points, dimension * width + at)
+                image = fma(point, item(matrix, dimension * SIDE + row), image)
+            store(out, row * _WORDS + at, image)
+
+
+@implements(interface.detect, Exhaustive)
+def _detect(
+    tables: Exhaustive,
+    hop: Hop,
+    estimate: FloatArray,
+    received: FloatArray,
+    count: int,
+    out: IntArray,
+) -> None:
+    """argmin ½‖Ax‖² − xᵀAᵀy. The words x and −x share both terms, up to the second one's sign."""
+    dimensions, width = hop.streams * hop.parts, _whole_vectors(1 << word_bits(hop))
+    images = simd.stack(np.float32, SIDE, _WORDS)
+    energies = simd.stack(np.float32, 1, _WORDS)
+    matched = simd.stack(np.float32, SIDE, LANES)
+    _images(tables, hop, estimate, images)
+    for at in range(0, width, LANES):
+        energy = simd.floats(0)
+        for row in range(2 * hop.streams):
+            energy = fma(load(images, row * _WORDS + at), load(images, row * _WORDS + at), energy)
+        store(energies, at, energy * 0.5)
+    signs = ((1 << word_bits(hop)) - 1) // ((1 << hop.depth) - 1)
+    for at in range(0, count, LANES):
+        for dimension in range(dimensions):
+            total = simd.floats(0)
+            for row in range(2 * hop.streams):
+                gain = item(estimate, dimension * SIDE + row)
+                total = fma(load(received, row * BLOCK + at), gain, total)
+            store(matched, dimension * LANES, total)
+        least, best = simd.floats(np.inf), simd.words(0)
+        for word in range(0, 1 << word_bits(hop), 2):
+            match = simd.floats(0)
+            for dimension in range(dimensions):
+                point = item(tables.points, dimension * width + word)
+                match = fma(load(matched, dimension * LANES), point, match)
+            cost = item(energies, word) - simd.absolute(match)
+            candidate = simd.where(match < 0, simd.words(word ^ signs), word)
+            best = simd.where(cost < least, candidate, best)
+            least = simd.minimum(cost, least)
+        store(out, at, best)
+
+
+@inlined
+def _squares(tables: Exhaustive, hop: Hop, matrix: FloatArray, out: FloatArray) -> float:
+    """Write g²·‖H(x − x')‖²/2, Q's argument squared, for each difference. Return the least."""
+    gram = simd.stack(np.float32, 1, _TERMS)
+    term = 0
+    for i in range(hop.streams):
+        for j in range(hop.streams):
+            for part in range(hop.parts):
+                if i + part > j:
+                    continue
+                left, right = i * hop.parts * SIDE, (j * hop.parts + part) * SIDE
+                total = np.float32(0)
+                for row in range(2 * hop.streams):
+                    total += item(matrix, left + row) * item(matrix, right + row)
+                gram[0, term] = total
+                term += 1
+    width = _whole_vectors(tables.differences)
+    least = simd.floats(np.inf)
+    for at in range(0, width, LANES):
+        square = simd.floats(0)
+        for term in range(_terms(hop)):
+            square = fma(load(tables.forms, term * width + at), item(gram, term), square)
+        square = simd.maximum(square * 2, 0)
+        store(out, at, square)
+        least = simd.minimum(least, square)
+    return float(simd.lane_min(least))
+
+
+@implements(interface.min_distance, Exhaustive)
+def _min_distance(tables: Exhaustive, hop: Hop, matrix: FloatArray) -> float:
+    return _squares(tables, hop, matrix, simd.stack(np.float32, 1, _FORMS)) * 2 / hop.energy
+
+
+@implements(interface.link_error, Exhaustive)
+def _link_error(
+    tables: Exhaustive, hop: Hop, matrix: FloatArray, estimate: FloatArray, exact: bool
+) -> float:
+    """Mean over x of Σ share·Q((‖b‖² − ‖a‖²)/(√2·‖a − b‖)), a = g(H−Ĥ)x and b = g(Hx − Ĥx')."""
+    squares = simd.stack(np.float32, 1, _FORMS)
+    if exact:
+        _squares(tables, hop, matrix, squares)
+        return min(weighted_tails(squares, tables.weights), 0.5)
+    true, assumed = simd.stack(np.float32, SIDE, _WORDS), simd.stack(np.float32, SIDE, _WORDS)
+    _images(tables, hop, matrix, true)
+    _images(tables, hop, estimate, assumed)
+    total, words = 0.0, 1 << word_bits(hop)
+    for word in range(0, words, 2):  # −x fares as x does
+        for at in range(0, words, LANES):
+            gap, cross = simd.floats(1e-30), simd.floats(0)
+            for row in range(2 * hop.streams):
+                own = item(assumed, row * _WORDS + word)
+                step = own - load(assumed, row * _WORDS + at)  # b − a
+                gap = fma(step, step, gap)
+                cross = fma(step, item(true, row * _WORDS + word) - own, cross)
+            margin = fma(cross, 2, gap)
+            store(squares, at, margin / (gap * 2) * simd.absolute(margin))
+        total += weighted_tails(squares, tables.shares[word])
+    return min(2 * total / words, 0.5)
+
+
+@inlined
+def _grams(hop: Hop, channel: FloatArray, at: int, links: int, out: FloatArray) -> None:
+    """The Gram entries of sixteen links, as [term, lane]."""
+    term = 0
+    for i in range(hop.streams):
+        for j in range(hop.streams):  # a square loop, which unrolls where a triangle would not
+            for part in range(hop.parts):
+                if i + part <= j:
+                    first, second = simd.floats(0), simd.floats(0)
+                    for antenna in range(hop.streams):
+                        left, right = (
+                            (2 * (antenna * hop.streams + i)),
+                            2 * (antenna * hop.streams + j),
+                        )
+                        real, imaginary = (
+                            load(channel, at + left * links),
+                            load(channel, at + (left + 1) * links),
+                        )
+                        first = fma(real, load(channel, at + (right + part) * links), first)
+                        second = fma(
+                            imaginary, load(channel, at + (right + 1 - part) * links), second
+                        )
+                    store(out, term * LANES, second - first if part else second + first)
+                    term += 1
+
+
+@inlined
+def _four_forms(
+    tables: Exhaustive, hop: Hop, grams: FloatArray, at: int
+) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    """‖H·k‖² for four differences at once, which hides the latency of each sum."""
+    a = b = c = d = simd.floats(0)
+    for term in range(_terms(hop)):
+        gram = load(grams, term * LANES)
+        a = fma(gram, item(tables.forms, at), a)
+        b = fma(gram, item(tables.forms, at + 1), b)
+        c = fma(gram, item(tables.forms, at + 2), c)
+        d = fma(gram, item(tables.forms, at + 3), d)
+        at += _whole_vectors(tables.differences)
+    return a, b, c, d
+
+
+@inlined
+def _with_fourth(square: Lanes, cross: Lanes, own: Lanes) -> Lanes:
+    """The least of a form when the last stream's difference is 0, 1 or −1."""
+    return simd.minimum(square, square + own - simd.absolute(cross))
+
+
+@inlined
+def _with_last_two(square: Lanes, third: Lanes, fourth: Lanes, grams: FloatArray) -> Lanes:
+    """The same over the last two streams, given the first two's cross terms with each."""
+    cc, cd, dd = load(grams, 7 * LANES), 2 * load(grams, 8 * LANES), load(grams, 9 * LANES)
+    plus = _with_fourth(square + cc + third, fourth + cd, dd)
+    minus = _with_fourth(square + cc - third, fourth - cd, dd)
+    return simd.minimum(_with_fourth(square, fourth, dd), simd.minimum(plus, minus))
+
+
+@inlined
+def _least_of_four_bpsk(grams: FloatArray) -> Lanes:
+    """The least of the paper's 40 MA forms, sharing partial sums: a quarter of the operations."""
+    aa, ab = load(grams, 0), 2 * load(grams, LANES)
+    ac, ad = 2 * load(grams, 2 * LANES), 2 * load(grams, 3 * LANES)
+    bb, bc, bd = load(grams, 4 * LANES), 2 * load(grams, 5 * LANES), 2 * load(grams, 6 * LANES)
+    cc, cd, dd = load(grams, 7 * LANES), 2 * load(grams, 8 * LANES), load(grams, 9 * LANES)
+    least = simd.minimum(dd, _with_fourth(cc, cd, dd))
+    least = simd.minimum(least, _with_last_two(aa, ac, ad, grams))
+    least = simd.minimum(least, _with_last_two(bb, bc, bd, grams))
+    least = simd.minimum(least, _with_last_two(aa + bb + ab, ac + bc, ad + bd, grams))
+    return simd.minimum(least, _with_last_two(aa + bb - ab, ac - bc, ad - bd, grams))
+
+
+@inlined
+def _least_form(tables: Exhaustive, hop: Hop, grams: FloatArray) -> Lanes:
+    if hop.streams == 4 and hop.parts == 1:
+        return _least_of_four_bpsk(grams)
+    least = simd.floats(np.inf)
+    for difference in range(0, tables.differences, 4):
+        a, b, c, d = _four_forms(tables, hop, grams, difference)
+        least = simd.minimum(least, simd.minimum(simd.minimum(a, b), simd.minimum(c, d)))
+    return least
+
+
+@implements(interface.all_distances, Exhaustive)
+def _all_distances(
+    tables: Exhaustive, hop: Hop, channel: FloatArray, links: int, out: FloatArray
+) -> None:
+    grams = simd.stack(np.float32, _TERMS, LANES)
+    for at in range(0, links, LANES):
+        _grams(hop, channel, at, links, grams)
+        least = simd.maximum(_least_form(tables, hop, grams), 0) * (4 * hop.scale**2 / hop.energy)
+        simd.store_first(
+            out, at, simd.minimum(least, simd.load_first(out, at, links - at)), links - at
+        )
+
+
+@implements(interface.all_errors, Exhaustive)
+def _all_errors(
+    tables: Exhaustive, hop: Hop, channel: FloatArray, links: int, out: FloatArray
+) -> None:
+    grams = simd.stack(np.float32, _TERMS, LANES)
+    for at in range(0, links, LANES):
+        _grams(hop, channel, at, links, grams)
+        total = simd.floats(0)
+        for difference in range(0, tables.differences, 4):
+            forms = _four_forms(tables, hop, grams, difference)
+            for offset in range(4):
+                square = simd.maximum(forms[offset] * (2 * hop.scale**2), 0)
+                total = fma(tail(square, 0.0), item(tables.weights, difference + offset), total)
+        total = simd.minimum(total, 0.5) + simd.load_first(out, at, links - at)
+        simd.store_first(out, at, total, links - at)

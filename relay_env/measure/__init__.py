@@ -1,0 +1,1 @@
+"""`evaluate`: policy adapters, tallies, intervals and results."""

@@ -1,0 +1,188 @@
+"""`evaluate` and `compare`: run policies on independent replicas of a network."""
+
+import math
+import sys
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from relay_env.channels import trace
+from relay_env.channels.seeding import Domain, Episode, checked_seed, replica_keys
+from relay_env.config import Config
+from relay_env.measure.policy import PolicyLike, config_for, decider
+from relay_env.measure.result import Result, summarise
+from relay_env.measure.tally import Tally
+from relay_env.network.simulator import MAX_SLOTS, Simulator
+from relay_env.support.arrays import FloatArray
+from relay_env.support.progress import progress_bar
+from relay_env.support.threads import run_together, split, thread_count
+from relay_env.support.validation import whole_number
+
+MAX_TOTAL_SLOTS = 10**10
+_CHUNK = 128  # slots of each replica between two looks at the progress
+
+
+def default_replicas(config: Config) -> int:
+    """Enough to fill the kernels and to trust the interval. It never depends on the slots."""
+    if config.trace is not None:
+        return 16
+    return max(min(max(12_800 // config.links, 16), 256, 2**30 // config.bytes_per_row), 2)
+
+
+def default_warmup(config: Config) -> int:
+    """Slots for the first groups to leave and the levels, a random walk, to forget the start."""
+    turns = 6 * config.depth + 1.25 * (config.depth + 1) ** 2
+    fading = 1 / max(config.doppler, 0.01) if config.doppler is not None else 0
+    memory = 4 * config.fairness_window if config.fairness_weight else 0
+    return 2 * math.ceil(
+        (50 + config.buffers * turns + 8 * (config.coherence_slots + fading) + memory) / 2
+    )
+
+
+class _Replicas:
+    """Some of a run's replicas, stepped as one batch."""
+
+    def __init__(self, policy: PolicyLike, config: Config, episode: Episode, threads: int) -> None:
+        rows = len(episode.keys)
+        self._decide, self._state = decider(policy), None
+        self._simulator = Simulator(config, rows, threads, getattr(policy, "reads", None))
+        self._observation = self._simulator.reset(episode)
+        self._start, self._not_start = np.ones(rows, bool), np.zeros(rows, bool)
+        self._tally = Tally(config, rows)
+
+    def run(self, slots: int, measure: bool) -> None:
+        for _ in range(slots):
+            actions, self._state = self._decide(self._observation, self._state, self._start)
+            self._observation, rewards, outcomes = self._simulator.step(actions)
+            self._start = self._not_start
+            if measure:
+                self._tally.add(outcomes, rewards)
+
+    def totals(self) -> dict[str, FloatArray]:
+        totals = self._tally.totals()
+        parked = self._observation["age"] > max(int(totals["slots"][0]), self._simulator.slot / 2)
+        extra = {"parked": parked.sum(axis=1, dtype=float), "replicas": np.ones(len(parked))}
+        return totals | extra
+
+
+def evaluate(
+    policy: PolicyLike,
+    config: Config,
+    slots: int = 100_000,
+    seed: int = 0,
+    *,
+    target_errors: int | None = None,
+    target_precision: float | None = None,
+    replicas: int | None = None,
+    warmup: int | None = None,
+    threads: int | None = None,
+    progress: bool | str | None = None,
+    domain: Domain = Domain.EVALUATION,
+) -> Result:
+    """Measure every figure of merit of `policy` on `config`, each with a 95% interval.
+
+    `slots` are shared among the replicas, rounded up to an even number each, after each replica's
+    `warmup`. The run ends sooner once `target_errors` bit errors are counted, or once the BER's
+    interval is within `target_precision` of the BER. `progress` is a label or a switch for the bar,
+    which by default shows on a terminal.
+    """
+    if not isinstance(config, Config):
+        raise ValueError(f"config must be a relay_env.Config, not {config!r}")
+    config, seed = config_for(policy, config), checked_seed(seed)
+    slots = whole_number("slots", slots, 1, MAX_TOTAL_SLOTS)
+    replicas = whole_number(
+        "replicas", default_replicas(config) if replicas is None else replicas, 2, 4096
+    )
+    warmup = whole_number(
+        "warmup", default_warmup(config) if warmup is None else warmup, 0, MAX_SLOTS // 2
+    )
+    enough = _stopping_rule(target_errors, target_precision)
+    config.check_memory(replicas)
+    length = 2 * math.ceil(slots / replicas / 2)
+
+    episode = _episode(config, seed, domain, replicas, warmup, length)
+    threads = thread_count(threads)
+    # A thread-safe policy gives each thread replicas of its own, so that none waits for another.
+    ranges = split(replicas, threads if getattr(policy, "thread_safe", False) else 1)
+    batches = [
+        _Replicas(policy, config, episode.rows(*rows), threads // len(ranges)) for rows in ranges
+    ]
+
+    def result() -> Result:
+        parts = [batch.totals() for batch in batches]
+        totals = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+        return summarise(config, seed, warmup, totals)
+
+    label = progress if isinstance(progress, str) else "evaluate"
+    shown = sys.stderr.isatty() if progress is None else bool(progress)
+    with progress_bar(label, replicas * (warmup + length), shown) as advance:
+        next_check = _CHUNK
+        for measure, total in ((False, warmup), (True, length)):
+            for done in range(0, total, _CHUNK):
+                if measure and enough and done >= next_check:
+                    if enough(so_far := result()):
+                        return so_far
+                    next_check = done * 5 // 4
+                count = min(_CHUNK, total - done)
+                run_together([partial(batch.run, count, measure) for batch in batches])
+                advance(count * replicas)
+    return result()
+
+
+def compare(
+    policies: Mapping[str, PolicyLike],
+    config: Config,
+    slots: int = 100_000,
+    seed: int = 0,
+    **options: Any,
+) -> dict[str, Result]:
+    """`evaluate` each policy on the same channels, data and noise, for `Result.difference`."""
+    for policy in policies.values():  # refuse a misfit before any work
+        decider(policy), config_for(policy, config)
+    shown = options.pop("progress", None)
+    shown = sys.stderr.isatty() if shown is None else shown
+    return {
+        name: evaluate(policy, config, slots, seed, progress=shown and name, **options)
+        for name, policy in policies.items()
+    }
+
+
+def _stopping_rule(errors: int | None, precision: float | None) -> Callable[[Result], bool] | None:
+    if errors is not None:
+        whole_number("target_errors", errors, 1, 10**15)
+    if precision is not None and not 0 < precision < 1:
+        raise ValueError(f"target_precision must be between 0 and 1, not {precision!r}")
+
+    def enough(result: Result) -> bool:
+        precise = (result.ber.high - result.ber.low) / 2 < (precision or 0) * result.ber.mean
+        return precise or result.bit_errors >= (errors or math.inf)
+
+    return enough if errors or precision else None
+
+
+def _episode(
+    config: Config, seed: int, domain: Domain, replicas: int, warmup: int, length: int
+) -> Episode:
+    """On a trace, replicas measure consecutive stretches, each warming up just before its own."""
+    episode = Episode(replica_keys(seed, replicas), domain, slots=warmup + length)
+    if config.trace is None:
+        return episode
+    name, available = trace.split_of(config, domain)
+    stride = math.ceil(length / config.coherence_slots)
+    if (replicas - 1) * stride + trace.blocks_for(config, warmup + length) > len(available):
+        most = most_slots(config, domain, replicas, warmup)
+        raise ValueError(
+            f"slots: the {name} split of the trace has {len(available):,} slots, which allows "
+            f"slots={most:,} after a warmup of {warmup}. A trace is never wrapped"
+        )
+    return episode._replace(offsets=np.arange(replicas) * stride)
+
+
+def most_slots(config: Config, domain: Domain, replicas: int, warmup: int) -> int:
+    """The most slots that `evaluate` can measure: a limit that only a trace makes felt."""
+    if config.trace is None:
+        return MAX_TOTAL_SLOTS
+    spare = len(trace.split_of(config, domain)[1]) - trace.blocks_for(config, warmup)
+    return max(spare // replicas * config.coherence_slots // 2 * 2 * replicas, 0)

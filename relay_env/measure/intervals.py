@@ -1,0 +1,74 @@
+"""95% intervals across independent replicas."""
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from relay_env.support.arrays import FloatArray
+
+Totals: TypeAlias = Mapping[str, FloatArray]  # each [replica, ...]
+Statistic: TypeAlias = Callable[[Totals], FloatArray]  # of sums over replicas; broadcasts
+
+
+class Estimate(NamedTuple):
+    """A figure and its 95% interval. NaN where the run gives no figure."""
+
+    mean: float
+    low: float
+    high: float
+
+    def __str__(self) -> str:
+        return f"{self.mean:.4g} [{self.low:.4g}, {self.high:.4g}]"
+
+
+class Jackknife(NamedTuple):
+    """A statistic of all replicas, and of all but one in turn. Paired runs subtract and divide."""
+
+    value: float
+    without: FloatArray
+
+    @classmethod
+    def of(cls, statistic: Statistic, totals: Totals) -> "Jackknife":
+        sums = {key: values.sum(axis=0) for key, values in totals.items()}
+        with np.errstate(divide="ignore", invalid="ignore"):
+            without = statistic({key: sums[key] - totals[key] for key in totals})
+            return cls(float(statistic(sums)), without)
+
+    def minus(self, other: "Jackknife") -> "Jackknife":
+        with np.errstate(invalid="ignore"):
+            return Jackknife(self.value - other.value, self.without - other.without)
+
+    def over(self, other: "Jackknife") -> "Jackknife":
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return Jackknife(
+                float(np.divide(self.value, other.value)), self.without / other.without
+            )
+
+    def half_width(self) -> float:
+        """Student's t times the jackknife's standard error."""
+        from scipy.special import stdtrit  # slow to import
+
+        count = len(self.without)
+        if not np.isfinite(self.without).all():
+            return np.inf if np.isfinite(self.value) else np.nan
+        unit = np.abs(self.without).max() or 1.0  # squares of figures like 1e-200 would vanish
+        return float(
+            stdtrit(count - 1, 0.975) * np.sqrt(count - 1) * np.std(self.without / unit) * unit
+        )
+
+    def symmetric(self, least: float = -np.inf, most: float = np.inf) -> Estimate:
+        half = self.half_width()
+        low, high = np.clip([self.value - half, self.value + half], least, most)
+        return Estimate(self.value, float(low), float(high))
+
+    def skewed(self) -> Estimate:
+        """For rates of rare events: the Poisson interval of the count that has the same spread."""
+        from scipy.special import gammaincinv
+
+        half = self.half_width()
+        if not (self.value > 0 and 0 < half < np.inf):
+            return self.symmetric(0, 1)
+        events = (1.96 * self.value / half) ** 2
+        low, high = gammaincinv([events, events + 1], [0.025, 0.975]) * self.value / events
+        return Estimate(self.value, float(low), min(float(high), 1.0))

@@ -1,0 +1,182 @@
+"""The figures of merit of a run, and paired comparisons between runs."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from relay_env.config import Config
+from relay_env.measure.intervals import Estimate, Jackknife, Statistic, Totals
+from relay_env.measure.tally import DELAY_BINS
+from relay_env.support.arrays import FloatArray
+from relay_env.support.validation import choice
+
+_NO_EVENTS = -math.log(0.025)  # the upper end of a Poisson interval for a count of zero
+
+
+class ClusterResult(NamedTuple):
+    ber: Estimate
+    per: Estimate
+    throughput: Estimate
+    delay: Estimate  # of the groups delivered
+    share: Estimate  # of all groups delivered
+
+
+@dataclass(frozen=True)
+class Result:
+    """What `evaluate` measured. docs/evaluation.md defines each figure."""
+
+    config: Config = field(repr=False)
+    seed: int
+    slots: int  # measured, over all replicas
+    replicas: int
+    warmup: int  # slots dropped from each replica
+    bits: int
+    bit_errors: int
+    ber: Estimate
+    per: Estimate
+    pep: Estimate
+    sum_rate: Estimate
+    ber_bound: Estimate
+    delay: Estimate
+    delay_p99: Estimate
+    backlog: Estimate
+    parked: Estimate
+    drop_rate: Estimate
+    throughput: Estimate
+    fairness: Estimate
+    ma_share: Estimate
+    invalid_share: Estimate
+    reward: Estimate
+    clusters: tuple[ClusterResult, ...] = field(repr=False)
+    totals: Totals = field(repr=False, compare=False)
+
+    def figures(self) -> dict[str, Estimate]:
+        return {name: getattr(self, name) for name in FIGURES}
+
+    def difference(self, other: "Result", figure: str = "reward") -> Estimate:
+        """This figure minus `other`'s, with an interval that pairs the replicas."""
+        return self._minus(other, figure).symmetric()
+
+    def gap_closed(self, baseline: "Result", optimum: "Result") -> Estimate:
+        """The share of the reward from `baseline` up to `optimum` that this run gains."""
+        gap = optimum._minus(baseline, "reward")
+        return self._minus(baseline, "reward").over(gap).symmetric()
+
+    def _minus(self, other: "Result", figure: str) -> Jackknife:
+        for name in ("seed", "slots", "replicas", "warmup"):
+            if getattr(self, name) != getattr(other, name):
+                raise ValueError(f"paired runs need the same {name}: use relay_env.compare")
+        figure = choice("figure for pairing", figure, _statistics(self.config))
+        mine, theirs = (
+            Jackknife.of(_statistics(r.config)[figure], r.totals) for r in (self, other)
+        )
+        return mine.minus(theirs)
+
+
+FIGURES = tuple(name for name, kind in Result.__annotations__.items() if kind is Estimate)
+
+
+def _ratio(top: FloatArray, bottom: FloatArray) -> FloatArray:
+    return np.asarray(top / bottom)
+
+
+def _statistics(config: Config) -> dict[str, Statistic]:
+    def per_slot(name: str) -> Statistic:
+        return lambda t: _ratio(t[name], t["slots"])
+
+    def delay(t: Totals) -> FloatArray:
+        # Little's law counts the wait of groups still stored, which delivered delays would hide.
+        # A deadline leaves none stored for long, and the wait of dropped groups is no delay.
+        delays = t["delay"].sum(-1) if config.deadline else t["stored"] - t["preloaded"]
+        return _ratio(delays, t["groups"].sum(-1))
+
+    return {
+        "ber": lambda t: _ratio(t["bit_errors"].sum(-1), t["packets"].sum(-1) * config.packet_bits),
+        "per": lambda t: _ratio(t["packet_errors"].sum(-1), t["packets"].sum(-1)),
+        "pep": lambda t: _ratio(t["pep"], t["ma_slots"] + t["bc_slots"]),
+        "sum_rate": per_slot("rate"),
+        "ber_bound": lambda t: t["ma_error"] / t["ma_slots"] + t["bc_error"] / t["bc_slots"],
+        "delay": delay,
+        "backlog": per_slot("stored"),
+        "parked": lambda t: _ratio(t["parked"], t["replicas"]),
+        "drop_rate": lambda t: _ratio(t["dropped"], t["dropped"] + t["groups"].sum(-1)),
+        "throughput": lambda t: _ratio((t["packets"] - t["packet_errors"]).sum(-1), t["slots"]),
+        "fairness": lambda t: (
+            t["groups"].sum(-1) ** 2 / (t["groups"] ** 2).sum(-1) / config.clusters
+        ),
+        "ma_share": per_slot("ma_slots"),
+        "invalid_share": per_slot("invalid_action"),
+        "reward": per_slot("reward"),
+    }
+
+
+def _counted(errors: FloatArray, trials: FloatArray, burst: int) -> Estimate:
+    """An error rate. With no error, the upper limit allows for `burst` errors at a time."""
+    if trials.sum() and not errors.sum():
+        return Estimate(0.0, 0.0, min(float(_NO_EVENTS * burst / trials.sum()), 1.0))
+    return Jackknife.of(lambda t: t["top"] / t["all"], {"top": errors, "all": trials}).skewed()
+
+
+def _error_rates(config: Config, totals: Totals, clusters: slice, bound: float) -> list[Estimate]:
+    """BER and PER. With no error counted, the upper limits are at least what `bound` implies."""
+    packets, burst = totals["packets"][:, clusters].sum(1), 2 * config.antennas
+    ber = _counted(totals["bit_errors"][:, clusters].sum(1), packets * config.packet_bits, burst)
+    per = _counted(totals["packet_errors"][:, clusters].sum(1), packets, burst)
+    if ber.mean == 0:
+        ber = ber._replace(high=min(max(ber.high, bound), 1.0))
+        per = per._replace(high=min(max(per.high, bound * config.packet_bits), 1.0))
+    return [ber, per]
+
+
+def _percentile(delays: FloatArray, share: float) -> Estimate:
+    """Woodruff's interval: that of the distribution function at the quantile, read backwards."""
+    if not delays.any():
+        return Estimate(math.nan, math.nan, math.nan)
+    below = delays.cumsum(axis=1)
+    distribution = below.sum(0) / below[:, -1].sum()
+    at = np.searchsorted(distribution, share)
+    pooled = {"below": below[:, at], "all": below[:, -1]}
+    half = Jackknife.of(lambda t: t["below"] / t["all"], pooled).half_width()
+    ends = np.searchsorted(distribution, np.clip([share, share - half, share + half], 1e-12, 1))
+    return Estimate(*map(float, DELAY_BINS[ends]))
+
+
+def _cluster(config: Config, totals: Totals, index: int) -> ClusterResult:
+    own = {name: totals[name][:, index] for name in ("packets", "packet_errors", "delay", "groups")}
+    own |= {"slots": totals["slots"], "all": totals["groups"].sum(1)}
+    statistics: list[Statistic] = [
+        lambda t: (t["packets"] - t["packet_errors"]) / t["slots"],
+        lambda t: t["delay"] / t["groups"],
+        lambda t: t["groups"] / t["all"],
+    ]
+    rates = _error_rates(config, totals, slice(index, index + 1), 0.0)
+    return ClusterResult(*rates, *(Jackknife.of(s, own).symmetric(0) for s in statistics))
+
+
+def summarise(config: Config, seed: int, warmup: int, totals: Totals) -> Result:
+    """The result of a run, from each replica's sums."""
+    delays, totals = totals["delays"], {key: totals[key] for key in totals if key != "delays"}
+    figures: dict[str, Any] = {"delay_p99": _percentile(delays, 0.99)}
+    for name, statistic in _statistics(config).items():
+        sample = Jackknife.of(statistic, totals)
+        if name in ("pep", "ber_bound", "drop_rate"):
+            figures[name] = sample.skewed()
+        else:
+            most = 1 if name in ("fairness", "ma_share", "invalid_share") else np.inf
+            figures[name] = sample.symmetric(-np.inf if name == "reward" else 0, most)
+    bound = float(np.nan_to_num(figures["ber_bound"].high))
+    figures["ber"], figures["per"] = _error_rates(config, totals, slice(None), bound)
+    return Result(
+        config=config,
+        seed=seed,
+        slots=int(totals["slots"].sum()),
+        replicas=len(delays),
+        warmup=warmup,
+        bits=int(totals["packets"].sum()) * config.packet_bits,
+        bit_errors=int(totals["bit_errors"].sum()),
+        clusters=tuple(_cluster(config, totals, index) for index in range(config.clusters)),
+        totals=totals,
+        **figures,
+    )

@@ -1,0 +1,1 @@
+"""One slot: the buffers, the step, rewards and observations."""

@@ -1,0 +1,66 @@
+"""The relays' first-in first-out buffers, as rings of groups."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from relay_env.kernels.compiler import inlined
+from relay_env.support.arrays import FloatArray, IntArray
+
+PRELOADED = -1  # the slot of birth of a group that the episode starts with
+SENT, STORED = 0, 1
+
+
+class Buffers(NamedTuple):
+    level: IntArray  # [row, buffer]: groups held
+    head: IntArray  # [row, buffer]: the oldest group's place
+    born: IntArray  # [row, buffer, place]: the slot of its MA
+    error: FloatArray  # [row, buffer, place]: the link error of its MA, judged on Ĥ
+    words: IntArray  # [row, buffer, place, SENT by the users | STORED by the relay, symbol]
+    service: FloatArray  # [row, cluster]: fading count of groups delivered
+
+
+def allocate(rows: int, buffers: int, depth: int, symbols: int, clusters: int) -> Buffers:
+    """Empty buffers. `symbols` must be a whole number of SIMD vectors."""
+    return Buffers(
+        level=np.zeros((rows, buffers), np.int64),
+        head=np.zeros((rows, buffers), np.int64),
+        born=np.zeros((rows, buffers, depth), np.int64),
+        error=np.zeros((rows, buffers, depth), np.float32),
+        words=np.zeros((rows, buffers, depth, 2, symbols), np.uint32),
+        service=np.zeros((rows, clusters), np.float64),
+    )
+
+
+def restart(buffers: Buffers, groups: int) -> None:
+    """Leave `groups` preloaded groups in every buffer."""
+    buffers.level.fill(groups)
+    buffers.head.fill(0)
+    buffers.born.fill(PRELOADED)
+    buffers.error.fill(1)  # a preloaded group earns no goodput
+    buffers.service.fill(1)
+
+
+@inlined
+def place_of(buffers: Buffers, row: int, buffer: int, rank: int) -> int:
+    """Where the group lies that has `rank` older ones before it."""
+    place, depth = buffers.head[row, buffer] + rank, buffers.born.shape[2]
+    return int(place - depth if place >= depth else place)
+
+
+@inlined
+def push(buffers: Buffers, row: int, buffer: int, slot: int) -> int:
+    """Add a group to a buffer with room, and return its place."""
+    place = place_of(buffers, row, buffer, buffers.level[row, buffer])
+    buffers.born[row, buffer, place] = slot
+    buffers.level[row, buffer] += 1
+    return place
+
+
+@inlined
+def pop(buffers: Buffers, row: int, buffer: int) -> int:
+    """Take the oldest group from a buffer that has one, and return its place."""
+    place = buffers.head[row, buffer]
+    buffers.head[row, buffer] = place_of(buffers, row, buffer, 1)
+    buffers.level[row, buffer] -= 1
+    return int(place)

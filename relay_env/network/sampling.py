@@ -1,0 +1,40 @@
+"""Independent draws of a network's links, and the cache of what is computed from them."""
+
+import itertools
+from collections.abc import Callable, Collection, Iterator
+from pathlib import Path
+from typing import Any
+
+from relay_env.channels.seeding import Domain, Episode, replica_keys
+from relay_env.config import Config
+from relay_env.network.simulator import Simulator
+from relay_env.support import plugins
+from relay_env.support.arrays import Observation
+from relay_env.support.cache import remembered
+from relay_env.support.storage import file_digest, source_digest
+from relay_env.support.threads import thread_count
+
+_ROOT = Path(__file__).parents[2]
+_LINKS_AT_ONCE = 25_600
+
+
+def independent_slots(config: Config, reads: Collection[str] | None) -> Iterator[Observation]:
+    """Batches of observations without end, from a fixed seed that no evaluation shares."""
+    config = config.replace(buffer_size=config.antennas, packet_symbols=1)
+    rows = max(1, min(256, _LINKS_AT_ONCE // config.links))
+    simulator, keys = Simulator(config, rows, thread_count(None), reads), replica_keys(0, rows)
+    for number in itertools.count():
+        yield simulator.reset(Episode(keys, Domain.CALIBRATION, number))
+
+
+def code_digest(*packages: str) -> str:
+    """A hash of the source of `relay_env` and of the named packages beside it."""
+    return source_digest(*(_ROOT / name for name in ("relay_env", *packages)))
+
+
+def cached(name: str, config: Config, compute: Callable[[], Any]) -> Any:
+    """`compute()`, kept on disk for this config and this version of the code."""
+    if plugins.is_reference(config.channel_model) or plugins.is_reference(config.reward):
+        return compute()  # a user's code can change without our knowing
+    trace = config.trace and file_digest(Path(config.trace).expanduser())
+    return remembered([name, code_digest("baselines"), trace, config.changes()], compute)

@@ -1,0 +1,12 @@
+"""The named parts that a config can choose.
+
+They start empty, so that `Config` can check a name without importing the part. The room that holds
+a kind of part fills its table.
+"""
+
+from typing import Any
+
+MODULATIONS: dict[str, Any] = {}
+RECEIVERS: dict[str, Any] = {}
+CHANNEL_MODELS: dict[str, Any] = {}
+REWARDS: dict[str, Any] = {}

@@ -1,0 +1,45 @@
+"""What `baselines`, `agents` and `relay_bench` need of the rooms, beyond the package's own names.
+
+They import this, `support`, `kernels`, `config` and `scenarios`, and nothing else in here.
+"""
+
+from relay_env.channels.seeding import Domain, Episode, checked_seed, replica_keys
+from relay_env.channels.trace_files import read_trace
+from relay_env.link.phy import pairwise_error, worst_case_pep
+from relay_env.measure.evaluation import (
+    MAX_TOTAL_SLOTS,
+    default_replicas,
+    default_warmup,
+    most_slots,
+)
+from relay_env.measure.policy import PolicyLike, config_for
+from relay_env.network.observation import buffer_levels, by_buffer, observation_space
+from relay_env.network.posterior import expected_link_reward, is_sampled, why_no_posterior
+from relay_env.network.sampling import cached, code_digest, independent_slots
+from relay_env.network.simulator import Simulator
+
+__all__ = [
+    "MAX_TOTAL_SLOTS",
+    "Domain",
+    "Episode",
+    "PolicyLike",
+    "Simulator",
+    "buffer_levels",
+    "by_buffer",
+    "cached",
+    "checked_seed",
+    "code_digest",
+    "config_for",
+    "default_replicas",
+    "default_warmup",
+    "expected_link_reward",
+    "independent_slots",
+    "is_sampled",
+    "most_slots",
+    "observation_space",
+    "pairwise_error",
+    "read_trace",
+    "replica_keys",
+    "why_no_posterior",
+    "worst_case_pep",
+]
