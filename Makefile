@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint wheel bench install
+.PHONY: demo test lint wheel bench recipes install
 
 demo: install
 	$(BIN)/relay-bench train MWMaxLinkDelay-v0 --out runs/demo --resume
@@ -21,6 +21,11 @@ wheel: install
 
 bench: install
 	$(BIN)/python benchmarks/speed.py
+
+recipes:
+	$(PYTHON) -m venv .venv-recipes
+	.venv-recipes/bin/pip install -q -r .ci/recipes.txt -e ".[train]"
+	.venv-recipes/bin/python .ci/check_recipes.py
 
 install: .venv/installed
 

@@ -7,16 +7,17 @@ from typing import TYPE_CHECKING, Any
 from agents.settings import TrainSettings
 
 if TYPE_CHECKING:
-    from agents.agent import Agent, load, load_zip
+    from agents.agent import Agent, load
     from agents.dqn import MaskedDQN, SharedQPolicy
     from agents.ppo import SharedPolicy
     from agents.training import train
     from agents.vec_env import RelayVecEnv
+    from agents.zips import load_zip
 
 _MODULES = {
     "Agent": "agent",
     "load": "agent",
-    "load_zip": "agent",
+    "load_zip": "zips",
     "MaskedDQN": "dqn",
     "SharedQPolicy": "dqn",
     "SharedPolicy": "ppo",

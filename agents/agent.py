@@ -1,31 +1,27 @@
 """A trained agent as a policy, and the ways to load one."""
 
 import os
-import warnings
-import zipfile
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from gymnasium import spaces
-from sb3_contrib import MaskablePPO
 from sb3_contrib.common.maskable.policies import (
-    MaskableActorCriticPolicy,
     MaskableMultiInputActorCriticPolicy,
 )
-from stable_baselines3 import DQN, PPO
-from stable_baselines3.common.save_util import load_from_zip_file
 from torch import Tensor, nn
 
 from agents import link_model, record
-from agents.dqn import MaskedDQN, SharedQPolicy
+from agents.dqn import SharedQPolicy
 from agents.ppo import SharedPolicy
 from agents.record import Record
 from agents.torch_modes import one_thread, unchecked_distributions
 from agents.vec_env import viewed_space
-from relay_env import SCENARIOS, Config, Policy
-from relay_env.toolkit import observation_space
+from relay_env import SCENARIOS, Config
+from relay_env.support.aliases import alias
+from relay_env.support.randomness import borrowed_generators
+from relay_env.toolkit import narrowed, observation_space
 
 SHIPPED = Path(__file__).parent / "weights"
 
@@ -51,7 +47,7 @@ class Agent:
         self._space = observation_space(config)
         self.reads = tuple(key for key in self._space if not raw or key in link_model.READS)
         space = viewed_space(config) if raw else self._space
-        with torch.random.fork_rng([]):  # loading must not disturb the caller's random numbers
+        with borrowed_generators():  # loading must not disturb the caller's random numbers
             self.links = link_model.LinkModel(config) if raw else None
             load_weights(None, self.links, weights)
             if config != about.config and about.settings.agent != "mlp":
@@ -68,6 +64,7 @@ class Agent:
         state: Any = None,
         episode_start: Any = None,
         deterministic: bool = True,
+        action_masks: Any = None,
     ) -> tuple[Any, Any]:
         """(action, None) for one observation or a batch."""
         for key in self.reads:
@@ -82,7 +79,7 @@ class Agent:
                     "for another network, pass its config to agents.load"
                 )
         single = np.ndim(observation["action_mask"]) == 1
-        batch = {key: np.atleast_2d(observation[key]) for key in self.reads}
+        batch = narrowed({key: np.atleast_2d(observation[key]) for key in self.reads}, action_masks)
         batch = self.links.view(batch) if self.links else batch
         tensors = {key: torch.tensor(value) for key, value in batch.items()}
         masks = (
@@ -141,24 +138,4 @@ def load(source: str | os.PathLike[str], config: Config | None = None) -> Agent:
     return Agent(*record.read(file), config)
 
 
-def load_zip(path: str | os.PathLike[str]) -> Policy:
-    """A PPO, MaskablePPO, A2C or DQN model saved by Stable-Baselines3. This unpickles the file."""
-    if not zipfile.is_zipfile(path):
-        raise ValueError(f"{path} is missing, cut off or no Stable-Baselines3 .zip")
-    warnings.warn(
-        f"unpickling {path}: a .zip can run code, so load only what you trust", stacklevel=2
-    )
-    try:
-        data = load_from_zip_file(Path(path), device="cpu")[0] or {}
-        policy = data["policy_class"]
-        # The buffers are for training only, and a default replay buffer would take gigabytes.
-        small = {"buffer_size": 1, "n_envs": 1}
-        if "exploration_rate" in data:
-            algorithm: Any = MaskedDQN if issubclass(policy, SharedQPolicy) else DQN
-        else:
-            algorithm = MaskablePPO if issubclass(policy, MaskableActorCriticPolicy) else PPO
-            small |= {"n_steps": 64, "batch_size": 64}
-        model: Policy = algorithm.load(Path(path), device="cpu", custom_objects=small)
-    except Exception as error:  # unpickling can raise anything
-        raise ValueError(f"cannot load {path} as a Stable-Baselines3 model: {error!r}") from error
-    return model
+alias(__name__, "agents.zips")  # `load_zip` was here in release 0.1

@@ -12,6 +12,7 @@ from agents.network import SharedNetwork
 from agents.scaling import Scaling
 from relay_env import Config
 from relay_env.support.arrays import Array
+from relay_env.toolkit import narrowed
 
 
 class SharedQNetwork(SharedNetwork):
@@ -42,6 +43,10 @@ class SharedQPolicy(MultiInputPolicy):
         self._design = config, scaling or Scaling.measure(config), width
         super().__init__(*args, **kwargs)
 
+    def _get_constructor_parameters(self) -> dict[str, Any]:
+        design = dict(zip(("config", "scaling", "width"), self._design, strict=True))
+        return super()._get_constructor_parameters() | design
+
     def make_q_net(self) -> Any:
         return SharedQNetwork(*self._design)
 
@@ -55,7 +60,9 @@ class MaskedDQN(DQN):
         state: Any = None,
         episode_start: Any = None,
         deterministic: bool = False,
+        action_masks: Any = None,
     ) -> tuple[Array, Any]:
+        observation = narrowed(observation, action_masks)
         actions, state = self.policy.predict(observation, state, episode_start, True)
         if deterministic:
             return actions, state

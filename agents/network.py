@@ -85,7 +85,7 @@ class SharedNetwork(nn.Module):
         ]
 
         fill = observation["buffer"]
-        ages = torch.zeros(rows, _AGES, config.buffers)
+        ages = fill.new_zeros(rows, _AGES, config.buffers)
         if config.deadline:
             oldest = observation["age"].reshape(rows, config.buffers, -1)[..., :_AGES]
             ages[:, : oldest.shape[2]] = _INPUT_GAIN * oldest.transpose(1, 2) / config.deadline
@@ -113,7 +113,7 @@ class SharedNetwork(nn.Module):
         softened = size.clamp(max=KNEE) + KNEE / 4 * torch.log((size / KNEE).clamp(min=1))
         distance = torch.zeros_like(term)
         if "distance" in observation:
-            centre = torch.tensor(scaling.log_distance)[:, None, None]
+            centre = term.new_tensor(scaling.log_distance)[:, None, None]
             distance = _INPUT_GAIN * (
                 torch.log(observation["distance"].reshape(shape) + 1e-30) - centre
             )

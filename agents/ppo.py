@@ -41,7 +41,8 @@ class SharedPolicy(MaskableMultiInputActorCriticPolicy):
     def _log_chances(self, ranking: Ranking, masks: Any, soft: bool = True) -> Tensor:
         logits = self.network.preferences(ranking, soft)
         if masks is not None:
-            logits = torch.where(torch.as_tensor(masks).reshape(logits.shape) > 0, logits, MASKED)
+            masks = torch.as_tensor(masks, device=logits.device)
+            logits = torch.where(masks.reshape(logits.shape) > 0, logits, MASKED)
         return logits.log_softmax(1)
 
     def forward(

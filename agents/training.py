@@ -25,6 +25,7 @@ from agents.vec_env import RelayVecEnv
 from relay_env import Config, Estimate, evaluate
 from relay_env.config import MAX_BYTES
 from relay_env.support.progress import progress_bar
+from relay_env.support.randomness import borrowed_generators
 from relay_env.support.storage import write_atomically
 from relay_env.support.versions import versions
 from relay_env.toolkit import Domain, PolicyLike, checked_seed, default_warmup, most_slots
@@ -57,7 +58,13 @@ def train(
     folder, seed, settings = Path(out), checked_seed(seed), settings or TrainSettings()
     config = config.replace(observation=settings.observation)
     _check_size(config, settings)
-    with _claimed(folder, resume, overwrite), one_thread(), unchecked_distributions():
+    # Stable-Baselines3 draws from the global generators, so threads that train take turns.
+    with (
+        _claimed(folder, resume, overwrite),
+        borrowed_generators(),
+        one_thread(),
+        unchecked_distributions(),
+    ):
         file, clock = folder / record.FILE_NAME, time.monotonic()
         _reseed(seed, 0)
         links = LinkModel(config) if settings.agent == "csi" else None

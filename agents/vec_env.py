@@ -18,6 +18,7 @@ from relay_env.toolkit import (
     Episode,
     Simulator,
     checked_seed,
+    marked_spaces,
     observation_space,
     replica_keys,
 )
@@ -51,8 +52,9 @@ class RelayVecEnv(VecEnv):
     ) -> None:
         self.config, self._scaling, self._view = config, scaling, view
         self.simulator = Simulator(config, num_envs, thread_count(threads))
-        space = viewed_space(config) if view else observation_space(config)
-        super().__init__(self.simulator.rows, space, spaces.Discrete(2 * config.links))
+        super().__init__(
+            self.simulator.rows, *marked_spaces(config, viewed_space(config) if view else None)
+        )
         self.seed(seed)
 
     def seed(self, seed: int | None = None) -> Sequence[int]:

@@ -30,10 +30,11 @@ class RandomValid(Scheduler):
         state: Any = None,
         episode_start: Any = None,
         deterministic: bool = True,
+        action_masks: Any = None,
     ) -> tuple[Any, Any]:
-        if state is None and episode_start is not None:
+        if state is None and episode_start is not None and np.all(episode_start):
             self._generator = np.random.default_rng(self.seed)
-        return super().predict(observation, state, episode_start, deterministic)
+        return super().predict(observation, state, episode_start, deterministic, action_masks)
 
     def scores(self, observation: Observation) -> FloatArray:
         return self._generator.random(observation["action_mask"].shape, np.float32)

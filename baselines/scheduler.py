@@ -9,6 +9,7 @@ from relay_env.kernels.compiler import BriefKernel
 from relay_env.kernels.launcher import Launcher
 from relay_env.kernels.simd import item
 from relay_env.support.arrays import Array, FloatArray, IntArray, Observation
+from relay_env.toolkit import narrowed
 
 _LOWEST = np.finfo(np.float32).min
 _LAUNCHERS = {np.float32: Launcher(1), np.float64: Launcher(1)}  # each keeps to one set of types
@@ -39,15 +40,17 @@ class Scheduler:
         state: Any = None,
         episode_start: Any = None,
         deterministic: bool = True,
+        action_masks: Any = None,
     ) -> tuple[Any, Any]:
         """(action, state) for one observation or a batch.
 
-        With neither `state` nor `episode_start`, it continues from the last such call.
+        Without `state` it continues from the last such call, since some callers drop it.
         """
         self._check(observation)
         single = observation["action_mask"].ndim == 1
         batch = {key: value[None] for key, value in observation.items()} if single else observation
-        rows, on_its_own = len(batch["action_mask"]), state is None and episode_start is None
+        batch = narrowed(batch, action_masks)
+        rows, on_its_own = len(batch["action_mask"]), state is None
         memory = self._own_memory if on_its_own else state and state[0]
         fresh = memory is None or len(memory) != rows
         memory = np.zeros((rows, 2), np.int64) if fresh else np.array(memory)
@@ -55,7 +58,7 @@ class Scheduler:
             memory[np.ravel(episode_start).astype(bool)] = 0
         actions = self.choose(batch, memory)
         if on_its_own:
-            self._own_memory = memory
+            self._own_memory = memory if memory.any() else None
         return actions[0] if single else actions, (memory,)
 
     def _check(self, observation: Observation) -> None:

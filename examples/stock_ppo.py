@@ -1,10 +1,24 @@
-"""Stable-Baselines3 as it comes, on `gym.make`. `relay-bench train` learns far better."""
+"""Stable-Baselines3 under a wrapper and `VecNormalize`, scored as it was trained.
+
+`python examples/stock_ppo.py [STEPS]`
+"""
+
+import sys
 
 import gymnasium as gym
-from sb3_contrib import MaskablePPO
+from stable_baselines3 import PPO
+from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.vec_env import VecNormalize
 
 import relay_env
 
-env = gym.make("MWMaxLink-v0", clusters=2, relays=3, observation="features")
-model = MaskablePPO("MultiInputPolicy", env, n_steps=512, seed=0).learn(1024)
-print("BER", relay_env.evaluate(model, env.unwrapped.config, slots=10_000).ber)
+
+def wrap(env):
+    return gym.wrappers.FrameStackObservation(env, 2)
+
+
+env_id, steps = "MWMaxLinkFadingCompact-v0", int(sys.argv[1]) if sys.argv[1:] else 100_000
+env = VecNormalize(make_vec_env(lambda: wrap(gym.make(env_id)), n_envs=4))
+model = PPO("MlpPolicy", env, n_steps=256, seed=0).learn(steps)
+result = relay_env.evaluate(model, relay_env.scenario(env_id), 4000, replicas=8, wrap=wrap)
+print("BER", result.ber)

@@ -16,9 +16,10 @@ import baselines
 from relay_bench import policies, records
 from relay_bench.policies import BASELINE, OPTIMUM
 from relay_bench.text import as_percent, with_interval
-from relay_env import SCENARIOS, Config, Estimate, Result, compare, evaluate, scenario
+from relay_env import Config, Estimate, Result, compare, evaluate, scenario
+from relay_env.scenarios import network_id
 from relay_env.support.progress import progress_bar
-from relay_env.support.validation import choice, whole_number
+from relay_env.support.validation import whole_number
 from relay_env.toolkit import PolicyLike, checked_seed
 
 _KNOBS = 0, 0.125, 0.25, 0.5, 1, 2, 4
@@ -33,7 +34,7 @@ def run(
     seed: int,
     out: Path | None,
 ) -> None:
-    env_id, config = choice("id", env_id, SCENARIOS), scenario(env_id, **fields)
+    env_id, config = network_id(env_id), scenario(env_id, **fields)
     whole_number("slots", slots, 1, 10**10), checked_seed(seed)
     if out:
         out.mkdir(parents=True, exist_ok=True)

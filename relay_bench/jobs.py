@@ -55,6 +55,8 @@ class Job(NamedTuple):
             references.append(self.policy.name)
             if self.policy.file:
                 found["policy"] = Path(self.policy.file)
+            if self.policy.statistics:
+                found["statistics"] = Path(self.policy.statistics)
             if self.policy.kind == "shipped":
                 found["shipped"] = _ROOT / "agents" / "weights" / f"{self.policy.name}.safetensors"
         for module in (name.partition(":")[0] for name in references if plugins.is_reference(name)):
@@ -124,6 +126,8 @@ def _unpack(
         (path := folder / name).write_bytes(content)
         if role == "trace":
             config = config.replace(trace=path)
+        elif role == "statistics" and isinstance(source, Source):
+            source = source._replace(statistics=str(path))
         elif role.startswith("module ") and "." not in role:  # packages must be installed
             policies.import_file(path, role.removeprefix("module "))
     return config, source

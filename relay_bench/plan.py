@@ -11,13 +11,14 @@ from pydantic import BeforeValidator, Field, model_validator
 import agents
 from relay_bench import policies, records
 from relay_bench.jobs import Job, Stop
-from relay_env import FIGURES, SCENARIOS, Config, scenario
+from relay_env import FIGURES, Config, scenario
+from relay_env.scenarios import network_id
 from relay_env.support.validation import Settings, Whole, choice, unknown
 from relay_env.toolkit import config_for, read_trace
 
 MAX_POINTS = 10_000
 
-_Id = Annotated[str, BeforeValidator(lambda value: choice("id", value, SCENARIOS))]
+_Id = Annotated[str, BeforeValidator(network_id)]
 _Listed = BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value])
 
 

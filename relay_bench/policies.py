@@ -39,6 +39,7 @@ class Source(NamedTuple):
     name: str  # a rule's name, an id, or an attribute in `file`; module:attribute without one
     knob: float | None = None  # None: tuned for the task
     file: str | None = None
+    statistics: str | None = None  # the file of a zip's VecNormalize
 
 
 def rules_for(config: Config) -> list[str]:
@@ -60,6 +61,9 @@ def parse(text: str, env_id: str, folder: Path = Path()) -> Source:
     if text.lower() == "shipped" or text in SCENARIOS:
         return Source("shipped", text if text in SCENARIOS else env_id)
     path = (folder / Path(text).expanduser()).absolute()
+    if pair := re.fullmatch(r"(.+\.zip)\+(.+)", text, re.IGNORECASE):
+        model, statistics = (str((folder / Path(p).expanduser()).absolute()) for p in pair.groups())
+        return Source("zip", "", file=model, statistics=statistics)
     if path.suffix.lower() == ".zip":
         return Source("zip", "", file=str(path))
     if text.strip() and path.exists() and path.suffix != ".py":
@@ -127,7 +131,7 @@ _BUILDERS: dict[str, Callable[[Source, Config], PolicyLike]] = {
     "rule": _rule,
     "shipped": lambda source, config: agents.load(source.name, config),
     "run": lambda source, config: agents.load(str(source.file), config),
-    "zip": lambda source, config: agents.load_zip(str(source.file)),
+    "zip": lambda source, config: agents.load_zip(str(source.file), source.statistics),
     "code": _code,
 }
 

@@ -10,10 +10,10 @@ from relay_bench.text import as_csv, finite_or_none
 from relay_env import Estimate, Result
 from relay_env.support.storage import write_atomically
 from relay_env.support.versions import versions
+from relay_env.toolkit import COUNTS
 
 FORMAT_VERSION = 1
 Point: TypeAlias = dict[str, Any]
-_COUNTS = "seed", "slots", "replicas", "warmup", "bits", "bit_errors"
 
 
 def stored_figures(figures: Mapping[str, Estimate]) -> dict[str, dict[str, float | None]]:
@@ -28,7 +28,7 @@ def point_of(result: Result, config: Mapping[str, Any]) -> Point:
     return {
         "format": FORMAT_VERSION,
         "config": dict(config),
-        **{name: getattr(result, name) for name in _COUNTS},
+        **{name: getattr(result, name) for name in COUNTS},
         "figures": stored_figures(result.figures()),
         "clusters": [stored_figures(cluster._asdict()) for cluster in result.clusters],
         "versions": versions(),

@@ -3,11 +3,12 @@
 import csv
 import io
 import math
-import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from relay_env import Estimate
+from relay_env.support.display import number as number
+from relay_env.toolkit import with_interval as with_interval
 
 _LATEX = {
     **{character: f"\\{character}" for character in "&%$#_{}"},
@@ -23,27 +24,6 @@ _LATEX = {
     "±": r"$\pm$",
     "\n": " ",
 }
-
-
-def number(value: float, digits: int = 3) -> str:
-    if not math.isfinite(value):
-        return "n/a" if math.isnan(value) else str(value)
-    if value and not 0.01 <= abs(value) < 1e5:
-        return re.sub(r"e([+-])0", r"e\1", f"{value:.{digits - 1}e}")
-    return (
-        f"{value:.{max(digits - 1 - math.floor(math.log10(abs(value) or 1)), 0)}f}"
-        if value
-        else "0"
-    )
-
-
-def with_interval(estimate: Estimate, digits: int = 3) -> str:
-    """`mean ± the longer side of its interval`, or an upper limit where nothing was counted."""
-    mean, low, high = estimate
-    if mean == 0 == low < high:
-        return f"< {number(high, 2)}"
-    half = max(high - mean, mean - low)
-    return f"{number(mean, digits)} ± {number(half, 2)}" if half > 0 else number(mean, digits)
 
 
 def as_percent(estimate: Estimate) -> str:

@@ -11,8 +11,9 @@ import agents
 import baselines
 from relay_bench import policies
 from relay_bench.text import number, with_interval
-from relay_env import SCENARIOS, Config, Estimate, scenario
-from relay_env.support.validation import choice, unknown
+from relay_env import Config, Estimate, scenario
+from relay_env.scenarios import network_id
+from relay_env.support.validation import unknown
 
 if TYPE_CHECKING:
     from agents.record import Record
@@ -30,7 +31,7 @@ def run(
     own = agents.TrainSettings.model_fields
     for name in fields.keys() - own.keys() - Config.model_fields.keys():
         raise ValueError(unknown("field", name, [*Config.model_fields, *own]))
-    env_id = choice("id", env_id, SCENARIOS)
+    env_id = network_id(env_id)
     settings = agents.TrainSettings(**{name: fields[name] for name in fields if name in own})
     config = scenario(env_id, **{name: fields[name] for name in fields if name not in own})
     network = policies.network_name(env_id, config)

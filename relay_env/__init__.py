@@ -2,9 +2,11 @@
 
 from relay_env import old_names, scenarios
 from relay_env.config import Config
+from relay_env.envs.compact import CompactEnv, CompactVectorEnv
 from relay_env.envs.single import RelayEnv
 from relay_env.envs.vector import RelayVectorEnv
 from relay_env.link import phy
+from relay_env.measure.comparison import Comparison
 from relay_env.measure.evaluation import compare, evaluate
 from relay_env.measure.intervals import Estimate
 from relay_env.measure.policy import Policy
@@ -16,6 +18,9 @@ from relay_env.scenarios import SCENARIOS, scenario
 __all__ = [
     "FIGURES",
     "SCENARIOS",
+    "CompactEnv",
+    "CompactVectorEnv",
+    "Comparison",
     "Config",
     "Estimate",
     "Policy",

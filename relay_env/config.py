@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator, model_validator
 
 from relay_env.support import plugins
 from relay_env.support.arrays import FloatArray
@@ -22,11 +22,12 @@ def _one_of(known: Iterable[str]) -> BeforeValidator:
     return BeforeValidator(lambda value: choice("value", value, known))
 
 
-def _pluggable(known: Iterable[str]) -> BeforeValidator:
-    return BeforeValidator(lambda value: plugins.name_of(value, known))
+def _pluggable(known: Iterable[str]) -> PlainValidator:
+    return PlainValidator(lambda value: plugins.name_of(value, known), json_schema_input_type=str)
 
 
 _Path = BeforeValidator(lambda value: os.fspath(value) if isinstance(value, os.PathLike) else value)
+_Text = PlainSerializer(str, str, when_used="json")
 Position = tuple[Real, Real]
 
 
@@ -51,7 +52,7 @@ class Config(Settings):
     feedback_delay: Whole = Field(default=0, ge=0, le=100)
     reciprocal: bool = False
     coherence_slots: Whole = Field(default=1, ge=1, le=10_000)
-    channel_model: Annotated[str, _pluggable(CHANNEL_MODELS)] = "gaussian"
+    channel_model: Annotated[str, _pluggable(CHANNEL_MODELS), _Text] = "gaussian"
     doppler: Annotated[Real, Field(ge=0, le=1)] | None = None
     rician_k: Real = Field(default=0.0, ge=0, le=1e6)
 
@@ -69,16 +70,20 @@ class Config(Settings):
     trace_train_share: Real = Field(default=0.8, ge=0, le=1)
     trace_split: Annotated[str, _one_of(["auto", "train", "test"])] = "auto"
 
-    reward: Annotated[str, _pluggable(REWARDS)] = "ber"
+    reward: Annotated[str, _pluggable(REWARDS), _Text] = "ber"
     delay_weight: Real = Field(default=0.0, ge=0, le=1e6)
     fairness_weight: Real = Field(default=0.0, ge=0, le=1e6)
     fairness_window: Whole = Field(default=100, ge=2, le=1_000_000)
-    observation: Annotated[str, _one_of(["csi", "features"])] = "csi"
+    observation: Annotated[str, _one_of(["csi", "features", "full"])] = "csi"
 
     @property
     def links(self) -> int:
         """Z·N: the links of one mode."""
         return self.clusters * self.relays
+
+    @property
+    def actions(self) -> int:
+        return 2 * self.links
 
     @property
     def buffers(self) -> int:

@@ -22,7 +22,7 @@ MOVED = {
     "observation": "network.observation",
     "phy": "link.phy",
     "plugins": "support.plugins",
-    "policy": "measure.policy",
+    "policy": "measure.policy measure.setup",
     "progress": "support.progress",
     "receivers": "link.receivers",
     "receivers.exhaustive": "link.receivers.exhaustive",

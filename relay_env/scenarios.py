@@ -21,17 +21,29 @@ SCENARIOS: dict[str, dict[str, Any]] = {
 }
 
 
+def compact_id(env_id: str) -> str:
+    """The id of the twin with the compact view."""
+    return env_id.replace("-v", "Compact-v")
+
+
+def network_id(env_id: str) -> str:
+    """The entry of `SCENARIOS` behind an id or its compact twin."""
+    ids = {name: name for name in SCENARIOS} | {compact_id(name): name for name in SCENARIOS}
+    return ids[choice("id", env_id, ids)]
+
+
 def scenario(env_id: str, /, **fields: Any) -> Config:
     """The config of a registered id, with some fields changed."""
-    return Config(**{**SCENARIOS[choice("id", env_id, SCENARIOS)], **fields})
+    return Config(**{**SCENARIOS[network_id(env_id)], **fields})
 
 
 def register() -> None:
     for env_id, fields in SCENARIOS.items():
-        gym.register(
-            env_id,
-            entry_point="relay_env.envs.single:RelayEnv",
-            vector_entry_point="relay_env.envs.vector:RelayVectorEnv",
-            max_episode_steps=EPISODE_SLOTS,
-            kwargs=dict(fields),
-        )
+        for name, kind in ((env_id, "Relay"), (compact_id(env_id), "Compact")):
+            gym.register(
+                name,
+                entry_point=f"relay_env:{kind}Env",
+                vector_entry_point=f"relay_env:{kind}VectorEnv",
+                max_episode_steps=EPISODE_SLOTS,
+                kwargs=dict(fields),
+            )

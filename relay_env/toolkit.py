@@ -5,6 +5,7 @@ They import this, `support`, `kernels`, `config` and `scenarios`, and nothing el
 
 from relay_env.channels.seeding import Domain, Episode, checked_seed, replica_keys
 from relay_env.channels.trace_files import read_trace
+from relay_env.envs.origin import marked_spaces
 from relay_env.link.phy import pairwise_error, worst_case_pep
 from relay_env.measure.evaluation import (
     MAX_TOTAL_SLOTS,
@@ -12,13 +13,17 @@ from relay_env.measure.evaluation import (
     default_warmup,
     most_slots,
 )
-from relay_env.measure.policy import PolicyLike, config_for
-from relay_env.network.observation import buffer_levels, by_buffer, observation_space
+from relay_env.measure.intervals import with_interval
+from relay_env.measure.policy import PolicyLike
+from relay_env.measure.result import COUNTS
+from relay_env.measure.setup import config_for
+from relay_env.network.observation import buffer_levels, by_buffer, narrowed, observation_space
 from relay_env.network.posterior import expected_link_reward, is_sampled, why_no_posterior
 from relay_env.network.sampling import cached, code_digest, independent_slots
 from relay_env.network.simulator import Simulator
 
 __all__ = [
+    "COUNTS",
     "MAX_TOTAL_SLOTS",
     "Domain",
     "Episode",
@@ -35,11 +40,14 @@ __all__ = [
     "expected_link_reward",
     "independent_slots",
     "is_sampled",
+    "marked_spaces",
     "most_slots",
+    "narrowed",
     "observation_space",
     "pairwise_error",
     "read_trace",
     "replica_keys",
     "why_no_posterior",
+    "with_interval",
     "worst_case_pep",
 ]

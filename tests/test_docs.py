@@ -1,12 +1,12 @@
 """The code in the README, the docs and the examples runs as written."""
 
-import json
 import re
 import runpy
 import shutil
 from pathlib import Path
 
-import matplotlib
+import nbclient
+import nbformat
 import pytest
 
 from relay_bench import sweep_file
@@ -26,10 +26,12 @@ def elsewhere(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if blocks(p) and p.stem != "extending"], ids=lambda page: page.name
+    "page",
+    [p for p in PAGES if blocks(p) and p.stem not in ("extending", "libraries")],
+    ids=lambda page: page.name,
 )
 def test_a_pages_code_runs(page, capsys):
-    exec("\n".join(blocks(page)), {})
+    exec("\n".join(blocks(page)).replace(".learn(300_000)", ".learn(1)"), {})
     assert capsys.readouterr().out
 
 
@@ -44,7 +46,8 @@ def test_following_the_guide_adds_a_reward_a_fading_model_and_a_receiver(python,
 
 
 @pytest.mark.parametrize("name", ["own_scheduler", "own_world", "stock_ppo"])
-def test_an_example_prints_intervals(name, capsys):
+def test_an_example_prints_intervals(name, capsys, monkeypatch):
+    monkeypatch.setattr("sys.argv", [name, "1"])  # the steps to train for
     runpy.run_path(str(ROOT / f"examples/{name}.py"), run_name="__main__")
     assert re.search(r"\d \[-?\d.*\]", capsys.readouterr().out)
 
@@ -55,12 +58,16 @@ def test_sionnas_correlated_channels_raise_the_error_rate(capsys):
     assert strong > 1.5 * weak > 0
 
 
-@pytest.mark.filterwarnings("ignore:.*non-interactive")
-def test_the_notebook_ends_with_a_plot_of_four_policies():
-    matplotlib.use("agg")
-    cells, names = json.loads((ROOT / "examples/tour.ipynb").read_text())["cells"], {}
-    exec("\n".join("".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"), names)
-    assert len(names["axes"].get_legend().texts) == 4
+def test_the_notebook_shows_tables_and_plots_under_a_real_kernel():
+    notebook = nbformat.read(ROOT / "examples/tour.ipynb", 4)
+    slow = "import time; relay_env.evaluate(lambda o: time.sleep(0.01) or 0, config, 2, replicas=2)"
+    notebook.cells.append(nbformat.v4.new_code_cell(slow))
+    outputs = [o for cell in nbclient.execute(notebook).cells for o in cell.get("outputs", ())]
+    shown = [output.get("data", {}) for output in outputs]
+    tables = "".join(data.get("text/html", "") for data in shown)
+    assert all(f"<td>{cell}</td>" in tables for cell in ("delay_weight", "optimum", "ber_bound"))
+    assert sum("image/png" in data for data in shown) == 2
+    assert "evaluate: done" in "".join(output.get("text", "") for output in outputs)
 
 
 def test_the_sweep_files_are_valid(tmp_path):

@@ -1,5 +1,6 @@
 """The single Gymnasium environment."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import gymnasium as gym
@@ -7,17 +8,18 @@ import numpy as np
 
 from relay_env.channels.seeding import Episode, checked_seed, keys_of
 from relay_env.config import Config
+from relay_env.envs.origin import Registered, config_of, marked_spaces
 from relay_env.envs.rendering import RENDERERS, Scene, checked_mode
 from relay_env.network.constants import OUTCOME
-from relay_env.network.observation import observation_space
 from relay_env.network.simulator import Simulator
 from relay_env.scenarios import EPISODE_SLOTS
 from relay_env.support.arrays import Array, Observation
 
 INFO_KEYS = OUTCOME.names or ()
+_NO_OUTCOME = dict(zip(INFO_KEYS, np.zeros(1, OUTCOME).item(), strict=True))
 
 
-class RelayEnv(gym.Env[Any, Any]):
+class RelayEnv(Registered, gym.Env[Any, Any]):
     """Z pairs of users exchange packets through N buffered relays. Each slot, pick one link.
 
     Action: `(mode·Z + cluster)·N + relay`.
@@ -28,7 +30,7 @@ class RelayEnv(gym.Env[Any, Any]):
     | 1 (BC) | The relay sends the oldest group; each user XORs it with its own| a stored group |
 
     Observation: flat arrays `distance`, `buffer`, `age` and `action_mask`, with `csi_ma` and
-    `csi_bc` (observation="csi") or `link_reward` (observation="features").
+    `csi_bc` (observation="csi"), `link_reward` ("features"), or both and more ("full").
 
     Reward: the link term that `reward` names, minus `delay_weight` for each stored group. A masked
     action idles the slot and earns less than any valid one.
@@ -36,38 +38,49 @@ class RelayEnv(gym.Env[Any, Any]):
     End: episodes never terminate. The ids in `relay_env.SCENARIOS` truncate after 1,000 slots, and
     the end of a trace truncates too.
 
-    Keywords are `Config` fields. They override `config`, if that is given too.
+    Keywords are `Config` fields. They override `config`, which may be a mapping of fields.
     """
 
     metadata = {"render_modes": list(RENDERERS), "render_fps": 4}  # noqa: RUF012
 
     def __init__(
-        self, config: Config | None = None, render_mode: str | None = None, **fields: Any
+        self,
+        config: Config | Mapping[str, Any] | None = None,
+        render_mode: str | None = None,
+        **fields: Any,
     ) -> None:
-        self.config = config.replace(**fields) if config else Config(**fields)
+        self.config = config_of(config, fields)
         self.render_mode = checked_mode(render_mode)
-        self.simulator = Simulator(self.config, 1)
-        self.observation_space = observation_space(self.config)
-        self._actions = 2 * self.config.links
-        self.action_space = gym.spaces.Discrete(self._actions)
+        self.observation_space, self.action_space = self._build()
+        self._actions = self.config.actions
         self._action = np.zeros(1, np.int64)
         self._outcome: Array | None = None
 
+    def _build(self) -> tuple[Any, Any]:
+        """Make the simulator, and return the two spaces."""
+        self.simulator = Simulator(self.config, 1)
+        return marked_spaces(self.config)
+
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Observation, dict[str, Any]]:
-        """Start the first episode of `seed`, or without one the next episode."""
+    ) -> tuple[Any, dict[str, Any]]:
+        """Start the first episode of `seed`, or without one the next episode.
+
+        `info` has the keys of a step's, all zero, since recorders need the two alike.
+        """
         super().reset(seed=None if seed is None else checked_seed(seed))
+        self._outcome = None
+        return {key: value[0] for key, value in self._restart(seed).items()}, dict(_NO_OUTCOME)
+
+    def _restart(self, seed: int | None) -> Observation:
         episode = self.simulator.episode
         if seed is None and episode is not None:
-            episode = episode._replace(number=episode.number + 1)
-        else:
-            seed = int(self.np_random.integers(2**63)) if seed is None else seed
-            episode = Episode(keys_of([seed]), slots=EPISODE_SLOTS)
-        self._outcome = None
-        return {key: value[0] for key, value in self.simulator.reset(episode).items()}, {}
+            return self.simulator.reset(episode._replace(number=episode.number + 1))
+        if (seed := self.np_random_seed) < 0:  # the user has set a generator of unknown seed
+            seed = int(self.np_random.integers(2**63))
+        return self.simulator.reset(Episode(keys_of([seed]), slots=EPISODE_SLOTS))
 
-    def step(self, action: Any) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
+    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         """Play one slot."""
         simulator = self.simulator
         if (type(action) is int or type(action) is np.int64) and 0 <= action < self._actions:

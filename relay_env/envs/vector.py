@@ -1,31 +1,35 @@
 """The native batched environment behind `gym.make_vec`."""
 
-import numbers
 import secrets
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from gymnasium import spaces
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from relay_env.channels.seeding import Episode, checked_seed, keys_of
+from relay_env.channels.seeding import checked_seed
 from relay_env.config import Config
+from relay_env.envs.cohorts import Cohorts
+from relay_env.envs.origin import Registered, config_of, marked_spaces
 from relay_env.envs.rendering import RENDERERS, Scene, checked_mode
 from relay_env.envs.single import INFO_KEYS, RelayEnv
-from relay_env.network.observation import observation_space
-from relay_env.network.simulator import MAX_SLOTS, Simulator
+from relay_env.network.constants import OUTCOME
+from relay_env.network.simulator import MAX_SLOTS, Simulator, checked_actions
 from relay_env.scenarios import EPISODE_SLOTS
-from relay_env.support.arrays import Array, Observation
+from relay_env.support.arrays import Array, IntArray, Observation
 from relay_env.support.threads import thread_count
-from relay_env.support.validation import whole_number
+from relay_env.support.validation import choice, whole_number
+
+_MODES = {name: mode for mode in AutoresetMode for name in (mode.value, mode.name)}
 
 
-class RelayVectorEnv(VectorEnv[Observation, Array, Array]):
+class RelayVectorEnv(Registered, VectorEnv[Any, Array, Array]):
     """`num_envs` copies of `RelayEnv` in one batch. Row i under seed s equals a single one's s + i.
 
-    All rows truncate together, and the step after that resets them (Gymnasium's next-step mode).
+    It behaves as Gymnasium's `SyncVectorEnv` does, in each `autoreset_mode`. A `max_episode_steps`
+    of None is the ids' 1,000, and −1 is no limit. There is no checker for `disable_env_checker` to
+    turn off.
     """
 
     metadata = {**RelayEnv.metadata, "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
@@ -33,67 +37,134 @@ class RelayVectorEnv(VectorEnv[Observation, Array, Array]):
     def __init__(
         self,
         num_envs: int = 1,
-        config: Config | None = None,
-        max_episode_steps: int = EPISODE_SLOTS,
+        config: Config | Mapping[str, Any] | None = None,
+        max_episode_steps: int | None = EPISODE_SLOTS,
         render_mode: str | None = None,
         threads: int | None = None,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        disable_env_checker: bool | None = None,
         **fields: Any,
     ) -> None:
-        self.config = config.replace(**fields) if config else Config(**fields)
+        self.config = config_of(config, fields)
         self.render_mode = checked_mode(render_mode)
-        self.max_episode_steps = whole_number("max_episode_steps", max_episode_steps, 1, MAX_SLOTS)
-        self.simulator = Simulator(self.config, num_envs, thread_count(threads))
+        mode = getattr(autoreset_mode, "value", autoreset_mode)
+        self.autoreset_mode = _MODES[choice("autoreset_mode", mode, _MODES)]
+        self.metadata = self.metadata | {"autoreset_mode": self.autoreset_mode}
+        limit = EPISODE_SLOTS if max_episode_steps is None else max_episode_steps
+        self.max_episode_steps = (
+            MAX_SLOTS if limit == -1 else whole_number("max_episode_steps", limit, 1, MAX_SLOTS)
+        )
+        self._threads = thread_count(threads)
+        self.single_observation_space, self.single_action_space = self._spaces()
+        self.simulator = self._simulator(num_envs)
         self.num_envs = self.simulator.rows
-        self.single_observation_space = observation_space(self.config)
-        self.single_action_space = spaces.Discrete(2 * self.config.links)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
-        self._outcome: Array | None = None
-        self._truncated = False
+        self._cohorts = Cohorts(self.simulator, self._simulator, self.max_episode_steps)
+        self._seeds: list[int] = []
+
+    def _spaces(self) -> tuple[Any, Any]:
+        return marked_spaces(self.config)
+
+    def _simulator(self, rows: int) -> Simulator:
+        return Simulator(self.config, rows, self._threads)
+
+    def _observe(self) -> Any:
+        return self._cohorts.observation()
+
+    def _play(self, actions: IntArray) -> tuple[Array, Array, dict[str, Array]]:
+        """The rewards, the truncations and the entries of `info`."""
+        reward, outcome, truncated = self._cohorts.step(actions)
+        return reward, truncated, {key: outcome[key] for key in INFO_KEYS}
+
+    def _blank(self) -> dict[str, Array]:
+        """The entries of `info` after a reset."""
+        outcome = np.zeros(self.num_envs, OUTCOME)
+        return {key: outcome[key] for key in INFO_KEYS}
+
+    @property
+    def np_random_seed(self) -> Any:
+        """What `reset(seed=...)` takes to replay the run: a number, or one for each row."""
+        if self._seeds and self._seeds != [self._seeds[0] + r for r in range(self.num_envs)]:
+            return tuple(self._seeds)
+        return super().np_random_seed
 
     def reset(
-        self, *, seed: int | Sequence[int] | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Observation, dict[str, Any]]:
-        """Start every row: from `seed + row`, from a list of seeds, or on its next episode."""
-        if options and not np.all(options.get("reset_mask", True)):
-            raise ValueError("reset_mask: the rows share one clock, so they reset together")
-        episode = self.simulator.episode
-        if seed is None and episode is not None:
-            episode = episode._replace(number=episode.number + 1)
-        else:
-            seeds: Any = secrets.randbits(63) if seed is None else seed
-            if isinstance(seeds, numbers.Number):
-                super().reset(seed=checked_seed(seeds))
-                seeds = [checked_seed(seeds) + row for row in range(self.num_envs)]
-            episode = Episode(keys_of(seeds), slots=EPISODE_SLOTS)
-        observation = self.simulator.reset(episode)
-        self._outcome, self._truncated = None, False
-        return observation, {}
+        self,
+        *,
+        seed: int | Sequence[int | None] | None = None,
+        options: dict[str, Any] | None = None,
+    ) -> tuple[Any, dict[str, Any]]:
+        """Start rows from `seed + row` or a list of seeds; with None, on their next episode."""
+        chosen = np.asarray((options or {}).get("reset_mask", np.ones(self.num_envs, bool)))
+        if chosen.shape != (self.num_envs,) or chosen.dtype != bool or not chosen.any():
+            raise ValueError(f"reset_mask must be {self.num_envs} booleans, at least one True")
+        if not (self._cohorts.started or chosen.all()):
+            raise ValueError("reset_mask: the first reset must take every row")
+        seeds = self._seeds_for(seed)
+        self._cohorts.reset(seeds, chosen)
+        earlier = self._seeds or [0] * self.num_envs
+        triples = zip(seeds, earlier, chosen.tolist(), strict=True)
+        self._seeds = [new if taken and new is not None else old for new, old, taken in triples]
+        if chosen[0] and seeds[0] is not None:
+            super().reset(seed=seeds[0])
+        return self._observe(), _with_masks(self._blank(), chosen)
 
-    def step(self, actions: Array) -> tuple[Observation, Array, Array, Array, dict[str, Any]]:
+    def _seeds_for(self, seed: Any) -> list[int | None]:
+        if seed is None and not self._cohorts.started:
+            seed = self.np_random_seed
+            seed = int(self.np_random.integers(2**63)) if seed < 0 else seed
+        if not isinstance(seed, Sequence | np.ndarray):
+            return [None if seed is None else checked_seed(seed) + r for r in range(self.num_envs)]
+        if len(seed) != self.num_envs:
+            raise ValueError(f"need {self.num_envs} seeds, one for each row, not {len(seed)}")
+        if not self._cohorts.started:
+            seed = [secrets.randbits(63) if one is None else one for one in seed]
+        return [None if one is None else checked_seed(one) for one in seed]
+
+    def step(self, actions: Array) -> tuple[Any, Array, Array, Array, dict[str, Any]]:
         """Play one slot in every row."""
-        reward: Array
-        if self._truncated:
-            (observation, info), reward = self.reset(), np.zeros(self.num_envs)
-        else:
-            observation, reward, outcome = self.simulator.step(actions)
-            self._outcome = outcome
-            self._truncated = (
-                self.simulator.slot >= self.max_episode_steps or self.simulator.exhausted
-            )
-            info = {key: outcome[key] for key in INFO_KEYS}
-            present = np.ones((len(INFO_KEYS), self.num_envs), bool)
-            info.update(zip((f"_{key}" for key in INFO_KEYS), present, strict=True))
-        terminated = np.zeros(self.num_envs, bool)
-        return observation, reward, terminated, np.full(self.num_envs, self._truncated), info
+        cohorts, rows = self._cohorts, self.num_envs
+        if self.autoreset_mode == AutoresetMode.DISABLED and cohorts.any_ended:
+            raise RuntimeError("an episode has ended and autoreset_mode is disabled: call reset()")
+        if cohorts.all_ended:  # this step only resets, so it reads no action
+            actions = np.zeros(rows, np.int64)
+        count = self.single_action_space.n  # type: ignore[attr-defined]
+        reward, truncated, entries = self._play(checked_actions(actions, rows, count))
+        observation, every = self._observe(), np.ones(rows, bool)
+        info: dict[str, Any] = _with_masks(entries, every)
+        if self.autoreset_mode == AutoresetMode.SAME_STEP and cohorts.any_ended:
+            final = np.full(rows, None, object)
+            for row in np.nonzero(truncated)[0]:
+                final[row] = _row_of(observation, row)
+            ended = {key: value * truncated for key, value in entries.items()}
+            finals = {"final_obs": final, "final_info": _with_masks(ended, truncated)}
+            going = {key: value * ~truncated for key, value in entries.items()}
+            info = _with_masks(going, every) | _with_masks(finals, truncated)
+            cohorts.restart_ended()
+            observation = self._observe()
+        return observation, reward, np.zeros(rows, bool), truncated, info
 
     def action_masks(self) -> Array:
         """[row, action]: True for each valid action."""
-        return self.simulator.action_masks()
+        return self._cohorts.action_masks()
 
     def render(self) -> tuple[Any, ...] | None:
         """One frame for each row."""
         if self.render_mode is None:
             return None
-        scenes = (Scene.of(self.simulator, self._outcome, row) for row in range(self.num_envs))
+        scenes = (Scene.of(*self._cohorts.place_of(row)) for row in range(self.num_envs))
         return tuple(map(RENDERERS[self.render_mode], scenes))
+
+
+def _row_of(batch: Observation | Array, row: int) -> Any:
+    return (
+        {key: value[row] for key, value in batch.items()} if isinstance(batch, dict) else batch[row]
+    )
+
+
+def _with_masks(entries: dict[str, Any], present: Array) -> dict[str, Any]:
+    """Gymnasium pairs each key with `_key`, which says the rows that have it."""
+    masks = np.empty((len(entries), len(present)), bool)
+    masks[:] = present
+    return entries | dict(zip((f"_{key}" for key in entries), masks, strict=True))

@@ -1,7 +1,8 @@
 """`evaluate` and `compare`: run policies on independent replicas of a network."""
 
+import contextlib
 import math
-import sys
+import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
@@ -11,14 +12,18 @@ import numpy as np
 from relay_env.channels import trace
 from relay_env.channels.seeding import Domain, Episode, checked_seed, replica_keys
 from relay_env.config import Config
-from relay_env.measure.policy import PolicyLike, config_for, decider
+from relay_env.measure.comparison import Comparison
+from relay_env.measure.policy import PolicyLike, checked_policy
+from relay_env.measure.replicas import Replicas
 from relay_env.measure.result import Result, summarise
-from relay_env.measure.tally import Tally
-from relay_env.network.simulator import MAX_SLOTS, Simulator
-from relay_env.support.arrays import FloatArray
-from relay_env.support.progress import progress_bar
+from relay_env.measure.setup import Setup, Wrap, setup_for
+from relay_env.measure.wrapped import WrappedReplicas
+from relay_env.network.simulator import MAX_SLOTS
+from relay_env.support.progress import is_watched, progress_bar
+from relay_env.support.randomness import borrowed_generators
+from relay_env.support.reachable import Reachable
 from relay_env.support.threads import run_together, split, thread_count
-from relay_env.support.validation import whole_number
+from relay_env.support.validation import unknown, whole_number
 
 MAX_TOTAL_SLOTS = 10**10
 _CHUNK = 128  # slots of each replica between two looks at the progress
@@ -41,32 +46,6 @@ def default_warmup(config: Config) -> int:
     )
 
 
-class _Replicas:
-    """Some of a run's replicas, stepped as one batch."""
-
-    def __init__(self, policy: PolicyLike, config: Config, episode: Episode, threads: int) -> None:
-        rows = len(episode.keys)
-        self._decide, self._state = decider(policy), None
-        self._simulator = Simulator(config, rows, threads, getattr(policy, "reads", None))
-        self._observation = self._simulator.reset(episode)
-        self._start, self._not_start = np.ones(rows, bool), np.zeros(rows, bool)
-        self._tally = Tally(config, rows)
-
-    def run(self, slots: int, measure: bool) -> None:
-        for _ in range(slots):
-            actions, self._state = self._decide(self._observation, self._state, self._start)
-            self._observation, rewards, outcomes = self._simulator.step(actions)
-            self._start = self._not_start
-            if measure:
-                self._tally.add(outcomes, rewards)
-
-    def totals(self) -> dict[str, FloatArray]:
-        totals = self._tally.totals()
-        parked = self._observation["age"] > max(int(totals["slots"][0]), self._simulator.slot / 2)
-        extra = {"parked": parked.sum(axis=1, dtype=float), "replicas": np.ones(len(parked))}
-        return totals | extra
-
-
 def evaluate(
     policy: PolicyLike,
     config: Config,
@@ -80,17 +59,26 @@ def evaluate(
     threads: int | None = None,
     progress: bool | str | None = None,
     domain: Domain = Domain.EVALUATION,
+    wrap: Wrap | None = None,
+    deterministic: bool = True,
+    compact: bool | None = None,
 ) -> Result:
     """Measure every figure of merit of `policy` on `config`, each with a 95% interval.
 
     `slots` are shared among the replicas, rounded up to an even number each, after each replica's
     `warmup`. The run ends sooner once `target_errors` bit errors are counted, or once the BER's
     interval is within `target_precision` of the BER. `progress` is a label or a switch for the bar,
-    which by default shows on a terminal.
+    which by default shows on a terminal and in a notebook.
+
+    `wrap` is the function that wrapped the training environment. `deterministic=False` samples the
+    policy's actions, from `seed`. `compact=True` gives the compact view to a policy that cannot say
+    that it needs it.
     """
     if not isinstance(config, Config):
         raise ValueError(f"config must be a relay_env.Config, not {config!r}")
-    config, seed = config_for(policy, config), checked_seed(seed)
+    policy, seed = checked_policy(policy), checked_seed(seed)
+    setup = setup_for(policy, config, wrap, compact)
+    config = setup.config
     slots = whole_number("slots", slots, 1, MAX_TOTAL_SLOTS)
     replicas = whole_number(
         "replicas", default_replicas(config) if replicas is None else replicas, 2, 4096
@@ -104,11 +92,17 @@ def evaluate(
 
     episode = _episode(config, seed, domain, replicas, warmup, length)
     threads = thread_count(threads)
-    # A thread-safe policy gives each thread replicas of its own, so that none waits for another.
-    ranges = split(replicas, threads if getattr(policy, "thread_safe", False) else 1)
-    batches = [
-        _Replicas(policy, config, episode.rows(*rows), threads // len(ranges)) for rows in ranges
-    ]
+    batches: list[Replicas | WrappedReplicas]
+    if setup.wrap:
+        batches = [WrappedReplicas(policy, setup, episode, warmup, deterministic)]
+    else:
+        # A thread-safe policy gives each thread replicas of its own, so none waits for another.
+        apart = threads > 1 and deterministic and _thread_safe(policy, setup, episode)
+        ranges = split(replicas, threads if apart else 1)
+        batches = [
+            Replicas(policy, setup, episode.rows(*rows), threads // len(ranges), deterministic)
+            for rows in ranges
+        ]
 
     def result() -> Result:
         parts = [batch.totals() for batch in batches]
@@ -116,8 +110,11 @@ def evaluate(
         return summarise(config, seed, warmup, totals)
 
     label = progress if isinstance(progress, str) else "evaluate"
-    shown = sys.stderr.isatty() if progress is None else bool(progress)
-    with progress_bar(label, replicas * (warmup + length), shown) as advance:
+    shown = is_watched() if progress is None else bool(progress)
+    with (
+        contextlib.nullcontext() if deterministic else borrowed_generators(seed),
+        progress_bar(label, replicas * (warmup + length), shown) as advance,
+    ):
         next_check = _CHUNK
         for measure, total in ((False, warmup), (True, length)):
             for done in range(0, total, _CHUNK):
@@ -131,22 +128,62 @@ def evaluate(
     return result()
 
 
+def _thread_safe(policy: Any, setup: Setup, episode: Episode) -> bool:
+    """A subclass inherits the claim, so see that a slot leaves the object itself unchanged."""
+    if not getattr(policy, "thread_safe", False):
+        return False
+    if type(policy).__module__.split(".")[0] in ("baselines", "agents"):
+        return True
+    state = Reachable(policy)
+    rewind = state.random_state()
+    Replicas(policy, setup, episode.rows(0, 2), 1, True).run(3, False)
+    changed = state.changed() or state.has_generators
+    state.restore()
+    rewind()
+    return not changed
+
+
 def compare(
     policies: Mapping[str, PolicyLike],
     config: Config,
     slots: int = 100_000,
     seed: int = 0,
+    *,
+    wrap: Wrap | Mapping[str, Wrap] | None = None,
     **options: Any,
-) -> dict[str, Result]:
-    """`evaluate` each policy on the same channels, data and noise, for `Result.difference`."""
-    for policy in policies.values():  # refuse a misfit before any work
-        decider(policy), config_for(policy, config)
+) -> Comparison:
+    """`evaluate` each policy on the same channels, data and noise, for `Result.difference`.
+
+    `wrap` can give a function for each name. A single one is for all but the policies with `reads`,
+    such as our rules and agents, which take the network's own observation.
+    """
+    if isinstance(wrap, Mapping):
+        wraps: dict[str, Any] = dict(wrap)
+        for name in wraps.keys() - policies.keys():
+            raise ValueError(f"wrap: {unknown('policy', name, policies)}")
+    else:
+        wraps = {k: wrap for k, p in policies.items() if not hasattr(checked_policy(p), "reads")}
+    with warnings.catch_warnings():  # refuse a misfit before any work, and warn of one only once
+        warnings.simplefilter("ignore")
+        for name, policy in policies.items():
+            setup_for(policy, config, wraps.get(name), options.get("compact"))
     shown = options.pop("progress", None)
-    shown = sys.stderr.isatty() if shown is None else shown
-    return {
-        name: evaluate(policy, config, slots, seed, progress=shown and name, **options)
+    shown = is_watched() if shown is None else shown
+    return Comparison(
+        (
+            name,
+            evaluate(
+                policy,
+                config,
+                slots,
+                seed,
+                progress=shown and name,
+                wrap=wraps.get(name),
+                **options,
+            ),
+        )
         for name, policy in policies.items()
-    }
+    )
 
 
 def _stopping_rule(errors: int | None, precision: float | None) -> Callable[[Result], bool] | None:

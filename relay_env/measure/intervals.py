@@ -6,6 +6,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from relay_env.support.arrays import FloatArray
+from relay_env.support.display import number
 
 Totals: TypeAlias = Mapping[str, FloatArray]  # each [replica, ...]
 Statistic: TypeAlias = Callable[[Totals], FloatArray]  # of sums over replicas; broadcasts
@@ -72,3 +73,12 @@ class Jackknife(NamedTuple):
         events = (1.96 * self.value / half) ** 2
         low, high = gammaincinv([events, events + 1], [0.025, 0.975]) * self.value / events
         return Estimate(self.value, float(low), min(float(high), 1.0))
+
+
+def with_interval(estimate: Estimate, digits: int = 3) -> str:
+    """`mean ± the longer side of its interval`, or an upper limit where nothing was counted."""
+    mean, low, high = estimate
+    if mean == 0 == low < high:
+        return f"< {number(high, 2)}"
+    half = max(high - mean, mean - low)
+    return f"{number(mean, digits)} ± {number(half, 2)}" if half > 0 else number(mean, digits)

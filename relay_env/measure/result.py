@@ -7,11 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from relay_env.config import Config
-from relay_env.measure.intervals import Estimate, Jackknife, Statistic, Totals
+from relay_env.measure.intervals import Estimate, Jackknife, Statistic, Totals, with_interval
 from relay_env.measure.tally import DELAY_BINS
 from relay_env.support.arrays import FloatArray
+from relay_env.support.display import html_table
 from relay_env.support.validation import choice
 
+COUNTS = "seed", "slots", "replicas", "warmup", "bits", "bit_errors"
 _NO_EVENTS = -math.log(0.025)  # the upper end of a Poisson interval for a count of zero
 
 
@@ -54,6 +56,29 @@ class Result:
 
     def figures(self) -> dict[str, Estimate]:
         return {name: getattr(self, name) for name in FIGURES}
+
+    def record(self) -> dict[str, Any]:
+        """One flat row: the counts, each figure with its `_low` and `_high`, and the config."""
+        row = {name: getattr(self, name) for name in COUNTS}
+        for name, (mean, low, high) in self.figures().items():
+            row |= {name: mean, f"{name}_low": low, f"{name}_high": high}
+        fields = self.config.model_dump(mode="json").items()  # `reward` is also a field
+        return row | {f"{name}_kind" if name in row else name: value for name, value in fields}
+
+    def records(self) -> list[dict[str, Any]]:
+        """For `pandas.DataFrame(result.records())`."""
+        return [self.record()]
+
+    def cell(self, figure: str) -> str:
+        """A figure as a table shows it."""
+        return with_interval(getattr(self, figure))
+
+    @property
+    def caption(self) -> str:
+        return f"{self.slots:,} slots, seed {self.seed}, 95% intervals"
+
+    def _repr_html_(self) -> str:
+        return html_table(self.caption, ["figure", "value"], [[f, self.cell(f)] for f in FIGURES])
 
     def difference(self, other: "Result", figure: str = "reward") -> Estimate:
         """This figure minus `other`'s, with an interval that pairs the replicas."""

@@ -17,24 +17,37 @@ class ChannelViews(NamedTuple):
     bc: ComplexArray  # [..., cluster, relay, user, user antenna, stream]
 
 
+def optional_keys(config: Config) -> tuple[str, ...]:
+    """The costly keys that the config's kind of observation holds."""
+    csi, features = ("csi_ma", "csi_bc"), ("link_reward",)
+    packets = ("link_success", "intact") if config.reward == "goodput" else ()
+    full = *csi, *features, "expected_reward", *packets
+    return {"csi": csi, "features": features, "full": full}[config.observation]
+
+
 def observation_space(config: Config) -> spaces.Dict:
     """One environment's observations."""
 
     def box(size: int, low: float, high: float) -> spaces.Box:
         return spaces.Box(np.float32(low), np.float32(high), (size,), np.float32)
 
-    actions = 2 * config.links
+    actions, places = config.actions, config.buffers * config.depth
     parts: dict[str, spaces.Space[np.ndarray]] = {
         "distance": box(actions, 0, LARGEST),
         "buffer": box(config.buffers, 0, 1),
-        "age": box(config.buffers * config.depth, 0, config.deadline or LARGEST),
+        "age": box(places, 0, config.deadline or LARGEST),
         "action_mask": spaces.MultiBinary(actions),
     }
-    if config.observation == "csi":
-        for key, shape in zip(("csi_ma", "csi_bc"), channel_shapes(config), strict=True):
-            parts[key] = box(2 * math.prod(shape), -LARGEST, LARGEST)
-    else:
-        parts["link_reward"] = box(actions, -LARGEST, LARGEST)
+    ma, bc = (2 * math.prod(shape) for shape in channel_shapes(config))
+    optional = {
+        "csi_ma": (ma, -LARGEST, LARGEST),
+        "csi_bc": (bc, -LARGEST, LARGEST),
+        "link_reward": (actions, -LARGEST, LARGEST),
+        "expected_reward": (actions, -LARGEST, LARGEST),
+        "link_success": (actions, 0, 1),
+        "intact": (places, 0, 1),
+    }
+    parts |= {key: box(*optional[key]) for key in optional_keys(config)}
     if config.fairness_weight:
         parts["service"] = box(config.clusters, 0, 1)
     return spaces.Dict(parts)
@@ -59,3 +72,11 @@ def by_buffer(config: Config, per_action: Array) -> Array:
 def buffer_levels(config: Config, observation: Observation) -> IntArray:
     """[..., buffer]: the groups that each buffer holds."""
     return np.asarray(np.rint(observation["buffer"] * config.depth), np.int64)
+
+
+def narrowed(batch: Observation, action_masks: Array | None) -> Observation:
+    """The batch with only those actions valid that a caller's own masks allow too."""
+    if action_masks is None:
+        return batch
+    mask = batch["action_mask"]
+    return batch | {"action_mask": mask * np.reshape(action_masks, mask.shape).astype(bool)}

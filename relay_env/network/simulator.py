@@ -15,6 +15,7 @@ from relay_env.link.modulation import MODULATIONS
 from relay_env.link.receivers import RECEIVERS, maximum_likelihood
 from relay_env.network import buffers, survey
 from relay_env.network.constants import OUTCOME, Network, Phase
+from relay_env.network.observation import optional_keys
 from relay_env.network.rewards import reward_named
 from relay_env.network.slot import play_slot
 from relay_env.support.arrays import Array, FloatArray, IntArray, Observation
@@ -63,10 +64,9 @@ class Simulator:
         self.episode: Episode | None = None
         self.slot = 0
 
-        costly = {"csi_ma", "csi_bc"} if config.observation == "csi" else {"link_reward"}
-        wanted = reads is None or not costly.isdisjoint(reads)
-        self._with_csi = wanted and config.observation == "csi"
-        self._with_link_reward = wanted and config.observation == "features"
+        keys = [key for key in optional_keys(config) if reads is None or key in reads]
+        self._with_csi = "csi_ma" in keys or "csi_bc" in keys
+        self._derived = [key for key in keys if not key.startswith("csi_")]
         entries = 4 * config.antennas**2 * config.links * self._with_csi
         widths = (
             2 * config.links,
@@ -95,7 +95,7 @@ class Simulator:
 
     def step(self, actions: Any) -> tuple[Observation, FloatArray, Array]:
         """Play one slot. Returns the next observation, the rewards and `OUTCOME` records."""
-        return self.play(self._checked(actions))
+        return self.play(checked_actions(actions, self.rows, self.config.actions))
 
     def play(self, actions: IntArray) -> tuple[Observation, FloatArray, Array]:
         """`step` for a caller that has made sure of its actions: int64 [row], inside the space."""
@@ -138,12 +138,17 @@ class Simulator:
         }
         if self._with_csi:
             observation["csi_bc"], observation["csi_ma"] = csi_bc, csi_ma
-        if self._with_link_reward:
-            observation["link_reward"] = np.asarray(self._reward.preview(self, distance), _F32)
+        for key in self._derived:
+            observation[key] = np.asarray(self._derive(key, distance), _F32)
         if self._network.fairness_weight:
             service = self.buffers.service
             observation["service"] = (service / service.sum(axis=1, keepdims=True)).astype(_F32)
         return observation
+
+    def _derive(self, key: str, distance: FloatArray) -> FloatArray:
+        if key == "link_success":
+            return np.exp(self.config.packet_bits * np.log1p(-self.link_errors()))
+        return self._reward.preview(self, distance)
 
     def action_masks(self) -> Array:
         """[row, action]: True where the action is valid."""
@@ -170,18 +175,6 @@ class Simulator:
         self._launch(kernel, *self._model, self.channels.seen, out)
         return out
 
-    def _checked(self, actions: Any) -> IntArray:
-        given, count = np.asarray(actions), self._shapes[0][1]
-        if given.shape != (self.rows,) or given.dtype.kind not in "iu":
-            raise ValueError(
-                f"need {self.rows} integer action(s), found {given.dtype} of shape {given.shape}"
-            )
-        checked = given.astype(np.int64)
-        unsigned = checked.view(np.uint64)  # a negative action reads as a huge one
-        if unsigned[worst := unsigned.argmax()] >= count:
-            raise ValueError(f"action {given[worst]} is outside the space: 0 to {count - 1}")
-        return checked
-
 
 def _phase(config: Config, xor: bool) -> Phase:
     streams = config.antennas * (2 if xor else 1)
@@ -189,3 +182,17 @@ def _phase(config: Config, xor: bool) -> Phase:
     unrolled = (config.antennas, config.modulation, config.receiver) == (2, "bpsk", "ml")
     hop = MODULATIONS[config.modulation].hop(streams, config.energy_per_antenna, xor, unrolled)
     return Phase(hop, maximum_likelihood(hop), RECEIVERS[config.receiver](hop))
+
+
+def checked_actions(actions: Any, rows: int, count: int) -> IntArray:
+    """int64 [row], each from 0 to `count` − 1."""
+    given = np.asarray(actions)
+    if given.shape != (rows,) or given.dtype.kind not in "iu":
+        raise ValueError(
+            f"need {rows} integer action(s), found {given.dtype} of shape {given.shape}"
+        )
+    checked = given.astype(np.int64)
+    unsigned = checked.view(np.uint64)  # a negative action reads as a huge one
+    if unsigned[worst := unsigned.argmax()] >= count:
+        raise ValueError(f"action {given[worst]} is outside the space: 0 to {count - 1}")
+    return checked

@@ -2,13 +2,49 @@
 
 import functools
 import importlib
+import pickle
 import re
+import sys
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, Self
+
+import cloudpickle
 
 from relay_env.support.validation import choice
 
 _REFERENCE = re.compile(r"[^\W\d][\w.]*:[^\W\d][\w.]*")
+
+
+class Bound(str):
+    """A name that keeps the object it stood for, whatever a notebook defines under it later."""
+
+    target: Any
+
+    def __new__(cls, name: str, target: Any) -> Self:
+        bound = super().__new__(cls, name)
+        bound.target = target
+        return bound
+
+    def __deepcopy__(self, _: Any) -> Self:
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Another process can import a module's code, but a notebook's must travel by value."""
+        if not self.startswith("__main__:") and _imported(self) is self.target:
+            return str, (str(self),)
+        return _rebound, (str(self), cloudpickle.dumps(self.target))
+
+
+def _rebound(name: str, pickled: bytes) -> Bound:
+    """Called by a pickle that is being opened already."""
+    return Bound(name, pickle.loads(pickled))
+
+
+def _imported(reference: str) -> Any:
+    """What the name stands for now, if its module is loaded."""
+    module, _, attribute = reference.partition(":")
+    owner = sys.modules.get(module)
+    return functools.reduce(lambda o, name: getattr(o, name, None), attribute.split("."), owner)
 
 
 def is_reference(name: object) -> bool:
@@ -18,14 +54,21 @@ def is_reference(name: object) -> bool:
 def name_of(value: Any, built_in: Iterable[str]) -> str:
     """A built-in name, or `module:attribute` for text of that form, a function or a class."""
     if callable(value):
-        value = f"{value.__module__}:{getattr(value, '__qualname__', '<object>')}"
-        if not is_reference(value):
+        name = f"{value.__module__}:{getattr(value, '__qualname__', '<object>')}"
+        if not is_reference(name):
             raise ValueError("must be a function or class defined at the top level of a module")
-    return value if is_reference(value) else choice("value", value, [*built_in])
+        return Bound(name, value)
+    if not is_reference(value):
+        return choice("value", value, [*built_in])
+    if type(value) is str and value.startswith("__main__:") and (now := _imported(value)):
+        return Bound(value, now)
+    return value  # type: ignore[no-any-return]
 
 
 def resolve(reference: str) -> Any:
-    """Import what `module:attribute` names. This runs the module's code."""
+    """What `module:attribute` names. Importing it runs the module's code."""
+    if isinstance(reference, Bound):
+        return reference.target
     module, _, attribute = reference.partition(":")
     try:
         return functools.reduce(getattr, attribute.split("."), importlib.import_module(module))

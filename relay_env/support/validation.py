@@ -8,6 +8,8 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
 
+from relay_env.support.display import html_table
+
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> str:
     """The message for a name that is not among `known`, with the nearest one."""
@@ -47,6 +49,10 @@ Whole = Annotated[int, BeforeValidator(_plain_number)]
 Real = Annotated[float, BeforeValidator(_plain_number)]
 
 
+class UnknownFieldError(ValueError, TypeError):
+    """Also a TypeError, in Python's own words: libraries such as TorchRL probe for keywords."""
+
+
 class Settings(BaseModel):
     """Frozen fields that refuse unknown names and non-finite numbers with a plain ValueError."""
 
@@ -54,7 +60,8 @@ class Settings(BaseModel):
 
     def __init__(self, /, **fields: Any) -> None:
         for name in fields.keys() - type(self).model_fields.keys():
-            raise ValueError(unknown("field", name, type(self).model_fields))
+            problem = unknown("field", name, type(self).model_fields)
+            raise UnknownFieldError(f"{problem} (unexpected keyword argument {name!r})")
         try:
             super().__init__(**fields)
         except ValidationError as error:
@@ -95,3 +102,8 @@ class Settings(BaseModel):
     def changes(self) -> dict[str, Any]:
         """The fields that differ from their defaults, as JSON values."""
         return self.model_dump(mode="json", exclude_defaults=True)
+
+    def _repr_html_(self) -> str:
+        rows = [[name, str(value)] for name, value in self.changes().items()]
+        caption = f"{type(self).__name__}: the fields that differ from their defaults"
+        return html_table(caption, ["field", "value"], rows)

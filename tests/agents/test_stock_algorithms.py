@@ -3,10 +3,14 @@ import numpy as np
 import pytest
 import torch
 from sb3_contrib import MaskablePPO
+from sb3_contrib.common.maskable.evaluation import evaluate_policy as masked_evaluate_policy
 from sb3_contrib.common.maskable.utils import get_action_masks
 from stable_baselines3 import DQN, PPO
+from stable_baselines3.common.evaluation import evaluate_policy
+from stable_baselines3.common.monitor import Monitor
 
 import agents
+from baselines import TWMaxLink
 from relay_env import Config, evaluate
 from tests.helpers import first_valid
 
@@ -65,3 +69,32 @@ def test_the_shared_policy_works_in_maskable_ppo_and_its_zip(tmp_path):
     assert MaskablePPO.load(tmp_path / "model.zip").predict(
         observation, deterministic=True
     ) == model.predict(observation, deterministic=True)
+
+
+@pytest.mark.parametrize("policy", [TWMaxLink(Config()), "MWMaxLink-v0"], ids=["rule", "agent"])
+def test_our_policies_run_in_the_masked_evaluate_policy(policy):
+    policy = agents.load(policy) if isinstance(policy, str) else policy
+    returns = []
+    for run in (masked_evaluate_policy, evaluate_policy):
+        env = Monitor(gym.make("MWMaxLink-v0", observation="features", max_episode_steps=30))
+        env.reset(seed=0)
+        returns.append(run(policy, env, 2)[0])
+    assert returns[0] == returns[1]
+
+
+def test_the_shared_q_policy_survives_save_and_load(tmp_path):
+    env = gym.make("MWMaxLink-v0", observation="features")
+    options = {"buffer_size": 9, "policy_kwargs": {"config": env.unwrapped.config, "width": 4}}
+    policy = agents.MaskedDQN(agents.SharedQPolicy, env, **options).policy
+    policy.save(tmp_path / "policy")
+    loaded = agents.SharedQPolicy.load(tmp_path / "policy")
+    torch.testing.assert_close(loaded.state_dict(), policy.state_dict())
+
+
+def test_the_shared_policy_makes_its_tensors_on_the_models_device():
+    env = gym.make("MWMaxLinkDeadline-v0", observation="features")
+    spaces = env.observation_space, env.action_space
+    policy = agents.SharedPolicy(*spaces, lambda _: 0, config=env.unwrapped.config).to("meta")
+    observation, _ = env.reset(seed=0)
+    outputs = policy(policy.obs_to_tensor(observation)[0], action_masks=observation["action_mask"])
+    assert {output.device.type for output in outputs} == {"meta"}

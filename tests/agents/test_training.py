@@ -1,4 +1,5 @@
 import json
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -155,3 +156,10 @@ def test_the_csi_agent_reads_neither_distance_nor_link_reward(tmp_path):
     expected = agent.predict(observation)[0]
     del observation["distance"]
     np.testing.assert_array_equal(agent.predict(observation)[0], expected)
+
+
+def test_runs_in_threads_reproduce_their_seeds(run, tmp_path):
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(train, [tmp_path / "a", tmp_path / "b"]))
+    assert torch.equal(weights(run), weights(tmp_path / "a"))
+    assert torch.equal(weights(run), weights(tmp_path / "b"))

@@ -1,0 +1,6 @@
+# For RL Zoo. docs/libraries.md has the command.
+MWMaxLinkDelayCompact-v0:
+  policy: MlpPolicy
+  n_timesteps: 300000
+  n_envs: 8
+  n_steps: 256

@@ -1,0 +1,124 @@
+"""Rows that can start their episodes apart, on simulators whose rows share one clock.
+
+Rows that started together are a cohort. Usually that is all of them, and nothing is copied.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from relay_env.channels.seeding import Episode, keys_of
+from relay_env.network.constants import OUTCOME
+from relay_env.network.simulator import Simulator
+from relay_env.scenarios import EPISODE_SLOTS
+from relay_env.support.arrays import Array, IntArray, Observation
+
+
+class Cohort:
+    """A simulator for `rows`. Those since reset on their own are no longer `live`."""
+
+    def __init__(self, simulator: Simulator, rows: IntArray, episode: Episode) -> None:
+        self.simulator, self.rows, self.live = simulator, rows, np.ones(len(rows), bool)
+        self.start(episode)
+
+    def start(self, episode: Episode) -> None:
+        self.episode, self.observation = episode, self.simulator.reset(episode)
+        self.outcome: Array | None = None
+        self.ended = False
+
+    def next_episode(self) -> None:
+        self.start(self.episode._replace(number=self.episode.number + 1))
+
+
+class Played(NamedTuple):
+    """Each [row]."""
+
+    reward: Array
+    outcome: Array
+    truncated: Array
+
+
+class Cohorts:
+    def __init__(self, first: Simulator, build: Callable[[int], Simulator], limit: float) -> None:
+        self._first, self._build, self._limit = first, build, limit
+        self._all: list[Cohort] = []
+        self._keys, self._numbers = np.zeros((first.rows, 2), np.uint32), np.full(first.rows, -1)
+
+    @property
+    def started(self) -> bool:
+        return bool(self._all)
+
+    @property
+    def all_ended(self) -> bool:
+        return self.started and all(cohort.ended for cohort in self._all)
+
+    @property
+    def any_ended(self) -> bool:
+        return any(cohort.ended for cohort in self._all)
+
+    def reset(self, seeds: Sequence[int | None], chosen: Array) -> None:
+        """Start the `chosen` rows on their seed's first episode, or with None on their next."""
+        for cohort in self._all:
+            self._numbers[cohort.rows[cohort.live]] = cohort.episode.number
+            cohort.live &= ~chosen[cohort.rows]
+        self._all = [cohort for cohort in self._all if cohort.live.any()]
+        if seeded := [row for row, seed in enumerate(seeds) if seed is not None and chosen[row]]:
+            self._keys[seeded] = keys_of(seeds[row] or 0 for row in seeded)
+            self._numbers[seeded] = -1
+        for last in np.unique(self._numbers[chosen]).tolist():
+            (rows,) = np.nonzero(chosen & (self._numbers == last))
+            simulator = self._first if len(rows) == len(chosen) else self._build(len(rows))
+            episode = Episode(self._keys[rows], number=last + 1, slots=EPISODE_SLOTS)
+            self._all.append(Cohort(simulator, rows, episode))
+
+    def step(self, actions: IntArray) -> Played:
+        """Play one slot. A cohort whose episode has ended starts its next one instead."""
+        if not self._all:
+            raise RuntimeError("call reset() before step()")
+        parts = []
+        for cohort in self._all:
+            simulator, rows = cohort.simulator, len(cohort.rows)
+            if cohort.ended:
+                cohort.next_episode()
+                parts.append(Played(np.zeros(rows), np.zeros(rows, OUTCOME), np.zeros(rows, bool)))
+                continue
+            cohort.observation, reward, cohort.outcome = simulator.play(actions[cohort.rows])
+            cohort.ended = simulator.slot >= self._limit or simulator.exhausted
+            parts.append(Played(reward, cohort.outcome, np.full(rows, cohort.ended)))
+        return Played(*map(self._merged, zip(*parts, strict=True)))
+
+    def ended(self) -> Array:
+        """[row]."""
+        return self._merged([np.full(len(cohort.rows), cohort.ended) for cohort in self._all])
+
+    def restart_ended(self) -> None:
+        for cohort in self._all:
+            if cohort.ended:
+                cohort.next_episode()
+
+    def observation(self) -> Observation:
+        parts = [cohort.observation for cohort in self._all]
+        if len(parts) == 1:
+            return dict(parts[0])
+        return {key: self._merged([part[key] for part in parts]) for key in parts[0]}
+
+    def action_masks(self) -> Array:
+        if not self._all:
+            return self._first.action_masks()
+        return self._merged([cohort.simulator.action_masks() for cohort in self._all])
+
+    def place_of(self, row: int) -> tuple[Simulator, Array | None, int]:
+        """The simulator that holds a row, its last outcomes, and the row's place in both."""
+        for cohort in self._all:
+            for place in np.nonzero(cohort.live & (cohort.rows == row))[0].tolist():
+                return cohort.simulator, cohort.outcome, place
+        return self._first, None, row
+
+    def _merged(self, parts: Sequence[Array]) -> Array:
+        if len(parts) == 1:
+            return parts[0]
+        whole = np.empty((self._first.rows, *parts[0].shape[1:]), parts[0].dtype)
+        for cohort, part in zip(self._all, parts, strict=True):
+            whole[cohort.rows[cohort.live]] = part[cohort.live]
+        return whole

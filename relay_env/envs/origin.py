@@ -1,0 +1,98 @@
+"""How an environment was made: its config, the record of it in its spec, and in its spaces."""
+
+import os
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+from gymnasium.envs.registration import EnvSpec
+
+from relay_env.config import Config
+from relay_env.network.observation import observation_space
+from relay_env.scenarios import SCENARIOS, compact_id
+
+COMPACT = "compact"
+_MARK = "relay_env_origin"
+
+
+def config_of(config: Config | Mapping[str, Any] | None, fields: Mapping[str, Any]) -> Config:
+    """`config` may be a mapping of fields, as RLlib and a stored spec pass it."""
+    if config is not None and not isinstance(config, Config | Mapping):
+        raise ValueError(
+            f"config must be a relay_env.Config or a mapping of fields, not {config!r}"
+        )
+    return Config(**{**dict(config or {}), **fields})
+
+
+class Registered:
+    """Checks and tidies the spec that `gym.make` hands to an environment once it is built."""
+
+    config: Config
+    _spec: EnvSpec | None = None
+
+    @property
+    def spec(self) -> EnvSpec | None:
+        return self._spec
+
+    @spec.setter
+    def spec(self, spec: EnvSpec | None) -> None:
+        if spec is not None:
+            _warn_of_overruling(spec)
+            stored = self.config.model_dump(mode="json")
+            stored |= {k: v for k, v in self.config if isinstance(v, str)}  # names keep their code
+            spec.kwargs = {k: stored.get(k, _plain(v)) for k, v in spec.kwargs.items()}
+            if spec.kwargs.get("config") is not None:
+                spec.kwargs["config"] = {name: stored[name] for name in self.config.changes()}
+        self._spec = spec
+
+
+def _plain(value: Any) -> Any:
+    """What JSON can hold, for the keywords that are no fields."""
+    if isinstance(value, np.generic):
+        return value.item()
+    return os.fspath(value) if isinstance(value, os.PathLike) else getattr(value, "value", value)
+
+
+def _warn_of_overruling(spec: EnvSpec) -> None:
+    if (given := spec.kwargs.get("config")) is None:
+        return
+    given = dict(given)
+    own = next((f for name, f in SCENARIOS.items() if spec.id in (name, compact_id(name))), {})
+    lost = [
+        f"{name}={value!r} overrules the config's {given[name]!r}"
+        for name, value in own.items()
+        if name in given
+        and np.array_equal(spec.kwargs.get(name, ()), value)
+        and not np.array_equal(given[name], value)
+    ]
+    if lost:
+        warnings.warn(
+            f"{spec.id}: its {', and its '.join(lost)}. Pass the field as a keyword, or give the "
+            "config to MWMaxLink-v0 or its compact twin, which set no field",
+            stacklevel=4,
+        )
+
+
+def marked_spaces(
+    config: Config, observations: spaces.Space[Any] | None = None, actions: int = 0, view: str = ""
+) -> tuple[Any, spaces.Discrete[Any]]:
+    """The two spaces, by default the config's own, marked with where they come from.
+
+    A model keeps its spaces, in its zip too, so `evaluate` can tell what it was trained on.
+    """
+    pair = (
+        observation_space(config) if observations is None else observations,
+        spaces.Discrete(actions or config.actions),
+    )
+    origin = {"view": view or config.observation, "config": config.changes()}
+    for space in pair:
+        setattr(space, _MARK, origin)
+    return pair
+
+
+def origin_of(model: Any) -> dict[str, Any]:
+    """The mark on either space of a model. It is empty if wrappers have replaced both."""
+    found = (getattr(model, name, None) for name in ("action_space", "observation_space"))
+    return next(filter(None, (getattr(space, _MARK, None) for space in found)), {})

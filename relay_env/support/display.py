@@ -1,0 +1,34 @@
+"""Numbers and tables as people read them."""
+
+import html
+import math
+import re
+import sys
+from collections.abc import Iterable, Sequence
+
+
+def number(value: float, digits: int = 3) -> str:
+    if not math.isfinite(value):
+        return "n/a" if math.isnan(value) else str(value)
+    if value and not 0.01 <= abs(value) < 1e5:
+        return re.sub(r"e([+-])0", r"e\1", f"{value:.{digits - 1}e}")
+    return (
+        f"{value:.{max(digits - 1 - math.floor(math.log10(abs(value) or 1)), 0)}f}"
+        if value
+        else "0"
+    )
+
+
+def html_table(caption: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    """Every cell stays text."""
+
+    def line(tag: str, cells: Sequence[str]) -> str:
+        return f"<tr>{''.join(f'<{tag}>{html.escape(cell)}</{tag}>' for cell in cells)}</tr>"
+
+    lines = "".join([line("th", header), *(line("td", row) for row in rows)])
+    return f"<table><caption>{html.escape(caption)}</caption>{lines}</table>"
+
+
+def in_notebook() -> bool:
+    shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
+    return hasattr(shell, "kernel")
