@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint wheel bench recipes install
+.PHONY: demo test lint wheel lowest bench recipes install
 
 demo: install
 	$(BIN)/relay-bench train MWMaxLinkDelay-v0 --out runs/demo --resume
@@ -18,6 +18,9 @@ lint: install
 
 wheel: install
 	$(BIN)/python .ci/check_wheel.py
+
+lowest: install
+	$(BIN)/python .ci/check_lowest.py
 
 bench: install
 	$(BIN)/python benchmarks/speed.py

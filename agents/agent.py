@@ -1,5 +1,6 @@
 """A trained agent as a policy, and the ways to load one."""
 
+import contextlib
 import os
 from pathlib import Path
 from typing import Any
@@ -21,7 +22,7 @@ from agents.vec_env import viewed_space
 from relay_env import SCENARIOS, Config
 from relay_env.support.aliases import alias
 from relay_env.support.randomness import borrowed_generators
-from relay_env.toolkit import narrowed, observation_space
+from relay_env.toolkit import TraceSlots, narrowed, observation_space, training_slots
 
 SHIPPED = Path(__file__).parent / "weights"
 
@@ -57,6 +58,13 @@ class Agent:
             actions = spaces.Discrete(2 * config.links)
             self.policy = policy(space, actions, lambda _: 0.0, **keywords)
         load_weights(self.policy, None, weights)
+
+    @property
+    def trained_on(self) -> TraceSlots | None:
+        """Format 1 did not store it, but its config tells while the file is still there."""
+        with contextlib.suppress(ValueError):
+            return self.record.trained_on or training_slots(self.record.config)
+        return None
 
     def predict(
         self,

@@ -13,9 +13,10 @@ from agents.settings import TrainSettings
 from relay_env import Config
 from relay_env.support.storage import write_atomically
 from relay_env.support.validation import Settings
+from relay_env.toolkit import TraceSlots
 
 FILE_NAME = "agent.safetensors"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # 1 lacks only fields that have defaults
 _METADATA_KEY = "relay_env_agent"
 
 
@@ -30,6 +31,7 @@ class Record(Settings):
     versions: dict[str, str]
     curve: tuple[tuple[int, float, float, float], ...] = ()  # steps; validation reward, low, high
     seconds: float = 0.0
+    trained_on: TraceSlots | None = None
 
     @property
     def finished(self) -> bool:
@@ -57,9 +59,9 @@ def read(path: Path) -> tuple[Record, dict[str, Tensor]]:
         raise ValueError(f"{path} was not written by relay-env")
     try:
         fields = json.loads(text)
-        if (version := fields.pop("format")) != FORMAT_VERSION:
+        if (version := fields.pop("format")) not in range(1, FORMAT_VERSION + 1):
             raise ValueError(
-                f"it has format {version}; this release reads {FORMAT_VERSION}: upgrade"
+                f"it has format {version}; this release reads up to {FORMAT_VERSION}: upgrade"
             )
         if not all(tensor.isfinite().all() for tensor in tensors.values()):
             raise ValueError("a weight is not finite")

@@ -28,7 +28,14 @@ from relay_env.support.progress import progress_bar
 from relay_env.support.randomness import borrowed_generators
 from relay_env.support.storage import write_atomically
 from relay_env.support.versions import versions
-from relay_env.toolkit import Domain, PolicyLike, checked_seed, default_warmup, most_slots
+from relay_env.toolkit import (
+    Domain,
+    PolicyLike,
+    checked_seed,
+    default_warmup,
+    most_slots,
+    training_slots,
+)
 
 _LOCK, _LOG, _DESCRIPTION = ".lock", "tensorboard", "run.json"
 _VALIDATION_REPLICAS, _VALIDATION_SLOTS = 32, 10_000
@@ -86,6 +93,7 @@ def train(
                 seed=seed,
                 command=command,
                 versions=used,
+                trained_on=training_slots(config),
             )
 
         env = RelayVecEnv(config, settings.envs, seed, about.scaling, view, threads=1)

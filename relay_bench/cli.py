@@ -1,10 +1,14 @@
 """The command line. Each command imports what it needs itself, so that `--help` is instant."""
 
+import codecs
+import contextlib
 import importlib.util
+import io
 import json
 import shlex
 import sys
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -32,6 +36,9 @@ Scheduler = Annotated[
 ]
 
 
+_PLAIN_TEXT = str.maketrans({"−": "-", "±": "+-", "×": "x", "†": "(!)", "─": "-"})
+
+
 def _fields(changes: list[str] | None) -> dict[str, Any]:
     """`field=value` pairs. A value is JSON where it can be, and text otherwise."""
     fields = {}
@@ -44,6 +51,15 @@ def _fields(changes: list[str] | None) -> dict[str, Any]:
         except ValueError:
             fields[name] = text
     return fields
+
+
+@contextlib.contextmanager
+def _no_exit() -> Iterator[None]:
+    """A user's code must not end the command as if all had gone well."""
+    try:
+        yield
+    except SystemExit as error:
+        raise ValueError(f"a policy or its module called sys.exit({error.code!r})") from None
 
 
 @app.command()
@@ -68,7 +84,8 @@ def compare(
     """Rank policies on the same channels, with paired intervals."""
     from relay_bench import comparison
 
-    comparison.run(env_id, _fields(changes), policies or ["rules"], slots, seed, out)
+    with _no_exit():
+        comparison.run(env_id, _fields(changes), policies or ["rules"], slots, seed, out)
 
 
 @app.command()
@@ -110,7 +127,9 @@ def sweep(
     """Run a grid of networks, policies and seeds. Finished points are kept and skipped."""
     from relay_bench import sweep_file, sweeping
 
-    raise typer.Exit(sweeping.run([sweep_file.read(file)], out, workers, scheduler))
+    with _no_exit():
+        plan = sweep_file.read(file)
+    raise typer.Exit(sweeping.run([plan], out, workers, scheduler))
 
 
 @app.command()
@@ -145,6 +164,24 @@ def leaderboard(slots: Slots = 1_000_000, seed: Seed = 0) -> None:
     print(leaderboard.markdown(slots, seed))
 
 
+@app.command()
+def trace(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A .npz, HDF5 or .mat file.")],
+    changes: Changes = None,
+) -> None:
+    """Show how a channel trace is read, what is odd about it, and the fields that fit it."""
+    from relay_bench import trace_report
+
+    print(*trace_report.describe(file, _fields(changes)), sep="\n")
+
+
+def _spell_out(error: UnicodeError) -> tuple[str, int]:
+    """What the output's encoding lacks becomes plain text, or else an escape."""
+    assert isinstance(error, UnicodeEncodeError)
+    text = error.object[error.start : error.end].translate(_PLAIN_TEXT)
+    return text.encode("ascii", "backslashreplace").decode(), error.end
+
+
 def _arrange_imports() -> None:
     """Find users' modules in the current folder, but keep our `agents` and `baselines`."""
     root = Path(__file__).parent.parent
@@ -157,6 +194,10 @@ def _arrange_imports() -> None:
 def main() -> None:
     """Bad input ends in one line and status 2."""
     _arrange_imports()
+    codecs.register_error("spell-out", _spell_out)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="spell-out")
     warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
     try:
         app()

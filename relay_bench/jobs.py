@@ -2,6 +2,7 @@
 
 import functools
 import importlib.util
+import pickle
 import tempfile
 from collections.abc import Mapping
 from pathlib import Path
@@ -60,6 +61,8 @@ class Job(NamedTuple):
             if self.policy.kind == "shipped":
                 found["shipped"] = _ROOT / "agents" / "weights" / f"{self.policy.name}.safetensors"
         for module in (name.partition(":")[0] for name in references if plugins.is_reference(name)):
+            if module == "__main__":  # a notebook's code travels inside the config
+                continue
             spec = importlib.util.find_spec(module)
             if spec is None or spec.origin is None:
                 raise ValueError(f"cannot find the module {module!r}")
@@ -74,6 +77,9 @@ class Job(NamedTuple):
         }
         policy = self.policy[:3] if isinstance(self.policy, Source) else self.policy.model_dump()
         config = self.config.model_dump(mode="json", exclude={"trace"})
+        config |= {
+            k: pickle.dumps(v).hex() for k, v in self.config if str(v).startswith("__main__:")
+        }
         stop = self.stop.model_dump() if with_stop else None
         return digest([code_digest(), config, policy, files, self.seed, stop])
 
@@ -83,8 +89,8 @@ class Done(NamedTuple):
     agent: bytes | None  # the agent's file, if the job trained one
 
 
-def run(job: Job, code: str, trained: bytes | None, sent: Mapping[str, bytes]) -> Done:
-    """Work out one point. `sent` holds the job's files, for a worker that shares no disk."""
+def run(job: Job, code: str, trained: bytes | None, sent: Mapping[str, bytes | Path]) -> Done:
+    """Work out one point. `sent` has the job's files, or copies of them, if no disk is shared."""
     if code != code_digest():
         raise ValueError("this worker runs another version of relay-env than the sweep does")
     with tempfile.TemporaryDirectory() as scratch:
@@ -115,16 +121,16 @@ def run(job: Job, code: str, trained: bytes | None, sent: Mapping[str, bytes]) -
 
 
 def _unpack(
-    job: Job, sent: Mapping[str, bytes], folder: Path
+    job: Job, sent: Mapping[str, bytes | Path], folder: Path
 ) -> tuple[Config, Source | agents.TrainSettings]:
     config, source = job.config, job.policy
     for index, (role, content) in enumerate(sent.items()):
-        name = f"{index}.py"
+        path = content if isinstance(content, Path) else folder / f"{index}.py"
+        if isinstance(content, bytes):
+            path.write_bytes(content)
         if role == "policy" and isinstance(source, Source):
-            name = Path(str(source.file)).name
-            source = source._replace(file=str(folder / name))
-        (path := folder / name).write_bytes(content)
-        if role == "trace":
+            source = source._replace(file=str(path))
+        elif role == "trace":
             config = config.replace(trace=path)
         elif role == "statistics" and isinstance(source, Source):
             source = source._replace(statistics=str(path))

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple, Self
@@ -9,14 +10,15 @@ from typing import Annotated, Any, NamedTuple, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 import agents
-from relay_bench import policies, records
+from relay_bench import policies
 from relay_bench.jobs import Job, Stop
 from relay_env import FIGURES, Config, scenario
 from relay_env.scenarios import network_id
 from relay_env.support.validation import Settings, Whole, choice, unknown
-from relay_env.toolkit import config_for, read_trace
+from relay_env.toolkit import trace_notes
 
 MAX_POINTS = 10_000
+FILE_VERSION = 1
 
 _Id = Annotated[str, BeforeValidator(network_id)]
 _Listed = BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value])
@@ -46,7 +48,7 @@ class Chart(Settings):
 class Sweep(Settings):
     """docs/sweeps.md explains each field."""
 
-    format: Whole = Field(default=records.FORMAT_VERSION, ge=1, le=records.FORMAT_VERSION)
+    format: Whole = Field(default=FILE_VERSION, ge=1, le=FILE_VERSION)
     title: str = ""
     id: _Id = "MWMaxLink-v0"
     seeds: Annotated[tuple[Annotated[Whole, Field(ge=0)], ...], _Listed] = Field(
@@ -131,9 +133,10 @@ def _entries(sweep: Sweep, entrant: Entrant, folder: Path) -> Iterator[Entry]:
         grid = config.model_dump(mode="json", include=set(sweep.grid))
         if config.trace:
             config = config.replace(trace=(folder / Path(config.trace).expanduser()).absolute())
-            read_trace(config)
-        if isinstance(source, policies.Source) and source.kind != "rule":
-            config_for(policies.build(source, config), config)
+            for note in trace_notes(config):
+                warnings.warn(f"trace {config.trace}: {note}", stacklevel=1)
+        if isinstance(source, policies.Source):
+            policies.check(source, config)
         for seed in dict.fromkeys(sweep.seeds):
             job = Job(config, source, seed, sweep.stop)
             yield Entry(

@@ -1,5 +1,6 @@
 """Policies by the names that the command line and sweep files use."""
 
+import contextlib
 import importlib.util
 import re
 import sys
@@ -14,7 +15,7 @@ from baselines.rivals import MAX_KNOB
 from relay_env import SCENARIOS, Config
 from relay_env.support import plugins
 from relay_env.support.validation import unknown
-from relay_env.toolkit import PolicyLike
+from relay_env.toolkit import PolicyLike, config_for
 
 BASELINE, OPTIMUM = "MW-Max-Link", "Optimal"
 RULES: dict[str, Callable[[Config], baselines.Scheduler]] = {
@@ -103,6 +104,12 @@ def _rule(source: Source, config: Config) -> PolicyLike:
 
 
 def _code(source: Source, config: Config) -> PolicyLike:
+    found = user_code(source)
+    policy: PolicyLike = found(config) if isinstance(found, type) else found
+    return policy
+
+
+def user_code(source: Source) -> Any:
     """A function, a policy object, or a class that takes the config."""
     if source.file:
         found: Any = getattr(
@@ -112,8 +119,17 @@ def _code(source: Source, config: Config) -> PolicyLike:
             raise ValueError(f"{source.file} has no {source.name!r}")
     else:
         found = plugins.resolve(source.name)
-    policy: PolicyLike = found(config) if isinstance(found, type) else found
-    return policy
+    return found
+
+
+def check(source: Source, config: Config) -> None:
+    """Refuse a misfit before a sweep starts. A user's class is built only where it cannot harm."""
+    if source.kind == "code" and (not source.file or Path(source.file).is_file()):
+        with contextlib.suppress(SystemExit):  # its points will fail, each by name
+            if not isinstance(found := user_code(source), type):
+                config_for(found, config)
+    elif source.kind != "rule":
+        config_for(build(source, config), config)
 
 
 def import_file(path: Path, name: str) -> ModuleType:

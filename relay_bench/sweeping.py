@@ -37,18 +37,27 @@ def run(
     finished = (
         runners.on_dask(work, scheduler) if scheduler and work else runners.locally(work, workers)
     )
-    with progress_bar("points", len(work)) as advance:
-        for key, result in finished:
-            entry = entries[key]
-            if isinstance(result, str):
-                failures[key] = result
-                print(
-                    f"failed: {entry.label} at {entry.grid}, seed {entry.job.seed}: {result}",
-                    file=sys.stderr,
-                )
-            else:
-                store.add(key, entry.job, result)
-            advance(1)
+    try:
+        with progress_bar("points", len(work)) as advance:
+            for key, result in finished:
+                entry = entries[key]
+                if isinstance(result, str):
+                    failures[key] = result
+                    print(
+                        f"failed: {entry.label} at {entry.grid}, seed {entry.job.seed}: {result}",
+                        file=sys.stderr,
+                    )
+                else:
+                    store.add(key, entry.job, result)
+                advance(1)
+    except ConnectionError as error:
+        describe()
+        kept = sum(store.point(key) is not None for key in entries)
+        report.write(out)
+        print(
+            f"error: {error}. {kept} finished points are kept: run again to go on", file=sys.stderr
+        )
+        return 1
     describe()
     print(
         f"{len(entries) - len(failures)} done, {len(failures)} failed. Report: {report.write(out)}"

@@ -38,7 +38,7 @@ MOVED = {
     "tally": "measure.tally",
     "threads": "support.threads",
     "trace": "channels.trace",
-    "trace_files": "channels.trace_files",
+    "trace_files": "channels.trace_files channels.trace_formats",
     "validation": "support.validation",
     "vector_env": "envs.vector",
     "versions": "support.versions",

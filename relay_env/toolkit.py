@@ -4,7 +4,8 @@ They import this, `support`, `kernels`, `config` and `scenarios`, and nothing el
 """
 
 from relay_env.channels.seeding import Domain, Episode, checked_seed, replica_keys
-from relay_env.channels.trace_files import read_trace
+from relay_env.channels.trace import TraceSlots, training_slots
+from relay_env.channels.trace_files import load_trace, read_trace, trace_notes, trace_sizes
 from relay_env.envs.origin import marked_spaces
 from relay_env.link.phy import pairwise_error, worst_case_pep
 from relay_env.measure.evaluation import (
@@ -29,6 +30,7 @@ __all__ = [
     "Episode",
     "PolicyLike",
     "Simulator",
+    "TraceSlots",
     "buffer_levels",
     "by_buffer",
     "cached",
@@ -40,6 +42,7 @@ __all__ = [
     "expected_link_reward",
     "independent_slots",
     "is_sampled",
+    "load_trace",
     "marked_spaces",
     "most_slots",
     "narrowed",
@@ -47,6 +50,9 @@ __all__ = [
     "pairwise_error",
     "read_trace",
     "replica_keys",
+    "trace_notes",
+    "trace_sizes",
+    "training_slots",
     "why_no_posterior",
     "with_interval",
     "worst_case_pep",

@@ -43,9 +43,11 @@ def bench_command():
 def bench(tmp_path, bench_command):
     """Runs `relay-bench` in `tmp_path`, and checks its exit status."""
 
-    def run(*arguments, status=0):
+    def run(*arguments, status=0, encoding="utf-8"):
         command = [bench_command, *map(str, arguments)]
-        done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=500)
+        done = subprocess.run(
+            command, cwd=tmp_path, capture_output=True, encoding=encoding, timeout=500
+        )
         assert done.returncode == status, done.stdout + done.stderr
         assert "Traceback" not in done.stderr
         return done

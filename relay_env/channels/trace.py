@@ -1,14 +1,18 @@
 """Replaying a trace: its training and test slots, and where an episode starts in them."""
 
+import warnings
+
 import numpy as np
 
 from relay_env.channels import layout
 from relay_env.channels.fading import Fading
 from relay_env.channels.seeding import Domain, Episode
-from relay_env.channels.trace_files import read_trace
+from relay_env.channels.trace_files import load_trace, read_trace, trace_notes
 from relay_env.config import Config
 from relay_env.kernels.launcher import Launcher
 from relay_env.support.arrays import FloatArray
+
+TraceSlots = tuple[str, int, int]  # a trace's name by content, and a range of its slots
 
 
 def split_of(config: Config, domain: Domain) -> tuple[str, range]:
@@ -19,6 +23,14 @@ def split_of(config: Config, domain: Domain) -> tuple[str, range]:
     length = len(read_trace(config)[0])
     border = round(length * config.trace_train_share)
     return name, range(border) if name == "train" else range(border, length)
+
+
+def training_slots(config: Config) -> TraceSlots | None:
+    """What a learner or a tuner meets of the config's trace, if it has one."""
+    if config.trace is None:
+        return None
+    slots = split_of(config, Domain.TRAINING)[1]
+    return load_trace(config).name, slots.start, slots.stop
 
 
 def blocks_for(config: Config, slots: int) -> int:
@@ -32,6 +44,8 @@ class Replay(Fading):
     def __init__(self, config: Config, launch: Launcher) -> None:
         super().__init__(config, launch)
         self._ma, self._bc = read_trace(config)
+        for note in trace_notes(config):
+            warnings.warn(f"trace {config.trace}: {note}", stacklevel=1)
 
     def reset(self, episode: Episode) -> None:
         name, split = split_of(self.config, episode.domain)

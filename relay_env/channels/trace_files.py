@@ -1,86 +1,132 @@
-"""Reading and checking channel traces in .npz and MATLAB .mat files. Nothing is unpickled."""
+"""Reading a channel trace, and checking its values."""
 
 import functools
+import hashlib
 import math
-import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from relay_env.channels.fading import MAX_AMPLITUDE
 from relay_env.channels.layout import channel_shapes
+from relay_env.channels.trace_axes import ARRAYS, Reading, Shape, reading_of, sizes_that_fit
+from relay_env.channels.trace_formats import opened
 from relay_env.config import MAX_BYTES, Config
-from relay_env.support.arrays import Array, ComplexArray
+from relay_env.support.arrays import Array, ComplexArray, FloatArray
 
-ARRAYS = {
-    "h_ma": "slot, cluster, relay, relay antenna, stream",
-    "h_bc": "slot, cluster, relay, user, user antenna, stream",
-}
 _PLAUSIBLE_POWER = 1e-3, 1e3
+_MOST_IMBALANCE_DB = 15  # between the two hops
+_FAINT, _FAINT_SLOTS = 1e-3, 8  # a stretch this weak and this long is no fade
+_NAMING_SLOTS = 64
 
-# A file's arrays by name: the shape, known before any data is read, and how to read the data.
-Contents = dict[str, tuple[tuple[int, ...], Callable[[], Array]]]
+
+class Trace(NamedTuple):
+    ma: ComplexArray  # [slot, *channel_shapes], read-only
+    bc: ComplexArray
+    powers: tuple[FloatArray, ...]  # of each hop, [slot, cluster, relay], after `factor`
+    factor: float  # on the amplitudes
+    stored: tuple[str, ...]  # how the file holds each array
+    notes: tuple[str, ...]  # on the file, whatever the config
+    mirrored: bool  # whether h_bc is what `reciprocal` would put in its place
+    name: str  # alike for a trace in any format, precision, scale or length
+
+
+@contextmanager
+def _named(trace: object) -> Iterator[Path]:
+    try:
+        yield Path(str(trace)).expanduser()
+    except (OSError, ValueError) as error:
+        reason = error.strerror if isinstance(error, OSError) and error.strerror else error
+        raise ValueError(f"trace {trace}: {reason}") from error
+
+
+def load_trace(config: Config) -> Trace:
+    with _named(config.trace) as path:
+        status = path.stat()
+        stamp = status.st_mtime_ns, status.st_size
+        return _load(path.resolve(), stamp, channel_shapes(config), config.trace_normalize)
 
 
 def read_trace(config: Config) -> tuple[ComplexArray, ComplexArray]:
     """The trace's MA and BC channels, [slot, *channel_shapes], read-only."""
-    path = Path(str(config.trace)).expanduser()
-    try:
-        status = path.stat()
-        stamp = status.st_mtime_ns, status.st_size
-        return _read(path.resolve(), stamp, channel_shapes(config), config.trace_normalize)
-    except (OSError, ValueError) as error:
-        reason = error.strerror if isinstance(error, OSError) and error.strerror else error
-        raise ValueError(f"trace {config.trace}: {reason}") from error
+    return load_trace(config)[:2]
+
+
+def trace_sizes(trace: Path) -> list[dict[str, int]]:
+    """The `clusters`, `relays` and `antennas` that a file may be for."""
+    with _named(trace) as path, opened(path) as contents:
+        return sizes_that_fit(contents)
+
+
+def trace_notes(config: Config) -> list[str]:
+    """What would make a result on this trace mean something else than its user thinks."""
+    trace = load_trace(config)
+    notes = list(trace.notes)
+    means = [power.mean() for power in trace.powers]
+    with np.errstate(divide="ignore"):
+        lead = 10 * np.log10(means[0] / means[1])
+    offset = lead + config.ma_gain_db - config.bc_gain_db
+    if min(abs(lead), abs(offset)) > _MOST_IMBALANCE_DB and not (config.reciprocal and lead > 0):
+        weak, strong = [*ARRAYS][:: -1 if lead > 0 else 1]
+        notes.append(
+            f"{weak} is {abs(lead):.0f} dB weaker than {strong} over slots 0 to "
+            f"{len(trace.ma) - 1}, as if one still held its path loss. trace_normalize scales both "
+            "alike: rescale one array, or set ma_gain_db or bc_gain_db"
+        )
+    if config.reciprocal and not trace.mirrored:
+        notes.append("reciprocal=True discards h_bc in every slot, and uses h_ma's transpose")
+    if config.rician_k:
+        share = config.rician_k / (config.rician_k + 1)
+        notes.append(f"rician_k replaces {share:.0%} of the power of h_ma and h_bc in every slot")
+    if config.trace_normalize:
+        notes.append(
+            f"trace_normalize multiplied h_ma and h_bc by the factor {trace.factor:.4g} "
+            f"({20 * math.log10(trace.factor):+.1f} dB)"
+        )
+    return notes
 
 
 @functools.lru_cache(maxsize=2)
-def _read(
-    path: Path, stamp: object, shapes: tuple[tuple[int, ...], ...], normalize: bool
-) -> tuple[ComplexArray, ComplexArray]:
-    with _opened(path) as contents:
-        ma, bc = (_array(contents, *pair) for pair in zip(ARRAYS, shapes, strict=True))
-    if len(ma) != len(bc):
-        raise ValueError(f"h_ma has {len(ma)} slots and h_bc has {len(bc)}")
-    power = sum(np.mean(np.square(np.abs(h), dtype=np.float64)) for h in (ma, bc)) / 2
+def _load(path: Path, stamp: object, shapes: tuple[Shape, ...], normalize: bool) -> Trace:
+    with opened(path) as contents:
+        readings, notes = reading_of(contents, shapes)
+        hops = [_array(*triple) for triple in zip(ARRAYS, readings, shapes, strict=True)]
+    squares = (np.square(np.abs(h), dtype=np.float64) for h in hops)
+    powers = [square.reshape(*square.shape[:3], -1).mean(axis=3) for square in squares]
+    power = float(sum(p.mean() for p in powers)) / 2
     if not 0 < power < math.inf:
         raise ValueError(f"the mean power is {power:g}")
-    if normalize:  # one factor for all links, so that their differences stay
-        ma, bc = ma / math.sqrt(power), bc / math.sqrt(power)
-    elif not _PLAUSIBLE_POWER[0] <= power <= _PLAUSIBLE_POWER[1]:
+    if not (normalize or _PLAUSIBLE_POWER[0] <= power <= _PLAUSIBLE_POWER[1]):
         raise ValueError(
-            f"the mean power is {power:.2g}, but snr_db takes it to be near 1. If the trace "
-            "contains its path loss, set trace_normalize=True"
+            f"the mean power is {power:.2g} (h_ma {powers[0].mean():.2g}, h_bc "
+            f"{powers[1].mean():.2g}), but snr_db takes it to be near 1. If the trace contains its "
+            "path loss, set trace_normalize=True"
         )
-    for name, h in zip(ARRAYS, (ma, bc), strict=True):
+    size = math.sqrt(power) if normalize else 1.0  # one for all links: their differences stay
+    hops, powers = [h / size for h in hops] if normalize else hops, [p / size**2 for p in powers]
+    for name, h, own in zip(ARRAYS, hops, powers, strict=True):
         _refuse_slots(np.abs(h) > MAX_AMPLITUDE, f"{name} has an entry above {MAX_AMPLITUDE:g}")
-    ma, bc = (np.ascontiguousarray(h, np.complex64) for h in (ma, bc))
+        notes += _gaps(name, own)
+    ma, bc = (np.ascontiguousarray(h, np.complex64) for h in hops)
     ma.flags.writeable = bc.flags.writeable = False
-    return ma, bc
+    m = bc.shape[-1]
+    mirror = np.moveaxis(ma[..., :m, :].reshape(*ma.shape[:3], m, 2, m), 3, 5)
+    stored = tuple(f"{reading.variable}, {reading.order}" for reading in readings)
+    signs = hashlib.sha256((ma[:_NAMING_SLOTS].view(np.float32) > 0).tobytes()).hexdigest()[:24]
+    mirrored = np.allclose(mirror[:1], bc[:1]) and np.allclose(mirror, bc)
+    return Trace(ma, bc, tuple(powers), 1 / size, stored, tuple(notes), mirrored, signs)
 
 
-def _array(contents: Contents, name: str, shape: tuple[int, ...]) -> ComplexArray:
-    if name not in contents:
-        raise ValueError(f"no array {name!r}; found {', '.join(contents) or 'none'}")
-    found, read = contents[name]
-    if (
-        not found
-        or not found[0]
-        or [n for n in found[1:] if n != 1] != [n for n in shape if n != 1]
-    ):
-        expected = ", ".join(map(str, shape))
-        raise ValueError(
-            f"{name} must have shape (slots, {expected}) = ({ARRAYS[name]}), found {found}"
-        )
-    if 8 * math.prod(found) > MAX_BYTES // 2:
-        raise ValueError(f"{name} of shape {found} is past the limit of {MAX_BYTES / 2**31:g} GiB")
-    values = read()
-    if values.dtype.kind != "c" or not values.imag.any():
+def _array(name: str, reading: Reading, shape: Shape) -> ComplexArray:
+    if 8 * math.prod(reading.shape) > MAX_BYTES // 2:
+        limit = MAX_BYTES / 2**31
+        raise ValueError(f"{name} of shape {reading.shape} is past the limit of {limit:g} GiB")
+    values = reading.read(shape)
+    if values.dtype.kind != "c" or (values.real.any() and not values.imag.any()):
         raise ValueError(f"{name} must be complex, but holds real values only ({values.dtype})")
-    values = values.reshape(len(values), *shape)
     _refuse_slots(~np.isfinite(values), f"{name} has a NaN or an infinity")
     return values
 
@@ -90,47 +136,19 @@ def _refuse_slots(bad: Array, problem: str) -> None:
         raise ValueError(f"{problem}, first in slot {np.nonzero(bad)[0][0]} (counting from 0)")
 
 
-@contextmanager
-def _opened(path: Path) -> Iterator[Contents]:
-    """Goes by the file's content, not its suffix."""
-    import h5py  # both are slow to import
-    from scipy.io import loadmat, whosmat
-
-    with path.open("rb") as file:
-        magic = file.read(6)
-    try:
-        if magic.startswith(b"PK"):
-            with zipfile.ZipFile(path) as archive:
-                yield {n.removesuffix(".npy"): _npy(archive, n) for n in archive.namelist()}
-        elif h5py.is_hdf5(path):
-            with h5py.File(path) as file:
-                arrays = {n: a for n, a in file.items() if isinstance(a, h5py.Dataset)}
-                yield {n: (a.shape[::-1], functools.partial(_v73, a)) for n, a in arrays.items()}
-        elif magic == b"MATLAB":
-            read = lambda name: loadmat(path, variable_names=[name])[name]  # noqa: E731
-            yield {n: (shape, functools.partial(read, n)) for n, shape, _ in whosmat(path)}
-        else:
-            raise ValueError("not a .npz or MATLAB .mat file")
-    except ValueError:
-        raise
-    except Exception as error:  # each reader has its own ways to fail on a damaged file
-        raise ValueError(f"the file is damaged or cut off ({error})") from error
+def _gaps(name: str, power: FloatArray) -> Iterator[str]:
+    zero, by_slot = power == 0, power.mean(axis=(1, 2))
+    if runs := _runs(zero.any(axis=(1, 2)), 1):
+        links = zero.any(axis=0)
+        where = "" if links.all() else f" for {links.sum()} of its {links.size} links"
+        yield f"{name} is zero{where} in {runs}. Such a link carries nothing but noise"
+    faint = (by_slot > 0) & (by_slot < _FAINT * np.quantile(by_slot, 0.95))
+    if runs := _runs(faint, _FAINT_SLOTS):
+        yield f"{name} is over 30 dB weaker in {runs} than elsewhere, as if it held its path loss"
 
 
-def _npy(archive: zipfile.ZipFile, name: str) -> tuple[tuple[int, ...], Callable[[], Array]]:
-    def read() -> Array:
-        with archive.open(name) as file:
-            return np.lib.format.read_array(file, allow_pickle=False)
-
-    with archive.open(name) as file:
-        if np.lib.format.read_magic(file) == (1, 0):
-            return np.lib.format.read_array_header_1_0(file)[0], read
-        return np.lib.format.read_array_header_2_0(file)[0], read
-
-
-def _v73(dataset: Any) -> Array:
-    """MATLAB stores the axes reversed, and complex numbers as records."""
-    values = dataset[()]
-    if values.dtype.names == ("real", "imag"):
-        values = values["real"] + 1j * values["imag"]
-    return np.asarray(values).T
+def _runs(marked: Array, shortest: int) -> str:
+    edges = np.flatnonzero(np.diff(marked, prepend=False, append=False)).reshape(-1, 2)
+    runs = [f"{start} to {stop - 1}" for start, stop in edges if stop - start >= shortest]
+    more = f" and {len(runs) - 3} more stretches" * (len(runs) > 3)
+    return f"slots {', '.join(runs[:3])}{more} (counting from 0)" if runs else ""

@@ -80,7 +80,10 @@ class CompactView:
         levels = buffer_levels(config, batch)
         scaled = np.where(valid, (top - self._centres) / self._unit, -1e3)
         lead = np.where(valid, scaled - scaled[:, :, :1].max(1, keepdims=True), -1e3)
-        figures = [_softened(scaled), 3 * levels[row, buffer] / config.depth - 1.5]
+        figures = [
+            _softened(scaled) if "r" not in X else np.maximum(2 * _softened(scaled / 2), -4),
+            3 * levels[row, buffer] / config.depth - 1.5,
+        ]
         if "l" in X:
             figures.append(_softened(2 * lead))
         if "e" in X:
@@ -93,6 +96,11 @@ class CompactView:
             figures.append(2 * (batch["service"][row, order] * config.clusters - 1))
         backlog = (levels.mean(axis=1) / config.depth - 1 / 3) * 3 * config.buffers**0.5
         entries = [figure.reshape(rows, -1) for figure in (*figures, backlog)]
+        if "h" in X:
+            entries[1] = entries[1] / 2
+            entries[-1] = entries[-1] / 2
+        if "w" in X:
+            entries = [e / 2 for e in entries]
         observation = np.concatenate(entries, axis=1, dtype=np.float32).clip(-BOUND, BOUND)
 
         links = mode * config.links + link
@@ -114,11 +122,11 @@ class CompactView:
         """Rising with the physical reward, and of order 1."""
         if "b" in X:
             physical = physical - base + 0.55 * self._unit
-        k = 4 if "k" in X else 2
+        k = 4 if "k" in X else 1 if "j" in X else 2
         return (
             k
             * _softened((physical - self._reward_centre) / self._reward_unit / k)
-            * (0.25 if "s" in X else 1)
+            * (0.25 if "s" in X else 0.08 if "t" in X else 1)
         )
 
 

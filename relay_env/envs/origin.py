@@ -9,6 +9,7 @@ import numpy as np
 from gymnasium import spaces
 from gymnasium.envs.registration import EnvSpec
 
+from relay_env.channels.trace import training_slots
 from relay_env.config import Config
 from relay_env.network.observation import observation_space
 from relay_env.scenarios import SCENARIOS, compact_id
@@ -86,7 +87,11 @@ def marked_spaces(
         observation_space(config) if observations is None else observations,
         spaces.Discrete(actions or config.actions),
     )
-    origin = {"view": view or config.observation, "config": config.changes()}
+    origin = {
+        "view": view or config.observation,
+        "config": config.changes(),
+        "trained_on": training_slots(config),
+    }
     for space in pair:
         setattr(space, _MARK, origin)
     return pair

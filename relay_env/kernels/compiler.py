@@ -12,11 +12,11 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from filelock import FileLock
 from numba.core import event
 from numba.extending import overload, typeof_impl
 
-from relay_env.support.cache import cache_folder
+from relay_env.kernels.disk_cache import DiskCache
+from relay_env.support.cache import cache_folder, locked
 from relay_env.support.storage import digest, file_digest
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -103,22 +103,27 @@ class Kernel:
         """The machine code for these argument types. Calling it skips Numba's type checks."""
         signature = tuple(numba.typeof(argument) for argument in arguments)
         with _compiling:
-            if signature not in self._dispatcher.overloads:
-                # Numba's cache index, one for each function, is not safe against two writers.
-                with FileLock(cache_folder() / f"{self._function.__name__}.lock"), _announced():
-                    self._dispatcher.compile(signature)
-            return cast(Callable[..., Any], self._dispatcher.overloads[signature].entry_point)
+            dispatcher = self._dispatcher
+            if signature not in dispatcher.overloads:
+                # Workers that start together wait for the one that compiles.
+                with locked(self._function.__name__) as dispatcher._cache.may_save, _announced():
+                    dispatcher.compile(signature)
+            return cast(Callable[..., Any], dispatcher.overloads[signature].entry_point)
 
     @functools.cached_property
     def _dispatcher(self) -> Any:
-        # Numba notices edits to the kernel's own file only, so the folder is named by all of them.
-        name = digest([_sources(), file_digest(Path(self._function.__code__.co_filename))])
-        previous = numba.config.CACHE_DIR
-        numba.config.CACHE_DIR = str(cache_folder() / "kernels" / name)
-        try:
-            return numba.njit(cache=True, nogil=self._releases_gil, **_OPTIONS)(self._function)
-        finally:
-            numba.config.CACHE_DIR = previous
+        if numba.config.DISABLE_JIT:
+            raise ValueError(
+                "NUMBA_DISABLE_JIT is set, but relay-env's kernels use SIMD instructions that "
+                "exist only when compiled: unset it"
+            )
+        own = file_digest(Path(self._function.__code__.co_filename))
+        name = digest(
+            [_sources(), own, self._function.__qualname__, numba.__version__, sys.version]
+        )
+        dispatcher = numba.njit(nogil=self._releases_gil, **_OPTIONS)(self._function)
+        dispatcher._cache = DiskCache(self._function, cache_folder() / "kernels" / name)
+        return dispatcher
 
 
 class BriefKernel(Kernel):

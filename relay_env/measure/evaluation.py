@@ -11,7 +11,9 @@ import numpy as np
 
 from relay_env.channels import trace
 from relay_env.channels.seeding import Domain, Episode, checked_seed, replica_keys
+from relay_env.channels.trace_files import load_trace
 from relay_env.config import Config
+from relay_env.envs.origin import origin_of
 from relay_env.measure.comparison import Comparison
 from relay_env.measure.policy import PolicyLike, checked_policy
 from relay_env.measure.replicas import Replicas
@@ -91,6 +93,7 @@ def evaluate(
     length = 2 * math.ceil(slots / replicas / 2)
 
     episode = _episode(config, seed, domain, replicas, warmup, length)
+    _flag_training_slots(policy, config, episode)
     threads = thread_count(threads)
     batches: list[Replicas | WrappedReplicas]
     if setup.wrap:
@@ -215,6 +218,21 @@ def _episode(
             f"slots={most:,} after a warmup of {warmup}. A trace is never wrapped"
         )
     return episode._replace(offsets=np.arange(replicas) * stride)
+
+
+def _flag_training_slots(policy: Any, config: Config, episode: Episode) -> None:
+    trained = getattr(policy, "trained_on", None) or origin_of(policy).get("trained_on")
+    if not trained or episode.offsets is None or episode.domain != Domain.EVALUATION:
+        return
+    (name, start, stop), first = trained, trace.split_of(config, episode.domain)[1].start
+    end = first + int(episode.offsets[-1]) + trace.blocks_for(config, episode.slots)
+    if name == load_trace(config).name and max(start, first) < min(stop, end):
+        warnings.warn(
+            f"the policy was trained on slots {start} to {stop - 1} of this trace, and is scored "
+            f"on {first} to {end - 1}, which flatters it. Keep trace_train_share and trace_split as "
+            "they were in training",
+            stacklevel=3,
+        )
 
 
 def most_slots(config: Config, domain: Domain, replicas: int, warmup: int) -> int:

@@ -1,37 +1,95 @@
-"""The per-user cache of compiled kernels and computed constants."""
+"""The per-user cache of compiled kernels and computed constants. A fault in it costs only time."""
 
 import contextlib
 import functools
+import hashlib
 import json
 import os
 import tempfile
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import platformdirs
+from filelock import FileLock, Timeout
 
 from relay_env.support.storage import digest, write_atomically
+
+LOCK_SECONDS = 30  # longer than any kernel takes to compile
+_SEAL = hashlib.sha256().digest_size
+_faults: set[str] = set()
+
+
+def report_fault(kind: str, detail: object) -> None:
+    """One warning for each kind of fault."""
+    if kind not in _faults:
+        _faults.add(kind)
+        warnings.warn(
+            f"relay-env's cache {kind} ({detail}). Results are the same, but take longer. "
+            "RELAY_ENV_CACHE sets its folder",
+            stacklevel=2,
+        )
+
+
+def is_writable(folder: Path) -> bool:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        report_fault("cannot be written", error)
+        return False
+    return True
 
 
 @functools.cache
 def cache_folder() -> Path:
-    """`$RELAY_ENV_CACHE`, else the user's cache folder, else a new temporary one."""
-    folder = Path(os.environ.get("RELAY_ENV_CACHE") or platformdirs.user_cache_path("relay-env"))
+    """`$RELAY_ENV_CACHE`, else the user's cache folder. It may be missing, full or read-only."""
+    return Path(os.environ.get("RELAY_ENV_CACHE") or platformdirs.user_cache_path("relay-env"))
+
+
+@contextlib.contextmanager
+def locked(name: str) -> Iterator[bool]:
+    """Yields whether the lock is held. After one holder has hung, no other is waited for."""
+    hung = "has a lock that is not being released"
+    lock = FileLock(cache_folder() / f"{name}.lock", 0 if hung in _faults else LOCK_SECONDS)
     try:
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-    except OSError:
-        return Path(tempfile.mkdtemp(prefix="relay-env-"))
-    return folder
+        if is_writable(cache_folder()):
+            lock.acquire()
+    except Timeout:
+        report_fault(hung, lock.lock_file)
+    except (OSError, NotImplementedError) as error:  # some file systems have no locks
+        report_fault("cannot be written", error)
+    try:
+        yield lock.is_locked
+    finally:
+        lock.release()
+
+
+def write_sealed(path: Path, content: bytes) -> None:
+    """With a checksum: damage that still parses would otherwise be a wrong number, or a crash."""
+    write_atomically(path, content + hashlib.sha256(content).digest())
+
+
+def read_sealed(path: Path) -> bytes:
+    stored = path.read_bytes()
+    if hashlib.sha256(content := stored[:-_SEAL]).digest() != stored[-_SEAL:]:
+        raise ValueError(f"{path} fails its checksum")
+    return content
 
 
 def remembered(key: Any, compute: Callable[[], Any]) -> Any:
     """The JSON value of `compute()`, read from the cache if `key` was computed before."""
     path = cache_folder() / "values" / f"{digest(key)}.json"
-    with contextlib.suppress(OSError, ValueError):
-        return json.loads(path.read_bytes())
+    try:
+        return json.loads(read_sealed(path))
+    except (FileNotFoundError, NotADirectoryError):
+        pass
+    except (OSError, ValueError) as error:
+        report_fault("has a damaged entry", error)
     value = compute()
-    with contextlib.suppress(OSError):  # a full disk costs time, not the result
-        write_atomically(path, json.dumps(value))
+    try:
+        write_sealed(path, json.dumps(value).encode())
+    except OSError as error:
+        report_fault("cannot be written", error)
     return value

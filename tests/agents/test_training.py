@@ -79,7 +79,7 @@ def test_another_seed_gives_another_agent(run, tmp_path):
 def test_the_folder_describes_the_run(run):
     about = json.loads((run / "run.json").read_text())
     assert (about["format"], about["seed"], about["config"]["relays"], len(about["curve"])) == (
-        1,
+        2,
         0,
         3,
         3,
@@ -115,7 +115,7 @@ def with_metadata(content, text):
         (lambda content: content[:-100], "cut off"),
         (lambda content: b"", "cut off"),
         (lambda content: with_metadata(content, None), "not written by relay-env"),
-        (lambda content: with_metadata(content, '{"format": 2}'), "format 2.*upgrade"),
+        (lambda content: with_metadata(content, '{"format": 99}'), "format 99.*upgrade"),
         (lambda content: with_metadata(content, '{"format": 1}'), "required"),
         (lambda content: content[:-4] + np.float32("nan").tobytes(), "not finite"),
     ],

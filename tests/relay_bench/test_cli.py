@@ -83,3 +83,16 @@ def test_training_survives_an_interrupt_or_a_kill(bench, bench_command, tmp_path
     bench(*arguments, "--resume")
     assert agents.load(tmp_path / "run").record.finished
     assert (tmp_path / "run/learning_curve.png").exists()
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "ascii"])
+def test_no_output_fails_on_its_encoding(bench, tmp_path, monkeypatch, encoding):
+    (tmp_path / "λ−.py").write_text(OWN)
+    monkeypatch.setenv("PYTHONIOENCODING", encoding)
+    done = bench("compare", "TWMaxLink-v0", "λ−.py:first", "--slots", 1000, encoding=encoding)
+    assert r"\u03bb-.py:first" in done.stdout
+
+
+def test_a_policy_that_exits_is_an_error(bench, tmp_path):
+    (tmp_path / "mine.py").write_text("raise SystemExit")
+    assert "sys.exit" in bench("compare", "TWMaxLink-v0", "mine.py:rule", status=2).stderr

@@ -1,20 +1,31 @@
 import json
+import os
+import pickle
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 
+import distributed
+import numpy as np
 import psutil
 import pytest
 
-from relay_bench import records
+from relay_bench import records, sweep_file, sweeping
 from tests import reference
+from tests.relay_env.channels.test_trace import arrays
 
 # While the file `hold` exists, the policy waits at 6 dB: tests can act half-way without a race.
 SLOW = """
-import os, pathlib, time, baselines
+import os, pathlib, signal, sys, time, baselines
 
 class Rule(baselines.MWMaxLink):
+    def __init__(self, config):
+        if config.snr_db == 24:
+            os.killpg(0, signal.SIGKILL)
+        super().__init__(config)
+
     def scores(self, observation):
         hold = pathlib.Path(HOLD)
         while self.config.snr_db == 6 and hold.exists():
@@ -24,6 +35,8 @@ class Rule(baselines.MWMaxLink):
             raise RuntimeError("no good")
         if self.config.snr_db == 22:
             os._exit(3)
+        if self.config.snr_db == 23:
+            sys.exit()
         return super().scores(observation)
 """
 
@@ -56,8 +69,8 @@ def waiting_worker(folder):
 def spawn(tmp_path):
     started = []
 
-    def start(*command, cwd=tmp_path):
-        started.append(subprocess.Popen([*map(str, command)], cwd=cwd))
+    def start(*command, cwd=tmp_path, **options):
+        started.append(subprocess.Popen([*map(str, command)], cwd=cwd, **options))
         return started[-1]
 
     yield start
@@ -92,38 +105,93 @@ def test_a_killed_sweep_resumes_to_the_same_numbers(
     assert numbers(tmp_path / "out") == expected
 
 
-def test_a_dask_cluster_that_loses_a_worker_gives_the_same_numbers(
-    bench_command, spawn, tmp_path, tmp_path_factory, expected
+class Cluster:
+    """A real scheduler on 127.0.0.1, which cannot import relay-env."""
+
+    def __init__(self, spawn, folder):
+        self.spawn, self.folder = spawn, folder
+        self.scheduler = self.start("scheduler", "--port", 0, package="raise ImportError('absent')")
+        file = folder / "at.json"
+        wait_for(lambda: file.exists() and file.read_text().strip().endswith("}"))
+        self.address = json.loads(file.read_text())["address"]
+
+    def start(self, *arguments, package=None):
+        """`package` is the text of packages that take the place of ours."""
+        home = Path(tempfile.mkdtemp(dir=self.folder))
+        for name in ("relay_env", "relay_bench") if package else ():
+            (home / name).mkdir()
+            (home / name / "__init__.py").write_text(package)
+            (home / name / "jobs.py").write_text("code_digest = lambda: 'older'")
+        local = "--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--no-dashboard"
+        command = Path(sys.executable).with_name("dask"), *arguments, *local
+        path = os.pathsep.join([str(home), os.environ.get("PYTHONPATH", "")])
+        options = {"cwd": home, "env": os.environ | {"PYTHONPATH": path}}
+        return self.spawn(*command, "--scheduler-file", self.folder / "at.json", **options)
+
+    def worker(self, package=None):
+        return self.start("worker", "--nthreads", 1, "--no-nanny", package=package)
+
+
+@pytest.fixture
+def cluster(spawn, tmp_path_factory):
+    return Cluster(spawn, tmp_path_factory.mktemp("cluster"))
+
+
+def test_a_cluster_that_loses_a_worker_and_then_its_scheduler_keeps_the_same_numbers(
+    bench, bench_command, spawn, tmp_path, cluster, expected
 ):
-    dask, elsewhere = Path(sys.executable).with_name("dask"), tmp_path_factory.mktemp("cluster")
-    local = (
-        "--host",
-        "127.0.0.1",
-        "--dashboard-address",
-        "127.0.0.1:0",
-        "--no-dashboard",
-        "--scheduler-file",
-        "at.json",
-    )
-    spawn(dask, "scheduler", "--port", 0, *local, cwd=elsewhere)
-    wait_for(
-        lambda: (
-            (elsewhere / "at.json").exists()
-            and (elsewhere / "at.json").read_text().strip().endswith("}")
-        )
-    )
-    address = json.loads((elsewhere / "at.json").read_text())["address"]
-    for _ in range(2):
-        spawn(dask, "worker", "--nthreads", 1, "--no-nanny", *local, cwd=elsewhere)
-    sweep = spawn(bench_command, "sweep", "sweep.toml", "--out", "out", "--scheduler", address)
-    worker = waiting_worker(tmp_path)
-    assert not [
-        c for c in psutil.Process(sweep.pid).net_connections() if c.status == psutil.CONN_LISTEN
-    ]
-    worker.kill()
+    cluster.worker(), cluster.worker()
+    command = bench_command, "sweep", "sweep.toml", "--out", "out", "--scheduler", cluster.address
+    sweep = spawn(*command, stderr=subprocess.PIPE, text=True)
+    child = waiting_worker(tmp_path)
+    connections = psutil.Process(sweep.pid).net_connections()
+    assert not [c for c in connections if c.status == psutil.CONN_LISTEN]
+    wait_for(lambda: len(list(tmp_path.glob("out/points/*.json"))) == 9)
+    child.parent().kill()
+    wait_for(lambda: len(list(tmp_path.glob("waiting-*"))) == 2)  # the other worker has it now
+    cluster.scheduler.kill()
+    lines = sweep.communicate(timeout=100)[1].splitlines()
+    (line,) = (line for line in lines if not line.startswith(("waiting for", "points: ")))
+    assert sweep.returncode == 1 and "lost the Dask scheduler" in line and "9 finished" in line
     (tmp_path / "hold").unlink()
-    assert sweep.wait(300) == 0
+    assert "9 stored, 1 to run" in bench("sweep", "sweep.toml", "--out", "out").stdout
     assert numbers(tmp_path / "out") == expected
+
+
+def test_unfit_workers_get_no_work_and_a_deadly_point_fails_alone(bench, tmp_path, cluster):
+    write_sweep(tmp_path, [22, 0, 23, 24, 1])
+    trace = arrays(5000, n=10)
+    np.savez(tmp_path / "t.npz", **{name: h.astype(np.complex64) for name, h in trace.items()})
+    with (tmp_path / "sweep.toml").open("a") as file:
+        file.write('\nconfig.trace = "t.npz"\nconfig.trace_train_share = 0.2')
+    cluster.worker("raise ImportError('absent')"), cluster.worker("# another version")
+    command = "sweep", "sweep.toml", "--out", "out", "--scheduler", cluster.address
+    assert "no worker has this version" in bench(*command, status=1).stderr
+
+    cluster.worker()
+    with distributed.Client(cluster.address, set_as_default=False) as client:
+        client.wait_for_workers(3)
+        done = bench(*command, status=1)
+    assert "cannot import relay-env" in done.stderr and "another version" in done.stderr
+    assert done.stderr.count("failed: slow:Rule") == 3 and "2 done, 3 failed" in done.stdout
+    assert [config["snr_db"] for config, _ in numbers(tmp_path / "out")] == [0, 1]
+
+
+def test_a_trace_travels_once_to_a_worker(tmp_path, cluster, monkeypatch):
+    np.savez(tmp_path / "t.npz", **arrays(2000))
+    text = 'policies = ["Random"]\nstop.max_slots = 32\ngrid.snr_db = [0, 1, 2, 3]\n'
+    (tmp_path / "s.toml").write_text(text + 'config = {clusters = 2, relays = 3, trace = "t.npz"}')
+    sent, submit = [], distributed.Client.submit
+
+    def counted(client, *arguments, **options):
+        sent.append(len(pickle.dumps(arguments)))
+        return submit(client, *arguments, **options)
+
+    monkeypatch.setattr(distributed.Client, "submit", counted)
+    cluster.worker()
+    plan = sweep_file.read(tmp_path / "s.toml")
+    assert sweeping.run([plan], tmp_path / "out", scheduler=cluster.address) == 0
+    assert 1 <= sum(sent) / (tmp_path / "t.npz").stat().st_size < 1.1
 
 
 def test_two_sweeps_share_a_folder_and_a_wider_grid_runs_only_what_is_new(
@@ -145,9 +213,10 @@ def test_two_sweeps_share_a_folder_and_a_wider_grid_runs_only_what_is_new(
 
 
 def test_failing_points_are_reported_while_the_others_finish(bench, tmp_path):
-    write_sweep(tmp_path, [21, 22, 0, 1])
+    write_sweep(tmp_path, [21, 22, 23, 0, 1])
     printed = bench("sweep", "sweep.toml", "--out", "out", "--workers", 1, status=1).stderr
     assert "RuntimeError: no good" in printed and "process died" in printed
+    assert "{'snr_db': 23.0}, seed 0: SystemExit" in printed
     assert [config["snr_db"] for config, _ in numbers(tmp_path / "out")] == [0, 1]
     assert "RuntimeError: no good" in (tmp_path / "out/report.html").read_text()
 

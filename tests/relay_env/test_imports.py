@@ -42,9 +42,9 @@ def test_workers_that_start_together_compile_once_and_say_so(tmp_path):
     assert list(tmp_path.rglob("*.nbi"))  # in the user's cache, so a read-only install caches too
 
 
-def test_an_unusable_cache_folder_costs_only_time(python):
-    code = "from relay_env import phy; print(phy.min_distance([[1]]))"
-    assert python(code, RELAY_ENV_CACHE=os.devnull + "/cache").stdout == "4.0\n"
+def test_disabling_the_compiler_is_named(python):
+    code = f"try: {STEP}\nexcept ValueError as error: print(error)"
+    assert "NUMBA_DISABLE_JIT" in python(code, NUMBA_DISABLE_JIT="1").stdout
 
 
 @pytest.mark.parametrize("call", ["agents.load('MWMaxLink-v0')", "agents.train"])

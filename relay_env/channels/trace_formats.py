@@ -1,0 +1,196 @@
+"""What a .npz, HDF5 or MATLAB file holds, listed before any data is read. Nothing is unpickled."""
+
+import io
+import struct
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from relay_env.support.arrays import Array
+
+PARTS = ("real", "imag"), ("r", "i"), ("re", "im")  # the names that tools give the two halves
+_MATLAB_HEADER, _COMPRESSED, _COMPLEX, _LOGICAL, _OPAQUE = 128, 15, 0x800, 0x200, 17
+_MATLAB_KINDS = {1: "cell", 2: "struct", 3: "object", 4: "text", 5: "sparse", 16: "function"}
+_MATLAB_NUMBERS = {"double", "single", *(f"{u}int{n}" for u in ("", "u") for n in (8, 16, 32, 64))}
+
+
+class Variable(NamedTuple):
+    kind: str  # "complex", "real", or what it is instead
+    shape: tuple[int, ...] = ()
+    read: Callable[[], Array] = partial(np.zeros, 0)
+    may_be_reversed: bool = False  # HDF5 does not say whether its writer was column-major
+
+    def __str__(self) -> str:
+        return f"{self.kind} {self.shape}" if self.shape else self.kind
+
+
+Contents = dict[str, Variable]
+
+
+@contextmanager
+def opened(path: Path) -> Iterator[Contents]:
+    """Goes by the file's content, not its suffix."""
+    import h5py  # slow to import
+
+    with path.open("rb") as file:
+        header = file.read(_MATLAB_HEADER)
+    try:
+        if header.startswith(b"PK"):
+            with zipfile.ZipFile(path) as archive:
+                yield {n.removesuffix(".npy"): _in_zip(archive, n) for n in archive.namelist()}
+        elif header.startswith(b"\x93NUMPY"):
+            yield {"one array without a name": _npy(partial(path.open, "rb"))}
+        elif h5py.is_hdf5(path) or header.startswith(b"MATLAB 7.3"):
+            with h5py.File(path) as file:
+                yield dict(_in_group(file, "", header.startswith(b"MATLAB")))
+        elif header[-2:] in (b"IM", b"MI") and len(header) == _MATLAB_HEADER:
+            yield dict(_in_matlab_5(path, header))
+        else:
+            yield _in_matlab_4(path, header)
+    except ValueError:
+        raise
+    except Exception as error:  # each reader has its own ways to fail on a damaged file
+        raise ValueError(f"the file is damaged or cut off ({error})") from error
+
+
+def _halves(names: Any) -> tuple[str, str] | None:
+    lowered = {name.lower(): name for name in names or ()}
+    pairs = ((lowered[re], lowered[im]) for re, im in PARTS if {re, im} == lowered.keys())
+    return next(pairs, None)
+
+
+def _kind(dtype: np.dtype[Any]) -> str:
+    if dtype.kind == "c" or _halves(dtype.names):
+        return "complex"
+    kinds = {"O": "Python objects", "U": "text", "S": "text", "b": "logical", "V": "records"}
+    return "real" if dtype.kind in "fiu" else kinds.get(dtype.kind, str(dtype))
+
+
+def _joined(values: Array) -> Array:
+    """Records of two halves, as complex numbers."""
+    halves = _halves(values.dtype.names)
+    return values[halves[0]] + 1j * values[halves[1]] if halves else values
+
+
+def _in_zip(archive: zipfile.ZipFile, name: str) -> Variable:
+    return (
+        _npy(partial(archive.open, name)) if name.endswith(".npy") else Variable("no NumPy array")
+    )
+
+
+def _npy(open_file: Callable[[], Any]) -> Variable:
+    def read() -> Array:
+        with open_file() as file:
+            return _joined(np.lib.format.read_array(file, allow_pickle=False))
+
+    with open_file() as file:
+        if np.lib.format.read_magic(file) == (1, 0):
+            shape, _, dtype = np.lib.format.read_array_header_1_0(file)
+        else:
+            shape, _, dtype = np.lib.format.read_array_header_2_0(file)
+    return Variable(_kind(dtype), shape, read)
+
+
+def _in_group(group: Any, prefix: str, matlab: bool) -> Iterator[tuple[str, Variable]]:
+    """MATLAB stores the axes reversed, and its own tables under names that begin with #."""
+    for name in group:
+        if name.startswith("#"):
+            continue
+        if (item := group.get(name)) is None:
+            yield prefix + name, Variable("a broken link")
+            continue
+        label = item.attrs.get("MATLAB_class", "")
+        label = label.decode() if isinstance(label, bytes) else str(label)
+        if "MATLAB_sparse" in item.attrs or "MATLAB_empty" in item.attrs:
+            yield prefix + name, Variable("sparse" if "MATLAB_sparse" in item.attrs else "empty")
+        elif label and label not in {*_MATLAB_NUMBERS, "struct"}:
+            yield prefix + name, Variable("text" if label == "char" else label)
+        elif hasattr(item, "dtype"):
+            order, shape = -1 if matlab or label else 1, item.shape or ()
+            read = partial(_dataset, item, order < 0)
+            yield prefix + name, Variable(_kind(item.dtype), shape[::order], read, order > 0)
+        elif hasattr(item, "keys") and len(item) and prefix.count("/") < 4:
+            yield from _in_group(item, f"{prefix}{name}/", matlab)
+        else:
+            yield prefix + name, Variable(label or "group")
+
+
+def _dataset(dataset: Any, reverse: bool) -> Array:
+    values = _joined(np.asarray(dataset[()]))
+    return values.T if reverse else values
+
+
+def _in_matlab_5(path: Path, header: bytes) -> Iterator[tuple[str, Variable]]:
+    """SciPy's own listing fails on strings, tables and objects, so this reads the tags itself."""
+    order, at, end = "<" if header[-2:] == b"IM" else ">", len(header), path.stat().st_size
+    with path.open("rb") as file:
+        while at < end:
+            file.seek(at)
+            kind, size = struct.unpack(f"{order}II", file.read(8))
+            if at + 8 + size > end:
+                raise EOFError(f"a variable needs {size:,} bytes")
+            start = file.read(min(size, 4096))
+            start = (
+                zlib.decompressobj().decompress(start, 1024)[8:] if kind == _COMPRESSED else start
+            )
+            if size:
+                name, variable = _matlab_variable(start, order)
+                read = partial(_matlab_value, path, header, at, 8 + size, name)
+                if name:  # the one without a name holds the insides of objects
+                    yield from _fields(name, variable._replace(read=read), size)
+            at += 8 + size
+
+
+def _matlab_variable(start: bytes, order: str) -> tuple[str, Variable]:
+    elements, at = [], 0
+    for _ in range(3):
+        kind, size = struct.unpack_from(f"{order}II", start, at)
+        skip, size = (4, kind >> 16) if kind >> 16 else (8, size)  # up to 4 bytes share the tag
+        elements.append(start[at + skip : at + skip + size])
+        at += -(-(skip + size) // 8) * 8
+    (flags,) = struct.unpack_from(f"{order}I", elements[0])
+    if flags & 0xFF == _OPAQUE:
+        return elements[1].decode("latin-1"), Variable("string, table or other object")
+    numbers = "complex" if flags & _COMPLEX else "logical" if flags & _LOGICAL else "real"
+    shape = struct.unpack(f"{order}{len(elements[1]) // 4}i", elements[1])
+    return elements[2].decode("latin-1"), Variable(_MATLAB_KINDS.get(flags & 0xFF, numbers), shape)
+
+
+def _matlab_value(path: Path, header: bytes, at: int, size: int, name: str) -> Array:
+    """One variable, cut out so that SciPy never meets the others."""
+    from scipy.io import loadmat  # slow to import
+
+    with path.open("rb") as file:
+        file.seek(at)
+        return np.asarray(loadmat(io.BytesIO(header + file.read(size)))[name])
+
+
+def _fields(name: str, variable: Variable, size: int) -> Iterator[tuple[str, Variable]]:
+    """A struct's arrays, as `name/field`."""
+    yield name, variable
+    if variable.kind == "struct" and variable.shape == (1, 1) and size < 2**31:
+        try:
+            record = variable.read()[0, 0]
+            arrays = {field: np.asarray(record[field]) for field in record.dtype.names}
+        except Exception:  # a struct that SciPy cannot read is listed without its fields
+            return
+        for field, array in arrays.items():
+            yield f"{name}/{field}", Variable(_kind(array.dtype), array.shape, array.view)
+
+
+def _in_matlab_4(path: Path, header: bytes) -> Contents:
+    """Its arrays have two axes, so it is never a trace."""
+    from scipy.io import whosmat
+
+    try:
+        if 0 in header[:4] and (listed := whosmat(path)):
+            return {name: Variable(f"MATLAB 4 {kind}", shape) for name, shape, kind in listed}
+    except Exception:  # it has no signature, so only a failure tells that it is something else
+        pass
+    raise ValueError("not a .npz, HDF5 or MATLAB .mat file" if header else "the file is empty")
