@@ -17,10 +17,14 @@ from agents import link_model, record
 from agents.dqn import SharedQPolicy
 from agents.ppo import SharedPolicy
 from agents.record import Record
+from agents.scaling import Scaling
+from agents.settings import TrainSettings
 from agents.torch_modes import one_thread, unchecked_distributions
+from agents.value_network import Reader, ValueNetwork, observation_for
 from agents.vec_env import viewed_space
 from relay_env import SCENARIOS, Config
 from relay_env.support.aliases import alias
+from relay_env.support.arrays import Observation
 from relay_env.support.randomness import borrowed_generators
 from relay_env.toolkit import TraceSlots, narrowed, observation_space, training_slots
 
@@ -35,17 +39,49 @@ def policy_design(about: Record, config: Config) -> tuple[Any, dict[str, Any]]:
     return SharedQPolicy if about.settings.agent == "dqn" else SharedPolicy, keywords
 
 
+def observation_kind(settings: TrainSettings, config: Config) -> str:
+    return observation_for(config) if settings.agent == "value" else settings.observation
+
+
 class Agent:
     """A trained scheduler for `config`, by default the one that it was trained on."""
 
     def __init__(
         self, about: Record, weights: dict[str, Tensor], config: Config | None = None
     ) -> None:
-        self.record, self.observation = about, about.settings.observation
-        self.config = config = (config or about.config).replace(observation=self.observation)
+        self.record, config = about, config or about.config
+        self.observation = observation_kind(about.settings, config)
+        self.config = config = config.replace(observation=self.observation)
         _check_fit(about, config)
-        raw = about.settings.agent == "csi"
         self._space = observation_space(config)
+        self.policy: Any
+        self.links: link_model.LinkModel | None = None
+        self._reader: Reader | None = None
+        if about.settings.agent == "value":
+            self._build_value_network(weights)
+        else:
+            self._build_policy(weights)
+
+    def _build_value_network(self, weights: dict[str, Tensor]) -> None:
+        scaling = self.record.scaling
+        if self.config != self.record.config:  # as `Scaling.carried_to` does, and for its reason
+            scaling = max(scaling, Scaling.of_merit(self.config), key=lambda s: s.link_unit)
+        self._reader, self.thread_safe = Reader(self.config, scaling), True
+        self.reads: tuple[str, ...] = (
+            "action_mask",
+            "age",
+            "buffer",
+            "distance",
+            *self._reader.reads,
+        )
+        self.reads += ("service",) * bool(self.config.fairness_weight)
+        with borrowed_generators():
+            self.policy = ValueNetwork(self.record.settings.width)
+        load_weights(self.policy, None, weights)
+
+    def _build_policy(self, weights: dict[str, Tensor]) -> None:
+        about, config = self.record, self.config
+        raw = about.settings.agent == "csi"
         self.reads = tuple(key for key in self._space if not raw or key in link_model.READS)
         space = viewed_space(config) if raw else self._space
         with borrowed_generators():  # loading must not disturb the caller's random numbers
@@ -55,7 +91,7 @@ class Agent:
                 view = self.links.view if self.links else None
                 about = about.replace(scaling=about.scaling.carried_to(config, view))
             policy, keywords = policy_design(about, config)
-            actions = spaces.Discrete(2 * config.links)
+            actions = spaces.Discrete(config.actions)
             self.policy = policy(space, actions, lambda _: 0.0, **keywords)
         load_weights(self.policy, None, weights)
 
@@ -75,7 +111,14 @@ class Agent:
         action_masks: Any = None,
     ) -> tuple[Any, Any]:
         """(action, None) for one observation or a batch."""
-        for key in self.reads:
+        reads = self.reads
+        if (
+            self._reader
+            and "link_reward" in observation
+            and self._reader.reads[0] not in observation
+        ):
+            reads = (*(key for key in reads if key not in self._reader.reads), "link_reward")
+        for key in reads:
             if key not in observation:
                 raise ValueError(
                     f"this agent reads {key!r}: it needs observation={self.observation!r} "
@@ -87,7 +130,22 @@ class Agent:
                     "for another network, pass its config to agents.load"
                 )
         single = np.ndim(observation["action_mask"]) == 1
-        batch = narrowed({key: np.atleast_2d(observation[key]) for key in self.reads}, action_masks)
+        batch = narrowed({key: np.atleast_2d(observation[key]) for key in reads}, action_masks)
+        actions = (self._by_value if self._reader else self._by_policy)(batch, deterministic)
+        return actions[0] if single else actions, None
+
+    def _by_value(self, batch: Observation, deterministic: bool) -> Any:
+        assert self._reader is not None
+        situation = self._reader(batch)
+        with one_thread():
+            worth, _ = self.policy.worth(situation, self._reader.scaling.reward_unit)
+        if not deterministic:
+            worth -= (
+                self.record.settings.entropy * torch.empty(worth.shape).exponential_().log().numpy()
+            )
+        return situation.options.best(worth)
+
+    def _by_policy(self, batch: Observation, deterministic: bool) -> Any:
         batch = self.links.view(batch) if self.links else batch
         tensors = {key: torch.tensor(value) for key, value in batch.items()}
         masks = (
@@ -96,15 +154,21 @@ class Agent:
             else {}
         )
         with torch.no_grad(), unchecked_distributions(), one_thread():
-            actions = self.policy._predict(tensors, deterministic, **masks).numpy()
-        return actions[0] if single else actions, None
+            return self.policy._predict(tensors, deterministic, **masks).numpy()
 
 
 def _check_fit(about: Record, config: Config) -> None:
     """The shared networks fit any Z, N and J. What they read must keep its meaning."""
     fixed = {
-        "mlp": ("clusters", "relays", "buffer_sharing", "depth"),
-        "csi": ("antennas", "modulation"),
+        "mlp": ("clusters", "relays", "buffer_sharing", "depth", "actions"),
+        "csi": (
+            "antennas",
+            "modulation",
+            "exchange",
+            "broadcast",
+            "power_levels_db",
+            "target_rate",
+        ),
     }.get(about.settings.agent, ())
     for name in ("reward", *fixed):
         if (trained := getattr(about.config, name)) != getattr(config, name):

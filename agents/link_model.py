@@ -38,9 +38,21 @@ class LinkModel(nn.Module):
     def __init__(self, config: Config) -> None:
         if config.reward not in ("ber", "pep") or config.fairness_weight:
             raise ValueError("the csi agent needs reward ber or pep, and no fairness_weight")
+        if (
+            config.target_rate
+            or config.broadcast != "single"
+            or config.energy_weight
+            or config.actions > 2 * config.links
+        ):
+            raise ValueError(
+                "the csi agent models one link's error at one power: it takes no target_rate, "
+                "broadcast code, power_levels_db or energy_weight"
+            )
         super().__init__()
         self.config = config
-        self.modes = nn.ModuleList([Probes(2 * config.antennas, 160), Probes(config.antennas, 16)])
+        self.modes = nn.ModuleList(
+            [Probes(config.users * config.antennas, 160), Probes(config.antennas, 16)]
+        )
 
     def channels(self, observation: Observation) -> list[Tensor]:
         """For each mode, [row, link, user, antenna, stream]."""
@@ -60,7 +72,7 @@ class LinkModel(nn.Module):
         """Play `steps` slots, and regress the log of each reward's link term on the link used."""
         config, rounds = self.config, -(-steps // (_ROWS * _SLOTS_PER_ROUND))
         simulator, keys = (
-            Simulator(config.replace(observation="csi"), _ROWS),
+            Simulator(config.replace(observation="csi"), _ROWS, bits=False),
             replica_keys(seed, _ROWS),
         )
         optimizer = torch.optim.Adam(self.parameters(), 1e-2)

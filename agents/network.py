@@ -72,8 +72,7 @@ class SharedNetwork(nn.Module):
     def rank(self, observation: Mapping[str, Tensor]) -> Ranking:
         config = self.config
         rows = len(observation["buffer"])
-        shape = rows, 2, config.buffers, config.links // config.buffers
-        figures = self._link_figures(observation, shape)
+        figures = self._link_figures(observation)
         weights = _SCORE_GAIN * self.link_weights.T[..., None, None]
         parts = [figure * weight for figure, weight in zip(figures, weights, strict=True)]
         scores = sum(parts[1:], parts[0])
@@ -99,13 +98,18 @@ class SharedNetwork(nn.Module):
             [2 * fill - 1, (fill == 0).float(), (fill == 1).float(), service], dim=1
         )
         buffers = torch.cat([*links, state, ages], dim=1).transpose(1, 2).contiguous()
-        return Ranking(scores, buffers, observation["action_mask"].reshape(shape) > 0)
+        return Ranking(scores, buffers, self._by_buffer(observation["action_mask"]) > 0)
 
-    def _link_figures(
-        self, observation: Mapping[str, Tensor], shape: tuple[int, ...]
-    ) -> LinkFigures:
+    def _by_buffer(self, per_action: Tensor) -> Tensor:
+        """[row, mode, buffer, power level and link]."""
+        shape = len(self.config.power_levels_db), 2, self.config.buffers, -1
+        return per_action.unflatten(1, shape).movedim(1, 3).flatten(3)
+
+    def _link_figures(self, observation: Mapping[str, Tensor]) -> LinkFigures:
         scaling = self.scaling
-        term = (observation["link_reward"].reshape(shape) - scaling.link_centre) / scaling.link_unit
+        term = (
+            self._by_buffer(observation["link_reward"]) - scaling.link_centre
+        ) / scaling.link_unit
         ratio = (1 - term).clamp(_LEAST_RATIO, _MOST_RATIO)
         compressed = -torch.log(ratio) / 2 if scaling.link_is_error else term
         term = term.clamp(-_MOST_RATIO, _MOST_RATIO)
@@ -115,7 +119,7 @@ class SharedNetwork(nn.Module):
         if "distance" in observation:
             centre = term.new_tensor(scaling.log_distance)[:, None, None]
             distance = _INPUT_GAIN * (
-                torch.log(observation["distance"].reshape(shape) + 1e-30) - centre
+                torch.log(self._by_buffer(observation["distance"]) + 1e-30) - centre
             )
         distance = distance.clamp(-_MOST_DISTANCE, _MOST_DISTANCE)
         return LinkFigures(compressed, distance, torch.copysign(softened, term) / _TERM_UNIT)
@@ -127,7 +131,8 @@ class SharedNetwork(nn.Module):
             scores.logsumexp(3, keepdim=True) if soft else scores.amax(3, keepdim=True)
         )
         between: Tensor = _PREFERENCE_GAIN * self.actor(ranking.buffers).transpose(1, 2)[..., None]
-        return torch.where(ranking.valid, between + within, MASKED).flatten(1)
+        ways = torch.where(ranking.valid, between + within, MASKED)
+        return ways.unflatten(3, (len(self.config.power_levels_db), -1)).movedim(3, 1).flatten(1)
 
     def value(self, ranking: Ranking) -> Tensor:
         """[row, 1]."""

@@ -10,7 +10,7 @@ from pydantic import Field
 from relay_env import Config
 from relay_env.support.arrays import FloatArray, Observation
 from relay_env.support.validation import Real, Settings
-from relay_env.toolkit import independent_slots
+from relay_env.toolkit import by_buffer, independent_slots, merit_key, merit_scale
 
 KNEE = 20.0  # scaled rewards are linear up to this size and logarithmic beyond
 
@@ -35,7 +35,7 @@ class Scaling(Settings):
         distance = np.concatenate([batch["distance"] for batch in batches])
         best_distance = distance.reshape(-1, 2, config.clusters, config.relays).max(axis=3)
         terms = np.concatenate([(view(b) if view else b)["link_reward"] for b in batches])
-        best = terms.astype(float).reshape(len(terms), 2, -1).max(axis=2)
+        best = by_buffer(config, terms.astype(float)).max(axis=(2, 3))
         link_is_error = bool((terms <= 0).all() and config.reward != "goodput")
         if config.reward == "goodput":  # nothing is stored yet, so the previews are all zero
             centre, unit = 0.0, float(config.antennas)
@@ -52,6 +52,15 @@ class Scaling(Settings):
             reward_unit=unit + holding / 2,
             log_distance=tuple(np.log(best_distance + 1e-30).mean(axis=(0, 2)).tolist()),
         )
+
+    @classmethod
+    def of_merit(cls, config: Config) -> Self:
+        """For the `value` agent, whose unit is the spread of the best link's merit."""
+        centre, unit = merit_scale(config, merit_key(config))
+        if config.reward == "goodput":
+            unit = max(unit, config.antennas / 4)
+        scales = {"link_centre": centre, "link_unit": unit, "reward_centre": 0, "reward_unit": unit}
+        return cls(link_is_error=centre < 0, log_distance=(0, 0), **scales)
 
     def carried_to(self, config: Config, view: Callable[[Observation], Observation] | None) -> Self:
         """For another network. Errors larger than in training would saturate the inputs, so they

@@ -1,40 +1,76 @@
 """The settings of a training run."""
 
-from typing import Annotated
+from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field
 
 from relay_env.support.validation import Real, Settings, Whole, choice
 
 KINDS = {
+    "value": "Q(λ) with weights shared over buffers, on each link's expected reward",
     "features": "MaskablePPO with weights shared over links, on link_reward and distance",
     "csi": "the same, on raw CSI: it first learns each link's reward from the rewards it gets",
     "dqn": "DQN with masking and the shared network",
     "mlp": "MaskablePPO with the stock MultiInputPolicy, on the features observation",
 }
-_LEARNING_RATES = {"dqn": 3e-3, "mlp": 3e-4}  # the kinds that have a default of their own
+_DEFAULTS: dict[str, float] = {
+    "steps": 2_000_000,
+    "rollout": 64,
+    "rollouts_per_checkpoint": 16,
+    "batch_size": 1024,
+    "epochs": 2,
+    "learning_rate": 6e-3,
+    "gamma": 0.995,
+    "gae_lambda": 0.8,
+    "entropy": 0.02,
+    "width": 48,
+}
+_OWN_DEFAULTS: dict[str, dict[str, float]] = {
+    "value": {
+        "rollout": 16,
+        "rollouts_per_checkpoint": 128,
+        "batch_size": 512,
+        "epochs": 1,
+        "learning_rate": 1e-2,
+        "gamma": 1.0,
+        "gae_lambda": 0.6,
+        "entropy": 0.1,
+        "width": 32,
+    },
+    "dqn": {"learning_rate": 3e-3},
+    "mlp": {"learning_rate": 3e-4},
+}
+
+
+def _by_kind(name: str, low: float, high: float) -> Any:
+    """A field whose default depends on `agent`."""
+
+    def default(fields: dict[str, Any]) -> float:
+        return (_DEFAULTS | _OWN_DEFAULTS.get(fields.get("agent", ""), {}))[name]
+
+    return Field(default_factory=default, ge=low, le=high)
 
 
 class TrainSettings(Settings):
     """docs/training.md explains each field."""
 
-    agent: Annotated[str, BeforeValidator(lambda value: choice("agent", value, KINDS))] = "features"
-    steps: Whole = Field(default=2_000_000, ge=1, le=10**10)
+    agent: Annotated[str, BeforeValidator(lambda value: choice("agent", value, KINDS))] = "value"
+    steps: Whole = _by_kind("steps", 1, 10**10)
     envs: Whole = Field(default=128, ge=1, le=4096)
-    rollout: Whole = Field(default=64, ge=2, le=1024)
-    rollouts_per_checkpoint: Whole = Field(default=16, ge=1, le=1000)
-    batch_size: Whole = Field(default=1024, ge=2, le=2**20)
-    epochs: Whole = Field(default=2, ge=1, le=100)
-    learning_rate: Real = Field(
-        default_factory=lambda fields: _LEARNING_RATES.get(fields.get("agent", ""), 6e-3),
-        ge=1e-8,
-        le=1,
-    )
-    gamma: Real = Field(default=0.995, ge=0, le=1)
-    gae_lambda: Real = Field(default=0.8, ge=0, le=1)
-    entropy: Real = Field(default=0.02, ge=0, le=10)
-    width: Whole = Field(default=48, ge=2, le=1024)
+    rollout: Whole = _by_kind("rollout", 2, 1024)
+    rollouts_per_checkpoint: Whole = _by_kind("rollouts_per_checkpoint", 1, 1000)
+    batch_size: Whole = _by_kind("batch_size", 2, 2**20)
+    epochs: Whole = _by_kind("epochs", 1, 100)
+    learning_rate: Real = _by_kind("learning_rate", 1e-8, 1)
+    gamma: Real = _by_kind("gamma", 0, 1)
+    gae_lambda: Real = _by_kind("gae_lambda", 0, 1)
+    entropy: Real = _by_kind("entropy", 0, 10)
+    width: Whole = _by_kind("width", 2, 1024)
     link_model_steps: Whole = Field(default=4_000_000, ge=1, le=10**10)
+
+    def replace(self, **changes: Any) -> Self:
+        """A field that was never set follows a change of `agent` to that kind's default."""
+        return type(self)(**{name: getattr(self, name) for name in self.model_fields_set} | changes)
 
     @property
     def observation(self) -> str:

@@ -21,7 +21,9 @@ def unchecked_distributions() -> Iterator[None]:
 @contextlib.contextmanager
 def one_thread() -> Iterator[None]:
     """The networks are too small to gain from more, and sums then always round alike."""
-    previous = torch.get_num_threads()
+    if (previous := torch.get_num_threads()) == 1:
+        yield
+        return
     torch.set_num_threads(1)
     try:
         yield

@@ -1,27 +1,24 @@
 """`train`: a run in stages, each ending in a checkpoint that it can resume from."""
 
 import contextlib
-import math
 import os
 import shutil
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
 
-import numpy as np
 from filelock import FileLock, Timeout
 from stable_baselines3.common.logger import configure
-from stable_baselines3.common.utils import set_random_seed
 
-from agents import learners, record
-from agents.agent import Agent, load_weights, weights_of
+from agents import record, replay_files
+from agents.agent import Agent, load_weights, observation_kind, weights_of
+from agents.learners import StockLearner, optimizer_tensors, reseed, restore_optimizer
 from agents.link_model import LinkModel
 from agents.record import Record
 from agents.scaling import Scaling
 from agents.settings import TrainSettings
 from agents.torch_modes import one_thread, unchecked_distributions
-from agents.vec_env import RelayVecEnv
+from agents.value_learning import ValueLearner
 from relay_env import Config, Estimate, evaluate
 from relay_env.config import MAX_BYTES
 from relay_env.support.progress import progress_bar
@@ -63,7 +60,7 @@ def train(
 ) -> Agent:
     """Train an agent into the folder `out`. An earlier run there needs `resume` or `overwrite`."""
     folder, seed, settings = Path(out), checked_seed(seed), settings or TrainSettings()
-    config = config.replace(observation=settings.observation)
+    file, clock = folder / record.FILE_NAME, time.monotonic()
     _check_size(config, settings)
     # Stable-Baselines3 draws from the global generators, so threads that train take turns.
     with (
@@ -72,90 +69,83 @@ def train(
         one_thread(),
         unchecked_distributions(),
     ):
-        file, clock = folder / record.FILE_NAME, time.monotonic()
-        _reseed(seed, 0)
+        stored, tensors = record.read(file) if resume and file.exists() else (None, {})
+        if stored and "agent" not in settings.model_fields_set:
+            settings = settings.replace(agent=stored.settings.agent)  # the default was another once
+        config = config.replace(observation=observation_kind(settings, config))
+        reseed(seed, 0)
         links = LinkModel(config) if settings.agent == "csi" else None
-        view = links.view if links else None
-        if resume and file.exists():
-            about, tensors = record.read(file)
-            _check_same(about, config, settings, seed)
-            clock -= about.seconds
-        else:
-            if links:
-                with progress_bar("link model", settings.link_model_steps, progress) as advance:
-                    links.fit(seed, settings.link_model_steps, advance)
-            scaling, tensors = Scaling.measure(config, view), {}
-            used = versions("torch", "stable-baselines3", "sb3-contrib")
-            about = Record(
-                config=config,
-                settings=settings,
-                scaling=scaling,
-                seed=seed,
-                command=command,
-                versions=used,
-                trained_on=training_slots(config),
-            )
-
-        env = RelayVecEnv(config, settings.envs, seed, about.scaling, view, threads=1)
-        model = learners.build(about, env)
-        if tensors:
-            load_weights(model.policy, links, tensors)
-            learners.restore_optimizer(model, tensors)
+        if stored:
+            _check_same(stored, config, settings, seed)
+            clock -= stored.seconds
         else:
             shutil.rmtree(folder / _LOG, ignore_errors=True)
-        model.set_logger(configure(str(folder / _LOG), ["tensorboard"]))
-        steps = settings.stage_steps
+        about = stored or _begin(config, settings, seed, command, links, progress)
+        logger, steps = configure(str(folder / _LOG), ["tensorboard"]), settings.stage_steps
+        learner = (
+            ValueLearner(about)
+            if settings.agent == "value"
+            else StockLearner(about, links.view if links else None, logger)
+        )
+        replay = getattr(getattr(learner, "model", None), "replay_buffer", None)
+        if stored:
+            load_weights(learner.policy, links, tensors)
+            restore_optimizer(learner, tensors)
+        if stored and replay and not about.finished:
+            replay_files.load(folder, len(about.curve), replay)
         with (
-            contextlib.closing(model.logger),
+            contextlib.closing(logger),
             progress_bar("train", settings.stages * steps, progress) as advance,
         ):
             advance(len(about.curve) * steps)
             while not about.finished:
-                _learn_stage(model, env, about, advance)
-                weights = weights_of(model.policy, links)
+                learner.learn_stage(len(about.curve), advance)
+                weights, stages = weights_of(learner.policy, links), len(about.curve) + 1
                 reward = validate(Agent(about, weights), config)
-                curve = (*about.curve, (model.num_timesteps, *reward))
+                curve = (*about.curve, (stages * steps, *reward))
                 about = about.replace(curve=curve, seconds=round(time.monotonic() - clock, 1))
-                moments = {} if about.finished else learners.optimizer_tensors(model)
-                record.write(file, about, weights | moments)
+                if replay and not about.finished:
+                    replay_files.save(folder, stages, replay)
+                record.write(
+                    file, about, weights | ({} if about.finished else optimizer_tensors(learner))
+                )
+                replay_files.remove_all_but(folder, stages)
                 write_atomically(folder / _DESCRIPTION, about.as_json())
-                model.logger.record("validation/reward", reward.mean)
-                model.logger.dump(model.num_timesteps)
+                logger.record("validation/reward", reward.mean)
+                logger.dump(stages * steps)
                 if on_checkpoint:
                     on_checkpoint(about)
-        return Agent(about, weights_of(model.policy, links))
+        return Agent(about, weights_of(learner.policy, links))
 
 
-def _learn_stage(
-    model: Any, env: RelayVecEnv, about: Record, advance: Callable[[int], None]
-) -> None:
-    """A stage depends on the seed, its number and the checkpoint alone, so a run can resume."""
-    stage, steps = len(about.curve), about.settings.stage_steps
-    _reseed(about.seed, stage + 1)
-    env.seed(about.seed)
-    env.next_episode = stage * (steps // env.num_envs + 2)  # past any that the last stage reached
-    model.num_timesteps = stage * steps
-    model.set_env(env, force_reset=True)
-
-    def on_step(*_: Any) -> bool:
-        advance(env.num_envs)
-        return True
-
-    model.learn(
-        steps,
-        on_step,
-        log_interval=math.inf if about.settings.agent == "dqn" else 1,
-        reset_num_timesteps=False,
+def _begin(
+    config: Config,
+    settings: TrainSettings,
+    seed: int,
+    command: str,
+    links: LinkModel | None,
+    progress: bool,
+) -> Record:
+    if links:
+        with progress_bar("link model", settings.link_model_steps, progress) as advance:
+            links.fit(seed, settings.link_model_steps, advance)
+    view = links.view if links else None
+    return Record(
+        config=config,
+        settings=settings,
+        scaling=Scaling.of_merit(config)
+        if settings.agent == "value"
+        else Scaling.measure(config, view),
+        seed=seed,
+        command=command,
+        versions=versions("torch", "stable-baselines3", "sb3-contrib"),
+        trained_on=training_slots(config),
     )
-
-
-def _reseed(seed: int, stage: int) -> None:
-    set_random_seed(int(np.random.SeedSequence([seed, stage]).generate_state(1)[0]))
 
 
 def _check_size(config: Config, settings: TrainSettings) -> None:
     config.check_memory(settings.envs)
-    if (needed := 64 * config.links * settings.envs * settings.rollout) > MAX_BYTES:
+    if (needed := 32 * config.actions * settings.envs * settings.rollout) > MAX_BYTES:
         raise ValueError(
             f"a rollout on this network needs {needed / 2**30:.0f} GiB and the limit is "
             f"{MAX_BYTES // 2**30} GiB: lower envs or rollout, or train on a smaller network"
@@ -188,7 +178,7 @@ def _claimed(folder: Path, resume: bool, overwrite: bool) -> Iterator[None]:
             record.FILE_NAME not in names
             and names
             and not overwrite
-            and not (resume and names == {_LOG})
+            and not (resume and all(name.startswith((_LOG, "replay-")) for name in names))
         ):
             raise ValueError(
                 f"{folder} holds other files and no checkpoint: pass --overwrite to train there"

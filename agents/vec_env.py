@@ -51,7 +51,7 @@ class RelayVecEnv(VecEnv):
         threads: int | None = None,
     ) -> None:
         self.config, self._scaling, self._view = config, scaling, view
-        self.simulator = Simulator(config, num_envs, thread_count(threads))
+        self.simulator = Simulator(config, num_envs, thread_count(threads), bits=False)
         super().__init__(
             self.simulator.rows, *marked_spaces(config, viewed_space(config) if view else None)
         )

@@ -16,8 +16,13 @@ from relay_env.toolkit import by_buffer, independent_slots, pairwise_error, wors
 __all__ = [
     "BufferChain",
     "Operations",
+    "OutageChain",
     "buffer_chain",
     "df_capacity",
+    "link_outage",
+    "max_link_chain",
+    "max_max_outage",
+    "max_min_outage",
     "metric_count",
     "mutual_information",
     "operations",
@@ -79,6 +84,9 @@ def buffer_chain(config: Config, samples: int = 2**19) -> BufferChain:
     """
     if reason := why_not_markov(config):
         raise ValueError(f"the buffer levels are no Markov chain: {reason}")
+    if config.target_rate:
+        raise ValueError("with a target_rate, use max_link_chain")
+    config = config.replace(power_levels_db=(0,))
     states, rule = LevelStates(config), MWMaxLink(config)
     batches = (rule.scores(batch) for batch in independent_slots(config, rule.reads))
     best = (by_buffer(config, scores).max(axis=3).reshape(len(scores), -1) for scores in batches)
@@ -88,3 +96,52 @@ def buffer_chain(config: Config, samples: int = 2**19) -> BufferChain:
     occupancy = np.bincount(states.levels.ravel(), shares.repeat(config.buffers)) / config.buffers
     backlog = float(shares @ states.stored)
     return BufferChain(occupancy, backlog, 2 * backlog)
+
+
+def link_outage(config: Config) -> float:
+    """p = 1 − exp(−(2^(2R) − 1)/E), for one-way relaying with one antenna in Rayleigh fading."""
+    needs = {
+        "exchange='one-way', antennas=1 and a target_rate": (
+            config.users == 1 == config.antennas and config.target_rate
+        ),
+        "links without gains, from one relay at a time": (
+            not config.gains_db.any() and config.broadcast == "single" and not config.reciprocal
+        ),
+        "Rayleigh fading with exact CSI": not (
+            config.csi_beta or why_not_markov(config.replace(coherence_slots=1))
+        ),
+    }
+    for need in (need for need, met in needs.items() if not met):
+        raise ValueError(f"the outage formulas need {need}")
+    energy = config.energy_per_antenna * config.energies[config.nominal_level]
+    return -math.expm1(-(4 ** (config.target_rate or 0) - 1) / energy)
+
+
+def max_min_outage(config: Config) -> float:
+    """(1 − (1 − p)²)^N: the chance that a packet's two hops fail without buffers."""
+    p = link_outage(config)
+    return (p * (2 - p)) ** config.links
+
+
+def max_max_outage(config: Config) -> float:
+    """1 − (1 − p^N)²: the same for max-max, with endless buffers."""
+    hop = link_outage(config) ** config.links
+    return hop * (2 - hop)
+
+
+class OutageChain(NamedTuple):
+    outage: float  # the share of slots
+    delay: float  # mean slots from reception to forwarding
+
+
+def max_link_chain(config: Config) -> OutageChain:
+    """Max-Link's Markov chain. With D valid links a slot fails with chance p^D, else any wins."""
+    if config.coherence_slots > 1:
+        raise ValueError("the chain needs coherence_slots=1")
+    p, states = link_outage(config), LevelStates(config)
+    options = states.valid.sum(axis=1, keepdims=True) / 2
+    fails = p ** (options * config.links / config.buffers)
+    chances = states.valid / options * np.hstack([1 - fails, fails]).repeat(2 * config.buffers, 1)
+    shares = states.stationary(chances)
+    outage = float(shares @ fails[:, 0])
+    return OutageChain(outage, float(shares @ states.stored) / ((1 - outage) / 2))

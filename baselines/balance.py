@@ -12,6 +12,7 @@ _IRRELEVANT = (
     *("buffer_size", "buffer_sharing", "initial_fill", "deadline", "packet_symbols", "receiver"),
     *("feedback_delay", "coherence_slots", "doppler", "observation"),
     *("reward", "delay_weight", "fairness_weight", "fairness_window"),
+    *("target_rate", "power_levels_db", "energy_weight"),
 )
 
 

@@ -1,6 +1,7 @@
 """The buffer levels as a Markov chain, for channels that are independent from slot to slot.
 
-An *option* is (mode, buffer), numbered mode·buffers + buffer. It stands for its best link.
+An *option* is (mode, buffer), numbered mode·buffers + buffer. It stands for its best link
+and power level.
 """
 
 import itertools
@@ -14,7 +15,8 @@ from scipy.sparse.linalg import spsolve
 from relay_env import Config
 from relay_env.kernels.compiler import Kernel
 from relay_env.kernels.simd import item, stack
-from relay_env.support.arrays import FloatArray, IntArray
+from relay_env.support.arrays import Array, FloatArray, IntArray
+from relay_env.toolkit import why_channels_have_memory
 
 MAX_TRANSITIONS = 150_000  # states × options
 _BLOCK = 256
@@ -22,16 +24,15 @@ _BLOCK = 256
 
 def why_not_markov(config: Config) -> str | None:
     """Why the levels alone are not the network's state, if they are not."""
-    reasons = {
-        "doppler makes channels depend on the past": config.doppler is not None,
-        "coherence_slots holds channels over slots": config.coherence_slots > 1,
-        "feedback_delay hides the current channels": config.feedback_delay > 0,
-        "rician_k gives each episode a lasting line of sight": config.rician_k > 0,
-        "a trace's slots need not be independent": config.trace is not None,
-        "channel_model's slots need not be independent": config.channel_model != "gaussian",
-        "a deadline makes the groups' ages matter": config.deadline is not None,
-    }
-    return next((reason for reason, holds in reasons.items() if holds), None)
+    ages = "a deadline makes the groups' ages matter" if config.deadline else None
+    return why_channels_have_memory(config) or ages
+
+
+def kinds_of(config: Config) -> IntArray:
+    """[buffer]: the same number for buffers whose links are alike."""
+    gains = config.gains_db.reshape(2, config.buffers, -1).round(9)
+    links = [tuple(sorted(zip(*gains[:, b], strict=True))) for b in range(config.buffers)]
+    return np.array([links.index(own) for own in links])
 
 
 class Choices(NamedTuple):
@@ -42,13 +43,69 @@ class Choices(NamedTuple):
     weighted_best: FloatArray  # [sample]: Σ over states of weight × the best score
 
 
-class LevelStates:
-    """All combinations of levels, up to exchanging buffers whose links are alike."""
+class States:
+    """A finite chain that options move."""
 
-    def __init__(self, config: Config) -> None:
-        gains = config.gains_db.reshape(2, config.buffers, -1).round(9)
-        links = [tuple(sorted(zip(*gains[:, b], strict=True))) for b in range(config.buffers)]
-        kind = np.array([links.index(own) for own in links])
+    following: IntArray  # [state, option]: the next state
+    valid: Array  # [state, option]
+    levels: IntArray  # [state, buffer]
+    stored: IntArray  # [state]: groups held
+
+    def allow_outages(self, staying: IntArray) -> None:
+        """Give each option a twin, after all of them, whose slot fails and leads to `staying`."""
+        self.following = np.hstack(
+            [self.following, staying[:, None].repeat(self.valid.shape[1], 1)]
+        )
+        self.valid = np.hstack([self.valid, self.valid])
+
+    def choices(
+        self,
+        scores: FloatArray,
+        bonus: FloatArray,
+        values: FloatArray | None = None,
+        weights: FloatArray | None = None,
+    ) -> Choices:
+        """Let each state take the valid option with the highest score + bonus, in every sample.
+
+        `scores` and `values` (by default the scores) are [option, sample], `bonus` [state, option].
+        """
+        states = len(self.valid)
+        result = Choices(np.zeros(self.valid.shape), np.zeros(states), np.zeros(scores.shape[1]))
+        inputs = (
+            scores,
+            scores if values is None else values,
+            np.where(self.valid, bonus, -np.inf),
+            np.zeros(states) if weights is None else weights,
+        )
+        _choose(*(np.ascontiguousarray(array, np.float64) for array in inputs), *result)
+        return result
+
+    def transitions(self, chances: FloatArray) -> sparse.csr_array:
+        """[state, next state]."""
+        states = len(self.valid)
+        places = np.arange(states).repeat(chances.shape[1]), self.following.ravel()
+        return sparse.csr_array((chances.ravel(), places), shape=(states, states))
+
+    def shares(self, chances: FloatArray) -> FloatArray:
+        """`stationary` by iteration, for a chain too large to solve."""
+        back, shares = self.transitions(chances).T, np.full(len(chances), 1 / len(chances))
+        for _ in range(1000):
+            shares = (shares + back @ shares) / 2
+        return shares
+
+    def stationary(self, chances: FloatArray) -> FloatArray:
+        """The long-run share of each state. A faint chance of restarting makes it unique."""
+        states, restart = len(self.valid), 1e-11
+        system = sparse.eye_array(states) - (1 - restart) * self.transitions(chances).T
+        shares = spsolve(sparse.csc_array(system), np.full(states, restart / states))
+        return np.asarray(shares / shares.sum(), np.float64)
+
+
+class LevelStates(States):
+    """All combinations of levels, up to exchanging buffers of one kind: by default, those alike."""
+
+    def __init__(self, config: Config, kind: IntArray | None = None) -> None:
+        kind = kinds_of(config) if kind is None else kind
         sizes = np.unique(kind, return_counts=True)[1].tolist()
         count = math.prod(math.comb(size + config.depth, size) for size in sizes)
         if count * 2 * config.buffers > MAX_TRANSITIONS:
@@ -73,6 +130,12 @@ class LevelStates:
         self.following = self.after(self.levels)
         self.valid = np.concatenate([self.levels < config.depth, self.levels > 0], axis=1)
         self.stored = self.levels.sum(axis=1)
+        if config.target_rate:
+            self.allow_outages(np.arange(count))
+
+    def index(self, levels: IntArray) -> IntArray:
+        """[row]: the state of these levels."""
+        return np.searchsorted(self._keys, self._codes[self._buffers, levels].sum(axis=1))
 
     def after(self, levels: IntArray) -> IntArray:
         """[row, option]: the state that each option leads to. An invalid one leads nowhere new."""
@@ -82,41 +145,6 @@ class LevelStates:
             self._codes[self._buffers, np.clip(levels + step, 0, self._depth)] for step in (1, -1)
         )
         return np.searchsorted(self._keys, np.concatenate([rest + code for code in moved], axis=1))
-
-    def choices(
-        self,
-        scores: FloatArray,
-        bonus: FloatArray,
-        values: FloatArray | None = None,
-        weights: FloatArray | None = None,
-    ) -> Choices:
-        """Let each state take the valid option with the highest score + bonus, in every sample.
-
-        `scores` and `values` (by default the scores) are [option, sample], `bonus` [state, option].
-        """
-        states = len(self.levels)
-        result = Choices(np.zeros(self.valid.shape), np.zeros(states), np.zeros(scores.shape[1]))
-        inputs = (
-            scores,
-            scores if values is None else values,
-            np.where(self.valid, bonus, -np.inf),
-            np.zeros(states) if weights is None else weights,
-        )
-        _choose(*(np.ascontiguousarray(array, np.float64) for array in inputs), *result)
-        return result
-
-    def transitions(self, chances: FloatArray) -> sparse.csr_array:
-        """[state, next state]."""
-        states = len(self.levels)
-        places = np.arange(states).repeat(chances.shape[1]), self.following.ravel()
-        return sparse.csr_array((chances.ravel(), places), shape=(states, states))
-
-    def stationary(self, chances: FloatArray) -> FloatArray:
-        """The long-run share of each state. A faint chance of restarting makes it unique."""
-        states, restart = len(self.levels), 1e-11
-        system = sparse.eye_array(states) - (1 - restart) * self.transitions(chances).T
-        shares = spsolve(sparse.csc_array(system), np.full(states, restart / states))
-        return np.asarray(shares / shares.sum(), np.float64)
 
 
 @Kernel

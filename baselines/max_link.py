@@ -11,6 +11,8 @@ from relay_env.support.arrays import FloatArray, IntArray, Observation
 class MWMaxLink(Scheduler):
     """The best MA link if max B_MA / max B_BC ≥ C, else the best BC link."""
 
+    fixed_power = True
+
     def __init__(self, config: Config) -> None:
         super().__init__(config)
         self.balance = balance_constant(config)
@@ -22,6 +24,8 @@ class MWMaxLink(Scheduler):
 
 class TWMaxLink(Scheduler):
     """Max-Link within one cluster, with that cluster's C. Clusters take turns of one slot."""
+
+    fixed_power = True
 
     def __init__(self, config: Config) -> None:
         super().__init__(config)
@@ -40,6 +44,8 @@ class TWMaxLink(Scheduler):
 
 class TWMaxMin(Scheduler):
     """MA to the relay with the largest min(B_MA, B_BC), then BC from it. Clusters take turns."""
+
+    fixed_power = True
 
     def choose(self, observation: Observation, memory: IntArray) -> IntArray:
         turn, pending = memory.T  # pending: 1 + the relay that has just received, or 0

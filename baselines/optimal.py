@@ -1,36 +1,38 @@
 """The scheduler with the highest long-run reward, where the buffer levels are the whole state."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from baselines.levels import MAX_TRANSITIONS, LevelStates, why_not_markov
+from baselines.rare_optimum import solve as solve_rare
 from baselines.scheduler import Scheduler
+from baselines.values import NoOptimumError as NoOptimumError
+from baselines.values import Values as Values
+from baselines.values import optimal_values as optimal_values
+from baselines.values import option_terms
 from relay_env import Config, Estimate
-from relay_env.support.arrays import FloatArray, Observation
+from relay_env.support.arrays import Array, FloatArray, IntArray, Observation
 from relay_env.toolkit import (
+    REWARDS,
     buffer_levels,
+    by_action,
     by_buffer,
     cached,
-    default_warmup,
     expected_link_reward,
     independent_slots,
     is_sampled,
+    options_of,
+    precise_terms,
     why_no_posterior,
+    why_no_tails,
 )
 
-_TOLERANCE = 1e-5  # on the span of the Bellman residual, relative to the gain
-_MOST_SWEEPS = 300
 _MOST_ERROR = 0.1  # of the prediction, relative; past it the samples miss the events that matter
+_FINE_ERROR = 0.02  # past it, drawing weak links does better, where that can be done
+_SMALLEST = 1e-26  # a reward that single precision's link terms no longer resolve
 _MOST_LINK_ERROR = 0.1  # past it, the link error's cap of ½ bends the expectation given Ĥ
-
-
-class NoOptimumError(ValueError):
-    """The optimum of this config cannot be computed. The message says why."""
-
-    def __init__(self, reason: str) -> None:
-        super().__init__(f"no optimum: {reason.removeprefix('no optimum: ')}")
 
 
 class Optimal(Scheduler):
@@ -56,13 +58,36 @@ class Optimal(Scheduler):
             raise NoOptimumError(solution["refusal"])
         self.predicted_reward = Estimate(*solution["reward"])
         self._worth = np.array(solution["worth"])
+        self._precise = -_SMALLEST < self.predicted_reward.mean < 0 and not config.target_rate
+        if self._precise:
+            self.observation, self.reads = "csi", ("csi_ma", "csi_bc")
 
     def scores(self, observation: Observation) -> FloatArray:
         config = self.config
+        terms = (precise_terms if self._precise else expected_link_reward)(config, observation)
         levels = buffer_levels(config, observation)
-        bonus = self._worth[self.states.after(levels)].reshape(len(levels), 2, -1, 1)
-        link_term = by_buffer(config, expected_link_reward(config, observation))
-        return np.asarray((link_term + bonus).reshape(len(levels), -1))
+        scores = by_action(config, by_buffer(config, terms) + self._bonus(levels)[..., None])
+        if config.target_rate:
+            staying = terms + self._worth[self.states.index(levels)][:, None]
+            return np.where(_stuck(config, terms), staying, scores)
+        return scores
+
+    def choose(self, observation: Observation, memory: IntArray) -> IntArray:
+        config = self.config
+        if config.target_rate or config.csi_beta or self._precise:
+            return super().choose(observation, memory)
+        options = options_of(config, observation, "link_reward")
+        return options.best(options.merit + self._bonus(buffer_levels(config, observation)))
+
+    def _bonus(self, levels: IntArray) -> FloatArray:
+        """[row, mode, buffer]."""
+        return np.asarray(self._worth[self.states.after(levels)].reshape(len(levels), 2, -1))
+
+
+def _stuck(config: Config, terms: FloatArray) -> Array:
+    """[row, action]: with exact CSI, an outage shows in the link term."""
+    charge = config.energy_weight * config.energies.repeat(2 * config.links)
+    return np.isclose(terms, (REWARDS[config.reward].in_outage or 0.0) - charge, 1e-6, 0)
 
 
 def _reads(config: Config) -> tuple[str, ...]:
@@ -70,8 +95,8 @@ def _reads(config: Config) -> tuple[str, ...]:
 
 
 def _refusal(config: Config) -> str | None:
-    if config.reward not in ("ber", "pep", "sum_rate"):
-        return f"it is computed for the rewards ber, pep and sum_rate, not {config.reward}"
+    if config.reward not in ("ber", "pep", "sum_rate", "outage"):
+        return f"it is computed for the rewards ber, pep, sum_rate and outage, not {config.reward}"
     if config.fairness_weight:
         return "fairness_weight makes past deliveries matter"
     return why_no_posterior(config) or why_not_markov(config)
@@ -82,12 +107,14 @@ def _samples(config: Config, count: int) -> tuple[FloatArray, FloatArray]:
     """[option, sample]: the best link's expected term, and an independent estimate of it."""
     scores, values, drawn = [], [], 0
     for observation in independent_slots(config, _reads(config)):
-        terms = checks = by_buffer(config, expected_link_reward(config, observation))
+        terms = expected_link_reward(config, observation)
+        stuck = _stuck(config, terms) if config.target_rate else None
+        scores.append(best := option_terms(config, terms, stuck))
         if is_sampled(config):
             checks = by_buffer(config, expected_link_reward(config, observation, draw=1))
-        best = terms.argmax(axis=3)[..., None]
-        scores.append(np.take_along_axis(terms, best, 3).reshape(len(best), -1))
-        values.append(np.take_along_axis(checks, best, 3).reshape(len(best), -1))
+            ways = by_buffer(config, terms).argmax(axis=3)[..., None]
+            best = np.take_along_axis(checks, ways, 3).reshape(best.shape)
+        values.append(best)
         if (drawn := drawn + len(best)) >= count:
             break
     first, second = (np.concatenate(s).T.astype(np.float64, order="C") for s in (scores, values))
@@ -98,31 +125,8 @@ def _sample_count(config: Config, states: LevelStates) -> int:
     cost = 16 if is_sampled(config) else 4 if config.csi_beta else 1
     if config.modulation != "bpsk" or config.receiver != "ml" or config.antennas > 2:
         cost *= 16
-    affordable = 2**18 * 100 // max(config.links, 100) // cost
+    affordable = 2**18 * 200 // max(config.actions, 200) // cost
     return max(min(affordable, 2**13 * MAX_TRANSITIONS // states.valid.size), 2**11)
-
-
-class Values(NamedTuple):
-    worth: FloatArray  # [state]: its relative value, less the cost of holding its groups for a slot
-    gain: float  # the long-run reward per slot
-
-
-def optimal_values(config: Config, states: LevelStates, terms: FloatArray) -> Values:
-    """Relative value iteration, for link terms [option, sample] in equally likely samples."""
-    holding = config.delay_weight * states.stored
-    value = np.zeros(len(holding))
-    for _ in range(_MOST_SWEEPS):
-        chances, earned, _ = states.choices(terms, (value - holding)[states.following])
-        reward = earned - (chances * holding[states.following]).sum(axis=1)
-        transitions = states.transitions(chances)
-        residual = reward + transitions @ value - value  # its extremes enclose the gain
-        if np.ptp(residual) <= _TOLERANCE * np.abs(residual).max():
-            return Values(value - holding, float(residual.mean()))
-        # Backups of the greedy policy cost little. They are damped, as the chain has period 2.
-        for _ in range(2 * default_warmup(config)):
-            value = (value + reward + transitions @ value) / 2
-            value -= value[0]
-    raise NoOptimumError("value iteration did not converge")
 
 
 def _solution(config: Config, states: LevelStates) -> dict[str, Any]:
@@ -135,6 +139,12 @@ def _solution(config: Config, states: LevelStates) -> dict[str, Any]:
 
 def _solve(config: Config, states: LevelStates) -> dict[str, Any]:
     terms, checks = _samples(config.replace(delay_weight=0), _sample_count(config, states))
+    if (
+        not config.energy_weight
+        and abs(terms.max(axis=0).mean()) < _SMALLEST
+        and not config.delay_weight
+    ):
+        return solve_rare(config, states)
     worth, flattered = optimal_values(config, states, terms)
     chances, earned, _ = states.choices(terms, worth[states.following])
     shares = states.stationary(chances)
@@ -145,8 +155,9 @@ def _solve(config: Config, states: LevelStates) -> dict[str, Any]:
     error = 1.96 * float(checked.weighted_best.std()) / np.sqrt(terms.shape[1])
     low, high = gain - error, max(gain, flattered) + error
     link_term = abs(float(shares @ earned))
-    if not (high - low) / 2 < _MOST_ERROR * max(abs(gain), link_term):
-        raise NoOptimumError("at this snr_db the reward rests on events too rare to sample")
+    precision = (high - low) / 2 / (max(abs(gain), link_term) or np.nan)
+    if not precision < (_MOST_ERROR if why_no_tails(config) else _FINE_ERROR):
+        return solve_rare(config, states)
     if config.csi_beta and config.reward == "ber" and link_term > _MOST_LINK_ERROR:
         raise NoOptimumError("at this snr_db the cap on the link error distorts its expectation")
     return {"worth": worth.tolist(), "reward": [gain, low, high]}

@@ -9,8 +9,9 @@ from relay_env.kernels.compiler import BriefKernel
 from relay_env.kernels.launcher import Launcher
 from relay_env.kernels.simd import item
 from relay_env.support.arrays import Array, FloatArray, IntArray, Observation
-from relay_env.toolkit import narrowed
+from relay_env.toolkit import TraceSlots, narrowed
 
+_PER_ACTION = {"action_mask", "distance", "link_reward", "expected_reward", "link_success"}
 _LOWEST = np.finfo(np.float32).min
 _LAUNCHERS = {np.float32: Launcher(1), np.float64: Launcher(1)}  # each keeps to one set of types
 
@@ -21,6 +22,8 @@ class Scheduler:
     observation: str | None = None
     reads: tuple[str, ...] = ("distance", "action_mask")
     thread_safe = True
+    trained_on: TraceSlots | None = None  # what it was tuned on
+    fixed_power = False  # if so, it sees and uses only the power level nearest 0 dB
 
     def __init__(self, config: Config) -> None:
         self.config = config
@@ -56,7 +59,15 @@ class Scheduler:
         memory = np.zeros((rows, 2), np.int64) if fresh else np.array(memory)
         if episode_start is not None and np.count_nonzero(episode_start):
             memory[np.ravel(episode_start).astype(bool)] = 0
-        actions = self.choose(batch, memory)
+        if self.fixed_power and len(self.config.power_levels_db) > 1:
+            width = 2 * self.config.links
+            first = self.config.nominal_level * width
+            level = {
+                key: batch[key][:, first : first + width] for key in batch.keys() & _PER_ACTION
+            }
+            actions = first + self.choose(batch | level, memory)
+        else:
+            actions = self.choose(batch, memory)
         if on_its_own:
             self._own_memory = memory if memory.any() else None
         return actions[0] if single else actions, (memory,)
@@ -67,7 +78,7 @@ class Scheduler:
             if key not in observation:
                 raise ValueError(f"{name} reads {key!r}: it needs observation={self.observation!r}")
         found = observation["action_mask"].shape[-1], observation["buffer"].shape[-1]
-        if found != (expected := (2 * self.config.links, self.config.buffers)):
+        if found != (expected := (self.config.actions, self.config.buffers)):
             raise ValueError(f"{name} was built for (actions, buffers) = {expected}, not {found}")
 
 

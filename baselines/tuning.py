@@ -1,11 +1,30 @@
-"""Choosing a rule's knob for a task."""
+"""Choosing a rule's numbers for a task, and the best rule, on channels that no evaluation meets."""
 
+import warnings
 from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
 
+import numpy as np
+
+from baselines.max_link import MWMaxLink
+from baselines.priced import Backpressure, BufferState, Predictive, Priced
+from baselines.replay import REWARDS, Replay
+from baselines.rivals import Greedy
 from baselines.scheduler import Scheduler
 from relay_env import Config, evaluate
-from relay_env.toolkit import Domain, default_replicas, default_warmup, most_slots
+from relay_env.support.arrays import FloatArray
+from relay_env.toolkit import (
+    Domain,
+    cached,
+    default_replicas,
+    default_warmup,
+    most_slots,
+    training_slots,
+)
 
+Rule = TypeVar("Rule", bound=Priced)
+_SLOTS = 2**17
 KNOBS = (0.0, *(round(2 ** (step / 2), 3) for step in range(-9, 7)))
 
 
@@ -13,12 +32,87 @@ def tuned_knob(
     rule: Callable[[Config, float], Scheduler], config: Config, slots: int = 100_000
 ) -> float:
     """The one of `KNOBS` with the highest reward, on channels that no evaluation meets."""
-    domain = Domain.VALIDATION
-    slots = min(slots, most_slots(config, domain, default_replicas(config), default_warmup(config)))
+    return max(KNOBS, key=lambda knob: _validated(rule(config, knob), config, slots))
 
-    def reward(knob: float) -> float:
-        return evaluate(
-            rule(config, knob), config, slots, domain=domain, progress=False
-        ).reward.mean
 
-    return max(KNOBS, key=reward)
+def _validated(policy: Scheduler, config: Config, slots: int, replicas: int | None = None) -> float:
+    domain, replicas = Domain.VALIDATION, replicas or default_replicas(config)
+    room = most_slots(config, domain, replicas, warmup := default_warmup(config))
+    if not room:  # a trace too short for the usual warm-up
+        room = most_slots(config, domain, replicas := 2, warmup := 0)
+    options: Any = {"domain": domain, "replicas": replicas, "warmup": warmup, "progress": False}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "the intervals of")  # only the mean is read
+        return evaluate(policy, config, max(min(slots, room), 1), **options).reward.mean
+
+
+def _slots_for(config: Config) -> int:
+    """Fewer where a slot costs more."""
+    cost = max(config.actions / 100, 1) * (4 if config.csi_beta else 1)
+    cost *= 1 if config.antennas * config.symbol_bits <= 2 else 8
+    return max(int(_SLOTS / cost), _SLOTS // 16)
+
+
+def tuned(kind: type[Rule], config: Config) -> Rule:
+    """The rule with all its numbers tuned together, by CMA-ES. The numbers are cached."""
+    task = config.replace(observation="csi")
+    rule = kind(config, cached(f"numbers of {kind.__name__}", task, lambda: _search(kind(task))))
+    rule.trained_on = training_slots(config)
+    return rule
+
+
+def _search(rule: Priced) -> dict[str, float]:
+    from cmaes import CMA
+
+    config, names = rule.config, rule.tunable()
+    if config.reward in REWARDS:
+        reward = Replay(rule, _slots_for(config)).reward
+        generations = max(min(9 * len(names), 600 // config.buffers), 10)
+    else:  # a user's reward can depend on anything in a slot, so each trial is simulated
+
+        def reward(numbers: Any) -> float:
+            return _validated(type(rule)(config, numbers._asdict()), config, 8000, 16)
+
+        generations = 8
+
+    numbers = rule.numbers
+    # The overall scale is found first and then held: beside the others it makes a curved valley.
+    for spread, share, free in ((0.8, 0.4, names), (0.25, 0.6, [n for n in names if n != "scale"])):
+        start = np.array([getattr(numbers, name) for name in free])
+        spread *= max(float(np.sqrt(np.mean(start**2))), 1)
+        search, trial = CMA(start, spread, seed=0), partial(_with, numbers, free)
+        for _ in range(round(share * generations)):
+            points = [search.ask() for _ in range(search.population_size)]
+            search.tell([(point, -reward(trial(point))) for point in points])
+        # The search's mean has averaged the noise out, where its best trial has been lucky.
+        numbers = max(numbers, trial(search.mean), key=reward)
+    return dict(numbers._asdict())
+
+
+def _with(numbers: Any, names: list[str], values: FloatArray) -> Any:
+    return numbers._replace(**dict(zip(names, values.clip(-200, 200).tolist(), strict=True)))
+
+
+def best_rule(config: Config) -> Scheduler:
+    """The tuned rule with the highest reward on validation channels."""
+    priced = Predictive if config.csi_beta or config.feedback_delay else Backpressure
+    rules: dict[str, Callable[[Config], Scheduler]] = {
+        "priced": partial(tuned, priced),
+        "state": partial(tuned, BufferState),
+        "paper": MWMaxLink,
+        "greedy": Greedy,
+    }
+
+    def choose() -> str:
+        slots = _slots_for(config)
+        return max(
+            rules,
+            key=lambda name: _validated(
+                rules[name](config),
+                config,
+                slots,
+                64 if config.trace is None and config.links <= 200 else None,
+            ),
+        )
+
+    return rules[cached("best rule", config.replace(observation="csi"), choose)](config)

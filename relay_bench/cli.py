@@ -95,7 +95,7 @@ def train(
     seed: Seed = 0,
     changes: Changes = None,
     agent: Annotated[
-        str | None, typer.Option(help="features (the default), csi, dqn or mlp.")
+        str | None, typer.Option(help="value (the default), features, csi, dqn or mlp.")
     ] = None,
     steps: Annotated[int | None, typer.Option(help="Environment steps to train for.")] = None,
     resume: Annotated[

@@ -9,12 +9,20 @@ from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator, mo
 
 from relay_env.support import plugins
 from relay_env.support.arrays import FloatArray
-from relay_env.support.tables import CHANNEL_MODELS, MODULATIONS, RECEIVERS, REWARDS
+from relay_env.support.tables import (
+    BROADCASTS,
+    CHANNEL_MODELS,
+    EXCHANGES,
+    MODULATIONS,
+    RECEIVERS,
+    REWARDS,
+)
 from relay_env.support.validation import Real, Settings, Whole, choice
 
 MAX_LINKS = 100_000
 MAX_BYTES = 4 * 2**30
 MAX_GAIN_DB = 60
+MAX_LEVELS = 16
 MAX_VECTOR_BITS = 24  # in a symbol vector: the limit of the exact search
 
 
@@ -76,6 +84,29 @@ class Config(Settings):
     fairness_window: Whole = Field(default=100, ge=2, le=1_000_000)
     observation: Annotated[str, _one_of(["csi", "features", "full"])] = "csi"
 
+    exchange: Annotated[str, _one_of(EXCHANGES)] = "two-way"
+    broadcast: Annotated[str, _one_of(BROADCASTS)] = "single"
+    target_rate: Annotated[Real, Field(gt=0, le=100)] | None = None
+    power_levels_db: tuple[Annotated[Real, Field(ge=-30, le=30)], ...] = Field(
+        default=(0.0,), min_length=1, max_length=MAX_LEVELS
+    )
+    energy_weight: Real = Field(default=0.0, ge=0, le=1e6)
+
+    @property
+    def users(self) -> int:
+        """Those of a cluster who send in MA, and as many who receive in BC."""
+        return int(EXCHANGES[self.exchange].users)
+
+    @property
+    def energies(self) -> FloatArray:
+        """[power level]: linear, relative to `snr_db`."""
+        return np.asarray(10 ** (np.array(self.power_levels_db) / 10))
+
+    @property
+    def nominal_level(self) -> int:
+        """The power level nearest 0 dB."""
+        return int(np.abs(self.power_levels_db).argmin())
+
     @property
     def links(self) -> int:
         """Z·N: the links of one mode."""
@@ -83,7 +114,7 @@ class Config(Settings):
 
     @property
     def actions(self) -> int:
-        return 2 * self.links
+        return len(self.power_levels_db) * 2 * self.links
 
     @property
     def buffers(self) -> int:
@@ -142,6 +173,8 @@ class Config(Settings):
     def bytes_per_row(self) -> int:
         """Roughly the memory of one environment: its channel arrays and its stored bits."""
         channels = 48 * self.antennas**2 * self.links * (6 + self.feedback_delay)
+        channels *= BROADCASTS[self.broadcast].relays
+        channels += 64 * (self.actions - 2 * self.links)
         return channels + self.buffers * self.depth * (8 * self.packet_symbols + 144)
 
     @model_validator(mode="after")
@@ -151,12 +184,15 @@ class Config(Settings):
                 f"buffer_size={self.buffer_size} cannot hold one group: it must be at least "
                 f"antennas={self.antennas}"
             )
+        if len(set(self.power_levels_db)) < len(self.power_levels_db):
+            raise ValueError(f"power_levels_db={self.power_levels_db} lists a level twice")
         if self.links > MAX_LINKS:
             raise ValueError(f"clusters × relays is {self.links:,} and the limit is {MAX_LINKS:,}")
-        if (bits := 2 * self.antennas * self.symbol_bits) > MAX_VECTOR_BITS:
+        streams = max(self.users, BROADCASTS[self.broadcast].relays) * self.antennas
+        if (bits := streams * self.symbol_bits) > MAX_VECTOR_BITS:
             raise ValueError(
                 f"modulation={self.modulation!r} with antennas={self.antennas} puts {bits} bits in "
-                f"an MA symbol vector, and the limit of the exact search is {MAX_VECTOR_BITS}"
+                f"a symbol vector, and the limit of the exact search is {MAX_VECTOR_BITS}"
             )
         self.check_memory(1)
         return self
@@ -186,6 +222,18 @@ class Config(Settings):
                 f"gain of {gains[worst]:.0f} dB (allowed: ±{MAX_GAIN_DB}); positions are in units "
                 "of the distance at which snr_db holds"
             )
+        return self
+
+    @model_validator(mode="after")
+    def _check_protocol(self) -> Self:
+        together = BROADCASTS[self.broadcast].relays
+        if together > 1 and (self.relays < together or self.buffer_sharing != "cluster"):
+            raise ValueError(
+                f"broadcast={self.broadcast!r} needs relays={together} or more, and "
+                "buffer_sharing='cluster', so that they hold the same group"
+            )
+        if getattr(REWARDS.get(self.reward), "needs_target_rate", False) and not self.target_rate:
+            raise ValueError(f"reward={self.reward!r} needs a target_rate")
         return self
 
     @model_validator(mode="after")

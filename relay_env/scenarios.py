@@ -18,6 +18,21 @@ SCENARIOS: dict[str, dict[str, Any]] = {
     "MWMaxLinkFading-v0": {"doppler": 0.03, "feedback_delay": 2},
     "MWMaxLinkUneven-v0": {"cluster_gain_db": (2.0, 1.0, 0.0, -1.0, -3.0), "fairness_weight": 0.01},
     "MWMaxLinkDeadline-v0": {"deadline": 8, "reward": "goodput", "initial_fill": 0.0},
+    "MWMaxLinkPower-v0": {
+        "power_levels_db": (-6.0, -3.0, -1.0, 0.0, 1.0, 3.0),
+        "energy_weight": 3e-3,
+    },
+    "OneWayMaxLink-v0": {
+        "clusters": 1,
+        "relays": 3,
+        "antennas": 1,
+        "buffer_size": 3,
+        "buffer_sharing": "relay",
+        "snr_db": 10.0,
+        "exchange": "one-way",
+        "target_rate": 1.0,
+        "reward": "outage",
+    },
 }
 
 

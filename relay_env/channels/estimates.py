@@ -25,36 +25,40 @@ class Channels:
         self._config = config
         model = Replay if config.trace is not None else CHANNEL_MODELS.get(config.channel_model)
         self._fading = (model or UserModel)(config, launch)
-        self.true = layout.allocate(config, launch.rows)
-        self.estimate = np.zeros_like(self.true) if config.csi_beta else self.true
-        self.seen = self.estimate
-        if config.feedback_delay:
-            self._history = layout.allocate(config, config.feedback_delay + 1, launch.rows)
+        # A ring of the estimates that are on their way to the scheduler. A held draw is copied.
+        self._history = layout.allocate(config, config.feedback_delay + 1, launch.rows)
+        self.estimate = self.seen = self._history[0]
+        self.true = np.zeros_like(self.estimate) if config.csi_beta else self.estimate
         self._amplitudes = _amplitudes(config)
+        self.clock = -1
 
     @property
     def slots_left(self) -> float:
         """How often `advance` may still be called: without end, except on a trace."""
         hold = self._config.coherence_slots
-        return (self._fading.blocks_left + 1) * hold - 1 - self._clock % hold
+        return (self._fading.blocks_left + 1) * hold - 1 - self.clock % hold
 
     def reset(self, episode: Episode) -> None:
         self._fading.reset(episode)
         if self._config.rician_k:
             self._line_of_sight = self._draw_line_of_sight()
-        self._clock = -1
+        self.clock = -1
         for _ in range(self._config.feedback_delay + 1):
             self.advance()
 
     def advance(self) -> None:
         """Move to the next slot."""
         config = self._config
-        self._clock += 1
-        if self._clock % config.coherence_slots == 0:
-            self._draw(self._clock // config.coherence_slots)
+        self.clock += 1
+        block, held = divmod(self.clock, config.coherence_slots)
         if config.feedback_delay:
-            self._history[self._clock % len(self._history)] = self.estimate
-            self.seen = self._history[(self._clock + 1) % len(self._history)]
+            last, self.estimate = self.estimate, self._history[self.clock % len(self._history)]
+            self.seen = self._history[(self.clock + 1) % len(self._history)]
+            self.true = self.true if config.csi_beta else self.estimate
+            if held:
+                self.estimate[:] = last
+        if not held:
+            self._draw(block)
 
     def _draw(self, block: int) -> None:
         config = self._config
@@ -77,7 +81,7 @@ class Channels:
         """A user's BC channel is the transpose of its columns of the first M rows of MA's."""
         ma, bc = layout.views(self._config, channels)
         m = self._config.antennas
-        for user in range(2):
+        for user in range(self._config.users):
             bc[:, user] = ma[:, :m, user * m : (user + 1) * m].swapaxes(1, 2)
 
     def _draw_line_of_sight(self) -> FloatArray:
@@ -96,7 +100,4 @@ def _amplitudes(config: Config) -> FloatArray | None:
     gains = config.gains_db
     if not gains.any():
         return None
-    row = layout.allocate(config, 1)
-    for part, gain in zip(layout.views(config, row), gains, strict=True):
-        part[...] = 10 ** (gain.ravel() / 20)
-    return row
+    return layout.per_entry(config, 10 ** (gains / 20))

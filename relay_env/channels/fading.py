@@ -39,25 +39,32 @@ class Fading:
         self.launch(random.draw_normals, self.episode.keys, counter, self._size, out)
 
 
+def correlation(config: Config) -> float:
+    """Between one draw of the Gaussian model and the next."""
+    if config.doppler is None:
+        return 0.0
+    from scipy.special import j0  # slow to import, and most networks never need it
+
+    return float(j0(2 * math.pi * config.doppler * config.coherence_slots))
+
+
 class Gaussian(Fading):
     """Rayleigh fading: independent blocks, or h ← ρ·h + √(1−ρ²)·w with ρ = J0(2π·doppler·block)."""
 
     def __init__(self, config: Config, launch: Launcher) -> None:
         super().__init__(config, launch)
-        self._correlation = 0.0
-        if config.doppler is not None:
-            from scipy.special import j0  # slow to import, and most networks never need it
-
-            self._correlation = float(j0(2 * math.pi * config.doppler * config.coherence_slots))
+        self._correlation = correlation(config)
+        if self._correlation:
             self._previous = layout.allocate(config, launch.rows)
 
     def draw(self, block: int, out: FloatArray) -> None:
-        self.normals(random.SCATTER, block, out)
-        if self._correlation:
-            if block:
-                out *= math.sqrt(1 - self._correlation**2)
-                out += self._previous
-            np.multiply(out, self._correlation, out=self._previous)
+        if not self._correlation:
+            return self.normals(random.SCATTER, block, out)
+        fresh = math.sqrt(1 - self._correlation**2) if block else 1.0
+        if not block:
+            self._previous.fill(0)
+        source = self.episode.keys, self.episode.counter(random.SCATTER, block), self._size
+        self.launch(random.draw_correlated, *source, fresh, self._correlation, self._previous, out)
 
 
 class UserModel(Fading):

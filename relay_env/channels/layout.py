@@ -13,7 +13,7 @@ from relay_env.support.arrays import ComplexArray, FloatArray
 def channel_shapes(config: Config) -> tuple[tuple[int, ...], tuple[int, ...]]:
     """The shapes of one slot's MA and BC channels."""
     z, n, m = config.clusters, config.relays, config.antennas
-    return (z, n, 2 * m, 2 * m), (z, n, 2, m, m)
+    return (z, n, config.users * m, config.users * m), (z, n, config.users, m, m)
 
 
 def channel_size(config: Config) -> int:
@@ -21,17 +21,24 @@ def channel_size(config: Config) -> int:
     return 2 * sum(map(math.prod, channel_shapes(config)))
 
 
-def allocate(config: Config, *leading: int) -> FloatArray:
+def padded(size: int, *leading: int) -> FloatArray:
     """Rows of zeros, padded for the generator's batches and for the last SIMD load."""
-    width = -(-channel_size(config) // BATCH) * BATCH + LANES
-    return np.zeros((*leading, width), np.float32)
+    return np.zeros((*leading, -(-size // BATCH) * BATCH + LANES), np.float32)
 
 
-def views(config: Config, channels: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """[row, antenna, stream, re/im, link] and [row, user, antenna, stream, re/im, link]."""
-    m, links = config.antennas, config.links
-    ma, bc, _ = np.split(channels, [8 * m * m * links, channel_size(config)], axis=1)
-    return ma.reshape(-1, 2 * m, 2 * m, 2, links), bc.reshape(-1, 2, m, m, 2, links)
+def allocate(config: Config, *leading: int) -> FloatArray:
+    return padded(channel_size(config), *leading)
+
+
+def views(config: Config, channels: FloatArray, span: int = 1) -> tuple[FloatArray, FloatArray]:
+    """[row, antenna, stream, re/im, link] and [row, user, antenna, stream, re/im, link].
+
+    A BC code over `span` symbols has that many times the antennas and streams.
+    """
+    users, links = config.users, config.links
+    wide, narrow = users * config.antennas, span * config.antennas
+    ma, bc, _ = np.split(channels, 2 * links * np.cumsum([wide**2, users * narrow**2]), axis=1)
+    return ma.reshape(-1, wide, wide, 2, links), bc.reshape(-1, users, narrow, narrow, 2, links)
 
 
 def pack(config: Config, ma: ComplexArray, bc: ComplexArray, out: FloatArray) -> None:
@@ -39,3 +46,11 @@ def pack(config: Config, ma: ComplexArray, bc: ComplexArray, out: FloatArray) ->
     for source, target in zip((ma, bc), views(config, out), strict=True):
         by_link = np.moveaxis(source.reshape(len(out), config.links, *source.shape[3:]), 1, -1)
         target[..., 0, :], target[..., 1, :] = by_link.real, by_link.imag
+
+
+def per_entry(config: Config, per_link: FloatArray) -> FloatArray:
+    """[mode, link] as one row of channels."""
+    row = allocate(config, 1)
+    for part, values in zip(views(config, row), per_link, strict=True):
+        part[...] = values.ravel()
+    return row

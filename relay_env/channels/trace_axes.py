@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from relay_env.channels.trace_formats import PARTS, Contents, Variable
 from relay_env.support.arrays import Array
@@ -121,14 +121,16 @@ def _misfit(name: str, slot: Shape, variable: Variable) -> str:
     )
 
 
-def sizes_that_fit(contents: Contents) -> list[dict[str, int]]:
-    """The `clusters`, `relays` and `antennas` that h_ma's shape suggests."""
-    found = []
+def sizes_that_fit(contents: Contents) -> list[dict[str, Any]]:
+    """The `clusters`, `relays`, `antennas` and `exchange` that h_ma's shape suggests."""
+    found: list[dict[str, Any]] = []
     for reading in readings(variable_named(contents, "h_ma")):
         shape = reading.shape[1:]
         sides = _squeezed(shape)[-2:]
-        if len(sides) == 2 and sides[0] == sides[1] and sides[0] % 2 == 0:
+        if len(sides) == 2 and sides[0] == sides[1]:
             links = shape[:2] if len(shape) == 4 else _squeezed(shape)[:-2]
             for clusters, relays in {(1, 1, *links)[-2:], (*links, 1, 1)[:2]}:
-                found.append({"clusters": clusters, "relays": relays, "antennas": sides[0] // 2})
+                sizes = {"clusters": clusters, "relays": relays}
+                found += [sizes | {"antennas": sides[0] // 2}] * (sides[0] % 2 == 0)
+                found.append(sizes | {"antennas": sides[0], "exchange": "one-way"})
     return [sizes for index, sizes in enumerate(found) if sizes not in found[:index]]

@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -55,7 +55,7 @@ def read_trace(config: Config) -> tuple[ComplexArray, ComplexArray]:
     return load_trace(config)[:2]
 
 
-def trace_sizes(trace: Path) -> list[dict[str, int]]:
+def trace_sizes(trace: Path) -> list[dict[str, Any]]:
     """The `clusters`, `relays` and `antennas` that a file may be for."""
     with _named(trace) as path, opened(path) as contents:
         return sizes_that_fit(contents)
@@ -113,7 +113,7 @@ def _load(path: Path, stamp: object, shapes: tuple[Shape, ...], normalize: bool)
     ma, bc = (np.ascontiguousarray(h, np.complex64) for h in hops)
     ma.flags.writeable = bc.flags.writeable = False
     m = bc.shape[-1]
-    mirror = np.moveaxis(ma[..., :m, :].reshape(*ma.shape[:3], m, 2, m), 3, 5)
+    mirror = np.moveaxis(ma[..., :m, :].reshape(*ma.shape[:3], m, -1, m), 3, 5)
     stored = tuple(f"{reading.variable}, {reading.order}" for reading in readings)
     signs = hashlib.sha256((ma[:_NAMING_SLOTS].view(np.float32) > 0).tobytes()).hexdigest()[:24]
     mirrored = np.allclose(mirror[:1], bc[:1]) and np.allclose(mirror, bc)

@@ -44,7 +44,7 @@ class CompactEnv(RelayEnv):
         link, valid = self._offer.links[0, action], self._offer.valid[0, action]
         observation, reward, terminated, truncated, info = super().step(link)
         info |= {"physical_reward": reward, "link": int(link), "redirected": not valid}
-        scaled = float(self.view.reward(np.array(reward), self._offer.base[0]))
+        scaled = float(self.view.reward(np.array(reward)))
         return self._shown(observation), scaled, terminated, truncated, info
 
     def action_masks(self) -> Array:
@@ -78,7 +78,7 @@ class CompactVectorEnv(RelayVectorEnv):
         links, valid = self._offer.links[taken], self._offer.valid[taken]
         reward, truncated, info = super()._play(links)
         info |= {"physical_reward": reward, "link": links * playing, "redirected": ~valid & playing}
-        return np.where(playing, self.view.reward(reward, self._offer.base), 0), truncated, info
+        return np.where(playing, self.view.reward(reward), 0), truncated, info
 
     def _blank(self) -> dict[str, Array]:
         return super()._blank() | {k: np.full(self.num_envs, v) for k, v in _NO_SLOT.items()}

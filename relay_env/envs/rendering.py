@@ -33,6 +33,12 @@ class Scene(NamedTuple):
             else:
                 link, ends = (mode, cluster, relay), (f"cluster {cluster}", f"relay {relay}")
                 caption = ("MA, {} -> {}" if mode == MA else "BC, {1} -> {0}").format(*ends)
+                config = simulator.config
+                if len(config.power_levels_db) > 1:
+                    caption += f" at {config.power_levels_db[outcomes['level'][row]]:+g} dB"
+                if mode != MA and config.broadcast != "single":
+                    caption += f", {config.broadcast} with a partner"
+                caption += ": outage" * bool(outcomes["outage"][row])
         return cls(simulator.config, levels, link, f"slot {simulator.slot}: {caption}")
 
 
@@ -92,7 +98,8 @@ def as_image(scene: Scene) -> Array:
             "color": _MODE_COLOURS[mode],
             "lw": 2,
         }
-        for user in (-spread, spread):
+        users = (-spread, spread)  # one-way, the first sends and the second receives
+        for user in users if config.users == 2 else users[mode : mode + 1]:
             start, end = (4.15, clusters[cluster] + user), (8.4, relays[relay])
             axes.annotate("", end, start, arrowprops=style)
     for x, title in ((1.6, "groups held by the relays"), (4, "user pairs"), (8.6, "relays")):

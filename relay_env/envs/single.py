@@ -22,7 +22,7 @@ _NO_OUTCOME = dict(zip(INFO_KEYS, np.zeros(1, OUTCOME).item(), strict=True))
 class RelayEnv(Registered, gym.Env[Any, Any]):
     """Z pairs of users exchange packets through N buffered relays. Each slot, pick one link.
 
-    Action: `(mode·Z + cluster)·N + relay`.
+    Action: `((level·2 + mode)·Z + cluster)·N + relay`. By default there is one power level.
 
     | Mode   | What happens                                                    | Needs          |
     |--------|-----------------------------------------------------------------|----------------|

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import gc
 import hashlib
 import os
 import re
@@ -12,9 +13,10 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import event
-from numba.extending import overload, typeof_impl
+from numba.core import cgutils, event
+from numba.extending import intrinsic, overload, typeof_impl
 
+from relay_env.kernels import linking
 from relay_env.kernels.disk_cache import DiskCache
 from relay_env.support.cache import cache_folder, locked
 from relay_env.support.storage import digest, file_digest
@@ -23,6 +25,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Kernels never allocate. Without Numba's runtime, passing an array costs no atomic reference count.
 _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_INNER = _OPTIONS | linking.OPTIONS | {"no_cpython_wrapper": True}
 _PACKAGE = Path(__file__).parent.parent
 _MARK = re.compile(rb"numba|kernels\.compiler")
 _compiling = threading.RLock()
@@ -30,12 +33,12 @@ _compiling = threading.RLock()
 
 def compiled(function: Function) -> Function:
     """Mark a function that kernels call. Python cannot call it."""
-    return cast(Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+    return cast(Function, numba.njit(**_INNER)(function))
 
 
 def inlined(function: Function) -> Function:
     """Like `compiled`, for a small function that should vanish into its caller."""
-    jit = numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
+    jit = numba.njit(forceinline=True, **_INNER)
     return cast(Function, jit(function))
 
 
@@ -57,6 +60,30 @@ def keeps_constants(record: Function) -> Function:
     return record
 
 
+def _unliteral(kind: Any) -> Any:
+    if isinstance(kind, numba.types.BaseNamedTuple):
+        return numba.types.BaseTuple.from_types([*map(_unliteral, kind)], kind.instance_class)
+    return numba.types.unliteral(kind)
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def plain(_: Any, record: Any) -> Any:
+    """A record whose `Constant`s have lost their own types, but not their known values.
+
+    What it is passed to is then typed once for all constants, and still unrolls once inlined.
+    """
+
+    def cast(context: Any, builder: Any, value: Any, kind: Any) -> Any:
+        if not isinstance(kind, numba.types.BaseNamedTuple):
+            return context.cast(builder, value, kind, _unliteral(kind))
+        fields = zip(cgutils.unpack_tuple(builder, value, len(kind)), kind, strict=True)
+        return context.make_tuple(
+            builder, _unliteral(kind), [cast(context, builder, *f) for f in fields]
+        )
+
+    return _unliteral(record)(record), lambda c, b, _, values: cast(c, b, values[0], record)
+
+
 _implementations: dict[Callable[..., Any], dict[type, Callable[..., Any]]] = {}
 
 
@@ -67,7 +94,7 @@ def operation(default: Function) -> Function:
     def choose(*arguments: Any) -> Callable[..., Any]:
         return table.get(arguments[0].instance_class, default)
 
-    overload(default, jit_options=_OPTIONS | {"forceinline": True}, strict=False)(choose)
+    overload(default, jit_options=_INNER | {"forceinline": True}, strict=False)(choose)
     return default
 
 
@@ -82,9 +109,9 @@ def implements(declared: Callable[..., Any], owner: type) -> Callable[[Function]
 
 
 @functools.cache
-def _sources() -> list[str]:
+def _sources(package: Path) -> list[str]:
     """A hash of each file that can put code or constants into a kernel."""
-    texts = (file.read_bytes() for file in sorted(_PACKAGE.rglob("*.py")))
+    texts = (file.read_bytes() for file in sorted(package.rglob("*.py")))
     return [hashlib.sha256(text).hexdigest() for text in texts if _MARK.search(text)]
 
 
@@ -117,9 +144,11 @@ class Kernel:
                 "NUMBA_DISABLE_JIT is set, but relay-env's kernels use SIMD instructions that "
                 "exist only when compiled: unset it"
             )
-        own = file_digest(Path(self._function.__code__.co_filename))
+        file = Path(self._function.__code__.co_filename)
+        beside = file.parent.parent == _PACKAGE.parent and (file.parent / "__init__.py").exists()
+        own = _sources(file.parent) if beside else file_digest(file)
         name = digest(
-            [_sources(), own, self._function.__qualname__, numba.__version__, sys.version]
+            [_sources(_PACKAGE), own, self._function.__qualname__, numba.__version__, sys.version]
         )
         dispatcher = numba.njit(nogil=self._releases_gil, **_OPTIONS)(self._function)
         dispatcher._cache = DiskCache(self._function, cache_folder() / "kernels" / name)
@@ -146,8 +175,14 @@ def _announced() -> Iterator[None]:
         def on_end(self, _: Any) -> None:
             pass
 
-    with event.install_listener("numba:compile", Listener()):
-        yield
+    collecting = gc.isenabled()
+    gc.disable()  # compiling makes millions of objects, and few of them are garbage
+    try:
+        with event.install_listener("numba:compile", Listener()):
+            yield
+    finally:
+        if collecting:
+            gc.enable()
 
 
 if hasattr(os, "register_at_fork"):  # a child must not inherit a half-finished compilation

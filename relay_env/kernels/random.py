@@ -71,21 +71,30 @@ def xoshiro(state: Words) -> tuple[Words, Lanes]:
 
 
 @inlined
+def _uniform(word: Lanes) -> Lanes:
+    return simd.fma(simd.from_unsigned(word), 2.0**-32, 2.0**-33)
+
+
+@inlined
 def squared_radius(word: Lanes) -> Lanes:
     """−ln u for a uniform u ≥ 2^−33. So the normals' tails end at √(66·ln 2) = 6.76 deviations."""
-    return simd.absolute(log(simd.fma(simd.from_unsigned(word), 2.0**-32, 2.0**-33)))
+    return simd.absolute(log(_uniform(word)))
 
 
 @inlined
 def box_muller(squared: Lanes, angular: Lanes) -> tuple[Lanes, Lanes]:
     """Two N(0, ½) values from a `squared_radius` and a word."""
-    radius = simd.sqrt(squared)
+    return _turned(simd.sqrt(squared), angular)
+
+
+@inlined
+def _turned(radius: Lanes, angular: Lanes) -> tuple[Lanes, Lanes]:
     # 30 bits give an angle within ±π/4; a sign and a swap extend it to the circle.
     angle = simd.from_signed((angular << 2) | 2) * (math.pi / 4 * 2.0**-31)
     square = angle * angle
     radius = simd.from_bits(simd.bits_of(radius) ^ (angular & 0x80000000))
     x, y = radius * polynomial(square, _COSINE), radius * angle * polynomial(square, _SINE)
-    swap = (angular & 0x40000000) > 0
+    swap = (angular << 1) > 0x7FFFFFFF
     return simd.where(swap, y, x), simd.where(swap, x, y)
 
 
@@ -103,15 +112,17 @@ def fill_words(key: IntArray, counter: Counter, block: int, count: int, out: Int
 @compiled
 def fill_normals(key: IntArray, counter: Counter, block: int, count: int, out: FloatArray) -> None:
     """Like `fill_words`, for N(0, ½): the real and imaginary parts of CN(0, 1)."""
-    # Short loops overlap their dependency chains better than one long loop does.
+    # Short loops overlap their dependency chains better than a long one, and fit AVX2's registers.
     state = philox(key, counter, simd.lane_index() + block * LANES)
     for at in range(0, count, BATCH):
         state, radial = xoshiro(state)
         state, angular = xoshiro(state)
-        simd.store(out, at, squared_radius(radial))
+        simd.store(out, at, _uniform(radial))
         simd.store(out, at + LANES, simd.from_bits(angular))
     for at in range(0, count, BATCH):
-        x, y = box_muller(simd.load(out, at), simd.bits_of(simd.load(out, at + LANES)))
+        simd.store(out, at, simd.sqrt(simd.absolute(log(simd.load(out, at)))))
+    for at in range(0, count, BATCH):
+        x, y = _turned(simd.load(out, at), simd.bits_of(simd.load(out, at + LANES)))
         simd.store(out, at, x)
         simd.store(out, at + LANES, y)
 
@@ -123,3 +134,24 @@ def draw_normals(
     """`count` values for each row of `out`, whose width is at least `count` rounded up to BATCH."""
     for row in range(start, stop):
         fill_normals(keys[row], counter, 0, count, out[row])
+
+
+@Kernel
+def draw_correlated(
+    start: int,
+    stop: int,
+    keys: IntArray,
+    counter: Counter,
+    count: int,
+    fresh: float,
+    kept: float,
+    carried: FloatArray,
+    out: FloatArray,
+) -> None:
+    """out = fresh·normals + carried, and then carried = kept·out, while the row is in the cache."""
+    for row in range(start, stop):
+        fill_normals(keys[row], counter, 0, count, out[row])
+        for at in range(0, count, LANES):
+            value = simd.load(out[row], at) * fresh + simd.load(carried[row], at)
+            simd.store(out[row], at, value)
+            simd.store(carried[row], at, value * kept)

@@ -330,3 +330,14 @@ def item(_: Any, array: Any, index: Any) -> Any:
         return builder.load(builder.gep(data, [values[1]]))
 
     return array.dtype(array, types.intp), emit
+
+
+@_intrinsic
+def put(_: Any, array: Any, index: Any, value: Any) -> Any:
+    """The reverse of `item`."""
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
+        data = context.make_array(array)(context, builder, values[0]).data
+        builder.store(values[2], builder.gep(data, [values[1]]))
+
+    return types.none(array, types.intp, array.dtype), emit

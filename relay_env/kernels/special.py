@@ -57,7 +57,7 @@ def log(x: Lanes) -> Lanes:
 
 
 @inlined
-def _decay(x: Lanes) -> Lanes:
+def decay(x: Lanes) -> Lanes:
     """exp(−x/2) for x ≥ 0. It is zero below 2^−100, which keeps denormals out of the sums."""
     power = simd.maximum(x * (-0.5 / _LN2), -101)
     rounded = power + 12582912.0  # adding 1.5·2^23 leaves the nearest integer in the low bits
@@ -70,7 +70,7 @@ def _decay(x: Lanes) -> Lanes:
 def tail(square: Lanes, offset: float) -> Lanes:
     """Q(√square)·exp(offset/2), for square ≥ offset ≥ 0."""
     t = 1 / fma(simd.sqrt(square), 0.25, 1)
-    return t * polynomial(t, _TAIL) * _decay(simd.maximum(square - offset, 0))
+    return t * polynomial(t, _TAIL) * decay(simd.maximum(square - offset, 0))
 
 
 @inlined

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from relay_env.kernels import simd
-from relay_env.kernels.compiler import compiled, inlined, keeps_constants
-from relay_env.kernels.simd import LANES, Lanes
+from relay_env.kernels.compiler import inlined, keeps_constants
+from relay_env.kernels.simd import LANES, Lanes, item, put
 from relay_env.support.arrays import FloatArray, IntArray
 
 SIDE = 16  # real rows and real dimensions of the largest matrix
@@ -32,9 +32,11 @@ def word_bits(hop: Hop) -> int:
 
 
 @inlined
-def real_form(hop: Hop, channel: FloatArray, at: int, stride: int, matrix: FloatArray) -> None:
+def real_form(
+    hop: Hop, channel: FloatArray, at: int, stride: int, matrix: FloatArray, gain: float = 1.0
+) -> None:
     """Gather the link whose entries lie at `at`, `at + stride`, ... into `matrix`."""
-    scale = np.float32(hop.scale)
+    scale = np.float32(hop.scale * gain)
     for antenna in range(hop.streams):
         for stream in range(hop.streams):
             real = scale * channel[np.uintp(at)]
@@ -70,7 +72,7 @@ def nearest_bits(hop: Hop, value: Lanes, dimension: int) -> Lanes:
     return (outer | (simd.bits_of(value) >> 31)) << (dimension * hop.depth)
 
 
-@compiled
+@inlined
 def propagate(
     hop: Hop, matrix: FloatArray, sent: IntArray, count: int, noise: FloatArray, out: FloatArray
 ) -> None:
@@ -93,24 +95,33 @@ def propagate(
             simd.store(out, (row + 1) * BLOCK + at, imaginary)
 
 
-@compiled
+@inlined
 def rate(hop: Hop, matrix: FloatArray) -> float:
     """½·log2 det(I + g²·HᴴH), by Gaussian elimination on the upper triangle."""
-    gram = simd.stack(np.complex128, 8, 8)
-    energy = hop.energy / hop.scale**2
+    real, imaginary = simd.stack(np.float64, 1, 64), simd.stack(np.float64, 1, 64)
+    energy, determinant = hop.energy / hop.scale**2, 1.0
     for i in range(hop.streams):
         for j in range(hop.streams):  # square loops unroll, where triangles would not
             if i <= j:
-                total = 0j
-                for row in range(hop.streams):
-                    total += entry(hop, matrix, row, i).conjugate() * entry(hop, matrix, row, j)
-                gram[i, j] = total
-    determinant = 1.0
+                x = y = 0.0
+                for row in range(0, 2 * hop.streams, 2):
+                    left, right = i * hop.parts * SIDE + row, j * hop.parts * SIDE + row
+                    a, b = np.float64(item(matrix, left)), np.float64(item(matrix, left + 1))
+                    c, d = np.float64(item(matrix, right)), np.float64(item(matrix, right + 1))
+                    x, y = x + (a * c + b * d), y + (a * d - b * c)
+                put(real, 8 * i + j, x)
+                put(imaginary, 8 * i + j, y)
     for i in range(hop.streams):
-        pivot = 1 + energy * max(gram[i, i].real, 0.0)
+        pivot = 1 + energy * max(item(real, 9 * i), 0.0)
         determinant *= pivot
         for j in range(hop.streams):
+            a, b = (
+                item(real, 8 * i + j) * (energy / pivot),
+                item(imaginary, 8 * i + j) * (energy / pivot),
+            )
             for k in range(hop.streams):
                 if i < j <= k:
-                    gram[j, k] -= gram[i, j].conjugate() * (energy / pivot) * gram[i, k]
+                    c, d, at = item(real, 8 * i + k), item(imaginary, 8 * i + k), 8 * j + k
+                    put(real, at, item(real, at) - (a * c + b * d))
+                    put(imaginary, at, item(imaginary, at) - (a * d - b * c))
     return 0.5 * math.log2(determinant)

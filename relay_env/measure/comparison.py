@@ -17,5 +17,5 @@ class Comparison(dict[str, Result]):
 
     def _repr_html_(self) -> str:
         rows = [[name, *map(result.cell, _SHOWN)] for name, result in self.items()]
-        caption = next((result.caption for result in self.values()), "")
+        caption = max((result.caption for result in self.values()), key=len, default="")
         return html_table(caption, ["policy", *_SHOWN], rows)

@@ -16,10 +16,12 @@ from relay_env.config import Config
 from relay_env.envs.origin import origin_of
 from relay_env.measure.comparison import Comparison
 from relay_env.measure.policy import PolicyLike, checked_policy
+from relay_env.measure.rare import RareReplicas, check_rare_events
 from relay_env.measure.replicas import Replicas
 from relay_env.measure.result import Result, summarise
 from relay_env.measure.setup import Setup, Wrap, setup_for
 from relay_env.measure.wrapped import WrappedReplicas
+from relay_env.network.hindsight import why_channels_have_memory
 from relay_env.network.simulator import MAX_SLOTS
 from relay_env.support.progress import is_watched, progress_bar
 from relay_env.support.randomness import borrowed_generators
@@ -64,6 +66,7 @@ def evaluate(
     wrap: Wrap | None = None,
     deterministic: bool = True,
     compact: bool | None = None,
+    rare_events: bool = False,
 ) -> Result:
     """Measure every figure of merit of `policy` on `config`, each with a 95% interval.
 
@@ -74,13 +77,16 @@ def evaluate(
 
     `wrap` is the function that wrapped the training environment. `deterministic=False` samples the
     policy's actions, from `seed`. `compact=True` gives the compact view to a policy that cannot say
-    that it needs it.
+    that it needs it. `rare_events=True` estimates `ber_bound`, `pep`, `outage` and the reward by
+    importance sampling, for channels that are independent from slot to slot.
     """
     if not isinstance(config, Config):
         raise ValueError(f"config must be a relay_env.Config, not {config!r}")
     policy, seed = checked_policy(policy), checked_seed(seed)
     setup = setup_for(policy, config, wrap, compact)
     config = setup.config
+    if rare_events:
+        check_rare_events(setup)
     slots = whole_number("slots", slots, 1, MAX_TOTAL_SLOTS)
     replicas = whole_number(
         "replicas", default_replicas(config) if replicas is None else replicas, 2, 4096
@@ -92,11 +98,13 @@ def evaluate(
     config.check_memory(replicas)
     length = 2 * math.ceil(slots / replicas / 2)
 
-    episode = _episode(config, seed, domain, replicas, warmup, length)
+    episode = episode_for(config, seed, domain, replicas, warmup, length)
     _flag_training_slots(policy, config, episode)
     threads = thread_count(threads)
     batches: list[Replicas | WrappedReplicas]
-    if setup.wrap:
+    if rare_events:
+        batches = [RareReplicas(policy, setup, episode, threads, deterministic)]
+    elif setup.wrap:
         batches = [WrappedReplicas(policy, setup, episode, warmup, deterministic)]
     else:
         # A thread-safe policy gives each thread replicas of its own, so none waits for another.
@@ -110,7 +118,7 @@ def evaluate(
     def result() -> Result:
         parts = [batch.totals() for batch in batches]
         totals = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
-        return summarise(config, seed, warmup, totals)
+        return summarise(config, seed, warmup, totals, bool(rare_events))
 
     label = progress if isinstance(progress, str) else "evaluate"
     shown = is_watched() if progress is None else bool(progress)
@@ -123,12 +131,25 @@ def evaluate(
             for done in range(0, total, _CHUNK):
                 if measure and enough and done >= next_check:
                     if enough(so_far := result()):
-                        return so_far
+                        return _flagged(so_far)
                     next_check = done * 5 // 4
                 count = min(_CHUNK, total - done)
                 run_together([partial(batch.run, count, measure) for batch in batches])
                 advance(count * replicas)
-    return result()
+    return _flagged(result())
+
+
+def _flagged(result: Result) -> Result:
+    if result.unreliable:
+        remedy = "Run more slots"
+        if not (result.rare_events or why_channels_have_memory(result.config)):
+            remedy = "Set rare_events=True (--rare-events on the command line), or run more slots"
+        warnings.warn(
+            f"the intervals of {', '.join(result.unreliable)} are unreliable: too few slots carry "
+            f"them, so the errors are probably understated. {remedy}",
+            stacklevel=3,
+        )
+    return result
 
 
 def _thread_safe(policy: Any, setup: Setup, episode: Episode) -> bool:
@@ -196,13 +217,14 @@ def _stopping_rule(errors: int | None, precision: float | None) -> Callable[[Res
         raise ValueError(f"target_precision must be between 0 and 1, not {precision!r}")
 
     def enough(result: Result) -> bool:
-        precise = (result.ber.high - result.ber.low) / 2 < (precision or 0) * result.ber.mean
+        ber = result.ber_bound if result.rare_events else result.ber
+        precise = (ber.high - ber.low) / 2 < (precision or 0) * ber.mean and not ber.unreliable
         return precise or result.bit_errors >= (errors or math.inf)
 
     return enough if errors or precision else None
 
 
-def _episode(
+def episode_for(
     config: Config, seed: int, domain: Domain, replicas: int, warmup: int, length: int
 ) -> Episode:
     """On a trace, replicas measure consecutive stretches, each warming up just before its own."""
@@ -229,8 +251,8 @@ def _flag_training_slots(policy: Any, config: Config, episode: Episode) -> None:
     if name == load_trace(config).name and max(start, first) < min(stop, end):
         warnings.warn(
             f"the policy was trained on slots {start} to {stop - 1} of this trace, and is scored "
-            f"on {first} to {end - 1}, which flatters it. Keep trace_train_share and trace_split as "
-            "they were in training",
+            f"on {first} to {end - 1}, which flatters it. Keep trace_train_share and trace_split "
+            "as they were in training",
             stacklevel=3,
         )
 

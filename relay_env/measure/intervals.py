@@ -8,6 +8,9 @@ import numpy as np
 from relay_env.support.arrays import FloatArray
 from relay_env.support.display import number
 
+MARK = "†"
+MARK_MEANS = f"{MARK} too few slots carry this figure, so its interval can't be believed"
+
 Totals: TypeAlias = Mapping[str, FloatArray]  # each [replica, ...]
 Statistic: TypeAlias = Callable[[Totals], FloatArray]  # of sums over replicas; broadcasts
 
@@ -21,6 +24,27 @@ class Estimate(NamedTuple):
 
     def __str__(self) -> str:
         return f"{self.mean:.4g} [{self.low:.4g}, {self.high:.4g}]"
+
+    @property
+    def unreliable(self) -> bool:
+        """Whether the run itself shows that the interval can't be believed."""
+        return False
+
+    def marked(self, unreliable: bool = True) -> "Estimate":
+        return Unreliable(*self) if unreliable else self
+
+
+class Unreliable(Estimate):
+    """It prints with a `MARK`."""
+
+    __slots__ = ()
+
+    @property
+    def unreliable(self) -> bool:
+        return True
+
+    def __str__(self) -> str:
+        return f"{super().__str__()} {MARK}"
 
 
 class Jackknife(NamedTuple):
@@ -77,8 +101,8 @@ class Jackknife(NamedTuple):
 
 def with_interval(estimate: Estimate, digits: int = 3) -> str:
     """`mean ± the longer side of its interval`, or an upper limit where nothing was counted."""
-    mean, low, high = estimate
+    (mean, low, high), mark = estimate, f" {MARK}" * estimate.unreliable
     if mean == 0 == low < high:
-        return f"< {number(high, 2)}"
+        return f"< {number(high, 2)}{mark}"
     half = max(high - mean, mean - low)
-    return f"{number(mean, digits)} ± {number(half, 2)}" if half > 0 else number(mean, digits)
+    return number(mean, digits) + (f" ± {number(half, 2)}" if half > 0 else "") + mark

@@ -45,12 +45,19 @@ class RowByRow:
                 self._state.restore()
         return own
 
-    def aside(self, rows: Sequence[Any]) -> Array:
-        """What the policy would do, leaving no trace in its memory."""
+    @property
+    def remembers(self) -> bool:
+        return bool(self._copies)
+
+    def fork(self) -> Callable[[Array, Sequence[Any]], Array]:
+        """A function that asks about rows on behalf of replicas, as their memories are now."""
         if not self._copies:
-            return _actions([self._policy(row) for row in rows])
-        pairs = zip(self._copies, rows, strict=True)
-        return _actions([Reachable(policy).copy()(row) for policy, row in pairs])
+            policy = Reachable(self._policy).copy() if self._watching else self._policy
+            return lambda _, rows: _actions([policy(row) for row in rows])
+        frozen = [Reachable(Reachable(policy).copy()) for policy in self._copies]
+        return lambda source, rows: _actions(
+            [frozen[replica].copy()(row) for replica, row in zip(source, rows, strict=True)]
+        )
 
     def _split(self, rows: Sequence[Any]) -> bool:
         """Make the copies, if they can be made and share no state."""

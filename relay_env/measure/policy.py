@@ -3,12 +3,13 @@
 import copy
 import inspect
 from collections.abc import Callable
-from typing import Any, Protocol, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
 from relay_env.measure.memory import RowByRow
-from relay_env.support.arrays import Array, Observation
+from relay_env.support.arrays import Array, IntArray, Observation
+from relay_env.support.reachable import Reachable
 
 
 class Policy(Protocol):
@@ -31,6 +32,7 @@ class Policy(Protocol):
 
 
 PolicyLike: TypeAlias = Policy | Callable[[Any], Any]
+_STATELESS = "baselines", "agents", "stable_baselines3", "sb3_contrib"  # all is in their `state`
 Decide: TypeAlias = Callable[[Any, Any, Array], tuple[Any, Any]]
 
 
@@ -50,12 +52,28 @@ def rows_of(batch: Any) -> list[Any]:
     return list(zip(*map(rows_of, batch), strict=True) if isinstance(batch, tuple) else batch)
 
 
+class Fork(NamedTuple):
+    """`ask` takes each question's replica, its `memory` to update, and then what `Caller` takes."""
+
+    ask: Callable[..., Any]
+    memory: IntArray  # [row, ...]: a scheduler's, or else empty
+    state_is_by_row: bool
+    can_follow: bool  # whether `memory` is all that the policy keeps
+    own_state: Reachable | None = None
+
+    @property
+    def can_pick_rows(self) -> bool:
+        """Whether a row may be asked about in another row's place. Read it after the real call."""
+        return self.state_is_by_row and not (self.own_state and self.own_state.changed())
+
+
 class Caller:
     """One way to call them all, on a batch of what the policy observes. It keeps their `state`."""
 
     def __init__(self, policy: Any, deterministic: bool = True) -> None:
         self._policy, self._deterministic = checked_policy(policy), deterministic
         self.state: Any = None
+        self._has_answered = False
         self._predict: Any = getattr(self._policy, "predict", None)
         self._row_by_row = None if self._predict else RowByRow(self._policy)
         self.takes_masks = bool(  # MaskablePPO does; those with `reads` look in the observation
@@ -67,21 +85,46 @@ class Caller:
     def __call__(self, batch: Any, start: Array, masks: Callable[[], Array]) -> Any:
         if self._row_by_row:
             return self._row_by_row(rows_of(batch))
-        actions, self.state = self._ask(batch, self.state, start, masks)
+        actions, self.state = self._ask(self._policy, batch, self.state, start, masks)
+        self._has_answered = True
         return actions
 
-    def aside(self, batch: Any, start: Array, masks: Callable[[], Array]) -> Any:
-        """What the policy would do, leaving no trace in its `state`."""
-        if self._row_by_row:
-            return self._row_by_row.aside(rows_of(batch))
-        return self._ask(batch, copy.deepcopy(self.state), start, masks)[0]
+    def fork(self, rows: int) -> Fork:
+        """A way to ask what the policy would do in its present state, which leaves no trace."""
+        state, nothing = self.state, np.zeros((rows, 0), np.int64)
+        if plain := self._row_by_row:
+            aside = plain.fork()
+            return Fork(
+                lambda source, _, batch, *__: aside(source, rows_of(batch)),
+                nothing,
+                True,
+                not plain.remembers,
+            )
+        known = type(self._policy).__module__.split(".")[0] in _STATELESS
+        own = None if known else Reachable(self._policy)
+        before = own.copy() if own else self._policy
+        scheduler = hasattr(self._policy, "choose") and isinstance(state, tuple) and len(state) == 1
 
-    def _ask(self, batch: Any, state: Any, start: Array, masks: Callable[[], Array]) -> Any:
-        policy, options = self._policy, {"action_masks": masks()} if self.takes_masks else {}
+        def ask(
+            _: IntArray, memory: IntArray, batch: Any, start: Array, masks: Callable[[], Array]
+        ) -> Any:
+            given = (memory,) if scheduler else copy.deepcopy(state)
+            actions, after = self._ask(before, batch, given, start, masks)
+            if scheduler:
+                memory[...] = after[0]
+            return actions
+
+        by_row = scheduler or (state is None and self._has_answered)
+        return Fork(ask, state[0] if scheduler else nothing, by_row, by_row, own)
+
+    def _ask(
+        self, policy: Any, batch: Any, state: Any, start: Array, masks: Callable[[], Array]
+    ) -> Any:
+        options = {"action_masks": masks()} if self.takes_masks else {}
         # A stock DQN tosses one coin for a whole batch, which would tie the replicas together.
         explores = not self._deterministic and type(policy).__name__ in ("DQN", "QRDQN")
         deterministic = self._deterministic or explores
-        answer = self._predict(
+        answer = policy.predict(
             batch, state=state, episode_start=start, deterministic=deterministic, **options
         )
         if not (isinstance(answer, tuple | list) and len(answer) == 2):

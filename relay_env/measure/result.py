@@ -7,13 +7,22 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from relay_env.config import Config
-from relay_env.measure.intervals import Estimate, Jackknife, Statistic, Totals, with_interval
+from relay_env.measure.intervals import (
+    MARK_MEANS,
+    Estimate,
+    Jackknife,
+    Statistic,
+    Totals,
+    with_interval,
+)
+from relay_env.measure.reliability import unreliable_figures
 from relay_env.measure.tally import DELAY_BINS
 from relay_env.support.arrays import FloatArray
 from relay_env.support.display import html_table
 from relay_env.support.validation import choice
 
 COUNTS = "seed", "slots", "replicas", "warmup", "bits", "bit_errors"
+_NEVER, _NOMINAL = Estimate(0.0, 0.0, 0.0), Estimate(1.0, 1.0, 1.0)
 _NO_EVENTS = -math.log(0.025)  # the upper end of a Poisson interval for a count of zero
 
 
@@ -53,6 +62,15 @@ class Result:
     reward: Estimate
     clusters: tuple[ClusterResult, ...] = field(repr=False)
     totals: Totals = field(repr=False, compare=False)
+    # Release 0.1 had neither outages nor power levels, so the defaults are right for its pickles.
+    outage: Estimate = _NEVER
+    energy: Estimate = _NOMINAL
+    rare_events: bool = False
+
+    @property
+    def unreliable(self) -> tuple[str, ...]:
+        """The figures whose intervals can't be believed."""
+        return tuple(name for name, figure in self.figures().items() if figure.unreliable)
 
     def figures(self) -> dict[str, Estimate]:
         return {name: getattr(self, name) for name in FIGURES}
@@ -62,6 +80,7 @@ class Result:
         row = {name: getattr(self, name) for name in COUNTS}
         for name, (mean, low, high) in self.figures().items():
             row |= {name: mean, f"{name}_low": low, f"{name}_high": high}
+        row |= {"rare_events": self.rare_events, "unreliable": " ".join(self.unreliable)}
         fields = self.config.model_dump(mode="json").items()  # `reward` is also a field
         return row | {f"{name}_kind" if name in row else name: value for name, value in fields}
 
@@ -75,25 +94,32 @@ class Result:
 
     @property
     def caption(self) -> str:
-        return f"{self.slots:,} slots, seed {self.seed}, 95% intervals"
+        return f"{self.slots:,} slots, seed {self.seed}, 95% intervals" + f". {MARK_MEANS}" * bool(
+            self.unreliable
+        )
 
     def _repr_html_(self) -> str:
         return html_table(self.caption, ["figure", "value"], [[f, self.cell(f)] for f in FIGURES])
 
     def difference(self, other: "Result", figure: str = "reward") -> Estimate:
         """This figure minus `other`'s, with an interval that pairs the replicas."""
-        return self._minus(other, figure).symmetric()
+        figure = choice("figure for pairing", figure, _statistics(self.config))
+        return (
+            self._minus(other, figure)
+            .symmetric()
+            .marked(figure in self.unreliable + other.unreliable)
+        )
 
     def gap_closed(self, baseline: "Result", optimum: "Result") -> Estimate:
         """The share of the reward from `baseline` up to `optimum` that this run gains."""
         gap = optimum._minus(baseline, "reward")
-        return self._minus(baseline, "reward").over(gap).symmetric()
+        doubt = any(run.reward.unreliable for run in (self, baseline, optimum))
+        return self._minus(baseline, "reward").over(gap).symmetric().marked(doubt)
 
     def _minus(self, other: "Result", figure: str) -> Jackknife:
         for name in ("seed", "slots", "replicas", "warmup"):
             if getattr(self, name) != getattr(other, name):
                 raise ValueError(f"paired runs need the same {name}: use relay_env.compare")
-        figure = choice("figure for pairing", figure, _statistics(self.config))
         mine, theirs = (
             Jackknife.of(_statistics(r.config)[figure], r.totals) for r in (self, other)
         )
@@ -134,6 +160,8 @@ def _statistics(config: Config) -> dict[str, Statistic]:
         "ma_share": per_slot("ma_slots"),
         "invalid_share": per_slot("invalid_action"),
         "reward": per_slot("reward"),
+        "outage": per_slot("outage"),
+        "energy": per_slot("energy"),
     }
 
 
@@ -146,7 +174,7 @@ def _counted(errors: FloatArray, trials: FloatArray, burst: int) -> Estimate:
 
 def _error_rates(config: Config, totals: Totals, clusters: slice, bound: float) -> list[Estimate]:
     """BER and PER. With no error counted, the upper limits are at least what `bound` implies."""
-    packets, burst = totals["packets"][:, clusters].sum(1), 2 * config.antennas
+    packets, burst = totals["packets"][:, clusters].sum(1), config.users * config.antennas
     ber = _counted(totals["bit_errors"][:, clusters].sum(1), packets * config.packet_bits, burst)
     per = _counted(totals["packet_errors"][:, clusters].sum(1), packets, burst)
     if ber.mean == 0:
@@ -180,20 +208,27 @@ def _cluster(config: Config, totals: Totals, index: int) -> ClusterResult:
     return ClusterResult(*rates, *(Jackknife.of(s, own).symmetric(0) for s in statistics))
 
 
-def summarise(config: Config, seed: int, warmup: int, totals: Totals) -> Result:
+def summarise(
+    config: Config, seed: int, warmup: int, totals: Totals, rare_events: bool = False
+) -> Result:
     """The result of a run, from each replica's sums."""
     delays, totals = totals["delays"], {key: totals[key] for key in totals if key != "delays"}
     figures: dict[str, Any] = {"delay_p99": _percentile(delays, 0.99)}
     for name, statistic in _statistics(config).items():
         sample = Jackknife.of(statistic, totals)
-        if name in ("pep", "ber_bound", "drop_rate"):
+        if name in ("pep", "ber_bound", "drop_rate", "outage"):
             figures[name] = sample.skewed()
         else:
             most = 1 if name in ("fairness", "ma_share", "invalid_share") else np.inf
             figures[name] = sample.symmetric(-np.inf if name == "reward" else 0, most)
+    if config.target_rate and not figures["outage"].mean:
+        figures["outage"] = _counted(totals["outage"], totals["slots"], 1)
     bound = float(np.nan_to_num(figures["ber_bound"].high))
     figures["ber"], figures["per"] = _error_rates(config, totals, slice(None), bound)
+    doubted = unreliable_figures(config, totals, figures, rare_events)
+    figures = {name: figure.marked(name in doubted) for name, figure in figures.items()}
     return Result(
+        rare_events=rare_events,
         config=config,
         seed=seed,
         slots=int(totals["slots"].sum()),

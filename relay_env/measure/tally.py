@@ -1,18 +1,25 @@
 """Sums of the slots' outcomes, for each replica."""
 
+from typing import Any
+
 import numpy as np
 
 from relay_env.config import Config
-from relay_env.kernels.compiler import BriefKernel
+from relay_env.kernels.compiler import BriefKernel, inlined
 from relay_env.kernels.launcher import Launcher
 from relay_env.network.constants import MA
-from relay_env.support.arrays import Array, FloatArray
+from relay_env.support.arrays import Array, FloatArray, IntArray
 
 # A delay counts in the first bin that is not below it: exact to 256 slots, then in steps of 2%.
 DELAY_BINS = np.concatenate([np.arange(256), np.ceil(256 * 1.02 ** np.arange(807))])
+# What can rest on rare slots. A sum of squares tells how many slots carry its sum.
+LINK_SUMS = (
+    *("ma_error", "bc_error", "pep", "outage", "earned"),
+    *("error_squares", "pep_squares", "outage_squares", "earned_squares"),
+)
 _PER_REPLICA = (
-    *("slots", "reward", "pep", "rate", "stored", "preloaded", "dropped", "invalid_action"),
-    *("ma_slots", "ma_error", "bc_slots", "bc_error"),
+    *("slots", "reward", "rate", "stored", "preloaded", "dropped", "invalid_action"),
+    *("ma_slots", "bc_slots", "energy", "count_squares", *LINK_SUMS),
 )
 _PER_CLUSTER = "groups", "packets", "packet_errors", "bit_errors", "delay"
 
@@ -30,11 +37,47 @@ class Tally:
         """Count one slot of every replica."""
         self._launch(_add, outcomes, rewards, DELAY_BINS, *self._sums)
 
+    def add_weighted(
+        self, rows: IntArray, outcomes: Array, earned: FloatArray, weights: FloatArray
+    ) -> None:
+        """Count the `LINK_SUMS` alone, of slots that belong to the replicas `rows`."""
+        self._launch(_add_weighted, rows, outcomes, earned, weights, self._sums[0])
+
     def totals(self) -> dict[str, FloatArray]:
         """[replica], [replica, cluster] or, for "delays", [replica, bin]."""
         replicas, clusters, delays = self._sums
         totals = {name: replicas[name] for name in _PER_REPLICA}
         return totals | {name: clusters[name] for name in _PER_CLUSTER} | {"delays": delays}
+
+
+@inlined
+def _add_link(sums: Any, outcome: Any, earned: float, weight: float) -> None:
+    sums.earned += weight * earned
+    sums.earned_squares += (weight * earned) ** 2
+    if outcome.outage:
+        sums.outage += weight
+        sums.outage_squares += weight**2
+        return
+    error, pep = weight * outcome.link_error, weight * outcome.pep
+    sums.ma_error += error if outcome.mode == MA else 0.0
+    sums.bc_error += 0.0 if outcome.mode == MA else error
+    sums.error_squares += error**2
+    sums.pep += pep
+    sums.pep_squares += pep**2
+
+
+@BriefKernel
+def _add_weighted(
+    start: int,
+    stop: int,
+    rows: IntArray,
+    outcomes: Array,
+    earned: FloatArray,
+    weights: FloatArray,
+    replicas: Array,
+) -> None:
+    for at in range(start, stop):
+        _add_link(replicas[rows[at]], outcomes[at], earned[at], weights[at])
 
 
 @BriefKernel
@@ -52,19 +95,17 @@ def _add(
         outcome, sums = outcomes[row], replicas[row]
         sums.slots += 1
         sums.reward += rewards[row]
-        sums.pep += outcome.pep
+        _add_link(sums, outcome, rewards[row] + outcome.penalty, 1.0)
+        sums.count_squares += float(outcome.bit_errors) ** 2
+        sums.energy += outcome.energy
         sums.rate += outcome.rate
         sums.stored += outcome.stored
         sums.preloaded += outcome.preloaded
         sums.dropped += outcome.dropped
-        if outcome.invalid_action:
-            sums.invalid_action += 1
-        elif outcome.mode == MA:
-            sums.ma_slots += 1
-            sums.ma_error += outcome.link_error
-        else:
-            sums.bc_slots += 1
-            sums.bc_error += outcome.link_error
+        sums.invalid_action += outcome.invalid_action
+        if not (outcome.invalid_action or outcome.outage):
+            sums.ma_slots += outcome.mode == MA
+            sums.bc_slots += outcome.mode != MA
         if outcome.packets:
             cluster = clusters[row, outcome.cluster]
             cluster.groups += 1

@@ -64,3 +64,12 @@ def pop(buffers: Buffers, row: int, buffer: int) -> int:
     buffers.head[row, buffer] = place_of(buffers, row, buffer, 1)
     buffers.level[row, buffer] -= 1
     return int(place)
+
+
+def intact(buffers: Buffers, packet_bits: int) -> FloatArray:
+    """[row, buffer, rank]: the chance that a packet of that group is right, or 0 if none."""
+    ranks = np.arange(buffers.error.shape[2])
+    errors = np.take_along_axis(
+        buffers.error, (buffers.head[..., None] + ranks) % len(ranks), axis=2
+    )
+    return np.where(ranks < buffers.level[..., None], (1 - errors.astype(float)) ** packet_bits, 0)

@@ -8,13 +8,14 @@ from relay_env.kernels.compiler import inlined
 from relay_env.link.hop import Hop
 
 MA, BC = 0, 1
+OUTAGE_ERROR, OUTAGE_PEP = 0.5, 0.75  # an outage counts as the worst that a link can be
 
 OUTCOME = np.dtype(
     [
         ("link_error", "f8"),
         ("pep", "f8"),
         ("rate", "f8"),
-        ("penalty", "f8"),  # what the reward loses to delay, unfairness and idling
+        ("penalty", "f8"),  # what the reward loses to delay, unfairness, energy and idling
         ("mode", "i4"),
         ("cluster", "i4"),
         ("relay", "i4"),
@@ -26,6 +27,9 @@ OUTCOME = np.dtype(
         ("preloaded", "i4"),  # those of them that the episode started with
         ("dropped", "i4"),  # groups that passed the deadline in this slot
         ("invalid_action", "?"),
+        ("outage", "?"),  # the link was too weak for the target rate, and nothing moved
+        ("level", "i4"),  # of power
+        ("energy", "f8"),  # that level's, relative to snr_db; 0 for an idle slot
     ],
     align=True,
 )
@@ -42,6 +46,11 @@ class Network(NamedTuple):
     delay_weight: float
     fairness_weight: float
     fairness_memory: float  # the share of `Buffers.service` that outlasts a slot
+    users: int = 2  # who send in MA, and who receive in BC
+    span: int = 1  # symbols that one BC word carries
+    target_rate: float = 0.0
+    energy_weight: float = 0.0
+    bits: bool = True  # whether bits are sent; without them no error is counted
 
 
 class Phase(NamedTuple):
@@ -53,6 +62,7 @@ class Phase(NamedTuple):
 
 
 @inlined
-def channel_start(network: Network, antennas: int, user: int) -> int:
-    """Where a user's BC entries begin in a row of channels."""
-    return (8 + 2 * user) * antennas * antennas * network.clusters * network.relays
+def channel_start(network: Network, streams: int, user: int) -> int:
+    """Where a user's BC entries begin in a row of channels. `streams` are the BC hop's."""
+    ma_streams = network.users * streams // network.span
+    return 2 * (ma_streams**2 + user * streams**2) * network.clusters * network.relays

@@ -65,8 +65,17 @@ def channel_views(observation: Observation, config: Config) -> ChannelViews:
 
 
 def by_buffer(config: Config, per_action: Array) -> Array:
-    """[row, action] as [row, mode, buffer, link to that buffer]."""
-    return per_action.reshape(len(per_action), 2, config.buffers, -1)
+    """[row, action] as [row, mode, buffer, way], where a way is a power level and a link."""
+    split = per_action.reshape(
+        len(per_action), -1, 2, config.buffers, config.links // config.buffers
+    )
+    return split.transpose(0, 2, 3, 1, 4).reshape(len(per_action), 2, config.buffers, -1)
+
+
+def by_action(config: Config, per_way: Array) -> Array:
+    """The reverse of `by_buffer`."""
+    split = per_way.reshape(len(per_way), 2, config.buffers, -1, config.links // config.buffers)
+    return split.transpose(0, 3, 1, 2, 4).reshape(len(per_way), -1)
 
 
 def buffer_levels(config: Config, observation: Observation) -> IntArray:

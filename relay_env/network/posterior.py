@@ -34,11 +34,13 @@ def why_no_posterior(config: Config) -> str | None:
     """Why `expected_link_reward` is not the exact expectation, if it is not."""
     if config.csi_beta:
         scheme = MODULATIONS[config.modulation]
+        if config.target_rate or config.broadcast != "single":
+            return "with csi_beta, no expectation is known under target_rate or a broadcast code"
         if config.reciprocal and config.ma_gain_db != config.bc_gain_db:
             return (
                 "with reciprocal channels of unequal gain, each estimate informs on the other link"
             )
-        if 2 * config.antennas * scheme.bits > exhaustive.MAX_BITS:
+        if config.users * config.antennas * scheme.bits > exhaustive.MAX_BITS:
             return f"with csi_beta, an MA symbol vector may hold {exhaustive.MAX_BITS} bits at most"
         if config.reward == "ber" and (config.receiver != "ml" or scheme.depth > 1):
             return "with csi_beta, the expected link error is known for ML with BPSK or QPSK only"
@@ -53,18 +55,25 @@ def expected_link_reward(config: Config, observation: Observation, draw: int = 0
     power = 10 ** (config.gains_db / 10)
     kappa = power / (power + config.csi_error_variance)
     expect = _sampled if is_sampled(config) else _link_error
-    parts = expect(config, ma[..., None, :, :], kappa[0], draw), expect(config, bc, kappa[1], draw)
+    parts = []
+    for energy in config.energies.tolist():  # a power level acts as a gain on H, Ĥ and their gap
+        level = config.model_construct(**dict(config) | {"csi_beta": config.csi_beta * energy})
+        for estimate, own in zip((ma[..., None, :, :], bc), kappa, strict=True):
+            term = expect(level, estimate * np.float32(energy**0.5), own, draw)
+            parts.append(term - config.energy_weight * energy)
     return np.stack(parts, axis=1).reshape(len(ma), -1)
 
 
 def _link_error(config: Config, estimate: ComplexArray, kappa: FloatArray, draw: int) -> FloatArray:
     """For symbols of constant power, the unknown part of H acts exactly as more white noise."""
-    users, streams = estimate.shape[-3:-1]
+    streams = estimate.shape[-1]
     kappa = kappa[..., None, None, None]
     noise = 1 + config.energy_per_antenna * streams * kappa * config.csi_error_variance
     estimate = estimate / np.sqrt(noise).astype(np.float32)
     channel, energy = kappa.astype(np.float32) * estimate, config.energy_per_antenna
-    errors = phy.link_error(channel, energy, estimate, config.modulation, xor=users == 1)
+    errors = phy.link_error(
+        channel, energy, estimate, config.modulation, xor=streams > config.antennas
+    )
     return np.asarray(-errors.mean(axis=-1))
 
 
@@ -77,7 +86,9 @@ def _pool() -> FloatArray:
 
 def _sampled(config: Config, estimate: ComplexArray, kappa: FloatArray, draw: int) -> FloatArray:
     users, streams = estimate.shape[-3:-1]
-    hop = MODULATIONS[config.modulation].hop(streams, config.energy_per_antenna, users == 1)
+    hop = MODULATIONS[config.modulation].hop(
+        streams, config.energy_per_antenna, streams > config.antennas
+    )
     means: Any = np.array(kappa[..., None, None, None] * estimate, np.complex64, order="C")
     means = means.view(np.float32).reshape(-1, users, 2 * streams**2)
     spreads = np.broadcast_to(

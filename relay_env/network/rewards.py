@@ -8,21 +8,22 @@ import numpy as np
 
 from relay_env.config import Config
 from relay_env.link import phy
+from relay_env.network.constants import OUTAGE_ERROR, OUTAGE_PEP
 from relay_env.support import plugins, tables
 from relay_env.support.arrays import Array, FloatArray
 
 
-class Links(Protocol):
+class Asked(Protocol):
     """What a preview may ask of the simulator that calls it."""
 
-    config: Config
-
+    @property
+    def config(self) -> Config: ...
     def link_errors(self) -> FloatArray: ...
-    def link_rates(self) -> FloatArray: ...
+    def link_rates(self, weakest: bool = False) -> FloatArray: ...
     def oldest_intact(self) -> FloatArray: ...
 
 
-def _error_preview(simulator: Links, distance: FloatArray) -> FloatArray:
+def _error_preview(simulator: Asked, distance: FloatArray) -> FloatArray:
     return -simulator.link_errors()
 
 
@@ -32,6 +33,10 @@ class Reward(NamedTuple):
     earned: Callable[[Array], Array]  # from the slot's outcomes, [row]; 0 for an idle slot
     preview: Callable[[Any, FloatArray], FloatArray] = _error_preview  # [row, action]
     idle: float = -1.0  # what a masked action gets instead: less than `earned` can be
+    reads_bits: bool = True  # whether `earned` needs counted errors; if not, training sends no bits
+    from_errors: bool = False  # whether `preview` needs nothing of the links but their errors
+    needs_target_rate: bool = False
+    in_outage: float | None = None  # what `earned` gives then, for `link_reward`
 
 
 def _minus(field: str, outcome: Array) -> Array:
@@ -46,31 +51,60 @@ def _goodput(outcome: Array) -> Array:
     return np.asarray(outcome["packets"] - outcome["packet_errors"])
 
 
-def _pep_preview(simulator: Links, distance: FloatArray) -> FloatArray:
-    return -phy.worst_case_pep(distance, simulator.config.energy_per_antenna)
+def _pep_preview(simulator: Asked, distance: FloatArray) -> FloatArray:
+    energies = simulator.config.energies.repeat(2 * simulator.config.links).astype(np.float32)
+    return -phy.worst_case_pep(distance * energies, simulator.config.energy_per_antenna)
 
 
-def _rate_preview(simulator: Links, distance: FloatArray) -> FloatArray:
+def _rate_preview(simulator: Asked, distance: FloatArray) -> FloatArray:
     return simulator.link_rates()
 
 
-def _goodput_preview(simulator: Links, distance: FloatArray) -> FloatArray:
+def _goodput_preview(simulator: Asked, distance: FloatArray) -> FloatArray:
     """0 for MA. For BC, the packets expected to have survived the relay and to survive this hop."""
     config = simulator.config
-    preview = np.zeros_like(distance)
-    hop = np.exp(config.packet_bits * np.log1p(-simulator.link_errors()[:, config.links :]))
+    errors = simulator.link_errors().reshape(len(distance), -1, 2, config.links)
+    preview, hop = np.zeros_like(errors), np.exp(config.packet_bits * np.log1p(-errors[:, :, 1]))
     stored = np.repeat(simulator.oldest_intact(), config.links // config.buffers, axis=1)
-    preview[:, config.links :] = 2 * config.antennas * stored * hop
-    return preview
+    preview[:, :, 1] = config.users * config.antennas * stored[:, None] * hop
+    return preview.reshape(distance.shape)
+
+
+def _missed(outcome: Array) -> Array:
+    return np.asarray(0.0 - outcome["outage"])
+
+
+def _nothing(simulator: Asked, distance: FloatArray) -> FloatArray:
+    return np.zeros_like(distance)
 
 
 REWARDS: dict[str, Reward] = tables.REWARDS
 REWARDS |= {
-    "ber": Reward(partial(_minus, "link_error")),
-    "pep": Reward(partial(_minus, "pep"), _pep_preview),
-    "sum_rate": Reward(_rate, _rate_preview),
-    "goodput": Reward(_goodput, _goodput_preview),
+    "ber": Reward(
+        partial(_minus, "link_error"), reads_bits=False, from_errors=True, in_outage=-OUTAGE_ERROR
+    ),
+    "pep": Reward(partial(_minus, "pep"), _pep_preview, reads_bits=False, in_outage=-OUTAGE_PEP),
+    "sum_rate": Reward(_rate, _rate_preview, reads_bits=False, in_outage=0.0),
+    "goodput": Reward(_goodput, _goodput_preview, from_errors=True, in_outage=0.0),
+    "outage": Reward(
+        _missed, _nothing, -2.0, reads_bits=False, needs_target_rate=True, in_outage=-1.0
+    ),
 }
+
+
+def in_outage(simulator: Asked) -> Array:
+    """[row, action]."""
+    return simulator.link_rates(weakest=True) < (simulator.config.target_rate or 0)
+
+
+def previewed(reward: Reward, simulator: Asked, distance: FloatArray) -> FloatArray:
+    """[row, action]: the link term, less the charge for the action's energy."""
+    config, terms = simulator.config, reward.preview(simulator, distance)
+    if config.target_rate and reward.in_outage is not None:
+        terms = np.where(in_outage(simulator), reward.in_outage, terms)
+    if config.energy_weight:
+        terms = terms - config.energy_weight * config.energies.repeat(2 * config.links)
+    return np.asarray(terms, np.float32)
 
 
 def reward_named(name: str) -> Reward:

@@ -5,8 +5,11 @@ from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from relay_env.channels.seeding import Domain, Episode, replica_keys
 from relay_env.config import Config
+from relay_env.network.options import options_of
 from relay_env.network.simulator import Simulator
 from relay_env.support import plugins
 from relay_env.support.arrays import Observation
@@ -16,6 +19,7 @@ from relay_env.support.threads import thread_count
 
 _ROOT = Path(__file__).parents[2]
 _LINKS_AT_ONCE = 25_600
+_SCALE_BATCHES = 16
 
 
 def independent_slots(config: Config, reads: Collection[str] | None) -> Iterator[Observation]:
@@ -38,3 +42,16 @@ def cached(name: str, config: Config, compute: Callable[[], Any]) -> Any:
         return compute()  # a user's code can change without our knowing
     trace = config.trace and file_digest(Path(config.trace).expanduser())
     return remembered([name, code_digest("baselines"), trace, config.changes()], compute)
+
+
+def merit_scale(config: Config, key: str) -> tuple[float, float]:
+    """The mean and the spread of the best link's merit, over both modes."""
+
+    def measure() -> list[float]:
+        batches = itertools.islice(independent_slots(links, (key,)), _SCALE_BATCHES)
+        best = np.concatenate([options_of(links, b, key).merit.max(axis=2) for b in batches])
+        return [float(best.mean(dtype=float)), float(best.std(axis=0, dtype=float).mean())]
+
+    links = config.replace(observation="full", delay_weight=0, fairness_weight=0)
+    centre, spread = cached(f"scale of {key}", links, measure)
+    return centre, max(spread + config.delay_weight + config.fairness_weight / 20, 1e-30)

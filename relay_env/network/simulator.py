@@ -8,15 +8,15 @@ import numpy as np
 from relay_env.channels.estimates import Channels
 from relay_env.channels.seeding import Episode
 from relay_env.config import Config
-from relay_env.kernels.compiler import Kernel
 from relay_env.kernels.launcher import Launcher
 from relay_env.kernels.simd import LANES
-from relay_env.link.modulation import MODULATIONS
-from relay_env.link.receivers import RECEIVERS, maximum_likelihood
 from relay_env.network import buffers, survey
-from relay_env.network.constants import OUTCOME, Network, Phase
+from relay_env.network.constants import OUTCOME, Network
+from relay_env.network.forecast import Forecast
+from relay_env.network.links import Links
 from relay_env.network.observation import optional_keys
-from relay_env.network.rewards import reward_named
+from relay_env.network.protocols import BROADCASTS
+from relay_env.network.rewards import in_outage, previewed, reward_named
 from relay_env.network.slot import play_slot
 from relay_env.support.arrays import Array, FloatArray, IntArray, Observation
 from relay_env.support.validation import whole_number
@@ -27,55 +27,67 @@ MAX_SLOTS = 2**31 - 1000  # per episode: slots are counted in 32 bits
 _F32 = np.dtype(np.float32)
 
 
+def network_of(config: Config, idle: float = -1.0, bits: bool = True) -> Network:
+    return Network(
+        clusters=config.clusters,
+        relays=config.relays,
+        symbols=config.packet_symbols,
+        buffer_per_link=config.buffer_sharing == "relay",
+        exact=config.csi_beta == 0,
+        deadline=config.deadline or 2**62,
+        idle_cost=-float(idle),
+        delay_weight=config.delay_weight,
+        fairness_weight=config.fairness_weight,
+        fairness_memory=1 - 1 / config.fairness_window,
+        users=config.users,
+        span=BROADCASTS[config.broadcast].relays,
+        target_rate=config.target_rate or 0.0,
+        energy_weight=config.energy_weight,
+        bits=bits,
+    )
+
+
 class Simulator:
     """`rows` networks on one clock. Every array that it returns is new and has the row axis first.
 
     `reads`, if given, names the observation's keys that are needed; costly others are left out.
+    With `bits=False`, bits are sent only if the reward depends on them.
     """
 
     def __init__(
-        self, config: Config, rows: int, threads: int = 1, reads: Collection[str] | None = None
+        self,
+        config: Config,
+        rows: int,
+        threads: int = 1,
+        reads: Collection[str] | None = None,
+        bits: bool = True,
     ) -> None:
         self.config = config
         self.rows = rows = whole_number("num_envs", rows, 1, MAX_ROWS)
         config.check_memory(rows)
         self._reward = reward_named(config.reward)
         self._launch = Launcher(rows, config.links, threads)
-        self._network = Network(
-            clusters=config.clusters,
-            relays=config.relays,
-            symbols=config.packet_symbols,
-            buffer_per_link=config.buffer_sharing == "relay",
-            exact=config.csi_beta == 0,
-            deadline=config.deadline or 2**62,
-            idle_cost=-float(self._reward.idle),
-            delay_weight=config.delay_weight,
-            fairness_weight=config.fairness_weight,
-            fairness_memory=1 - 1 / config.fairness_window,
-        )
-        self._model = self._network, _phase(config, xor=True), _phase(config, xor=False)
-        # Unboxing arguments is most of a single step, and observing needs no receiver.
-        self._geometry = self._network, *(p._replace(receiver=None) for p in self._model[1:])
+        network = network_of(config, self._reward.idle, bits or self._reward.reads_bits)
+        self.links = Links(config, network, self._launch)
         self.channels = Channels(config, self._launch)
-        symbols = -(-config.packet_symbols // LANES) * LANES
+        symbols = (-(-config.packet_symbols // LANES) + network.span - 1) * LANES
         self.buffers = buffers.allocate(
             rows, config.buffers, config.depth, symbols, config.clusters
         )
         self.episode: Episode | None = None
         self.slot = 0
 
-        keys = [key for key in optional_keys(config) if reads is None or key in reads]
-        self._with_csi = "csi_ma" in keys or "csi_bc" in keys
-        self._derived = [key for key in keys if not key.startswith("csi_")]
-        entries = 4 * config.antennas**2 * config.links * self._with_csi
-        widths = (
-            2 * config.links,
-            config.buffers,
-            config.buffers * config.depth,
-            2 * entries,
-            entries,
-        )
+        keys = {key for key in optional_keys(config) if reads is None or key in reads}
+        self._with_csi = not keys.isdisjoint({"csi_ma", "csi_bc"})
+        self._derived = keys - {"csi_ma", "csi_bc"}
+        self.forecast: Forecast | None = None
+        predicts = keys & {"expected_reward", "link_success"} or "belief" in (reads or ())
+        if predicts and (config.csi_beta or config.feedback_delay):
+            self.forecast = Forecast(config, self.links, self.buffers, self._reward)
+        widths = 2 * config.links, config.buffers, config.buffers * config.depth
         self._shapes = [(rows, width) for width in widths]
+        self._energies, self._actions = config.energies, config.actions
+        self._levels, self._with_service = len(self._energies), bool(config.fairness_weight)
 
     @property
     def exhausted(self) -> bool:
@@ -91,45 +103,59 @@ class Simulator:
         buffers.restart(self.buffers, self.config.initial_groups)
         self.episode, self.slot = episode, 0
         self._last_slot = min(self.channels.slots_left, MAX_SLOTS)
-        return self.observe()
+        return self.take_channels()
 
     def step(self, actions: Any) -> tuple[Observation, FloatArray, Array]:
         """Play one slot. Returns the next observation, the rewards and `OUTCOME` records."""
-        return self.play(checked_actions(actions, self.rows, self.config.actions))
+        return self.play(checked_actions(actions, self.rows, self._actions))
 
     def play(self, actions: IntArray) -> tuple[Observation, FloatArray, Array]:
         """`step` for a caller that has made sure of its actions: int64 [row], inside the space."""
-        episode, channels = self.episode, self.channels
-        if episode is None:
+        outcome = self.send(actions)
+        self.slot += 1
+        self.channels.advance()
+        return self.take_channels(), self._reward.earned(outcome) - outcome["penalty"], outcome
+
+    def send(self, actions: IntArray) -> Array:
+        """The part of `play` that changes the buffers. The clock and the channels stay."""
+        if (episode := self.episode) is None:
             raise RuntimeError("call reset() before step()")
-        if self.exhausted:
+        if self.slot >= self._last_slot:
             raise RuntimeError(f"the channels ran out after {self.slot} slots: call reset()")
         outcome = np.zeros(self.rows, OUTCOME)
         self._launch(
             play_slot,
-            *self._model,
+            *self.links.model,
             self.buffers,
             episode.keys,
             episode.counter(0, self.slot),
-            channels.true,
-            channels.estimate,
+            self.true,
+            self.estimate,
+            self._energies,
             actions,
             outcome,
         )
-        self.slot += 1
-        channels.advance()
-        return self.observe(), self._reward.earned(outcome) - outcome["penalty"], outcome
+        return outcome
+
+    def take_channels(self) -> Observation:
+        """Go on with what `channels` now holds. `seen`, `true` and `estimate` are the hops' own."""
+        channels = self.channels
+        self.seen, self.true, self.estimate = self.links.combined(
+            channels.seen, channels.true, channels.estimate
+        )
+        if self.forecast:
+            self.forecast.belief.update(channels)
+        return self.observe()
 
     def observe(self) -> Observation:
         """What the scheduler sees now."""
-        per_action, per_buffer, per_place, ma_shape, bc_shape = self._shapes
-        distance, mask = np.empty(per_action, _F32), np.empty(per_action, np.int8)
+        per_link, per_buffer, per_place = self._shapes
+        distance, mask = np.empty(per_link, _F32), np.empty(per_link, np.int8)
         fill, age = np.empty(per_buffer, _F32), np.empty(per_place, _F32)
-        csi_ma, csi_bc = np.empty(ma_shape, _F32), np.empty(bc_shape, _F32)
-        state = self.buffers, self.slot, self.channels.seen
-        self._launch(
-            survey.observe, *self._geometry, *state, distance, fill, age, mask, csi_ma, csi_bc
-        )
+        state = self.buffers, self.slot, self.seen
+        self._launch(survey.observe, *self.links.geometry, *state, distance, fill, age, mask)
+        if self._levels > 1:
+            distance, mask = np.tile(distance, self._levels), np.tile(mask, self._levels)
         observation: Observation = {
             "action_mask": mask,
             "age": age,
@@ -137,51 +163,54 @@ class Simulator:
             "distance": distance,
         }
         if self._with_csi:
-            observation["csi_bc"], observation["csi_ma"] = csi_bc, csi_ma
-        for key in self._derived:
-            observation[key] = np.asarray(self._derive(key, distance), _F32)
-        if self._network.fairness_weight:
+            observation["csi_ma"], observation["csi_bc"] = self.links.csi(self.channels.seen)
+        if self._derived:
+            observation |= self._figures(distance)
+        if self._with_service:
             service = self.buffers.service
             observation["service"] = (service / service.sum(axis=1, keepdims=True)).astype(_F32)
         return observation
 
-    def _derive(self, key: str, distance: FloatArray) -> FloatArray:
-        if key == "link_success":
-            return np.exp(self.config.packet_bits * np.log1p(-self.link_errors()))
-        return self._reward.preview(self, distance)
+    def _figures(self, distance: FloatArray) -> Observation:
+        """The keys that are derived from the links and the reward."""
+        wanted, forecast, config = self._derived, self.forecast, self.config
+        found: Observation = {}
+        if "link_reward" in wanted or ("expected_reward" in wanted and not forecast):
+            found["link_reward"] = previewed(self._reward, self, distance)
+        by_errors = self._reward.from_errors and not config.target_rate
+        errors = None
+        if "link_success" in wanted or (forecast and by_errors):
+            errors = forecast.errors(self.channels.seen) if forecast else self.link_errors()
+        if "expected_reward" in wanted and forecast:
+            found["expected_reward"] = forecast.rewards(
+                self.channels.seen, errors if by_errors else None
+            )
+        elif "expected_reward" in wanted:
+            found["expected_reward"] = found["link_reward"].copy()
+        if "link_success" in wanted and errors is not None:
+            success = np.exp(config.packet_bits * np.log1p(-errors))
+            found["link_success"] = success * ~in_outage(self) if config.target_rate else success
+        if "intact" in wanted:
+            chances = buffers.intact(self.buffers, config.packet_bits)
+            found["intact"] = chances.reshape(self.rows, -1).astype(_F32)
+        return found
 
     def action_masks(self) -> Array:
         """[row, action]: True where the action is valid."""
         level = np.repeat(self.buffers.level, self.config.links // self.config.buffers, axis=1)
-        return np.concatenate([level < self.config.depth, level > 0], axis=1)
+        return np.concatenate([level < self.config.depth, level > 0] * self._levels, axis=1)
 
     def link_errors(self) -> FloatArray:
         """[row, action]: the link error if what the scheduler sees were exact."""
-        return self._survey(survey.survey_errors)
+        return self.links.errors(self.seen)
 
-    def link_rates(self) -> FloatArray:
-        """[row, action]: the rate if what the scheduler sees were exact."""
-        return self._survey(survey.survey_rates)
+    def link_rates(self, weakest: bool = False) -> FloatArray:
+        """[row, action]: the rate likewise. In BC it is the users' sum, or the `weakest` one's."""
+        return self.links.rates(self.seen, weakest)
 
     def oldest_intact(self) -> FloatArray:
         """[row, buffer]: the chance that a packet of the oldest group is right, or 0 if none."""
-        oldest = np.take_along_axis(self.buffers.error, self.buffers.head[..., None], axis=2)
-        return np.where(
-            self.buffers.level > 0, (1 - oldest[..., 0].astype(float)) ** self.config.packet_bits, 0
-        )
-
-    def _survey(self, kernel: Kernel) -> FloatArray:
-        out = np.zeros(self._shapes[0], _F32)
-        self._launch(kernel, *self._model, self.channels.seen, out)
-        return out
-
-
-def _phase(config: Config, xor: bool) -> Phase:
-    streams = config.antennas * (2 if xor else 1)
-    # The paper's links get code of their own, twice as fast. Other shapes share one build.
-    unrolled = (config.antennas, config.modulation, config.receiver) == (2, "bpsk", "ml")
-    hop = MODULATIONS[config.modulation].hop(streams, config.energy_per_antenna, xor, unrolled)
-    return Phase(hop, maximum_likelihood(hop), RECEIVERS[config.receiver](hop))
+        return buffers.intact(self.buffers, self.config.packet_bits)[..., 0]
 
 
 def checked_actions(actions: Any, rows: int, count: int) -> IntArray:

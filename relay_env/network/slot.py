@@ -6,16 +6,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from relay_env.kernels import simd
-from relay_env.kernels.compiler import Kernel, compiled, inlined
+from relay_env.kernels.compiler import Kernel, inlined, plain
 from relay_env.kernels.random import DATA, NOISE, Counter, fill_normals, fill_words, on_stream
 from relay_env.kernels.simd import LANES, load, store
 from relay_env.kernels.special import q_function
 from relay_env.link.hop import BLOCK, SIDE, propagate, rate, real_form, word_bits
 from relay_env.link.receivers.interface import detect, link_error, min_distance
 from relay_env.network.buffers import PRELOADED, SENT, STORED, Buffers, place_of, pop, push
-from relay_env.network.constants import MA, Network, Phase, channel_start
+from relay_env.network.constants import MA, OUTAGE_ERROR, OUTAGE_PEP, Network, Phase, channel_start
+from relay_env.network.ledger import settle
 from relay_env.support.arrays import Array, FloatArray, IntArray
 
+_MATRIX_ROWS = 4 * SIDE  # H and Ĥ, for two receivers
 _NOISE_ROWS = SIDE + 1  # one more, for loads that run past the last symbol
 
 
@@ -27,7 +29,7 @@ class Pair(NamedTuple):
 
 
 @inlined
-def _cross(
+def cross(
     phase: Phase,
     matrices: Pair,
     key: IntArray,
@@ -49,12 +51,11 @@ def _cross(
 
 @inlined
 def _assess(phase: Phase, matrices: Pair, exact: bool, share: float, outcome: Any) -> float:
-    """Add one receiver's link error and rate to the slot's, and return its B'. All are on H."""
+    """Add one receiver's link error to the slot's, and return its B'. Both are on H."""
     hop = phase.hop
     outcome.link_error += share * link_error(
         phase.receiver, hop, matrices.true, matrices.estimate, exact
     )
-    outcome.rate += rate(hop, matrices.true)
     return min_distance(phase.search, hop, matrices.true)
 
 
@@ -65,136 +66,138 @@ def _worst_case_pep(phase: Phase, distance: float) -> float:
 
 
 @inlined
-def _gather(
-    network: Network,
-    phase: Phase,
-    channels: Pair,
-    at: int,
-    true: FloatArray,
-    estimate: FloatArray,
+def gather(
+    network: Network, phase: Phase, channels: Pair, at: int, energy: float, out: FloatArray
 ) -> Pair:
-    """(H, Ĥ) of one link in real form."""
-    links = network.clusters * network.relays
-    real_form(phase.hop, channels.true, at, links, true)
-    if network.exact:
-        return Pair(true, true)
-    real_form(phase.hop, channels.estimate, at, links, estimate)
-    return Pair(true, estimate)
+    """(H, Ĥ) of one link in real form, in `out`. A power level acts as a gain on both."""
+    links, gain = network.clusters * network.relays, math.sqrt(energy)
+    for which in range(1 if network.exact else 2):
+        source = channels.estimate if which else channels.true
+        real_form(phase.hop, source, at, links, out[which * SIDE :], gain)
+    return _held(network, out)
 
 
-@compiled
+@inlined
+def _held(network: Network, out: FloatArray) -> Pair:
+    return Pair(out, out[(0 if network.exact else SIDE) :])
+
+
+@inlined
+def _tune_in(
+    network: Network,
+    ma: Phase,
+    bc: Phase,
+    channels: Pair,
+    link: int,
+    energy: float,
+    scratch: FloatArray,
+    outcome: Any,
+) -> bool:
+    """Gather each receiver's matrices and add up their rates. Returns whether it is an outage."""
+    outcome.energy = energy
+    if outcome.mode == MA:
+        outcome.rate = least = rate(
+            ma.hop, gather(network, ma, channels, link, energy, scratch).true
+        )
+    else:
+        least = np.inf
+        for user in range(network.users):
+            at, out = (
+                channel_start(network, bc.hop.streams, user) + link,
+                scratch[2 * SIDE * user :],
+            )
+            own = rate(bc.hop, gather(network, bc, channels, at, energy, out).true) / network.span
+            outcome.rate += own
+            least = min(least, own)
+    outcome.outage = least < network.target_rate
+    return bool(outcome.outage)
+
+
+@inlined
 def _multiple_access(
     network: Network,
     phase: Phase,
-    channels: Pair,
-    link: int,
+    matrices: Pair,
     key: IntArray,
     counter: Counter,
     group: IntArray,
     outcome: Any,
 ) -> float:
-    """Both users send; the relay detects, XORs and stores. Returns the link error judged on Ĥ."""
-    true, estimate = simd.stack(np.float32, SIDE, SIDE), simd.stack(np.float32, SIDE, SIDE)
+    """The users send; the relay detects, XORs and stores. Returns the link error judged on Ĥ."""
     data, decided = simd.stack(np.uint32, 1, BLOCK)[0], simd.stack(np.uint32, 1, BLOCK)[0]
-    matrices = _gather(network, phase, channels, link, true, estimate)
-    half = word_bits(phase.hop) // 2
-    for first in range(0, network.symbols, BLOCK):
+    every, half = (1 << word_bits(phase.hop)) - 1, word_bits(phase.hop) // network.users
+    for first in range(0, network.symbols * network.bits, BLOCK):
         count = min(BLOCK, network.symbols - first)
         fill_words(key, on_stream(counter, DATA), first // BLOCK, count, data)
-        _cross(phase, matrices, key, counter, first // BLOCK, data, count, decided)
+        cross(phase, matrices, key, counter, first // BLOCK, data, count, decided)
         for at in range(0, count, LANES):
             word = load(decided, at)
-            store(group[SENT], first + at, load(data, at) & ((1 << 2 * half) - 1))
+            store(group[SENT], first + at, load(data, at) & every)
             store(group[STORED], first + at, (word ^ (word >> half)) & ((1 << half) - 1))
     outcome.pep = _worst_case_pep(phase, _assess(phase, matrices, network.exact, 1.0, outcome))
     if network.exact:
         return float(outcome.link_error)
-    return link_error(phase.receiver, phase.hop, estimate, estimate, True)
+    return link_error(phase.receiver, phase.hop, matrices.estimate, matrices.estimate, True)
 
 
-@compiled
+@inlined
 def _broadcast(
     network: Network,
     phase: Phase,
-    channels: Pair,
-    link: int,
+    matrices: Pair,
+    user: int,
     key: IntArray,
     counter: Counter,
     group: IntArray,
     outcome: Any,
-) -> None:
-    """The relay sends a group; each user detects it and XORs it with what it sent."""
-    true, estimate = simd.stack(np.float32, SIDE, SIDE), simd.stack(np.float32, SIDE, SIDE)
-    decided = simd.stack(np.uint32, 1, BLOCK)[0]
-    hop, distance = phase.hop, np.inf
-    half, bits = word_bits(hop), hop.parts * hop.depth
-    for user in range(2):
-        start = channel_start(network, hop.streams, user) + link
-        matrices = _gather(network, phase, channels, start, true, estimate)
-        wrong_bits, ever_wrong = simd.words(0), simd.words(0)
-        for first in range(0, network.symbols, BLOCK):
-            count, block = min(BLOCK, network.symbols - first), 2 * (first // BLOCK) + user
-            _cross(phase, matrices, key, counter, block, group[STORED, first:], count, decided)
-            for at in range(0, count, LANES):
-                sent = load(group[SENT], first + at)
-                recovered = load(decided, at) ^ (sent >> (user * half))
-                wrong = (recovered ^ (sent >> ((1 - user) * half))) & ((1 << half) - 1)
-                wrong = simd.where(simd.lane_index() < count - at, wrong, 0)
+) -> float:
+    """The relay sends a group; `user` detects it and XORs it with what it sent. Returns its B'.
+
+    A word of a code carries `span` symbols, one from each of that many stretches of the packet.
+    """
+    words, decided = simd.stack(np.uint32, 1, BLOCK)[0], simd.stack(np.uint32, 1, BLOCK)[0]
+    hop, span = phase.hop, network.span
+    half, bits, stretch = word_bits(hop) // span, hop.parts * hop.depth, -(-network.symbols // span)
+    own, wrong_bits, ever_wrong = (1 << half) - 1, simd.words(0), simd.words(0)
+    for first in range(0, stretch * network.bits, BLOCK):
+        count, block = min(BLOCK, stretch - first), 2 * (first // BLOCK) + user
+        for at in range(0, count, LANES):
+            word = load(group[STORED], first + at)
+            for part in range(1, span):
+                start = part * stretch + first + at
+                inside = simd.lane_index() < max(network.symbols - start, 0)
+                word |= simd.where(inside, load(group[STORED], start), 0) << (part * half)
+            store(words, at, word)
+        cross(phase, matrices, key, counter, block, words, count, decided)
+        for part in range(span):
+            start = part * stretch + first
+            for at in range(0, min(count, network.symbols - start), LANES):
+                sent = load(group[SENT], start + at)
+                recovered = (load(decided, at) >> (part * half)) ^ (sent >> (user * half))
+                wrong = (recovered ^ (sent >> ((1 - user) * half))) & own
+                inside = simd.lane_index() < min(count, network.symbols - start) - at
+                wrong = simd.where(inside, wrong, 0)
                 wrong_bits += simd.popcount(wrong)
                 ever_wrong |= wrong
-        outcome.packets += hop.streams
-        outcome.bit_errors += simd.lane_sum(simd.from_signed(wrong_bits))
-        for stream in range(hop.streams):
-            packet = (simd.lane_or(ever_wrong) >> (stream * bits)) & ((1 << bits) - 1)
-            outcome.packet_errors += packet != 0
-        distance = min(distance, _assess(phase, matrices, network.exact, 0.5, outcome))
-    outcome.pep = _worst_case_pep(phase, distance)
-
-
-@inlined
-def _expire(network: Network, buffers: Buffers, row: int, slot: int, outcome: Any) -> None:
-    """Drop the groups that would be past the deadline in the next slot, and count the rest."""
-    for buffer in range(buffers.level.shape[1]):
-        while buffers.level[row, buffer]:
-            born = buffers.born[row, buffer, buffers.head[row, buffer]]
-            if slot - born < network.deadline:
-                break
-            pop(buffers, row, buffer)
-            outcome.dropped += born != PRELOADED
-        outcome.stored += buffers.level[row, buffer]
-        for rank in range(buffers.level[row, buffer]):
-            if buffers.born[row, buffer, place_of(buffers, row, buffer, rank)] != PRELOADED:
-                break
-            outcome.preloaded += 1
-
-
-@inlined
-def _penalty(network: Network, service: FloatArray, outcome: Any) -> float:
-    """The delay and fairness terms. An idle slot pays the most that a valid action could."""
-    penalty = network.delay_weight * (outcome.stored + outcome.invalid_action)
-    penalty += network.idle_cost * outcome.invalid_action
-    if network.fairness_weight:
-        total, squares = 0.0, 0.0
-        for cluster in range(network.clusters):
-            served = outcome.packets > 0 and cluster == outcome.cluster
-            service[cluster] = max(service[cluster] * network.fairness_memory + served, 1e-9)
-            total += service[cluster]
-            squares += service[cluster] ** 2
-        jain = 0.0 if outcome.invalid_action else total**2 / (network.clusters * squares)
-        penalty += network.fairness_weight * (1 - jain)
-    return float(penalty)
+    outcome.bit_errors += simd.lane_sum(simd.from_signed(wrong_bits))
+    for stream in range(hop.streams // span):
+        outcome.packets += 1
+        outcome.packet_errors += (simd.lane_or(ever_wrong) >> (stream * bits)) & (
+            (1 << bits) - 1
+        ) != 0
+    return _assess(phase, matrices, network.exact, 1 / network.users, outcome)
 
 
 @inlined
 def _prefetch(
-    network: Network, antennas: int, buffers: Buffers, row: int, channel: FloatArray, action: int
+    network: Network, streams: int, buffers: Buffers, row: int, channel: FloatArray, action: int
 ) -> None:
     """A batch outgrows the cache, so fetch a row's link and group while the one before it plays."""
     links = network.clusters * network.relays
-    mode, link = divmod(action, links)
-    first = channel_start(network, antennas, 0) * mode + link
-    for entry in range((8 - 4 * mode) * antennas * antennas):
-        simd.prefetch(channel, first + entry * links)
+    mode, link = divmod(action % (2 * links), links)
+    border, end = channel_start(network, streams, 0), channel_start(network, streams, network.users)
+    for at in range(border * mode + link, end if mode else border, links):
+        simd.prefetch(channel, at)
     buffer = link if network.buffer_per_link else link // network.relays
     place = place_of(buffers, row, buffer, buffers.level[row, buffer] * (1 - mode))
     group = buffers.words[row, buffer, place]
@@ -214,34 +217,50 @@ def play_slot(
     counter: Counter,
     true: FloatArray,
     estimate: FloatArray,
+    energies: FloatArray,
     actions: IntArray,
     outcomes: Array,
 ) -> None:
     """Play `actions` on rows `start` to `stop`. `outcomes` must be zeroed."""
     links, (_, slot, _) = network.clusters * network.relays, counter
+    ma, bc = plain(ma), plain(bc)
+    scratch, dearest = simd.stack(np.float32, _MATRIX_ROWS, SIDE), 0.0
+    for energy in energies:
+        dearest = max(dearest, energy)
     for row in range(start, stop):
         if row + 1 < stop:
             _prefetch(network, bc.hop.streams, buffers, row + 1, true[row + 1], actions[row + 1])
         outcome, channels = outcomes[row], Pair(true[row], estimate[row])
-        outcome.mode, link = divmod(actions[row], links)
+        outcome.level, option = divmod(actions[row], 2 * links)
+        outcome.mode, link = divmod(option, links)
         outcome.cluster, outcome.relay = divmod(link, network.relays)
-        buffer = link if network.buffer_per_link else outcome.cluster
+        buffer, energy = (
+            link if network.buffer_per_link else outcome.cluster,
+            energies[outcome.level],
+        )
         blocked_at = buffers.born.shape[2] if outcome.mode == MA else 0
-        if buffers.level[row, buffer] == blocked_at:
-            outcome.invalid_action = True
+        outcome.invalid_action = buffers.level[row, buffer] == blocked_at
+        if outcome.invalid_action:
+            pass
+        elif _tune_in(network, ma, bc, channels, link, energy, scratch, outcome):
+            outcome.link_error, outcome.pep, outcome.rate = OUTAGE_ERROR, OUTAGE_PEP, 0.0
         elif outcome.mode == MA:
             place = push(buffers, row, buffer, slot)
             group = buffers.words[row, buffer, place]
             buffers.error[row, buffer, place] = _multiple_access(
-                network, ma, channels, link, keys[row], counter, group, outcome
+                network, ma, _held(network, scratch), keys[row], counter, group, outcome
             )
         else:
             place = pop(buffers, row, buffer)
-            group = buffers.words[row, buffer, place]
-            _broadcast(network, bc, channels, link, keys[row], counter, group, outcome)
+            group, distance = buffers.words[row, buffer, place], np.inf
+            for user in range(2 - network.users, 2):  # one-way, only the second user listens
+                matrices = _held(network, scratch[2 * SIDE * (user + network.users - 2) :])
+                found = _broadcast(network, bc, matrices, user, keys[row], counter, group, outcome)
+                distance = min(distance, found)
+            outcome.pep = _worst_case_pep(bc, distance)
             if buffers.born[row, buffer, place] == PRELOADED:
                 outcome.packets = outcome.packet_errors = outcome.bit_errors = 0
             else:
                 outcome.delay = slot - buffers.born[row, buffer, place]
-        _expire(network, buffers, row, slot, outcome)
-        outcome.penalty = _penalty(network, buffers.service[row], outcome)
+        settle(network, buffers, row, slot, outcome)
+        outcome.penalty += network.energy_weight * (dearest if outcome.invalid_action else energy)

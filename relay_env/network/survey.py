@@ -3,10 +3,11 @@
 import numpy as np
 
 from relay_env.kernels import simd
-from relay_env.kernels.compiler import Kernel, compiled, inlined
+from relay_env.kernels.compiler import Kernel, compiled, inlined, plain
 from relay_env.kernels.simd import LANES
 from relay_env.link.hop import SIDE, rate, real_form
-from relay_env.link.receivers.interface import all_distances, all_errors
+from relay_env.link.receivers.averaged import mean_errors
+from relay_env.link.receivers.interface import all_distances, all_errors, link_error
 from relay_env.network.buffers import Buffers, place_of
 from relay_env.network.constants import Network, Phase, channel_start
 from relay_env.support.arrays import FloatArray, IntArray
@@ -43,6 +44,32 @@ def _transpose(channel: FloatArray, links: int, out: FloatArray) -> None:
             out[np.uintp(link * entries + entry)] = simd.item(channel, entry * links + link)
 
 
+@inlined
+def _bc_distances(network: Network, bc: Phase, seen: FloatArray, out: FloatArray) -> None:
+    for user in range(network.users):
+        channel = seen[channel_start(network, bc.hop.streams, user) :]
+        all_distances(bc.search, bc.hop, channel, network.clusters * network.relays, out)
+
+
+@inlined
+def _distances(network: Network, ma: Phase, bc: Phase, seen: FloatArray, out: FloatArray) -> None:
+    links = network.clusters * network.relays
+    for action in range(2 * links):
+        out[action] = LARGEST
+    all_distances(ma.search, ma.hop, seen, links, out)
+    _bc_distances(network, bc, seen, out[links:])
+
+
+@Kernel
+def survey_distances(
+    start: int, stop: int, network: Network, ma: Phase, bc: Phase, seen: FloatArray, out: FloatArray
+) -> None:
+    """Each link's B'. `out` is [row, mode and link]."""
+    ma, bc = plain(ma), plain(bc)
+    for row in range(start, stop):
+        _distances(network, ma, bc, seen[row], out[row])
+
+
 @Kernel
 def observe(
     start: int,
@@ -57,21 +84,17 @@ def observe(
     fill: FloatArray,
     age: FloatArray,
     mask: IntArray,
-    csi_ma: FloatArray,
-    csi_bc: FloatArray,
 ) -> None:
-    """Write the observation's arrays, [row, ...]. The two CSI arrays may have no columns."""
+    """Write the observation's arrays, [row, ...]."""
+    ma, bc = plain(ma), plain(bc)
     links, depth = network.clusters * network.relays, buffers.born.shape[2]
     reach = 1 if network.buffer_per_link else network.relays
     for row in range(start, stop):
-        for action in range(2 * links):
-            distance[row, action] = LARGEST
+        for at in range(0, seen.shape[1], LANES):  # a batch outgrows the cache
+            simd.prefetch(seen, (row + 1) * seen.shape[1] + at)
+        _distances(network, ma, bc, seen[row], distance[row])
         for action in range(2 * links):
             mask[row, action] = 1
-        all_distances(ma.search, ma.hop, seen[row], links, distance[row])
-        for user in range(2):
-            channel = seen[row, channel_start(network, bc.hop.streams, user) :]
-            all_distances(bc.search, bc.hop, channel, links, distance[row, links:])
         for buffer in range(buffers.level.shape[1]):
             level = buffers.level[row, buffer]
             fill[row, buffer] = level / depth
@@ -82,9 +105,6 @@ def observe(
                 blocked = (0 if level else links) + buffer * reach
                 for action in range(blocked, blocked + reach):
                     mask[row, np.uintp(action)] = 0
-        if csi_ma.shape[1]:
-            _transpose(seen[row], links, csi_ma[row])
-            _transpose(seen[row, channel_start(network, bc.hop.streams, 0) :], links, csi_bc[row])
 
 
 @Kernel
@@ -92,28 +112,105 @@ def survey_errors(
     start: int, stop: int, network: Network, ma: Phase, bc: Phase, seen: FloatArray, out: FloatArray
 ) -> None:
     """Each action's link error if Ĥ were exact. `out` is [row, action], zeroed."""
+    ma, bc = plain(ma), plain(bc)
     links = network.clusters * network.relays
     for row in range(start, stop):
         all_errors(ma.receiver, ma.hop, seen[row], links, out[row])
-        for user in range(2):
+        for user in range(network.users):
             channel = seen[row, channel_start(network, bc.hop.streams, user) :]
             all_errors(bc.receiver, bc.hop, channel, links, out[row, links:])
         for link in range(links):
-            out[row, np.uintp(links + link)] *= np.float32(0.5)
+            out[row, np.uintp(links + link)] *= np.float32(1 / network.users)
+
+
+@Kernel
+def survey_mismatched_errors(
+    start: int,
+    stop: int,
+    network: Network,
+    ma: Phase,
+    bc: Phase,
+    true: FloatArray,
+    estimate: FloatArray,
+    out: FloatArray,
+) -> None:
+    """Like `survey_errors`, for receivers that assume `estimate`."""
+    ma, bc = plain(ma), plain(bc)
+    links = network.clusters * network.relays
+    matrix, assumed = simd.stack(np.float32, SIDE, SIDE), simd.stack(np.float32, SIDE, SIDE)
+    for row in range(start, stop):
+        for link in range(links):
+            real_form(ma.hop, true[row], link, links, matrix)
+            real_form(ma.hop, estimate[row], link, links, assumed)
+            out[row, link] = link_error(ma.receiver, ma.hop, matrix, assumed, False)
+            for user in range(network.users):
+                at = channel_start(network, bc.hop.streams, user) + link
+                real_form(bc.hop, true[row], at, links, matrix)
+                real_form(bc.hop, estimate[row], at, links, assumed)
+                error = link_error(bc.receiver, bc.hop, matrix, assumed, False)
+                out[row, links + link] += error / network.users
+
+
+@Kernel
+def survey_mean_errors(
+    start: int,
+    stop: int,
+    network: Network,
+    ma: Phase,
+    bc: Phase,
+    mean: FloatArray,
+    variance: FloatArray,
+    limits: tuple[float, float],
+    out: FloatArray,
+) -> None:
+    """Like `survey_errors`, averaged over H ~ CN(mean, variance [mode, padded link]), for ML."""
+    ma, bc = plain(ma), plain(bc)
+    links = network.clusters * network.relays
+    for row in range(start, stop):
+        mean_errors(ma.search, ma.hop, mean[row], links, variance[0], limits, 1.0, out[row])
+        for user in range(network.users):
+            channel, share = (
+                mean[row, channel_start(network, bc.hop.streams, user) :],
+                1 / network.users,
+            )
+            mean_errors(
+                bc.search, bc.hop, channel, links, variance[1], limits, share, out[row, links:]
+            )
 
 
 @Kernel
 def survey_rates(
-    start: int, stop: int, network: Network, ma: Phase, bc: Phase, seen: FloatArray, out: FloatArray
+    start: int,
+    stop: int,
+    network: Network,
+    ma: Phase,
+    bc: Phase,
+    seen: FloatArray,
+    weakest: bool,
+    out: FloatArray,
 ) -> None:
-    """Each action's rate if Ĥ were exact. `out` is [row, action], zeroed."""
+    """Each link's rate if Ĥ were exact: in BC the users' sum, or the `weakest` user's."""
+    ma, bc = plain(ma), plain(bc)
     links = network.clusters * network.relays
     matrix = simd.stack(np.float32, SIDE, SIDE)
     for row in range(start, stop):
         for link in range(links):
             real_form(ma.hop, seen[row], link, links, matrix)
             out[row, link] = rate(ma.hop, matrix)
-            for user in range(2):
+            total, least = 0.0, np.inf
+            for user in range(network.users):
                 at = channel_start(network, bc.hop.streams, user) + link
                 real_form(bc.hop, seen[row], at, links, matrix)
-                out[row, links + link] += rate(bc.hop, matrix)
+                own = rate(bc.hop, matrix) / network.span
+                total, least = total + own, min(least, own)
+            out[row, links + link] = least if weakest else total
+
+
+@Kernel
+def survey_csi(
+    start: int, stop: int, links: int, seen: FloatArray, csi_ma: FloatArray, csi_bc: FloatArray
+) -> None:
+    """The estimates with the links first, as the observation has them."""
+    for row in range(start, stop):
+        _transpose(seen[row], links, csi_ma[row])
+        _transpose(seen[row, csi_ma.shape[1] :], links, csi_bc[row])

@@ -10,3 +10,5 @@ MODULATIONS: dict[str, Any] = {}
 RECEIVERS: dict[str, Any] = {}
 CHANNEL_MODELS: dict[str, Any] = {}
 REWARDS: dict[str, Any] = {}
+EXCHANGES: dict[str, Any] = {}
+BROADCASTS: dict[str, Any] = {}

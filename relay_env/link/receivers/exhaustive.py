@@ -17,12 +17,12 @@ from relay_env.kernels.simd import LANES, Lanes, fma, item, load, store
 from relay_env.kernels.special import tail, weighted_tails
 from relay_env.link.hop import BLOCK, SIDE, Hop, word_bits
 from relay_env.link.modulation import levels
-from relay_env.link.receivers import interface
+from relay_env.link.receivers import interface, ternary
 from relay_env.support.arrays import Array, FloatArray, IntArray
 
 MAX_BITS = 8
 _WORDS = 256
-_TERMS = 36  # Gram entries of 8 BPSK streams
+TERMS = 36  # Gram entries of 8 BPSK streams
 _FORMS = 3280  # their (3^8 − 1)/2 differences
 
 
@@ -80,7 +80,7 @@ def _tables(streams: int, parts: int, depth: int, xor: bool) -> Exhaustive:
 
 
 @inlined
-def _whole_vectors(count: int) -> int:
+def whole_vectors(count: int) -> int:
     return (count + LANES - 1) // LANES * LANES
 
 
@@ -92,7 +92,7 @@ def _terms(hop: Hop) -> int:
 @inlined
 def _images(tables: Exhaustive, hop: Hop, matrix: FloatArray, out: FloatArray) -> None:
     """matrix·x for every word, as [real row, word]."""
-    width = _whole_vectors(1 << word_bits(hop))
+    width = whole_vectors(1 << word_bits(hop))
     for at in range(0, width, LANES):
         for row in range(2 * hop.streams):
             image = simd.floats(0)
@@ -112,7 +112,7 @@ def _detect(
     out: IntArray,
 ) -> None:
     """argmin ½‖Ax‖² − xᵀAᵀy. The words x and −x share both terms, up to the second one's sign."""
-    dimensions, width = hop.streams * hop.parts, _whole_vectors(1 << word_bits(hop))
+    dimensions, width = hop.streams * hop.parts, whole_vectors(1 << word_bits(hop))
     images = simd.stack(np.float32, SIDE, _WORDS)
     energies = simd.stack(np.float32, 1, _WORDS)
     matched = simd.stack(np.float32, SIDE, LANES)
@@ -146,7 +146,7 @@ def _detect(
 @inlined
 def _squares(tables: Exhaustive, hop: Hop, matrix: FloatArray, out: FloatArray) -> float:
     """Write g²·‖H(x − x')‖²/2, Q's argument squared, for each difference. Return the least."""
-    gram = simd.stack(np.float32, 1, _TERMS)
+    gram = simd.stack(np.float32, 1, TERMS)
     term = 0
     for i in range(hop.streams):
         for j in range(hop.streams):
@@ -159,7 +159,7 @@ def _squares(tables: Exhaustive, hop: Hop, matrix: FloatArray, out: FloatArray) 
                     total += item(matrix, left + row) * item(matrix, right + row)
                 gram[0, term] = total
                 term += 1
-    width = _whole_vectors(tables.differences)
+    width = whole_vectors(tables.differences)
     least = simd.floats(np.inf)
     for at in range(0, width, LANES):
         square = simd.floats(0)
@@ -204,7 +204,7 @@ def _link_error(
 
 
 @inlined
-def _grams(hop: Hop, channel: FloatArray, at: int, links: int, out: FloatArray) -> None:
+def gram_entries(hop: Hop, channel: FloatArray, at: int, links: int, out: FloatArray) -> None:
     """The Gram entries of sixteen links, as [term, lane]."""
     term = 0
     for i in range(hop.streams):
@@ -230,7 +230,7 @@ def _grams(hop: Hop, channel: FloatArray, at: int, links: int, out: FloatArray) 
 
 
 @inlined
-def _four_forms(
+def four_forms(
     tables: Exhaustive, hop: Hop, grams: FloatArray, at: int
 ) -> tuple[Lanes, Lanes, Lanes, Lanes]:
     """‖H·k‖² for four differences at once, which hides the latency of each sum."""
@@ -241,46 +241,19 @@ def _four_forms(
         b = fma(gram, item(tables.forms, at + 1), b)
         c = fma(gram, item(tables.forms, at + 2), c)
         d = fma(gram, item(tables.forms, at + 3), d)
-        at += _whole_vectors(tables.differences)
+        at += whole_vectors(tables.differences)
     return a, b, c, d
-
-
-@inlined
-def _with_fourth(square: Lanes, cross: Lanes, own: Lanes) -> Lanes:
-    """The least of a form when the last stream's difference is 0, 1 or −1."""
-    return simd.minimum(square, square + own - simd.absolute(cross))
-
-
-@inlined
-def _with_last_two(square: Lanes, third: Lanes, fourth: Lanes, grams: FloatArray) -> Lanes:
-    """The same over the last two streams, given the first two's cross terms with each."""
-    cc, cd, dd = load(grams, 7 * LANES), 2 * load(grams, 8 * LANES), load(grams, 9 * LANES)
-    plus = _with_fourth(square + cc + third, fourth + cd, dd)
-    minus = _with_fourth(square + cc - third, fourth - cd, dd)
-    return simd.minimum(_with_fourth(square, fourth, dd), simd.minimum(plus, minus))
-
-
-@inlined
-def _least_of_four_bpsk(grams: FloatArray) -> Lanes:
-    """The least of the paper's 40 MA forms, sharing partial sums: a quarter of the operations."""
-    aa, ab = load(grams, 0), 2 * load(grams, LANES)
-    ac, ad = 2 * load(grams, 2 * LANES), 2 * load(grams, 3 * LANES)
-    bb, bc, bd = load(grams, 4 * LANES), 2 * load(grams, 5 * LANES), 2 * load(grams, 6 * LANES)
-    cc, cd, dd = load(grams, 7 * LANES), 2 * load(grams, 8 * LANES), load(grams, 9 * LANES)
-    least = simd.minimum(dd, _with_fourth(cc, cd, dd))
-    least = simd.minimum(least, _with_last_two(aa, ac, ad, grams))
-    least = simd.minimum(least, _with_last_two(bb, bc, bd, grams))
-    least = simd.minimum(least, _with_last_two(aa + bb + ab, ac + bc, ad + bd, grams))
-    return simd.minimum(least, _with_last_two(aa + bb - ab, ac - bc, ad - bd, grams))
 
 
 @inlined
 def _least_form(tables: Exhaustive, hop: Hop, grams: FloatArray) -> Lanes:
     if hop.streams == 4 and hop.parts == 1:
-        return _least_of_four_bpsk(grams)
+        return ternary.least_of_four(grams)
+    if hop.depth == 1 and hop.streams * hop.parts in (6, 8):
+        return ternary.least_of_many(hop.streams, hop.parts, grams)
     least = simd.floats(np.inf)
     for difference in range(0, tables.differences, 4):
-        a, b, c, d = _four_forms(tables, hop, grams, difference)
+        a, b, c, d = four_forms(tables, hop, grams, difference)
         least = simd.minimum(least, simd.minimum(simd.minimum(a, b), simd.minimum(c, d)))
     return least
 
@@ -289,9 +262,9 @@ def _least_form(tables: Exhaustive, hop: Hop, grams: FloatArray) -> Lanes:
 def _all_distances(
     tables: Exhaustive, hop: Hop, channel: FloatArray, links: int, out: FloatArray
 ) -> None:
-    grams = simd.stack(np.float32, _TERMS, LANES)
+    grams = simd.stack(np.float32, TERMS, LANES)
     for at in range(0, links, LANES):
-        _grams(hop, channel, at, links, grams)
+        gram_entries(hop, channel, at, links, grams)
         least = simd.maximum(_least_form(tables, hop, grams), 0) * (4 * hop.scale**2 / hop.energy)
         simd.store_first(
             out, at, simd.minimum(least, simd.load_first(out, at, links - at)), links - at
@@ -302,12 +275,12 @@ def _all_distances(
 def _all_errors(
     tables: Exhaustive, hop: Hop, channel: FloatArray, links: int, out: FloatArray
 ) -> None:
-    grams = simd.stack(np.float32, _TERMS, LANES)
+    grams = simd.stack(np.float32, TERMS, LANES)
     for at in range(0, links, LANES):
-        _grams(hop, channel, at, links, grams)
+        gram_entries(hop, channel, at, links, grams)
         total = simd.floats(0)
         for difference in range(0, tables.differences, 4):
-            forms = _four_forms(tables, hop, grams, difference)
+            forms = four_forms(tables, hop, grams, difference)
             for offset in range(4):
                 square = simd.maximum(forms[offset] * (2 * hop.scale**2), 0)
                 total = fma(tail(square, 0.0), item(tables.weights, difference + offset), total)

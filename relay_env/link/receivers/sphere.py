@@ -12,17 +12,20 @@ import numpy as np
 from relay_env.config import MAX_VECTOR_BITS
 from relay_env.kernels import simd
 from relay_env.kernels.compiler import compiled, implements, inlined
+from relay_env.kernels.simd import item, put
 from relay_env.kernels.special import q_function
-from relay_env.link.hop import SIDE, Hop, word_bits
+from relay_env.link.hop import BLOCK, SIDE, Hop, word_bits
 from relay_env.link.modulation import levels
 from relay_env.link.receivers import interface
 from relay_env.support.arrays import FloatArray, IntArray
 
 MAX_BITS = MAX_VECTOR_BITS
 _MARGIN = 5.0
-# Rows of the search's state: per depth of the tree, from the last dimension down to the first.
-_TARGET, _CENTRE, _COST, _POINT, _ABOVE, _BELOW, _LEAST = range(7)
-_STATE_ROWS, _STATE_COLUMNS = 7, SIDE + 1
+# Where the parts of the search's state begin. Each has a value for every depth of the tree.
+_WIDTH = SIDE + 1
+_OFFSET, _CENTRE, _COST, _POINT, _ABOVE, _BELOW, _LEAST, _MOST, _BEST = range(0, 9 * _WIDTH, _WIDTH)
+_PARTS = 9
+_ALL, _UP_TO_SIGN, _UP_TO_TURNS = range(3)  # which points a search visits
 
 
 class Sphere(NamedTuple):
@@ -42,130 +45,174 @@ def sphere(hop: Hop) -> Sphere:
 
 @compiled
 def _factorise(hop: Hop, matrix: FloatArray, upper: FloatArray, order: IntArray) -> None:
-    """Cholesky factor of the Gram matrix, weakest dimension first so that it is searched last."""
+    """Gram = Uᵀ·D·U, with D on the diagonal of `upper` and the unit triangle U above it.
+
+    The weakest stream comes first, so that it is searched last. Its dimensions stay together.
+    """
     size, floor = hop.streams * hop.parts, 1e-60
+    gram = simd.stack(np.float64, SIDE, SIDE)
     for i in range(size):
-        order[i] = i
-        for j in range(size):
+        put(order, i, i)
+        for j in range(i + 1):
             total = 0.0
             for row in range(2 * hop.streams):
-                total += np.float64(matrix[i, row]) * matrix[j, row]
-            upper[i, j] = total
-        floor = max(floor, 1e-14 * upper[i, i])
+                total += np.float64(item(matrix, i * SIDE + row)) * item(matrix, j * SIDE + row)
+            put(gram, i * SIDE + j, total)
+            put(gram, j * SIDE + i, total)
+        floor = max(floor, 1e-14 * item(gram, i * _WIDTH))
     for i in range(size):
         weakest = i
-        for j in range(i + 1, size):
-            if upper[j, j] < upper[weakest, weakest]:
+        for j in range(i + hop.parts, size if i % hop.parts == 0 else 0, hop.parts):
+            if item(gram, item(order, j) * _WIDTH) < item(gram, item(order, weakest) * _WIDTH):
                 weakest = j
-        order[i], order[weakest] = order[weakest], order[i]
-        for j in range(size):
-            upper[j, i], upper[j, weakest] = upper[j, weakest], upper[j, i]
-        for j in range(i, size):
-            upper[i, j], upper[weakest, j] = upper[weakest, j], upper[i, j]
-        upper[i, i] = math.sqrt(max(upper[i, i], floor))
+        for part in range(hop.parts if weakest != i else 0):
+            taken = item(order, weakest + part)
+            put(order, weakest + part, item(order, i + part))
+            put(order, i + part, taken)
+        own = item(order, i) * SIDE
+        pivot = max(item(gram, own + item(order, i)), floor)
+        put(upper, i * _WIDTH, pivot)
         for j in range(i + 1, size):
-            upper[i, j] /= upper[i, i]
-        for j in range(i + 1, size):
+            row = item(order, j)
+            factor = item(gram, own + row) / pivot
             for k in range(i + 1, size):
-                upper[j, k] -= upper[i, j] * upper[i, k]
+                at = row * SIDE + item(order, k)
+                put(gram, at, item(gram, at) - factor * item(gram, own + item(order, k)))
+    for i in range(size):
+        inverse = 1 / item(upper, i * _WIDTH)
+        for j in range(i + 1, size):
+            put(upper, i * SIDE + j, item(gram, item(order, i) * SIDE + item(order, j)) * inverse)
 
 
 @inlined
-def _descend(upper: FloatArray, state: FloatArray, size: int, at: int, low: int, top: int) -> None:
-    """Start on depth `at`. A search for differences (low < 0) visits only one of k and −k."""
-    rest = state[_TARGET, at]
-    leading = low < 0
-    for later in range(at + 1, size):
-        rest -= upper[at, later] * state[_POINT, later]
-        leading &= state[_POINT, later] == 0
-    state[_CENTRE, at] = rest / upper[at, at]
-    state[_LEAST, at] = (1 if at == 0 else 0) if leading else low
-    state[_ABOVE, at] = min(max(np.ceil(state[_CENTRE, at]), state[_LEAST, at]), top + 1)
-    state[_BELOW, at] = state[_ABOVE, at] - 1
+def _descend(
+    upper: FloatArray, state: FloatArray, size: int, at: int, top: int, visits: int
+) -> None:
+    """Start on depth `at`. Until a difference has a non-zero step, symmetry narrows it."""
+    centre = item(state, _OFFSET + at)
+    for later in range(size - 1, at, -1):
+        centre -= item(upper, at * SIDE + later) * item(state, _POINT + later)
+    least, most = (0.0 if visits == _ALL else -float(top)), float(top)
+    if visits == _UP_TO_TURNS and at % 2 == 0:
+        if item(state, _COST + at + 2) == 0:
+            least = 0.0
+            most = most if item(state, _POINT + at + 1) else (0.0 if at else -1.0)
+    elif visits != _ALL and item(state, _COST + at + 1) == 0:
+        least = 0.0 if at else 1.0
+    above = min(max(np.ceil(centre), least), most + 1)
+    put(state, _CENTRE + at, centre)
+    put(state, _LEAST + at, least)
+    put(state, _MOST + at, most)
+    put(state, _ABOVE + at, above)
+    put(state, _BELOW + at, above - 1)
 
 
-@compiled
+@inlined
 def _next_point(
-    upper: FloatArray, state: FloatArray, size: int, low: int, top: int, radius: float, first: bool
+    upper: FloatArray, state: FloatArray, size: int, top: int, visits: int, radius: float, at: int
 ) -> float:
-    """Move to the next integer u in [low, top] with ‖upper·u − target‖² < radius.
+    """Move to the next integer point with a cost below `radius`, going on from depth `at`.
 
-    Returns that cost, or infinity when no point is left.
+    Returns that cost, or infinity when no point is left. An `at` of `size` starts a search.
     """
-    at = 0
-    if first:
+    if at == size:
         at = size - 1
-        state[_COST, size] = 0
-        _descend(upper, state, size, at, low, top)
+        put(state, _COST + size, 0.0)
+        _descend(upper, state, size, at, top, visits)
     while at < size:
-        centre, above, below = state[_CENTRE, at], state[_ABOVE, at], state[_BELOW, at]
-        up = above - centre if above <= top else np.inf
-        down = centre - below if below >= state[_LEAST, at] else np.inf
-        cost = state[_COST, at + 1] + (min(up, down) * upper[at, at]) ** 2
+        centre, above, below = (
+            item(state, _CENTRE + at),
+            item(state, _ABOVE + at),
+            item(state, _BELOW + at),
+        )
+        up = above - centre if above <= item(state, _MOST + at) else np.inf
+        down = centre - below if below >= item(state, _LEAST + at) else np.inf
+        gap, rises = min(up, down), np.float64(up <= down)
+        cost = item(state, _COST + at + 1) + gap * gap * item(upper, at * _WIDTH)
         if not cost < radius:
             at += 1
             continue
-        if up <= down:
-            state[_POINT, at], state[_ABOVE, at] = above, above + 1
-        else:
-            state[_POINT, at], state[_BELOW, at] = below, below - 1
+        put(state, _POINT + at, below + rises * (above - below))
+        put(state, _ABOVE + at, above + rises)
+        put(state, _BELOW + at, below + rises - 1)
         if at == 0:
             return float(cost)
-        state[_COST, at] = cost
+        put(state, _COST + at, cost)
         at -= 1
-        _descend(upper, state, size, at, low, top)
+        _descend(upper, state, size, at, top, visits)
     return np.inf
+
+
+@inlined
+def _nearest(
+    upper: FloatArray, state: FloatArray, size: int, top: int, visits: int, radius: float
+) -> float:
+    """The least cost, or `radius` if none is below it. Its point is left in `_BEST`."""
+    at = size
+    while True:
+        cost = _next_point(upper, state, size, top, visits, radius, at)
+        if cost == np.inf:
+            break
+        radius, at = cost, min(1, size - 1)  # the first point on depth 0 was its best
+        for i in range(size):
+            put(state, _BEST + i, item(state, _POINT + i))
+    return radius
 
 
 @implements(interface.detect, Sphere)
 def _detect(
     _: Sphere, hop: Hop, estimate: FloatArray, received: FloatArray, count: int, out: IntArray
 ) -> None:
-    size, top = hop.streams * hop.parts, (1 << hop.depth) - 1
-    upper, order = simd.stack(np.float64, SIDE, SIDE), simd.stack(np.int64, 1, SIDE)[0]
-    state = simd.stack(np.float64, _STATE_ROWS, _STATE_COLUMNS)
+    size, top, rows = hop.streams * hop.parts, (1 << hop.depth) - 1, 2 * hop.streams
+    upper, order = simd.stack(np.float64, SIDE, SIDE), simd.stack(np.int64, 1, SIDE)
+    state, filters = simd.stack(np.float64, _PARTS, _WIDTH), simd.stack(np.float64, SIDE, SIDE)
+    offsets = simd.stack(np.float64, SIDE, BLOCK)
     _factorise(hop, estimate, upper, order)
-    for symbol in range(count):
-        for i in range(size):  # solve upperᵀ·target = Aᵀy
-            total = 0.0
-            for row in range(2 * hop.streams):
-                total += np.float64(estimate[order[i], row]) * received[row, symbol]
+    for i in range(
+        size
+    ):  # filters = U^−T·Aᵀ, and offsets = U·u for the unconstrained level 2u − top
+        for row in range(rows):
+            total = np.float64(item(estimate, item(order, i) * SIDE + row))
             for j in range(i):
-                total -= upper[j, i] * state[_TARGET, j]
-            state[_TARGET, i] = total / upper[i, i]
-        for i in range(size):  # level = 2u − top
-            for j in range(i, size):
-                state[_TARGET, i] += top * upper[i, j]
-            state[_TARGET, i] /= 2
-        word, cost = 0, _next_point(upper, state, size, 0, top, np.inf, True)
-        while cost < np.inf:
-            word = 0
-            for i in range(size):
-                level = 2 * state[_POINT, i] - top
-                word |= ((level < 0) + 2 * (abs(level) > 2)) << (order[i] * hop.depth)
-            cost = _next_point(upper, state, size, 0, top, cost, False)
+                total -= item(upper, j * SIDE + i) * item(filters, j * SIDE + row)
+            put(filters, i * SIDE + row, total)
+        shift = top / 2
+        for j in range(i + 1, size):
+            shift += top / 2 * item(upper, i * SIDE + j)
+        for symbol in range(count):
+            put(offsets, i * BLOCK + symbol, shift)
+        for row in range(rows):
+            weight = item(filters, i * SIDE + row) / (2 * item(upper, i * _WIDTH))
+            for symbol in range(count):
+                at = i * BLOCK + symbol
+                put(offsets, at, item(offsets, at) + weight * item(received, row * BLOCK + symbol))
+    for symbol in range(count):
+        for i in range(size):
+            put(state, _OFFSET + i, item(offsets, i * BLOCK + symbol))
+            put(state, _BEST + i, 0.0)
+        _nearest(upper, state, size, top, _ALL, np.inf)
+        word = 0
+        for i in range(size):
+            level = 2 * item(state, _BEST + i) - top
+            word |= ((level < 0) + 2 * (abs(level) > 2)) << (item(order, i) * hop.depth)
         out[symbol] = word
 
 
 @compiled
 def _shortest(hop: Hop, upper: FloatArray, state: FloatArray) -> float:
-    """min ‖matrix·k‖² over half-differences k ≠ 0."""
+    """min ‖matrix·k‖² over half-differences k ≠ 0. The first dimension alone is one candidate."""
     size, top = hop.streams * hop.parts, (1 << hop.depth) - 1
     for i in range(size):
-        state[_TARGET, i] = 0
-    least = cost = _next_point(upper, state, size, -top, top, np.inf, True)
-    while cost < np.inf:
-        least = cost
-        cost = _next_point(upper, state, size, -top, top, least, False)
-    return least
+        put(state, _OFFSET + i, 0.0)
+    visits = _UP_TO_TURNS if hop.parts == 2 else _UP_TO_SIGN
+    return _nearest(upper, state, size, top, visits, item(upper, 0))
 
 
 @implements(interface.min_distance, Sphere)
 def _min_distance(_: Sphere, hop: Hop, matrix: FloatArray) -> float:
-    upper, order = simd.stack(np.float64, SIDE, SIDE), simd.stack(np.int64, 1, SIDE)[0]
+    upper, order = simd.stack(np.float64, SIDE, SIDE), simd.stack(np.int64, 1, SIDE)
     _factorise(hop, matrix, upper, order)
-    state = simd.stack(np.float64, _STATE_ROWS, _STATE_COLUMNS)
-    return 4 * _shortest(hop, upper, state) / hop.energy
+    return 4 * _shortest(hop, upper, simd.stack(np.float64, _PARTS, _WIDTH)) / hop.energy
 
 
 @inlined
@@ -186,8 +233,8 @@ def _link_error(
     table: Sphere, hop: Hop, matrix: FloatArray, estimate: FloatArray, exact: bool
 ) -> float:
     size, top = hop.streams * hop.parts, (1 << hop.depth) - 1
-    upper, order = simd.stack(np.float64, SIDE, SIDE), simd.stack(np.int64, 1, SIDE)[0]
-    state = simd.stack(np.float64, _STATE_ROWS, _STATE_COLUMNS)
+    upper, order = simd.stack(np.float64, SIDE, SIDE), simd.stack(np.int64, 1, SIDE)
+    state = simd.stack(np.float64, _PARTS, _WIDTH)
     steps = simd.stack(np.int64, 1, SIDE)[0]
     noise, power = 1.0, (4**hop.depth - 1) / 3
     for i in range(size):
@@ -195,10 +242,10 @@ def _link_error(
             noise += power * (matrix[i, row] - estimate[i, row]) ** 2 / hop.streams
     _factorise(hop, estimate, upper, order)
     radius = _shortest(hop, upper, state) + _MARGIN * noise
-    total, cost = 0.0, _next_point(upper, state, size, -top, top, radius, True)
+    total, cost = 0.0, _next_point(upper, state, size, top, _UP_TO_SIGN, radius, size)
     while cost < np.inf and total < 0.5:
         for i in range(size):
-            steps[order[i]] = state[_POINT, i]
+            steps[item(order, i)] = item(state, _POINT + i)
         total += 2 * _weight(table, hop, steps) * q_function(math.sqrt(2 * cost / noise))
-        cost = _next_point(upper, state, size, -top, top, radius, False)
+        cost = _next_point(upper, state, size, top, _UP_TO_SIGN, radius, 0)
     return min(total, 0.5)

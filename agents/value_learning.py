@@ -1,0 +1,100 @@
+"""Q(λ) for the `value` agent, on the long-run reward. It learns from its own rewards alone."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from agents.record import Record
+from agents.value_network import Reader, Situation, ValueNetwork
+from relay_env.support.arrays import FloatArray, IntArray, Observation
+from relay_env.toolkit import Domain, Episode, Simulator, replica_keys
+
+
+class _Slot(NamedTuple):
+    """Each [row], in units of the scaling's `reward_unit`."""
+
+    figures: FloatArray
+    option: IntArray
+    rest: FloatArray  # the reward, less the link term that was expected
+    learned: FloatArray  # the network's part of Q for the option taken
+    best: FloatArray  # the highest Q, less what the slot's luck adds whatever is done
+
+
+class ValueLearner:
+    def __init__(self, about: Record) -> None:
+        self._about, self._reader = about, Reader(about.config, about.scaling)
+        self.policy = ValueNetwork(about.settings.width)
+        self.optimizer = torch.optim.Adam(self.policy.parameters(), betas=(0.9, 0.99), fused=True)
+        self._simulator = Simulator(
+            about.config, about.settings.envs, 1, self._reader.reads, bits=False
+        )
+
+    def learn_stage(self, stage: int, advance: Callable[[int], None]) -> None:
+        """One long episode. It depends on the seed, its number and the checkpoint alone."""
+        settings, simulator = self._about.settings, self._simulator
+        self._rng = np.random.default_rng([self._about.seed, stage])
+        rollouts = settings.stage_steps // (settings.envs * settings.rollout)
+        keys = replica_keys(self._about.seed, settings.envs)
+        episode = Episode(keys, Domain.TRAINING, stage * rollouts, rollouts * settings.rollout)
+        batch = simulator.reset(episode)
+        for rollout in range(rollouts):
+            if simulator.exhausted:  # the end of a trace
+                batch = simulator.reset(episode._replace(number=episode.number + rollout))
+            left = 1 - (stage * rollouts + rollout) / (settings.stages * rollouts)
+            batch, slots, last = self._play(batch, settings.entropy * (0.3 + left))
+            self._fit(slots, last, settings.learning_rate * max(left**2, 0.002))
+            advance(settings.envs * settings.rollout)
+
+    def _look(self, batch: Observation) -> tuple[Situation, FloatArray, FloatArray, FloatArray]:
+        """The situation, Q less the value [row, option], the value, and `_Slot.best`."""
+        situation, unit = self._reader(batch), self._about.scaling.reward_unit
+        worth, value = self.policy.worth(situation, unit)
+        worth = np.where(situation.options.valid, worth, -np.inf).reshape(len(value), -1)
+        luck = situation.options.merit.max(axis=2).mean(axis=1) / unit
+        return situation, worth, value, value + worth.max(axis=1) - luck
+
+    def _play(
+        self, batch: Observation, noise: float
+    ) -> tuple[Observation, list[_Slot], FloatArray]:
+        simulator, unit, slots = self._simulator, self._about.scaling.reward_unit, []
+        rows = np.arange(simulator.rows)
+        situation, worth, value, best = self._look(batch)
+        while len(slots) < self._about.settings.rollout and not simulator.exhausted:
+            option = (worth + noise * self._rng.gumbel(size=worth.shape)).argmax(axis=1)
+            held = self._reader.held(batch)
+            batch, reward, _ = simulator.play(
+                situation.options.action.reshape(len(rows), -1)[rows, option]
+            )
+            term = situation.terms.reshape(len(rows), -1)[rows, option] / unit
+            rest = (reward + self._reader.held(batch) - held) / unit - term
+            slots.append(
+                _Slot(situation.figures, option, rest, value + worth[rows, option] - term, best)
+            )
+            situation, worth, value, best = self._look(batch)
+        return batch, slots, best
+
+    def _fit(self, slots: list[_Slot], last: FloatArray, rate: float) -> None:
+        settings = self._about.settings
+        figures, option, rest, learned, best = (np.stack(part) for part in zip(*slots, strict=True))
+        following = np.concatenate([best[1:], last[None]])
+        errors = rest + settings.gamma * following - learned
+        errors -= errors.mean()  # the long-run reward: values are relative
+        for slot in range(len(errors) - 2, -1, -1):
+            errors[slot] += settings.gamma * settings.gae_lambda * errors[slot + 1]
+        inputs, taken = (
+            torch.from_numpy(figures).flatten(0, 1),
+            torch.from_numpy(option).view(-1, 1),
+        )
+        targets = torch.from_numpy((learned + errors).astype(np.float32)).flatten()
+        self.optimizer.param_groups[0]["lr"] = rate
+        for _ in range(settings.epochs):
+            for part in torch.from_numpy(self._rng.permutation(len(taken))).split(
+                settings.batch_size
+            ):
+                advantages, values = self.policy(inputs[part])
+                misses = advantages.flatten(1).gather(1, taken[part])[:, 0] + values - targets[part]
+                self.optimizer.zero_grad()
+                torch.autograd.backward((misses - misses.mean()).square().mean())
+                self.optimizer.step()

@@ -1,0 +1,70 @@
+"""The classic rules of one-way relaying."""
+
+import numpy as np
+
+from baselines.scheduler import Scheduler, best_valid
+from relay_env import Config, channel_views
+from relay_env.support.arrays import FloatArray, IntArray, Observation
+
+
+class MaxLink(Scheduler):
+    """The strongest valid link of either hop (Krikidis, Charalambous and Thompson, 2012).
+
+    Strength is the distance. With several antennas and a target rate, it is the rate.
+    """
+
+    fixed_power = True
+
+    def __init__(self, config: Config) -> None:
+        super().__init__(config)
+        if config.target_rate and config.antennas > 1 and config.broadcast == "single":
+            self.observation, self.reads = "csi", ("csi_ma", "csi_bc")
+
+    def scores(self, observation: Observation) -> FloatArray:
+        if self.observation is None:
+            return observation["distance"]
+        ma, bc = channel_views(observation, self.config)
+        rates = [
+            np.linalg.slogdet(
+                np.eye(h.shape[-1]) + self.config.energy_per_antenna * h @ h.conj().mT
+            )[1]
+            for h in (ma[..., None, :, :], bc)
+        ]
+        return np.stack([rate.min(axis=-1) for rate in rates], axis=1).reshape(len(ma), -1)
+
+
+class MaxMax(MaxLink):
+    """Hops take turns, each on its strongest link (Ikhlef, Michalopoulos and Schober, 2012)."""
+
+    def choose(self, observation: Observation, memory: IntArray) -> IntArray:
+        valid = observation["action_mask"].reshape(len(memory), 2, -1) != 0
+        due = valid & (np.arange(2) == memory[:, :1])[..., None]
+        allowed = np.where(due.any(axis=(1, 2), keepdims=True), due, valid)
+        memory[:, 0] ^= 1
+        return best_valid(self.scores(observation), allowed.reshape(len(memory), -1))
+
+
+class MaxMin(Scheduler):
+    """Selection without buffers: the relay whose weaker hop is best receives, and sends at once.
+
+    The choice is for both hops, so it needs `coherence_slots=2`. A packet whose first hop fails
+    loses the second slot too, which keeps the rule in step with the channels.
+    """
+
+    fixed_power = True
+
+    def __init__(self, config: Config) -> None:
+        if config.coherence_slots % 2:
+            raise ValueError("Max-Min picks one relay for two slots: it needs coherence_slots=2")
+        super().__init__(config)
+
+    def choose(self, observation: Observation, memory: IntArray) -> IntArray:
+        config, (slot, last) = self.config, memory.T
+        shape = len(slot), 2, config.links
+        weaker = observation["distance"].reshape(shape).min(axis=1)
+        valid, rows = observation["action_mask"].reshape(shape) != 0, np.arange(len(slot))
+        link = np.where(slot % 2, last, weaker.argmax(axis=1))
+        mode = valid[rows, 1, link]  # a packet that a second hop left behind goes first
+        slot += 1
+        last[:] = link
+        return np.asarray(mode * config.links + link)

@@ -1,0 +1,143 @@
+"""A priced rule's reward on recorded validation channels, at a hundredth of a slot's cost."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from baselines.priced import AGE, INTACT, LEVEL, SHARE, Priced, Task, score
+from relay_env.kernels.compiler import Kernel, inlined
+from relay_env.support.arrays import Array, FloatArray
+from relay_env.toolkit import (
+    MA,
+    OUTCOME,
+    PRELOADED,
+    Buffers,
+    Domain,
+    Episode,
+    Hindsight,
+    Network,
+    allocate_buffers,
+    default_warmup,
+    network_of,
+    options_of,
+    pop,
+    push,
+    replica_keys,
+    restart_buffers,
+    settle,
+)
+
+REWARDS = "ber", "pep", "sum_rate", "goodput", "outage"  # those that a record can replay
+_ROWS = 32
+
+
+class Tape(NamedTuple):
+    """Each [row, slot, mode, buffer], for the link that the rule would use."""
+
+    merit: FloatArray
+    earned: FloatArray  # under goodput, all but the packets
+    success: FloatArray
+    stuck: Array
+
+
+class Replay:
+    def __init__(self, rule: Priced, slots: int) -> None:
+        self._rule, config = rule, rule.config
+        episode = Episode(replica_keys(1, _ROWS), Domain.VALIDATION, slots=slots // _ROWS)
+        hindsight, slots_played = Hindsight(config, episode, (rule.key,)), []
+        # The forecast has the mean of what is earned, and none of its noise.
+        known = not (config.csi_beta or config.feedback_delay) or (
+            rule.predicted
+            and not config.target_rate
+            and (hindsight.has_exact_mean or not config.feedback_delay)
+        )
+        charge = config.energy_weight * config.energies.repeat(2 * config.links)
+        for batch in hindsight:
+            options = options_of(config, batch, rule.key)
+            if rule.task.goodput:
+                earned, success = -charge[options.action], options.of(hindsight.success())
+            else:
+                earned = success = options.merit if known else options.of(hindsight.earned())
+            slots_played.append((options.merit, earned, success, options.of(hindsight.stuck())))
+        parts = [np.stack(part, axis=1) for part in zip(*slots_played, strict=True)]
+        self.tape = Tape(*(part.astype(np.float32) for part in parts[:3]), stuck=parts[3])
+        self._buffers = allocate_buffers(_ROWS, config.buffers, config.depth, 0, config.clusters)
+        self._warmup = min(default_warmup(config), 4 * len(slots_played))
+        self._bound: Any = None
+
+    def reward(self, numbers: Any) -> float:
+        rule, config = self._rule, self._rule.config
+        restart_buffers(self._buffers, config.initial_groups)
+        packets = config.users * config.antennas * rule.task.goodput
+        scratch = rule.fixed_state.copy(), np.empty((2, config.buffers)), np.zeros(2, OUTCOME)
+        arguments = (
+            numbers,
+            rule.task,
+            network_of(config),
+            self._buffers,
+            self.tape,
+            self._warmup,
+            packets,
+        )
+        self._bound = self._bound or _play.bind(*arguments, *scratch)
+        return float(self._bound(*arguments, *scratch))
+
+
+@inlined
+def _observe(network: Network, buffers: Buffers, row: int, slot: int, state: FloatArray) -> None:
+    served = 0.0
+    for cluster in range(network.clusters):
+        served += buffers.service[row, cluster] / network.clusters
+    for b in range(state.shape[1]):
+        level, head = buffers.level[row, b], buffers.head[row, b]
+        state[LEVEL, b] = level
+        if network.deadline < 2**62:
+            state[AGE, b] = (slot - buffers.born[row, b, head]) / network.deadline if level else 0
+        state[INTACT, b] = 1 - buffers.error[row, b, head] if level else 0
+        if network.fairness_weight:
+            cluster = b // network.relays if network.buffer_per_link else b
+            state[SHARE, b] = buffers.service[row, cluster] / served
+
+
+@Kernel
+def _play(
+    numbers: Any,
+    task: Task,
+    network: Network,
+    buffers: Buffers,
+    tape: Tape,
+    warmup: int,
+    packets: int,
+    state: FloatArray,
+    scores: FloatArray,
+    outcomes: Array,
+) -> float:
+    """The mean reward over the tape, after a warm-up on its end. `error` holds a whole packet's."""
+    rows, slots, total = len(tape.merit), tape.merit.shape[1], 0.0
+    for row in range(rows):
+        for slot in range(warmup + slots):
+            at = (slot + 4 * slots - warmup) % slots
+            _observe(network, buffers, row, slot, state)
+            score(numbers, task, tape.merit[row, at], state, scores)
+            mode, buffer, best = 0, -1, -np.inf
+            for m in range(2):
+                for b in range(state.shape[1]):
+                    valid = state[LEVEL, b] != (task.depth if m == MA else 0)
+                    if valid and (buffer < 0 or scores[m, b] > best):
+                        mode, buffer, best = m, b, scores[m, b]
+            outcomes[0] = outcomes[1]
+            outcome, option = outcomes[0], (row, at, mode, buffer)
+            outcome.cluster = buffer // network.relays if network.buffer_per_link else buffer
+            reward = float(tape.earned[option])
+            if tape.stuck[option]:
+                pass
+            elif mode == MA:
+                buffers.error[row, buffer, push(buffers, row, buffer, slot)] = (
+                    1 - tape.success[option]
+                )
+            else:
+                reward += packets * state[INTACT, buffer] * tape.success[option]
+                outcome.packets = buffers.born[row, buffer, pop(buffers, row, buffer)] != PRELOADED
+            settle(network, buffers, row, slot, outcome)
+            total += (reward - outcome.penalty) * (slot >= warmup)
+    return total / (rows * slots)

@@ -1,0 +1,138 @@
+"""The least ‖H·k‖² over k in {0, 1, −1} in each real dimension (BPSK, QPSK), for sixteen links.
+
+Split k into a head and a tail of four dimensions. Then ‖H·k‖² = head + tail + cross, and the better
+sign of the tail gives head + tail − |cross|. The 40 tails are worked out once, and a head then
+needs a few additions for each. `grams` holds the terms of `exhaustive`, as [term, lane].
+"""
+
+import itertools
+
+import numpy as np
+
+from relay_env.kernels import simd
+from relay_env.kernels.compiler import compiled, inlined
+from relay_env.kernels.simd import LANES, Lanes, absolute, fma, item, load, minimum, store
+from relay_env.support.arrays import FloatArray
+
+_PAIRS = (1, 0), (0, 1), (1, 1), (1, -1)  # the non-zero steps in two dimensions, up to sign
+# In the order in which `_least_with` visits them.
+_TAILS = np.array(
+    [
+        *((*pair, 0, 0) for pair in _PAIRS),
+        *((0, 0, *pair) for pair in _PAIRS),
+        *((*a, s * c, s * d) for a in _PAIRS for c, d in _PAIRS for s in (1, -1)),
+    ],
+    np.float32,
+)
+# Up to sign, and with the fewest dimensions first: the first four are those of two dimensions.
+_HEADS = np.array([k[::-1] for k in itertools.product((0, 1, -1), repeat=4) if k > (0,) * 4], "f4")
+# Up to a quarter turn of both symbols, as (re, im, re, im).
+_TURNED_HEADS = np.array(
+    [
+        k
+        for k in itertools.product((0, 1, -1), repeat=4)
+        if (k[:2] if any(k[:2]) else k[2:]) in ((1, 0), (1, 1))
+    ],
+    np.float32,
+)
+
+
+@inlined
+def _with_fourth(square: Lanes, cross: Lanes, own: Lanes) -> Lanes:
+    """The least of a form when the last stream's difference is 0, 1 or −1."""
+    return simd.minimum(square, square + own - simd.absolute(cross))
+
+
+@inlined
+def _with_last_two(square: Lanes, third: Lanes, fourth: Lanes, grams: FloatArray) -> Lanes:
+    """The same over the last two streams, given the first two's cross terms with each."""
+    cc, cd, dd = load(grams, 7 * LANES), 2 * load(grams, 8 * LANES), load(grams, 9 * LANES)
+    plus = _with_fourth(square + cc + third, fourth + cd, dd)
+    minus = _with_fourth(square + cc - third, fourth - cd, dd)
+    return simd.minimum(_with_fourth(square, fourth, dd), simd.minimum(plus, minus))
+
+
+@inlined
+def least_of_four(grams: FloatArray) -> Lanes:
+    """The least of the paper's 40 MA forms, sharing partial sums: a quarter of the operations."""
+    aa, ab = load(grams, 0), 2 * load(grams, LANES)
+    ac, ad = 2 * load(grams, 2 * LANES), 2 * load(grams, 3 * LANES)
+    bb, bc, bd = load(grams, 4 * LANES), 2 * load(grams, 5 * LANES), 2 * load(grams, 6 * LANES)
+    cc, cd, dd = load(grams, 7 * LANES), 2 * load(grams, 8 * LANES), load(grams, 9 * LANES)
+    least = simd.minimum(dd, _with_fourth(cc, cd, dd))
+    least = simd.minimum(least, _with_last_two(aa, ac, ad, grams))
+    least = simd.minimum(least, _with_last_two(bb, bc, bd, grams))
+    least = simd.minimum(least, _with_last_two(aa + bb + ab, ac + bc, ad + bd, grams))
+    return simd.minimum(least, _with_last_two(aa + bb - ab, ac - bc, ad - bd, grams))
+
+
+@inlined
+def _real_gram(streams: int, parts: int, grams: FloatArray, out: FloatArray) -> None:
+    """The symmetric matrix over real dimensions, as [8·i + j, lane]."""
+    term = 0
+    for i in range(streams):
+        for j in range(i, streams):
+            real, imaginary = load(grams, term * LANES), simd.floats(0)
+            if parts == 2 and i < j:
+                term += 1
+                imaginary = load(grams, term * LANES)
+            term += 1
+            for p in range(parts):
+                for q in range(parts):
+                    value = real if p == q else imaginary * (q - p)
+                    row, column = i * parts + p, j * parts + q
+                    store(out, (8 * row + column) * LANES, value)
+                    store(out, (8 * column + row) * LANES, value)
+
+
+@inlined
+def _times(gram: FloatArray, row: int, first: int, steps: FloatArray, at: int) -> Lanes:
+    """One row of the Gram matrix, from column `first` on, times the four steps at `at`."""
+    total = simd.floats(0)
+    for k in range(4):
+        total = fma(load(gram, (8 * row + first + k) * LANES), item(steps, 4 * at + k), total)
+    return total
+
+
+@inlined
+def _form(gram: FloatArray, first: int, steps: FloatArray, at: int) -> Lanes:
+    total = simd.floats(0)
+    for k in range(4):
+        total = fma(_times(gram, first + k, first, steps, at), item(steps, 4 * at + k), total)
+    return total
+
+
+@inlined
+def _least_with(cross: FloatArray, tails: FloatArray) -> Lanes:
+    """The least of tail − |cross| over all tails, and 0 for none. `cross` is per half of a tail."""
+    least, other = simd.floats(0), simd.floats(0)
+    for at in range(0, 8 * LANES, LANES):
+        least = minimum(least, load(tails, at) - absolute(load(cross, at)))
+    for first in range(4):
+        for second in range(4):
+            a, b = load(cross, first * LANES), load(cross, (4 + second) * LANES)
+            at = (8 + 8 * first + 2 * second) * LANES
+            least = minimum(least, load(tails, at) - absolute(a + b))
+            other = minimum(other, load(tails, at + LANES) - absolute(a - b))
+    return minimum(least, other)
+
+
+@compiled
+def least_of_many(streams: int, parts: int, grams: FloatArray) -> Lanes:
+    """For six or eight real dimensions."""
+    gram, tails = simd.stack(np.float32, 64, LANES), simd.stack(np.float32, 40, LANES)
+    cross, first = simd.stack(np.float32, 8, LANES), streams * parts - 4
+    _real_gram(streams, parts, grams, gram)
+    least = simd.floats(np.inf)
+    for at in range(len(_TAILS)):
+        store(tails, at * LANES, _form(gram, first, _TAILS, at))
+        least = minimum(least, load(tails, at * LANES))
+    heads = _TURNED_HEADS if parts == 2 and first == 4 else _HEADS
+    for at in range(len(heads) if first == 4 else len(_PAIRS)):
+        for half in range(2):
+            a = 2 * _times(gram, first + 2 * half, 0, heads, at)
+            b = 2 * _times(gram, first + 2 * half + 1, 0, heads, at)
+            for place, value in enumerate((a, b, a + b, a - b)):
+                store(cross, (4 * half + place) * LANES, value)
+        least = minimum(least, _form(gram, 0, heads, at) + _least_with(cross, tails))
+    return least

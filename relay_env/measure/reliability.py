@@ -1,0 +1,42 @@
+"""Which figures of a run rest on too few slots for their intervals to be believed.
+
+A sum Σx is carried by (Σx)²/Σx² slots. When those are few, the slots that the run missed tend to
+matter more than those that it met: the mean is too low, and the interval too narrow.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from relay_env.config import Config
+from relay_env.measure.intervals import Estimate, Totals
+
+_ENOUGH = 100  # slots, for a mean of link figures
+_ENOUGH_COUNTED = 20  # for counted events, whose interval is a Poisson one
+_UNSEEN = 100  # times the link terms seen: what the slots missed might add
+
+
+def _carriers(total: float, squares: float) -> float:
+    """A sum whose squares underflow is far beyond what plain slots can measure."""
+    return (total / np.sqrt(squares)) ** 2 if squares > 1e-300 else 0.0
+
+
+def unreliable_figures(
+    config: Config, totals: Totals, figures: Mapping[str, Estimate], weighted: bool
+) -> set[str]:
+    sums = {name: float(values.sum()) for name, values in totals.items()}
+    thin = {
+        "ber_bound": _carriers(sums["ma_error"] + sums["bc_error"], sums["error_squares"])
+        < _ENOUGH,
+        "pep": _carriers(sums["pep"], sums["pep_squares"]) < _ENOUGH,
+        "outage": weighted
+        and config.target_rate
+        and _carriers(sums["outage"], sums["outage_squares"]) < _ENOUGH,
+    }
+    if config.reward in ("ber", "pep", "outage"):
+        few = _carriers(sums["earned"], sums["earned_squares"]) < _ENOUGH
+        half_width = figures["reward"].high - figures["reward"].mean
+        thin["reward"] = few and _UNSEEN * abs(sums["earned"]) / sums["slots"] >= half_width
+    few_errors = _carriers(sums["bit_errors"], sums["count_squares"]) < _ENOUGH_COUNTED
+    thin["ber"] = thin["per"] = few_errors and thin["ber_bound"]
+    return {name for name, is_thin in thin.items() if is_thin and not np.isnan(figures[name].mean)}
