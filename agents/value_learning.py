@@ -38,14 +38,23 @@ class ValueLearner:
         rollouts = settings.stage_steps // (settings.envs * settings.rollout)
         keys = replica_keys(self._about.seed, settings.envs)
         episode = Episode(keys, Domain.TRAINING, stage * rollouts, rollouts * settings.rollout)
-        batch = simulator.reset(episode)
+        batch = self._start(episode)
         for rollout in range(rollouts):
             if simulator.exhausted:  # the end of a trace
-                batch = simulator.reset(episode._replace(number=episode.number + rollout))
+                batch = self._start(episode._replace(number=episode.number + rollout))
             left = 1 - (stage * rollouts + rollout) / (settings.stages * rollouts)
             batch, slots, last = self._play(batch, settings.entropy * (0.3 + left))
             self._fit(slots, last, settings.learning_rate * max(left**2, 0.002))
             advance(settings.envs * settings.rollout)
+
+    def _start(self, episode: Episode) -> Observation:
+        """With `service` at its long-run total. The observation hides that total, so the quick
+        changes of an episode's first slots would pass for the rule.
+        """
+        simulator, config = self._simulator, self._about.config
+        batch = simulator.reset(episode)
+        simulator.buffers.service.fill(config.fairness_window / config.clusters / 2)
+        return batch
 
     def _look(self, batch: Observation) -> tuple[Situation, FloatArray, FloatArray, FloatArray]:
         """The situation, Q less the value [row, option], the value, and `_Slot.best`."""

@@ -19,6 +19,7 @@ from relay_env.toolkit import (
     MA,
     Options,
     buffer_levels,
+    by_buffer,
     merit_key,
     options_of,
     pairwise_error,
@@ -82,13 +83,13 @@ class Reader:
             show("unevenness", 3 * np.sqrt((shares**2).mean(axis=1, keepdims=True)))
         if self._links_matter:
             scaled = (options.merit - scaling.link_centre) / scaling.link_unit
-            # The distances show the runners-up, which fading may bring to the front.
-            links = batch["distance"][:, : 2 * config.links].reshape(rows, 2, config.buffers, -1)
-            ratios = (links / (links.max(axis=3, keepdims=True) + 1e-30)) ** 4
+            links = (by_buffer(config, batch[self._key]) - scaling.link_centre) / scaling.link_unit
+            costs = np.maximum(2 - links, 0.05)  # fading may bring the runners-up to the front
+            ratios = costs.min(axis=3, keepdims=True) / costs
             for mode, name in ((MA, "ma"), (BC, "bc")):
                 show(name, scaled[:, mode].clip(_WORST / 2, 2) / 2)
                 show(f"{name}_log", 1 - np.log(np.maximum(2 - scaled[:, mode], 0.05)).clip(max=6))
-                show(f"{name}_spread", np.log(ratios[:, mode].sum(axis=2) + 0.1) - 0.7)
+                show(f"{name}_spread", np.log(ratios[:, mode].sum(axis=2)) * 2 - 1.5)
         terms = options.merit
         for place in range(min(_PLACES, config.depth) if config.deadline or self._goodput else 0):
             if config.deadline:

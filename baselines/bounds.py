@@ -221,7 +221,13 @@ def _in_hindsight(config: Config, states: States, record: Record) -> Estimate:
         (fitting, terms), surprises = np.split(terms, [_FITTING_ROWS]), surprises[:, :slots]
         weights = fitted_charges(moves, fitting, surprises[:_FITTING_ROWS], config.depth)
         charges = surprises[_FITTING_ROWS:] @ weights
-    rewards = best_schedules(moves, terms, charges)[0]
+    # A free start and end flatter a short record. Its middle stands for an endless one.
+    edge = terms.shape[1] // 32 * (config.trace is None)
+    middle = slice(edge, terms.shape[1] - edge)
+    rewards, terms = (
+        best_schedules(moves, terms, charges)[0][:, middle].mean(axis=1),
+        terms[:, middle],
+    )
     if config.trace is not None or config.reward == "goodput":
         return _mean(rewards)
     # Slow fading makes some rows lucky. How lucky shows in their best terms, whose mean is cheap.

@@ -17,7 +17,7 @@ from relay_env.kernels.simd import LANES, item
 from relay_env.support.arrays import FloatArray, IntArray
 from relay_env.toolkit import Hindsight, by_buffer
 
-_SUCCESSORS = 20
+_SUCCESSORS = 12
 MOST_VALUES = 2**22  # slots × states, for sixteen rows at once
 
 
@@ -27,15 +27,26 @@ class Moves(NamedTuple):
     levels: IntArray  # [state, buffer]
 
 
-def _figures(config: Config, errors: FloatArray) -> FloatArray:
+def _figures(config: Config, errors: FloatArray, typical: float) -> FloatArray:
     """[row, buffer, figure]: what the worth of a buffer's level is taken to be linear in."""
-    links = by_buffer(config, errors) + 1e-30
-    best, several = np.log(links.min(axis=3)), np.log((links**-0.5).sum(axis=3))
-    lead = best.min(axis=2, keepdims=True) - best
-    chance = np.exp(lead) / np.exp(lead).sum(axis=2, keepdims=True)
-    overall = np.broadcast_to((best * chance).sum(axis=2, keepdims=True), best.shape)
-    figures = best, several, 4 * chance, overall, best * chance, np.exp(lead / 2)
-    return np.concatenate(figures, axis=1).transpose(0, 2, 1)
+    links = by_buffer(config, errors) + np.float32(1e-30)
+    own = np.log(links.min(axis=3) / np.float32(typical))  # [row, mode, buffer], like all below
+    several = np.log((np.float32(typical) / links).sum(axis=3))
+    lead = np.exp(own.min(axis=2, keepdims=True) - own)
+    chance = lead / lead.sum(axis=2, keepdims=True)  # of being the mode's choice
+    overall = (own * chance).sum(axis=2, keepdims=True)
+    round_trip = np.logaddexp(own[:, :1], own[:, 1:])
+    busy = np.exp(1.5 * (round_trip.min(axis=2, keepdims=True) - round_trip))
+    busy /= busy.sum(axis=2, keepdims=True)  # the share of the traffic that the buffer may get
+    usual = (round_trip * busy).sum(axis=2, keepdims=True)
+    other = own[:, ::-1]
+    figures = (
+        *(own, several, several**2, chance, lead**0.5, overall, busy, usual),
+        *(own * partner for partner in (own, other, chance, overall, busy, usual)),
+        *(chance * chance[:, ::-1], chance * other, np.tanh(own - usual)),
+        *(np.exp(x.clip(max=2)) for x in (own, own / 2, overall)),
+    )
+    return np.concatenate(np.broadcast_arrays(*figures), axis=1).transpose(0, 2, 1)
 
 
 class Surprises:
@@ -44,24 +55,31 @@ class Surprises:
     def __init__(self, config: Config, hindsight: Hindsight) -> None:
         self._config, self._hindsight = config, hindsight
         self._forecast: FloatArray | None = None
+        self._typical = 0.0
 
     def __call__(self) -> FloatArray:
         config, hindsight = self._config, self._hindsight
-        now, before = _figures(config, hindsight.link_errors()), self._forecast
+        errors = hindsight.link_errors()
+        self._typical = (
+            self._typical or float(np.median(by_buffer(config, errors).min(axis=(2, 3)))) + 1e-20
+        )
+        now, before = _figures(config, errors, self._typical), self._forecast
         drawn = np.concatenate(list(hindsight.successors(_SUCCESSORS)))
-        self._forecast = _figures(config, drawn).reshape(_SUCCESSORS, *now.shape).mean(axis=0)
+        self._forecast = (
+            _figures(config, drawn, self._typical).reshape(_SUCCESSORS, *now.shape).mean(axis=0)
+        )
         return now - (now if before is None else before)
 
 
 def best_schedules(
     moves: Moves, terms: FloatArray, charges: FloatArray
 ) -> tuple[FloatArray, IntArray]:
-    """Each row's reward per slot, and its states [row, slot]. It may start and end in any state.
+    """The rewards less charges, and the states, each [row, slot]. Any state may start or end.
 
     `terms` is [row, slot, option] and `charges` [row, slot, buffer, level]. Rows come in 16s.
     """
     rows, slots, _ = terms.shape
-    totals, paths = np.zeros(rows), np.zeros((rows, slots), np.int64)
+    earned, paths = np.zeros((rows, slots)), np.zeros((rows, slots), np.int64)
     values = np.zeros((slots + 1, len(moves.sure), LANES), np.float32)
     tables = (
         np.ascontiguousarray(t, kind) for t, kind in zip(moves, ("i8", "f4", "i8"), strict=True)
@@ -70,8 +88,8 @@ def best_schedules(
     for first in range(0, rows, LANES):
         part = slice(first, first + LANES)
         lanes = (np.ascontiguousarray(np.moveaxis(x[part], 0, -1), "f4") for x in (terms, charges))
-        _solve(moves, *lanes, values, totals[part], paths[part])
-    return totals / slots, paths
+        _solve(moves, *lanes, values, earned[part], paths[part])
+    return earned, paths
 
 
 def fitted_charges(
@@ -81,7 +99,9 @@ def fitted_charges(
     unit, shape = float(terms.max(axis=2).std()) or 1.0, (surprises.shape[3], depth + 1)
     # Whitened figures, and weights that sum to 0 over the levels, make the search well scaled.
     flat = surprises.reshape(-1, shape[0]).astype(float)
-    sizes, axes = np.linalg.eigh(flat.T @ flat / len(flat))
+    spreads = flat.std(axis=0) + 1e-30
+    sizes, axes = np.linalg.eigh(flat.T @ flat / len(flat) / np.outer(spreads, spreads))
+    axes /= spreads[:, None]
     whiten, centre = (
         axes / np.sqrt(sizes + 1e-4 * sizes.max() + 1e-30),
         np.eye(depth + 1) - 1 / (depth + 1),
@@ -96,7 +116,7 @@ def fitted_charges(
         return rewards.mean() / unit, (whiten.T @ slope @ centre).ravel()
 
     start = np.zeros(shape[0] * shape[1])
-    return weights(minimize(bound, start, jac=True, method="L-BFGS-B", options={"maxfun": 50}).x)
+    return weights(minimize(bound, start, jac=True, method="L-BFGS-B", options={"maxfun": 80}).x)
 
 
 @Kernel
@@ -105,7 +125,7 @@ def _solve(
     terms: FloatArray,
     charges: FloatArray,
     values: FloatArray,
-    totals: FloatArray,
+    earned: FloatArray,
     paths: IntArray,
 ) -> None:
     """Rows run along the lanes. Values are kept relative to state 0's, for precision."""
@@ -113,8 +133,6 @@ def _solve(
     buffers, levels = charges.shape[1:3]
     for slot in range(slots - 1, -1, -1):
         later, now, term, charge = values[slot + 1], values[slot], terms[slot], charges[slot]
-        for lane in range(LANES):
-            totals[lane] += later[0, lane]
         for state in range(states):
             best = simd.floats(-np.inf)
             for option in range(options):
@@ -130,7 +148,6 @@ def _solve(
         state = 0
         for other in range(states):
             state = other if values[0, other, lane] > values[0, state, lane] else state
-        totals[lane] += values[0, state, lane]
         for slot in range(slots):
             paths[lane, slot], most, chosen = state, -np.inf, 0
             for option in range(options):
@@ -138,4 +155,7 @@ def _solve(
                 worth += moves.sure[state, option] + terms[slot, option, lane]
                 if worth > most:
                     most, chosen = worth, option
+            earned[lane, slot] = moves.sure[state, chosen] + terms[slot, chosen, lane]
+            for b in range(buffers):
+                earned[lane, slot] -= charges[slot, b, moves.levels[state, b], lane]
             state = moves.following[state, chosen]

@@ -30,6 +30,9 @@ Changes = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="FIELD=VALUE", help="Change a field; repeatable."),
 ]
+RareEvents = Annotated[
+    bool, typer.Option("--rare-events", help="Estimate tiny error rates by importance sampling.")
+]
 Workers = Annotated[int | None, typer.Option(help="Local processes. [default: one per core]")]
 Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")
@@ -71,7 +74,7 @@ def compare(
             metavar="[POLICY]...",
             help="A baseline's name, 'rules' for all of them, 'shipped', a run folder, "
             "module:function, file.py:function, or a Stable-Baselines3 .zip (which is unpickled). "
-            "MW-Max-Link and the optimum are always included. [default: rules]",
+            "MW-Max-Link, the best rule and the optimum are always included. [default: rules]",
         ),
     ] = None,
     changes: Changes = None,
@@ -80,12 +83,15 @@ def compare(
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Also save the table and plot.")
     ] = None,
+    rare_events: RareEvents = False,
 ) -> None:
     """Rank policies on the same channels, with paired intervals."""
     from relay_bench import comparison
 
     with _no_exit():
-        comparison.run(env_id, _fields(changes), policies or ["rules"], slots, seed, out)
+        comparison.run(
+            env_id, _fields(changes), policies or ["rules"], slots, seed, out, rare_events
+        )
 
 
 @app.command()
@@ -123,12 +129,13 @@ def sweep(
     out: Out,
     workers: Workers = None,
     scheduler: Scheduler = None,
+    rare_events: RareEvents = False,
 ) -> None:
     """Run a grid of networks, policies and seeds. Finished points are kept and skipped."""
     from relay_bench import sweep_file, sweeping
 
     with _no_exit():
-        plan = sweep_file.read(file)
+        plan = sweep_file.read(file, rare_events)
     raise typer.Exit(sweeping.run([plan], out, workers, scheduler))
 
 
@@ -157,11 +164,28 @@ def report(
 
 
 @app.command()
-def leaderboard(slots: Slots = 1_000_000, seed: Seed = 0) -> None:
-    """Print, for every id, the shipped agent beside the best tuned rule and the optimum."""
+def leaderboard(
+    slots: Slots = 1_000_000,
+    seed: Seed = 0,
+    policies: Annotated[
+        list[str] | None,
+        typer.Argument(
+            metavar="[POLICY]...",
+            help="Further rows, named as for compare. {id} in a name stands for each id.",
+        ),
+    ] = None,
+    ids: Annotated[
+        list[str] | None, typer.Option("--id", metavar="ID", help="Only this id; repeatable.")
+    ] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Also save the table and its picture.")
+    ] = None,
+) -> None:
+    """For every id: MW-Max-Link, the best rule, the shipped agent and the ceiling."""
     from relay_bench import leaderboard
 
-    print(leaderboard.markdown(slots, seed))
+    with _no_exit():
+        print(leaderboard.markdown(slots, seed, policies or (), ids or (), out))
 
 
 @app.command()

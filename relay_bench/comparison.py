@@ -14,13 +14,13 @@ from rich.text import Text
 
 import baselines
 from relay_bench import policies, records
-from relay_bench.policies import BASELINE, OPTIMUM
+from relay_bench.policies import BASELINE, BEST_RULE, OPTIMUM
 from relay_bench.text import as_percent, with_interval
 from relay_env import Config, Estimate, Result, compare, evaluate, scenario
 from relay_env.scenarios import network_id
 from relay_env.support.progress import progress_bar
 from relay_env.support.validation import whole_number
-from relay_env.toolkit import PolicyLike, checked_seed
+from relay_env.toolkit import MARK_MEANS, PolicyLike, checked_seed
 
 _KNOBS = 0, 0.125, 0.25, 0.5, 1, 2, 4
 _DELAY_WEIGHTS = 0, 0.01, 0.03, 0.1, 0.3, 1, 3, 10  # in units of the optimum's link error
@@ -33,16 +33,18 @@ def run(
     slots: int,
     seed: int,
     out: Path | None,
+    rare_events: bool = False,
 ) -> None:
     env_id, config = network_id(env_id), scenario(env_id, **fields)
     whole_number("slots", slots, 1, 10**10), checked_seed(seed)
     if out:
         out.mkdir(parents=True, exist_ok=True)
     entrants, notes = gather(env_id, config, names)
-    results = compare(entrants, config, slots, seed, progress=True)
+    results = compare(entrants, config, slots, seed, progress=True, rare_events=rare_events)
     network = policies.network_name(env_id, config)
     if "TW-Max-Min" in results and not (config.reciprocal and config.coherence_slots > 1):
         notes.append("TW-Max-Min sends its BC blind here. Its own network is TWMaxMin-v0.")
+    notes += [MARK_MEANS] * any(result.unreliable for result in results.values())
     _print(results, network, notes)
     if out:
         points = []
@@ -58,13 +60,13 @@ def run(
 def gather(
     env_id: str, config: Config, names: Sequence[str]
 ) -> tuple[dict[str, PolicyLike], list[str]]:
-    """The policies by label, with the baseline and any optimum, and notes for the reader."""
+    """The policies by label, with the references, and notes for the reader."""
     names = [
         rule
         for name in names
         for rule in (policies.rules_for(config) if name == "rules" else [name])
     ]
-    sources = {policies.parse(name, env_id): name for name in [BASELINE, *names]}
+    sources = {policies.parse(name, env_id): name for name in [BASELINE, *names, BEST_RULE]}
     entrants, notes = {}, []
     for source in sorted(
         sources, key=lambda s: s.kind == "rule"
@@ -93,6 +95,12 @@ def _extra_figures(results: Mapping[str, Result]) -> list[str]:
     config, figures = results[BASELINE].config, []
     if config.fairness_weight:
         figures.append("fairness")
+    if config.target_rate:
+        figures.append("outage")
+    if len(config.power_levels_db) > 1:
+        figures.append("energy")
+    if min(result.bit_errors for result in results.values()) < 100:
+        figures.append("ber_bound")
     if config.deadline:
         figures += ["delay_p99", "drop_rate"]
     faults = "parked", "invalid_share"
@@ -154,7 +162,14 @@ def _plot(
             runs = []
             for policy in curve:
                 runs.append(
-                    evaluate(policy, config.replace(reward="ber"), slots, seed, progress=False)
+                    evaluate(
+                        policy,
+                        config.replace(reward="ber"),
+                        slots,
+                        seed,
+                        progress=False,
+                        rare_events=results[BASELINE].rare_events,
+                    )
                 )
                 advance(1)
             x, y = zip(*((run.delay.mean, getattr(run, figure).mean) for run in runs), strict=True)

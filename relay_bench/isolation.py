@@ -67,6 +67,7 @@ def serve() -> None:
     os.dup2(2, 1)
     warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
     warnings.filterwarnings("ignore", "trace ")  # the sweep said it when it read its plan
+    warnings.filterwarnings("ignore", "the intervals of")  # it says this once, at the end
     waiting: queue.SimpleQueue[bytes] = queue.SimpleQueue()
     threading.Thread(target=_listen, args=(requests, waiting), daemon=True).start()
     while True:

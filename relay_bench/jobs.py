@@ -45,6 +45,7 @@ class Job(NamedTuple):
     policy: Source | agents.TrainSettings  # settings: train an agent on this network first
     seed: int
     stop: Stop
+    rare_events: bool = False
 
     def files(self) -> dict[str, Path]:
         """The user's files that the result depends on, by role."""
@@ -80,7 +81,7 @@ class Job(NamedTuple):
         config |= {
             k: pickle.dumps(v).hex() for k, v in self.config if str(v).startswith("__main__:")
         }
-        stop = self.stop.model_dump() if with_stop else None
+        stop = (self.stop.model_dump(), self.rare_events) if with_stop else None
         return digest([code_digest(), config, policy, files, self.seed, stop])
 
 
@@ -113,6 +114,7 @@ def run(job: Job, code: str, trained: bytes | None, sent: Mapping[str, bytes | P
             source = Source("run", "", file=str(file))
         policy = policies.build(source, config)
         targets: dict[str, Any] = job.stop.model_dump(exclude={"max_slots"})
+        targets["rare_events"] = job.rare_events
         result = evaluate(
             policy, config, job.stop.max_slots, job.seed, threads=1, progress=False, **targets
         )

@@ -12,10 +12,11 @@ from pydantic import BeforeValidator, Field, model_validator
 import agents
 from relay_bench import policies
 from relay_bench.jobs import Job, Stop
+from relay_bench.slopes import SLOPE
 from relay_env import FIGURES, Config, scenario
 from relay_env.scenarios import network_id
 from relay_env.support.validation import Settings, Whole, choice, unknown
-from relay_env.toolkit import trace_notes
+from relay_env.toolkit import trace_notes, why_channels_have_memory
 
 MAX_POINTS = 10_000
 FILE_VERSION = 1
@@ -41,7 +42,7 @@ class Entrant(Settings):
 
 
 class Chart(Settings):
-    y: Annotated[str, BeforeValidator(lambda value: choice("figure", value, FIGURES))]
+    y: Annotated[str, BeforeValidator(lambda value: choice("figure", value, (*FIGURES, SLOPE)))]
     x: str | None = None  # by default the grid's first field
 
 
@@ -66,6 +67,7 @@ class Sweep(Settings):
         default_factory=dict
     )
     stop: Stop = Stop()
+    rare_events: bool = False
     plots: tuple[Chart, ...] = (Chart(y="ber"),)
 
 
@@ -98,6 +100,8 @@ def expand(name: str, sweep: Sweep, folder: Path = Path()) -> Plan:
     plots = [
         {"y": p.y, "x": choice("x axis", p.x, sweep.grid) if p.x else first} for p in sweep.plots
     ]
+    if any(p["y"] == SLOPE and (p["x"] == "snr_db" or "snr_db" not in sweep.grid) for p in plots):
+        raise ValueError(f"a plot of {SLOPE} needs snr_db in the grid, and another field as x")
     entries, labels = [], set()
     for entrant in sweep.policies:
         own = list(_entries(sweep, entrant, folder))
@@ -131,6 +135,10 @@ def _entries(sweep: Sweep, entrant: Entrant, folder: Path) -> Iterator[Entry]:
         seen.add(config)
         network = policies.network_name(env_id, config, ignoring=sweep.grid)
         grid = config.model_dump(mode="json", include=set(sweep.grid))
+        if sweep.rare_events and (memory := why_channels_have_memory(config)):
+            raise ValueError(
+                f"rare_events needs channels that are independent from slot to slot: {memory}"
+            )
         if config.trace:
             config = config.replace(trace=(folder / Path(config.trace).expanduser()).absolute())
             for note in trace_notes(config):
@@ -138,7 +146,7 @@ def _entries(sweep: Sweep, entrant: Entrant, folder: Path) -> Iterator[Entry]:
         if isinstance(source, policies.Source):
             policies.check(source, config)
         for seed in dict.fromkeys(sweep.seeds):
-            job = Job(config, source, seed, sweep.stop)
+            job = Job(config, source, seed, sweep.stop, sweep.rare_events)
             yield Entry(
                 entrant.label or label,
                 network,

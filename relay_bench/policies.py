@@ -5,6 +5,7 @@ import importlib.util
 import re
 import sys
 from collections.abc import Callable, Container
+from functools import partial
 from pathlib import Path
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -17,19 +18,27 @@ from relay_env.support import plugins
 from relay_env.support.validation import unknown
 from relay_env.toolkit import PolicyLike, config_for
 
-BASELINE, OPTIMUM = "MW-Max-Link", "Optimal"
+BASELINE, OPTIMUM, BEST_RULE = "MW-Max-Link", "Optimal", "Best-Rule"
 RULES: dict[str, Callable[[Config], baselines.Scheduler]] = {
     BASELINE: baselines.MWMaxLink,
     "TW-Max-Link": baselines.TWMaxLink,
     "TW-Max-Min": baselines.TWMaxMin,
     "Greedy": baselines.Greedy,
     "Random": baselines.RandomValid,
+    "Max-Link": baselines.MaxLink,
+    "Max-Max": baselines.MaxMax,
+    "Max-Min": baselines.MaxMin,
+    "Backpressure": partial(baselines.tuned, baselines.Backpressure),
+    "Predictive": partial(baselines.tuned, baselines.Predictive),
+    "Buffer-State": partial(baselines.tuned, baselines.BufferState),
+    BEST_RULE: baselines.best_rule,
     OPTIMUM: baselines.Optimal,
 }
 RULES_WITH_KNOB: dict[str, Callable[[Config, float], baselines.Scheduler]] = {
     "Buffer-Aware": baselines.BufferAwareMaxLink,
     "Fair": baselines.FairMaxLink,
     "Deadline": baselines.DeadlineMaxLink,
+    "Inversion": baselines.ChannelInversion,
 }
 
 
@@ -46,7 +55,14 @@ class Source(NamedTuple):
 def rules_for(config: Config) -> list[str]:
     """The analytic rules that apply to a task."""
     names = [BASELINE, "TW-Max-Link", "TW-Max-Min", "Greedy", "Buffer-Aware"]
-    return names + ["Fair"] * bool(config.fairness_weight) + ["Deadline"] * bool(config.deadline)
+    special = {
+        "Fair": config.fairness_weight,
+        "Deadline": config.deadline,
+        "Max-Link": config.users == 1,
+        "Max-Max": config.users == 1,
+        "Inversion": len(config.power_levels_db) > 1,
+    }
+    return [*names, *(name for name, applies in special.items() if applies), BEST_RULE]
 
 
 def _plain(name: str) -> str:
@@ -57,7 +73,7 @@ def parse(text: str, env_id: str, folder: Path = Path()) -> Source:
     """Paths are taken from `folder`. No policy is built and no user's code runs."""
     name, at, knob = text.strip().partition("@")
     for known, rule in (RULES | RULES_WITH_KNOB).items():
-        if _plain(name) in (_plain(known), _plain(rule.__name__)):
+        if _plain(name) in (_plain(known), _plain(getattr(rule, "__name__", known))):
             return Source("rule", known, _knob(known, knob) if at else None)
     if text.lower() == "shipped" or text in SCENARIOS:
         return Source("shipped", text if text in SCENARIOS else env_id)
@@ -152,10 +168,17 @@ _BUILDERS: dict[str, Callable[[Source, Config], PolicyLike]] = {
 }
 
 
+def rule_name(rule: PolicyLike) -> str:
+    known = (name for name in RULES if _plain(name) == _plain(type(rule).__name__))
+    return next(known, type(rule).__name__)
+
+
 def label(source: Source, policy: PolicyLike, text: str) -> str:
     """What a table calls a policy that was named `text`."""
     if source.kind != "rule":
         return text
+    if source.name == BEST_RULE:
+        return f"{BEST_RULE} ({rule_name(policy)})"
     return f"{source.name}@{policy.knob:g}" if hasattr(policy, "knob") else source.name
 
 

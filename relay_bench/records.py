@@ -12,13 +12,15 @@ from relay_env.support.storage import write_atomically
 from relay_env.support.versions import versions
 from relay_env.toolkit import COUNTS
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # 1 lacks the marks of unreliable figures, and the figures in `_ADDED`
+_ADDED = {"outage": 0.0, "energy": 1.0}  # as they were on every network of format 1
 Point: TypeAlias = dict[str, Any]
 
 
-def stored_figures(figures: Mapping[str, Estimate]) -> dict[str, dict[str, float | None]]:
+def stored_figures(figures: Mapping[str, Estimate]) -> dict[str, dict[str, Any]]:
     return {
         name: {end: finite_or_none(value) for end, value in figure._asdict().items()}
+        | ({"unreliable": True} if figure.unreliable else {})
         for name, figure in figures.items()
     }
 
@@ -29,6 +31,7 @@ def point_of(result: Result, config: Mapping[str, Any]) -> Point:
         "format": FORMAT_VERSION,
         "config": dict(config),
         **{name: getattr(result, name) for name in COUNTS},
+        "rare_events": result.rare_events,
         "figures": stored_figures(result.figures()),
         "clusters": [stored_figures(cluster._asdict()) for cluster in result.clusters],
         "versions": versions(),
@@ -36,8 +39,9 @@ def point_of(result: Result, config: Mapping[str, Any]) -> Point:
 
 
 def estimate(point: Point, figure: str) -> Estimate:
-    ends = (point["figures"][figure][end] for end in Estimate._fields)
-    return Estimate(*(math.nan if end is None else end for end in ends))
+    stored = point["figures"].get(figure) or dict.fromkeys(Estimate._fields, _ADDED[figure])
+    ends = (math.nan if stored[end] is None else stored[end] for end in Estimate._fields)
+    return Estimate(*ends).marked(bool(stored.get("unreliable")))
 
 
 def read(path: Path) -> dict[str, Any]:
@@ -47,9 +51,9 @@ def read(path: Path) -> dict[str, Any]:
         version = content["format"]
     except (ValueError, KeyError, TypeError):
         raise ValueError(f"{path} is damaged, or was not written by relay-bench") from None
-    if version != FORMAT_VERSION:
+    if version not in range(1, FORMAT_VERSION + 1):
         raise ValueError(
-            f"{path} has format {version}; this release reads {FORMAT_VERSION}: upgrade"
+            f"{path} has format {version}; this release reads up to {FORMAT_VERSION}: upgrade"
         )
     return content
 
@@ -65,6 +69,9 @@ def _flat(point: Point) -> dict[str, Any]:
     row = {key: value for key, value in point.items() if not isinstance(value, dict | list)}
     for name, figure in point["figures"].items():
         row |= {name: figure["mean"], f"{name}_low": figure["low"], f"{name}_high": figure["high"]}
+    row["unreliable"] = " ".join(
+        name for name in point["figures"] if estimate(point, name).unreliable
+    )
     for name, value in point["config"].items():  # `reward` is both a figure and a field
         row[f"{name}_kind" if name in row else name] = (
             json.dumps(value) if isinstance(value, list) else value

@@ -11,6 +11,7 @@ from filelock import FileLock
 
 from relay_bench import plotting, records
 from relay_bench.records import Point
+from relay_bench.slopes import SLOPE, slopes
 from relay_bench.store import Store
 from relay_bench.text import as_latex, for_plot, with_interval
 from relay_env import Estimate
@@ -45,10 +46,14 @@ def _section(store: Store, sweep: Mapping[str, Any]) -> dict[str, Any]:
     images = []
     for plot in sweep["plots"] if points else ():
         stem = store.folder / "figures" / f"{sweep['name']}_{plot['y']}_vs_{plot['x'] or 'policy'}"
-        _draw(stem, points, plot["x"], plot["y"])
+        _draw(stem, slopes(points) if plot["y"] == SLOPE else points, plot["x"], plot["y"])
         data = base64.b64encode(stem.with_name(f"{stem.name}.png").read_bytes()).decode()
         images.append({"name": stem.name, "data": data})
-    table = sweep["table"] or _table(points, dict.fromkeys(plot["y"] for plot in sweep["plots"]))
+    figures = dict.fromkeys(plot["y"] for plot in sweep["plots"])
+    if SLOPE in figures:
+        table = _table(slopes(points), [SLOPE])
+    else:
+        table = sweep["table"] or _table(points, figures)
     write_atomically(store.folder / "tables" / f"{sweep['name']}.tex", as_latex(table))
     return {
         "title": sweep["title"],
@@ -107,4 +112,4 @@ def _draw(stem: Path, points: Sequence[Point], x: str | None, y: str) -> None:
 def _over_seeds(estimates: Sequence[Estimate]) -> Estimate:
     """The seeds' mean, with a bar that spans all their intervals."""
     mean, low, high = np.array(estimates).T
-    return Estimate(mean.mean(), low.min(), high.max())
+    return Estimate(mean.mean(), low.min(), high.max()).marked(any(e.unreliable for e in estimates))

@@ -59,6 +59,13 @@ def run(
         )
         return 1
     describe()
+    points = filter(None, map(store.point, entries))
+    if doubted := sum(any(f.get("unreliable") for f in p["figures"].values()) for p in points):
+        print(
+            f"warning: {doubted} points have intervals that are marked as unreliable. Raise "
+            "max_slots, or set rare_events",
+            file=sys.stderr,
+        )
     print(
         f"{len(entries) - len(failures)} done, {len(failures)} failed. Report: {report.write(out)}"
     )

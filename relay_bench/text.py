@@ -8,6 +8,7 @@ from typing import Any
 
 from relay_env import Estimate
 from relay_env.support.display import number as number
+from relay_env.toolkit import MARK
 from relay_env.toolkit import with_interval as with_interval
 
 _LATEX = {
@@ -22,12 +23,16 @@ _LATEX = {
     "]": "{]}",
     "*": "{*}",
     "±": r"$\pm$",
+    MARK: r"$\dagger$",
     "\n": " ",
 }
 
 
 def as_percent(estimate: Estimate) -> str:
-    return f"{100 * estimate.mean:.1f}% ± {100 * (estimate.high - estimate.mean):.1f}"
+    return (
+        f"{100 * estimate.mean:.1f}% ± {100 * (estimate.high - estimate.mean):.1f}"
+        + f" {MARK}" * estimate.unreliable
+    )
 
 
 def as_csv(rows: Sequence[Mapping[str, Any]]) -> str:
@@ -56,7 +61,8 @@ def as_latex(rows: Sequence[Sequence[str]]) -> str:
 
 
 def as_markdown(rows: Iterable[Sequence[str]]) -> str:
-    header, *body = (f"| {' | '.join(row)} |" for row in rows)
+    cells = ([cell.replace("|", "&#124;").replace("<", "&lt;") for cell in row] for row in rows)
+    header, *body = (f"| {' | '.join(row)} |" for row in cells)
     return "\n".join([header, "|---" * (header.count(" | ") + 1) + "|", *body])
 
 

@@ -20,7 +20,7 @@ SCENARIOS: dict[str, dict[str, Any]] = {
     "MWMaxLinkDeadline-v0": {"deadline": 8, "reward": "goodput", "initial_fill": 0.0},
     "MWMaxLinkPower-v0": {
         "power_levels_db": (-6.0, -3.0, -1.0, 0.0, 1.0, 3.0),
-        "energy_weight": 3e-3,
+        "energy_weight": 3.5e-3,
     },
     "OneWayMaxLink-v0": {
         "clusters": 1,

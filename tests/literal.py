@@ -110,3 +110,15 @@ def normals(key, counter, block, count):
     angle = (angular << 2 | 2).astype(np.uint32).view(np.int32) * np.pi / 4 / 2**31
     x, y, swap = radius * np.cos(angle), radius * np.sin(angle), angular >> 30 & 1
     return np.stack([np.where(swap, y, x), np.where(swap, x, y)], axis=1).ravel()[:count]
+
+
+def alamouti(first, second, x1, x2, energy):
+    """What a user gets, without noise, in the code's two symbol times. x is [symbol, stream]."""
+    g = (energy / 2) ** 0.5
+    return g * (x1 @ first.T + x2 @ second.T), g * (-x2.conj() @ first.T + x1.conj() @ second.T)
+
+
+def alamouti_pairs(first, second, energy, modulation):
+    """Every pair of words: its bits [pair, 2·stream, bit], and both symbol times side by side."""
+    bits, x = candidates(2 * len(first), modulation)
+    return bits, np.hstack(alamouti(first, second, *np.hsplit(x, 2), energy))

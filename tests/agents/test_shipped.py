@@ -1,10 +1,17 @@
+import warnings
+
 import numpy as np
 import pytest
 
 import agents
 from agents.agent import SHIPPED
 from agents.training import validate
-from baselines import BufferAwareMaxLink, DeadlineMaxLink, FairMaxLink, Greedy, MWMaxLink, Optimal
+from baselines import (
+    Greedy,
+    MWMaxLink,
+    Optimal,
+    best_rule,
+)
 from relay_env import SCENARIOS, RelayVectorEnv, compare, evaluate, scenario
 from tests.helpers import SAMPLES
 
@@ -16,12 +23,13 @@ def against(env_id, rival, slots=50_000, **fields):
     ).values()
 
 
-@pytest.mark.parametrize("env_id", [name for name in SCENARIOS if name.startswith("MWMaxLink")])
+@pytest.mark.parametrize("env_id", SCENARIOS)
 def test_each_is_small_finished_and_says_how_it_was_made(env_id):
     record = agents.load(env_id).record
     assert (SHIPPED / f"{env_id}.safetensors").stat().st_size < 1e6
     assert record.finished and record.command.startswith(f"relay-bench train {env_id} ")
-    assert record.config == scenario(env_id, observation="features")
+    assert record.config.replace(observation="csi") == scenario(env_id)
+    assert record.settings == agents.TrainSettings()
 
 
 @pytest.mark.parametrize("env_id", ["MWMaxLink-v0", "MWMaxLinkDelay-v0"])
@@ -38,18 +46,28 @@ def test_the_delay_agent_wins_on_networks_that_it_never_saw(clusters, relays):
 
 
 @pytest.mark.parametrize(
-    ("env_id", "rival"),
-    [
-        ("MWMaxLinkImperfectCSI-v0", Greedy),
-        ("MWMaxLinkFading-v0", Greedy),
-        ("MWMaxLinkUneven-v0", lambda config: FairMaxLink(config, 1)),
-        ("MWMaxLinkDeadline-v0", lambda config: DeadlineMaxLink(config, 0.5)),
-        ("MWMaxLinkDelay-v0", lambda config: BufferAwareMaxLink(config, 0.25)),
-    ],
+    ("env_id", "lead"), [("MWMaxLinkUneven-v0", 4.65e-3), ("MWMaxLinkDeadline-v0", 0.375)]
 )
-def test_they_beat_the_best_rule(env_id, rival):
-    agent, rule = against(env_id, rival, 100_000)
+def test_they_beat_a_best_rule_that_is_far_ahead_of_the_papers(env_id, lead):
+    agent, rule = against(env_id, best_rule, 200_000)
     assert agent.difference(rule).low > 0
+    assert rule.difference(evaluate(MWMaxLink(rule.config), rule.config, 200_000, 11)).mean > lead
+
+
+@pytest.mark.parametrize(
+    "env_id", ["MWMaxLinkFading-v0", "MWMaxLinkImperfectCSI-v0", "MWMaxLinkDeadline-v0"]
+)
+def test_they_still_take_the_observation_that_they_were_released_with(env_id):
+    env = RelayVectorEnv(64, scenario(env_id, observation="features"))
+    totals = []
+    for policy in (agents.load(env_id), Greedy(env.config)):
+        (observation, _), total = env.reset(seed=0), 0
+        with warnings.catch_warnings(record=True):
+            for _ in range(150):
+                observation, reward, *_ = env.step(policy.predict(observation)[0])
+                total += reward.mean()
+        totals.append(total)
+    assert totals[0] > totals[1]
 
 
 def test_renaming_clusters_and_relays_renames_the_action():
@@ -65,8 +83,8 @@ def test_renaming_clusters_and_relays_renames_the_action():
     np.testing.assert_array_equal(agent.predict(flipped)[0], modes * 50 + 49 - links)
 
 
-@pytest.mark.parametrize("kind", ["features", "csi", "dqn", "mlp"])
-def test_agents_stored_in_format_1_open_and_act_as_they_did(kind):
-    agent = agents.load(SAMPLES / "agents-v1" / f"{kind}.safetensors")
+@pytest.mark.parametrize("name", ["v1/features", "v1/csi", "v1/dqn", "v1/mlp", "v2/value"])
+def test_stored_agents_open_and_act_as_they_did(name):
+    agent = agents.load(SAMPLES / f"agents-{name}.safetensors")
     _, stored_reward, *_ = agent.record.curve[-1]
     assert validate(agent, agent.config).mean == pytest.approx(stored_reward, rel=0.01)

@@ -39,7 +39,7 @@ def run(tmp_path_factory):
     return folder
 
 
-@pytest.mark.parametrize("kind", ["features", "csi", "dqn"])
+@pytest.mark.parametrize("kind", ["value", "features", "csi", "dqn"])
 def test_an_agent_clearly_learns_from_reward(kind, tmp_path):
     settings = TrainSettings(
         agent=kind, steps=40_000, envs=64, rollout=32, batch_size=256, link_model_steps=150_000
@@ -51,7 +51,7 @@ def test_an_agent_clearly_learns_from_reward(kind, tmp_path):
     assert results["agent"].invalid_share.mean == 0
 
 
-@pytest.mark.parametrize("kind", ["features", "csi", "mlp"])
+@pytest.mark.parametrize("kind", ["value", "features", "csi", "dqn", "mlp"])
 def test_an_interrupted_run_resumes_to_the_same_agent(kind, tmp_path):
     settings = TINY.replace(agent=kind)
     train(tmp_path / "whole", settings)
@@ -62,13 +62,17 @@ def test_an_interrupted_run_resumes_to_the_same_agent(kind, tmp_path):
     assert torch.equal(weights(tmp_path / "whole"), weights(tmp_path / "cut"))
 
 
-def test_dqn_repeats_under_one_seed_and_resumes(tmp_path):
-    settings = TINY.replace(agent="dqn")
-    train(tmp_path / "a", settings), train(tmp_path / "b", settings)
-    assert torch.equal(weights(tmp_path / "a"), weights(tmp_path / "b"))
+def test_a_run_of_the_earlier_default_kind_resumes_without_being_named(tmp_path):
     with pytest.raises(KeyboardInterrupt):
-        train(tmp_path / "cut", settings, on_checkpoint=interrupt)
-    assert train(tmp_path / "cut", settings, resume=True).record.finished
+        train(tmp_path, TINY.replace(agent="features"), on_checkpoint=interrupt)
+    assert train(tmp_path, resume=True).record.settings.agent == "features"
+
+
+@pytest.mark.parametrize("kind", ["value", "features", "dqn"])
+def test_the_shared_agents_train_on_the_other_systems(kind, tmp_path):
+    fields = {"broadcast": "alamouti", "antennas": 1, "power_levels_db": (0, 3), "target_rate": 0.5}
+    agent = train(tmp_path, TINY.replace(agent=kind, steps=1), NETWORK.replace(**fields))
+    assert evaluate(agent, agent.config, 2000, replicas=8).invalid_share.mean == 0
 
 
 def test_another_seed_gives_another_agent(run, tmp_path):
@@ -137,7 +141,7 @@ def test_an_agent_that_does_not_fit_says_why(run, tmp_path):
         agents.load(tmp_path, Config())
 
 
-@pytest.mark.parametrize("kind", ["features", "mlp"])
+@pytest.mark.parametrize("kind", ["value", "features", "mlp"])
 def test_two_thousand_actions_and_extreme_logits_keep_working(kind, tmp_path):
     config = Config(clusters=2, relays=500, buffer_size=2, packet_symbols=1, observation="features")
     agent = train(tmp_path, TINY.replace(agent=kind, steps=1), config)

@@ -65,7 +65,7 @@ def test_compare_ranks_users_own_code_between_the_references(bench, tmp_path):
         1,
     )
     assert float(rows["mine:first"]["reward_difference_high"]) < 0
-    assert len(json.loads((tmp_path / "out/comparison.json").read_text())["points"]) == 7
+    assert len(json.loads((tmp_path / "out/comparison.json").read_text())["points"]) == 8
     assert (tmp_path / "out/ber_delay.png").read_bytes().startswith(b"\x89PNG")
 
 
@@ -96,3 +96,15 @@ def test_no_output_fails_on_its_encoding(bench, tmp_path, monkeypatch, encoding)
 def test_a_policy_that_exits_is_an_error(bench, tmp_path):
     (tmp_path / "mine.py").write_text("raise SystemExit")
     assert "sys.exit" in bench("compare", "TWMaxLink-v0", "mine.py:rule", status=2).stderr
+
+
+def test_the_leaderboard_takes_users_policies_and_draws_them(bench, tmp_path, monkeypatch):
+    (tmp_path / "mine.py").write_text(OWN)
+    monkeypatch.setenv("PYTHONIOENCODING", "cp1252")
+    options = "--id", "TWMaxLink-v0", "--slots", 20_000, "--out", "out"
+    printed = bench("leaderboard", "mine.py:first", *options, encoding="cp1252").stdout
+    assert "Ceiling: the optimum" in printed and "Best rule: Backpressure" in printed
+    rows = csv.DictReader((tmp_path / "out/leaderboard.csv").read_text().splitlines())
+    closed = {row["policy"]: float(row["gap_closed"] or "nan") for row in rows}
+    assert closed["mine.py:first"] < 0 and closed["Shipped agent"] > 0.95
+    assert (tmp_path / "out/leaderboard.png").read_bytes().startswith(b"\x89PNG")

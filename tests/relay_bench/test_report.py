@@ -7,7 +7,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from relay_bench import plotting, report, text
+from relay_bench import plotting, records, report, text
+from relay_bench.slopes import slopes
 from relay_env import Config, Estimate
 from tests.helpers import SAMPLES
 
@@ -71,6 +72,49 @@ def test_any_label_is_one_csv_cell_and_no_formula(label):
 
 def test_a_newer_format_asks_for_an_upgrade(tmp_path):
     (tmp_path / "sweeps").mkdir()
-    (tmp_path / "sweeps/a.json").write_text('{"format": 2}')
-    with pytest.raises(ValueError, match=r"format 2.*upgrade"):
+    (tmp_path / "sweeps/a.json").write_text('{"format": 99}')
+    with pytest.raises(ValueError, match=r"format 99.*upgrade"):
         report.write(tmp_path)
+
+
+def test_a_sweep_marks_thin_points_everywhere_and_rare_events_mend_them(bench, tmp_path):
+    text = (
+        'policies = ["MW-Max-Link"]\nconfig = {clusters = 1, relays = 3}\ngrid.snr_db = [5, 20]\n'
+    )
+    (tmp_path / "s.toml").write_text(text + 'stop.max_slots = 40_000\nplots = [{y = "ber_bound"}]')
+    for folder, options in (("plain", []), ("rare", ["--rare-events"])):
+        done, thin = (
+            bench("sweep", "s.toml", "--out", folder, "--workers", 1, *options),
+            not options,
+        )
+        low, high = csv.DictReader((tmp_path / folder / "results.csv").read_text().splitlines())
+        assert not low["unreliable"] and ("ber_bound" in high["unreliable"]) == thin
+        assert ("unreliable" in done.stderr) == thin
+        assert ("†</td>" in (tmp_path / folder / "report.html").read_text(encoding="utf-8")) == thin
+        assert ("dagger" in (tmp_path / folder / "tables/s.tex").read_text()) == thin
+    assert float(high["ber_bound"]) == pytest.approx(5.71e-9, rel=0.2)
+
+
+def test_a_plot_crosses_an_unreliable_point(tmp_path):
+    with plotting.figure(tmp_path / "plot", "snr_db", "pep") as plot:
+        plot.series(
+            "a", [0, 1], [Estimate(1, 1, 1), Estimate(0.1, 0.1, 0.1).marked()], plotting.style(0)
+        )
+    crosses = [line.get_xydata().tolist() for line in plot.axes.lines if line.get_marker() == "x"]
+    assert crosses == [[[1, 0.1]], []]
+
+
+def test_the_slope_is_between_the_two_highest_snrs():
+    points = [
+        {"policy": "a", "seed": 0, "grid": {"snr_db": snr}, "config": {"snr_db": snr}}
+        | {"figures": records.stored_figures({"ber_bound": Estimate(value, value, value)})}
+        for snr, value in ((30, 1e-9), (0, 1), (25, 1e-7))
+    ]
+    (point,) = slopes(points)
+    assert records.estimate(point, "diversity").mean == pytest.approx(4)
+
+
+def test_results_stored_in_format_2_open_with_their_marks(tmp_path):
+    report.write(copy := shutil.copytree(SAMPLES / "results-v2", tmp_path / "results"))
+    points = json.loads((copy / "results.json").read_text())["points"]
+    assert [records.estimate(point, "pep").unreliable for point in points] == [False, True]

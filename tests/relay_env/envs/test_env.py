@@ -16,14 +16,14 @@ from relay_env import SCENARIOS, RelayEnv
 from tests.helpers import SAMPLES, assert_same, first_valid, random_valid
 
 
-@pytest.mark.parametrize("observation", ["csi", "features"])
+@pytest.mark.parametrize("observation", ["csi", "features", "full"])
 @pytest.mark.parametrize("env_id", SCENARIOS)
 def test_both_checkers_pass_without_a_warning(env_id, observation):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         check_env(
             gym.make(env_id, observation=observation).unwrapped,
-            skip_render_check=observation == "csi",
+            skip_render_check=observation != "features",
         )
         sb3_check_env(gym.make(env_id, observation=observation))
 
@@ -61,7 +61,10 @@ def test_stepping_before_a_reset_says_so():
             "ma_gain_db": st.sampled_from([-60, 0, 60]),
             "reward": st.sampled_from(["ber", "pep", "sum_rate", "goodput"]),
             "receiver": st.sampled_from(["ml", "zf", "mmse-sic"]),
-            "observation": st.sampled_from(["csi", "features"]),
+            "observation": st.sampled_from(["csi", "features", "full"]),
+            "feedback_delay": st.sampled_from([0, 1]),
+            "target_rate": st.sampled_from([None, 1]),
+            "power_levels_db": st.sampled_from([(0,), (-30, 30)]),
             "rician_k": st.sampled_from([0, 5]),
             "doppler": st.sampled_from([None, 0, 0.2]),
             "deadline": st.sampled_from([None, 2]),
@@ -113,7 +116,7 @@ def test_channels_depend_on_neither_the_actions_nor_the_kind_of_observation(env_
     (first, _), (second, _), rng = env.reset(seed=4), other.reset(seed=4), np.random.default_rng(0)
     for _ in range(20):
         np.testing.assert_array_equal(first["distance"], second["distance"])
-        first, second = env.step(first_valid(first))[0], other.step(rng.integers(20))[0]
+        first, second = env.step(first_valid(first))[0], other.step(rng.integers(6))[0]
 
 
 def test_data_and_noise_do_not_depend_on_earlier_actions():

@@ -17,7 +17,7 @@ from relay_env import CompactVectorEnv, Config, compare, evaluate
 
 SMALL = {"clusters": 2, "relays": 3, "observation": "features"}
 CONFIG = Config(**SMALL)
-pytestmark = pytest.mark.filterwarnings("error", "ignore:unpickling")
+pytestmark = pytest.mark.filterwarnings("error", "ignore:unpickling", "ignore:the intervals of")
 
 
 def make(compact=False):

@@ -1,0 +1,35 @@
+"""The diversity order: how fast `ber_bound` falls between a sweep's two highest SNRs."""
+
+import json
+from collections.abc import Sequence
+
+import numpy as np
+
+from relay_bench import records
+from relay_bench.records import Point
+from relay_env import Estimate
+
+SLOPE = "diversity"
+
+
+def slopes(points: Sequence[Point]) -> list[Point]:
+    """A point for each curve over `snr_db`, with the slope in decades per 10 dB as a figure."""
+    curves: dict[str, list[Point]] = {}
+    for point in points:
+        grid = {name: value for name, value in point["grid"].items() if name != "snr_db"}
+        curves.setdefault(json.dumps([point["policy"], point["seed"], grid]), []).append(
+            point | {"grid": grid}
+        )
+    found = []
+    for curve in (curve for curve in curves.values() if len(curve) > 1):
+        ends = sorted(curve, key=lambda point: point["config"]["snr_db"])[-2:]
+        decades = (ends[1]["config"]["snr_db"] - ends[0]["config"]["snr_db"]) / 10
+        estimates = [records.estimate(point, "ber_bound") for point in ends]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            mean, low, high = np.log10(estimates).T / decades
+            slope, half = mean[0] - mean[1], np.hypot(*(high - low)) / 2
+        estimate = Estimate(slope, slope - half, slope + half).marked(
+            any(e.unreliable for e in estimates)
+        )
+        found.append(ends[1] | {"figures": records.stored_figures({SLOPE: estimate})})
+    return found

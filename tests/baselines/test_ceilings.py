@@ -1,0 +1,128 @@
+"""Each bound against networks that can be solved exactly."""
+
+import itertools
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import baselines
+from baselines import Optimal, best_rule, bounds, ceiling, relaxation
+from baselines.ages import AgeStates
+from baselines.fairness_bound import least_cost
+from baselines.levels import LevelStates
+from relay_env import Config, RelayEnv, evaluate
+from tests.helpers import random_valid, standard_error
+
+TINY = Config(clusters=2, relays=2, buffer_size=4, delay_weight=1e-3)
+
+
+@pytest.fixture(autouse=True)
+def short_records(monkeypatch):
+    monkeypatch.setattr(bounds, "_SLOTS", 2**15)
+    monkeypatch.setattr(bounds, "_SOUNDED_SLOTS", 2**10)
+
+
+def slack(*estimates):
+    return 3.5 * np.linalg.norm([standard_error(estimate) for estimate in estimates])
+
+
+def test_where_there_is_an_optimum_it_is_the_ceiling_and_no_bound_is_below_it():
+    optimum = Optimal(TINY).predicted_reward
+    assert ceiling(TINY) == optimum
+    found = bounds.upper_bounds(TINY)
+    assert abs(found["values"].mean - optimum.mean) < slack(found["values"], optimum)
+    assert found["no buffers"].low > optimum.high
+
+
+def test_hindsight_stays_above_the_optimum_and_the_charges_bring_it_closer(monkeypatch):
+    """At the first zero of J0, doppler makes the slots independent again."""
+    config, optimum = (
+        TINY.replace(doppler=2.404825557695773 / 2 / np.pi),
+        Optimal(TINY).predicted_reward,
+    )
+    charged = bounds.upper_bounds(config)["hindsight"]
+    monkeypatch.setattr(bounds.Hindsight, "has_successors", False)
+    free = bounds.upper_bounds(config)["hindsight"]
+    assert optimum.mean - slack(charged, optimum) < charged.mean < (optimum.mean + free.mean) / 2
+
+
+def test_with_no_choice_an_outdated_network_earns_its_ceiling():
+    config = Config(clusters=1, relays=1, buffer_size=2, doppler=0.1, feedback_delay=1)
+    bound = bounds.upper_bounds(config)["hindsight"]
+    earned = evaluate(baselines.RandomValid(config), config).reward
+    assert abs(bound.mean - earned.mean) < slack(bound, earned)
+
+
+def test_the_best_schedule_in_hindsight_equals_brute_force():
+    states, rng = LevelStates(TINY, np.arange(2)), np.random.default_rng(0)
+    terms, charges = rng.normal(size=(16, 4, 4)), rng.normal(size=(16, 4, 2, 3))
+    moves = relaxation.Moves(states.following, np.where(states.valid, 0, -np.inf), states.levels)
+    best = np.full(16, -np.inf)
+    for start, *options in itertools.product(
+        itertools.product(range(3), repeat=2), *[range(4)] * 4
+    ):
+        levels, total = np.array(start), 0
+        for slot, option in enumerate(options):
+            total += terms[:, slot, option] - charges[:, slot, [0, 1], levels].sum(axis=1)
+            levels[option % 2] += 1 if option < 2 else -1
+            if not 0 <= levels[option % 2] <= 2:
+                break
+        else:
+            best = np.maximum(best, total)
+    np.testing.assert_allclose(
+        relaxation.best_schedules(moves, terms, charges)[0].sum(1), best, 1e-5
+    )
+
+
+def test_the_chain_of_ages_moves_as_the_network_does():
+    env = RelayEnv(TINY, deadline=4, initial_fill=0)
+    states, state, rng = AgeStates(env.config, np.arange(2)), 0, np.random.default_rng(0)
+    observation, _ = env.reset(seed=0)
+    for _ in range(300):
+        np.testing.assert_array_equal(states.valid[state], observation["action_mask"][::2])
+        action = random_valid(rng, observation)
+        observation, *_, info = env.step(action)
+        dropped, state = states.dropped[state, action // 2], states.following[state, action // 2]
+        assert (dropped, states.stored[state]) == (info["dropped"], info["stored"])
+
+
+def test_goodputs_bound_is_just_above_the_one_schedule_that_a_network_allows():
+    config = Config(clusters=1, relays=4, buffer_size=2, deadline=1, reward="goodput", snr_db=7)
+    bound, earned = (
+        min(bounds.upper_bounds(config).values()),
+        evaluate(best_rule(config), config).reward,
+    )
+    assert earned.mean - slack(bound, earned) < bound.mean < 1.08 * earned.mean
+
+
+@given(st.lists(st.floats(-0.05, 0.05), min_size=3, max_size=3), st.integers(0, 99))
+def test_no_service_costs_less_than_the_least(prices, seed):
+    config, rng = Config(clusters=3, fairness_weight=0.01), np.random.default_rng(seed)
+    service = rng.dirichlet([0.5] * 3, 20_000) * rng.choice([0.455, 0.545], (20_000, 1))
+    jain = service.sum(axis=1) ** 2 / (3 * (service**2).sum(axis=1))
+    least = (0.01 * (1 - jain) + service @ prices).min()
+    assert least - 2e-4 < least_cost(config, np.array(prices))[0] <= least + 1e-9
+
+
+def test_with_one_cluster_fairness_changes_no_ceiling_and_with_two_no_rule_passes_it():
+    alone = TINY.replace(clusters=1)
+    bound = min(bounds.upper_bounds(alone.replace(fairness_weight=0.01)).values())
+    optimum = Optimal(alone).predicted_reward
+    assert abs(bound.mean - optimum.mean) < slack(bound, optimum)
+    uneven = TINY.replace(cluster_gain_db=(2, -2), fairness_weight=0.02)
+    bound = min(bounds.upper_bounds(uneven).values())
+    assert 1.2 * bound.mean < evaluate(best_rule(uneven), uneven).reward.mean < bound.high
+
+
+def halved_rate(outcome):
+    return outcome["rate"] / 2
+
+
+def test_a_users_reward_has_a_best_rule_and_no_ceiling():
+    config = Config(clusters=1, relays=2, reward=halved_rate)
+    with pytest.raises(baselines.NoCeilingError, match="halved_rate"):
+        ceiling(config)
+    rewards = [evaluate(r(config), config, 20_000).reward for r in (best_rule, baselines.MWMaxLink)]
+    assert rewards[0].high > rewards[1].low
