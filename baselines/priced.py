@@ -17,6 +17,7 @@ from relay_env.support.arrays import FloatArray, IntArray, Observation
 from relay_env.support.validation import unknown
 from relay_env.toolkit import (
     BC,
+    LEAST_SPREAD,
     MA,
     buffer_levels,
     merit_key,
@@ -27,6 +28,7 @@ from relay_env.toolkit import (
 
 LEVEL, AGE, SHARE, INTACT, GAIN = range(5)  # the figures of a buffer that a rule may read
 FIGURES = 5
+_AMPLE_SNR = 200  # E·B'/4M, at which a link's error is about e^−200
 
 
 class Task(NamedTuple):
@@ -225,4 +227,13 @@ class BufferState(Priced):
         task = super()._task(config)
         if config.reward == "outage":  # good enough is no outage
             return task._replace(centre=0.0, unit=0.5)
+        plain = config.reward in ("ber", "pep") and config.receiver == "ml"
+        if plain and task.unit <= LEAST_SPREAD and len(config.energies) == 1:
+            # The link errors underflow. Any threshold on them would be an error floor.
+            self.key, self.reads = "distance", ("distance",)
+            enough = 4 * _AMPLE_SNR / (config.energy_per_antenna * float(config.energies[0]))
+            return task._replace(centre=2 * enough, unit=enough)
         return task
+
+    def tunable(self) -> list[str]:
+        return [] if self.key == "distance" else super().tunable()

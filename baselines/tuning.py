@@ -65,6 +65,8 @@ def _search(rule: Priced) -> dict[str, float]:
     from cmaes import CMA
 
     config, names = rule.config, rule.tunable()
+    if not names:
+        return {}
     if config.reward in REWARDS:
         reward = Replay(rule, _slots_for(config)).reward
         generations = max(min(9 * len(names), 600 // config.buffers), 10)

@@ -3,21 +3,18 @@
 import os
 import subprocess
 import sys
-import tempfile
-import time
 from functools import partial
 from pathlib import Path
-from unittest import mock
 
 import gymnasium as gym
 import numpy as np
 import torch
+from against_release import first_run, learning, slots
 from sionna_pipeline import SionnaNetwork
 from timing import show, side_by_side
 
-import agents
 from baselines import MWMaxLink
-from relay_env import Config, evaluate, scenario
+from relay_env import Config, evaluate
 from relay_env.channels import layout
 from relay_env.channels.seeding import replica_keys
 from relay_env.kernels import random
@@ -26,9 +23,9 @@ from relay_env.support.threads import run_together
 DEFAULT = Config()
 
 
-def evaluation(config=DEFAULT, slots=2_000_000, threads=1, **options):
+def evaluation(config=DEFAULT, count=2_000_000, threads=1, **options):
     policy = MWMaxLink(config)
-    return lambda: evaluate(policy, config, slots, threads=threads, progress=False, **options).slots
+    return lambda: evaluate(policy, config, count, threads=threads, progress=False, **options).slots
 
 
 def repeated(step, count, rows=1):
@@ -64,7 +61,7 @@ def sionna():
 
 
 def threads():
-    contenders = {count: evaluation(slots=1_000_000, threads=count) for count in (1, 2)}
+    contenders = {count: evaluation(count=1_000_000, threads=count) for count in (1, 2)}
     draws = random_numbers(), random_numbers()
     control = {"alone": draws[0], "together": lambda: run_together(draws) or 2 * 256_000}
     times = side_by_side(contenders | control, rounds=9)
@@ -121,35 +118,6 @@ def steps():
         show(f"{name} / CartPole step", values / cartpole)
 
 
-def training():
-    step_wait, spent, shares = agents.RelayVecEnv.step_wait, [], []
-
-    def timed(env):
-        start = time.perf_counter()
-        result = step_wait(env)
-        spent.append(time.perf_counter() - start)
-        return result
-
-    settings = agents.TrainSettings(steps=2**18)
-    for seed in range(3):
-        spent.clear()
-        with (
-            tempfile.TemporaryDirectory() as out,
-            mock.patch.object(agents.RelayVecEnv, "step_wait", timed),
-        ):
-            agent = agents.train(scenario("MWMaxLinkDelay-v0"), out, seed, settings, progress=False)
-        shares.append(100 * sum(spent) / agent.record.seconds)
-    show("environment's share of training time", shares, "%")
-
-
-def modulations():
-    slots = {"bpsk": 500_000, "qpsk": 100_000, "16qam": 100_000}
-    contenders = {name: evaluation(Config(modulation=name), slots[name]) for name in slots}
-    times = side_by_side(contenders, rounds=3)
-    show("QPSK slot / BPSK slot", times["qpsk"] / times["bpsk"])
-    show("100,000 slots of 16-QAM, one core", times["16qam"] * 100_000, "s")
-
-
 def peak_memory(code):
     """MiB, in a new process."""
     head = "from relay_env import *; from baselines import *; c = Config()\n"
@@ -188,19 +156,16 @@ def start():
         "relay-bench --help": [Path(sys.executable).with_name("relay-bench"), "--help"],
     }
 
-    def run(command, **env):
-        return subprocess.run(command, env=os.environ | env, capture_output=True, check=True) and 1
+    def run(command):
+        return subprocess.run(command, capture_output=True, check=True) and 1
 
     for name, values in side_by_side({k: partial(run, c) for k, c in commands.items()}).items():
         show(name, values, "s")
-    with tempfile.TemporaryDirectory() as empty:
-        begun = time.perf_counter()
-        run(commands["import, make and step"], RELAY_ENV_CACHE=empty)
-        show("import, make and step, compiling first", [time.perf_counter() - begun], "s")
 
 
 PARTS = {
-    part.__name__: part for part in (sionna, threads, steps, training, modulations, scaling, start)
+    part.__name__: part
+    for part in (sionna, slots, learning, first_run, threads, steps, scaling, start)
 }
 
 if __name__ == "__main__":

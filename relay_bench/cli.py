@@ -146,11 +146,19 @@ def paper(
     seed: Seed = 0,
     workers: Workers = None,
     scheduler: Scheduler = None,
+    parts: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--part",
+            metavar="NAME",
+            help="Only ber, rate, buffers, asymmetry, diversity or complexity; repeatable.",
+        ),
+    ] = None,
 ) -> None:
     """Run the paper's experiments, and those that it leaves out."""
     from relay_bench import paper, sweeping
 
-    raise typer.Exit(sweeping.run(paper.plans(slots, seed), out, workers, scheduler))
+    raise typer.Exit(sweeping.run(paper.plans(slots, seed, parts or ()), out, workers, scheduler))
 
 
 @app.command()

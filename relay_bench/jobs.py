@@ -11,6 +11,7 @@ from typing import Annotated, Any, NamedTuple
 from pydantic import Field
 
 import agents
+import baselines
 from relay_bench import policies, records
 from relay_bench.policies import Source
 from relay_env import Config, evaluate, toolkit
@@ -119,6 +120,8 @@ def run(job: Job, code: str, trained: bytes | None, sent: Mapping[str, bytes | P
             policy, config, job.stop.max_slots, job.seed, threads=1, progress=False, **targets
         )
     point = records.point_of(result, job.config.model_dump(mode="json"))
+    if isinstance(policy, baselines.Optimal):
+        point["figures"] |= records.stored_figures({"predicted_reward": policy.predicted_reward})
     return Done(point | {"knob": getattr(policy, "knob", None)}, trained)
 
 

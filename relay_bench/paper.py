@@ -1,10 +1,13 @@
 """The paper's experiments, each scheme on its own network, and those that the paper leaves out."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from baselines import analysis
 from relay_bench.plan import Plan, Sweep, expand
+from relay_bench.slopes import SLOPE
 from relay_env import Config
+from relay_env.support.validation import choice
 
 _OWN_NETWORKS = {
     "MW-Max-Link": "MWMaxLink-v0",
@@ -18,7 +21,13 @@ def _scheme(name: str, label: str = "", **config: Any) -> dict[str, Any]:
     return {"name": name, "label": label or name, "id": _OWN_NETWORKS[name], "config": config}
 
 
-def plans(slots: int, seed: int) -> list[Plan]:
+def plans(slots: int, seed: int, parts: Sequence[str] = ()) -> list[Plan]:
+    """All of them, or those named in `parts`."""
+    found = {plan.name: plan for plan in _plans(slots, seed)}
+    return [found[choice("part", name, found)] for name in dict.fromkeys(parts or found)]
+
+
+def _plans(slots: int, seed: int) -> list[Plan]:
     def plan(name: str, title: str, schemes: Any, grid: dict[str, Any], *figures: str) -> Plan:
         settings: Any = {
             "stop": {"max_slots": slots},
@@ -51,8 +60,22 @@ def plans(slots: int, seed: int) -> list[Plan]:
             "delay",
         ),
         plan("asymmetry", "Unequal MA and BC channels, at 5 dB", perfect[:2], gains, "backlog"),
+        _diversity(slots, seed),
         Plan("complexity", "Operations for one selection (N=10, M=2, BPSK)", [], [], _complexity()),
     ]
+
+
+def _diversity(slots: int, seed: int) -> Plan:
+    """At SNRs where the slopes have settled. No bits are counted there, so packets are short."""
+    fields: Any = {
+        "title": "Diversity against buffer size, M=1 and N=2: the paper claims 4 × clusters",
+        "policies": ["MW-Max-Link", "Buffer-State", "Optimal"],
+        "config": {"antennas": 1, "relays": 2, "packet_symbols": 1},
+        "grid": {"buffer_size": [1, 2, 3, 4], "clusters": [1, 2], "snr_db": [50, 60]},
+        "stop": {"max_slots": slots},
+        "plots": [{"y": SLOPE}],
+    }
+    return expand("diversity", Sweep(rare_events=True, seeds=(seed,), **fields))
 
 
 def _complexity() -> list[list[str]]:

@@ -12,6 +12,16 @@ from relay_env import Estimate
 SLOPE = "diversity"
 
 
+def _error_rate(point: Point) -> Estimate:
+    """The optimum's is known from its solution, more precisely than any run can measure it."""
+    config = point["config"]
+    costs = any(config.get(name) for name in ("delay_weight", "energy_weight", "target_rate"))
+    if "predicted_reward" not in point["figures"] or costs or config["reward"] != "ber":
+        return records.estimate(point, "ber_bound")
+    mean, low, high = records.estimate(point, "predicted_reward")
+    return Estimate(-2 * mean, -2 * high, -2 * low)
+
+
 def slopes(points: Sequence[Point]) -> list[Point]:
     """A point for each curve over `snr_db`, with the slope in decades per 10 dB as a figure."""
     curves: dict[str, list[Point]] = {}
@@ -24,7 +34,7 @@ def slopes(points: Sequence[Point]) -> list[Point]:
     for curve in (curve for curve in curves.values() if len(curve) > 1):
         ends = sorted(curve, key=lambda point: point["config"]["snr_db"])[-2:]
         decades = (ends[1]["config"]["snr_db"] - ends[0]["config"]["snr_db"]) / 10
-        estimates = [records.estimate(point, "ber_bound") for point in ends]
+        estimates = [_error_rate(point) for point in ends]
         with np.errstate(divide="ignore", invalid="ignore"):
             mean, low, high = np.log10(estimates).T / decades
             slope, half = mean[0] - mean[1], np.hypot(*(high - low)) / 2

@@ -35,13 +35,20 @@ from relay_env.network.observation import (
 from relay_env.network.options import Options, merit_key, options_of
 from relay_env.network.posterior import expected_link_reward, is_sampled, why_no_posterior
 from relay_env.network.rewards import REWARDS
-from relay_env.network.sampling import cached, code_digest, independent_slots, merit_scale
+from relay_env.network.sampling import (
+    LEAST_SPREAD,
+    cached,
+    code_digest,
+    independent_slots,
+    merit_scale,
+)
 from relay_env.network.simulator import Simulator, network_of
 from relay_env.network.tails import Tails, option_tails, precise_terms, why_no_tails
 
 __all__ = [
     "BC",
     "COUNTS",
+    "LEAST_SPREAD",
     "MA",
     "MARK",
     "MARK_MEANS",

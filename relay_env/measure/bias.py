@@ -18,8 +18,9 @@ from relay_env.network.weak_links import CELLS, EDGES, WeakLinks, cell_of
 from relay_env.support.arrays import Array, FloatArray, IntArray
 
 # The sets: all valid links; the buffers that are as fit for the mode chosen as the one chosen; its
-# cluster; its link. What the chances leave goes to plain draws.
-_CHANCES = np.array([0.55, 0.15, 0.15, 0.1])
+# cluster; its link.
+_CHANCES = np.array([0.5, 0.15, 0.15, 0.07])
+_ANY_LINK, _PLAIN = 0.08, 0.05  # one valid link, for a policy that picks at random; no bias
 _PLAIN_MODE = 0.25  # the chance that a mode's links are left as they are
 _PROBED_CELLS = np.arange(0, CELLS, 16)
 
@@ -74,7 +75,7 @@ class Bias:
 
     def exposure(self, valid: Array) -> FloatArray:
         """[row]: the log of the chance that all of the `valid` [row, mode, link] are weak."""
-        return np.asarray(-(valid * self._critical[0].max(axis=0)).sum(axis=(1, 2)))
+        return np.asarray(-(valid * self._critical[0]).sum(axis=(1, 2)))
 
     def estimates(self, pools: IntArray, cells: IntArray) -> FloatArray:
         """Rows of Ĥ for cells [row, mode, link], each row from its own pool."""
@@ -112,8 +113,8 @@ class Bias:
         high = np.minimum(np.stack([1.5 * peak + 6, peak + width]), 600)
         low = np.minimum(low, high - 1)
 
-        chosen = np.searchsorted(_CHANCES.cumsum(), rng.random(len(rows)))
-        plain, chosen = chosen == len(_CHANCES), chosen % len(_CHANCES)
+        kind = np.searchsorted(np.r_[_CHANCES, _ANY_LINK].cumsum(), rng.random(len(rows)))
+        plain, chosen = kind >= len(_CHANCES), kind % len(_CHANCES)
         narrow = rng.integers(2, size=(len(rows), 2))
         at = narrow, rows[:, None], chosen[:, None], np.arange(2)
         shift = (
@@ -122,9 +123,20 @@ class Bias:
             * ~plain[:, None]
         )
         depths = rng.standard_exponential(sets[:, 0].shape) + paces[rows, chosen] * shift[..., None]
+        any_link = self._weaken_one(depths, sets[:, 0], np.flatnonzero(kind == len(_CHANCES)), rng)
 
         with np.errstate(divide="ignore"):
             least = (depths[:, None] / paces).min(axis=3)
         shifted = ((np.exp(least.clip(low, high)) - np.exp(low)) / (high - low)).mean(axis=0)
         ratios = np.where(peak > 0, _PLAIN_MODE + (1 - _PLAIN_MODE) * shifted, 1).prod(axis=2)
-        return cell_of(depths), 1 / (1 - _CHANCES.sum() + ratios @ _CHANCES)
+        return cell_of(depths), 1 / (_PLAIN + _ANY_LINK * any_link + ratios @ _CHANCES)
+
+    def _weaken_one(
+        self, depths: FloatArray, valid: Array, rows: IntArray, rng: np.random.Generator
+    ) -> FloatArray:
+        """Deepens one valid link in each of `rows`. Returns every row's density ratio for that."""
+        depths, valid = depths.reshape(len(depths), -1), valid.reshape(len(valid), -1)
+        high = np.minimum(1.5 * self._critical[-1].ravel() + 6, 600)
+        link = (valid[rows] * (1 + rng.random((len(rows), len(high))))).argmax(axis=1)
+        depths[rows, link] += rng.uniform(0, high[link])
+        return np.asarray((np.expm1(np.minimum(depths, high)) * valid) @ (1 / high) / valid.sum(1))

@@ -96,9 +96,8 @@ class RareReplicas(Replicas):
         self._copy.reset(episode)
         self._rng, self._weighted = episode.generator(0), Tally(setup.config, rows)
         self._penalties = np.zeros(rows)
-        self._counts = np.zeros(
-            (2, setup.config.links + 1)
-        )  # of states, by each mode's valid links
+        most = max(setup.config.links, setup.config.depth)
+        self._counts = np.zeros((4, most + 1))  # of states, by each of their `_margins`
         self._excursions: _States | None = None
 
     def run(self, slots: int, measure: bool) -> None:
@@ -106,11 +105,8 @@ class RareReplicas(Replicas):
             if not measure:
                 super().run(1, measure)
                 self._counts *= _FORGETTING
-                np.add.at(
-                    self._counts,
-                    ([0, 1], self._valid(self._simulator.buffers.level).sum(axis=2)),
-                    1,
-                )
+                margins = self._margins(self._simulator.buffers.level)
+                np.add.at(self._counts, (np.arange(4), margins), 1)
                 continue
             fork = self._caller.fork(len(self._groups))
             actions = self._choose(self._observation, self._caller)
@@ -127,10 +123,15 @@ class RareReplicas(Replicas):
         valid = np.stack([levels < config.depth, levels > 0], axis=1)
         return valid.repeat(config.links // config.buffers, axis=2)
 
+    def _margins(self, levels: IntArray) -> IntArray:
+        """[row, 4]: each mode's valid links, and the least room and groups of any buffer."""
+        least = self._config.depth - levels.max(axis=1), levels.min(axis=1)
+        return np.column_stack([self._valid(levels).sum(axis=2), *least])
+
     def _is_rare(self, levels: IntArray) -> Array:
         """By what the warm-up met."""
         usual = (self._counts.cumsum(axis=1) < _RARE_STATES * self._counts[0].sum()).sum(axis=1)
-        return np.asarray((self._valid(levels).sum(axis=2) < usual).any(axis=1))
+        return np.asarray((self._margins(levels) < usual).any(axis=1))
 
     def _pick(self, actions: IntArray, fork: Fork) -> _States:
         """The states to ask about, as many as there are rows: more often the more exposed."""
@@ -158,7 +159,9 @@ class RareReplicas(Replicas):
             )
         exposure = np.log(states.weight) + self._bias.exposure(self._valid(states.level))
         exposed = np.exp(exposure - exposure.max())
-        chances = rows * (states.weight / states.weight.sum() + exposed / exposed.sum()) / 2
+        # The last share keeps alive what is not exposed yet, but is on its way there.
+        shares = states.weight, exposed, (states.weight < 1) + 1e-9
+        chances = rows * sum(share / share.sum() for share in shares) / len(shares)
         taken = np.searchsorted(chances.cumsum(), np.arange(rows) + self._rng.random())
         return states._replace(weight=states.weight / chances).at(taken.clip(max=len(chances) - 1))
 

@@ -19,6 +19,7 @@ from relay_env.support.threads import thread_count
 
 _ROOT = Path(__file__).parents[2]
 _LINKS_AT_ONCE = 25_600
+LEAST_SPREAD = 1e-30  # what `merit_scale` gives where the link errors underflow
 _SCALE_BATCHES = 16
 
 
@@ -54,4 +55,4 @@ def merit_scale(config: Config, key: str) -> tuple[float, float]:
 
     links = config.replace(observation="full", delay_weight=0, fairness_weight=0)
     centre, spread = cached(f"scale of {key}", links, measure)
-    return centre, max(spread + config.delay_weight + config.fairness_weight / 20, 1e-30)
+    return centre, max(spread + config.delay_weight + config.fairness_weight / 20, LEAST_SPREAD)

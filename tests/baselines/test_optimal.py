@@ -75,7 +75,7 @@ SMALL = {"clusters": 2, "relays": 3}
         SMALL | {"buffer_sharing": "relay", "delay_weight": 1e-3},
         SMALL | {"cluster_gain_db": [1, -1], "reciprocal": True},
         SMALL | {"csi_beta": 0.5, "snr_db": 8},
-        SMALL | {"target_rate": 2.8, "reward": "outage", "delay_weight": 0.01},
+        SMALL | {"target_rate": 1.8, "reward": "outage", "delay_weight": 0.01},
         SMALL | {"broadcast": "alamouti", "antennas": 1},
         SMALL
         | {

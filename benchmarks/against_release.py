@@ -1,0 +1,80 @@
+"""Today's code and a release, each in a process of its own, taking turns on one core."""
+
+import contextlib
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+from timing import show
+from workloads import SLOTS
+
+RELEASE = "71f3590"
+ROOT = Path(__file__).parent.parent
+_FIRST_RUNS = {
+    "gym.make": "import gymnasium as g; e = g.make('relay_env:MWMaxLink-v0'); e.reset(); e.step(0)",
+    "evaluate": "from relay_env import *; import baselines; c = Config()\n"
+    "evaluate(baselines.MWMaxLink(c), c, 1000)",
+}
+
+
+@contextlib.contextmanager
+def trees():
+    """The arguments of `subprocess` that select the release, and today's code."""
+    with tempfile.TemporaryDirectory() as old:
+        archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
+        subprocess.run(["tar", "-x", "-C", old], input=archive, check=True)
+        one_core = os.environ | {"RELAY_ENV_THREADS": "1", "OMP_NUM_THREADS": "1"}
+        yield [{"cwd": tree, "env": one_core | {"PYTHONPATH": str(tree)}} for tree in (old, ROOT)]
+
+
+@contextlib.contextmanager
+def turns():
+    """Yields a function from a workload's name to [the release's seconds, today's]."""
+    command = [sys.executable, "-W", "ignore", Path(__file__).with_name("workloads.py")]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with trees() as both, contextlib.ExitStack() as stack:
+        workers = [stack.enter_context(subprocess.Popen(command, **pipes, **t)) for t in both]
+
+        def ask(worker, name):
+            print(name, file=worker.stdin, flush=True)
+            return float(worker.stdout.readline())
+
+        yield lambda name: [ask(worker, name) for worker in workers]
+
+
+def show_both(label, rounds, scale, unit):
+    old, new = np.array(rounds).T
+    show(label, new * scale, unit)
+    show(f"  {RELEASE} / today", old / new)
+
+
+def slots():
+    with turns() as both:
+        for name in SLOTS:
+            both(name)  # compile, and fill the caches
+            show_both(f"a slot of evaluate: {name}", [both(name) for _ in range(7)], 1e6, "µs")
+
+
+def learning():
+    with turns() as both:
+        both("shipped agent")
+        show_both("training until 98% of the gap", [both(seed) for seed in (1, 2, 3)], 1, "s")
+
+
+def first_run():
+    def seconds(script, cwd, env):
+        with tempfile.TemporaryDirectory() as empty:
+            start, env = time.perf_counter(), env | {"RELAY_ENV_CACHE": empty}
+            subprocess.run(
+                [sys.executable, "-c", script], cwd=cwd, env=env, check=True, capture_output=True
+            )
+            return time.perf_counter() - start
+
+    with trees() as both:
+        for name, script in _FIRST_RUNS.items():
+            rounds = [[seconds(script, **tree) for tree in both] for _ in range(3)]
+            show_both(f"first run of {name}, with an empty cache", rounds, 1, "s")

@@ -1,0 +1,65 @@
+"""Work that any release can do. Reads names from its input, and answers with seconds per unit."""
+
+import shutil
+import sys
+import tempfile
+import time
+from functools import cache, partial
+from pathlib import Path
+
+import agents
+from baselines import MWMaxLink, Optimal
+from relay_env import Config, evaluate, scenario
+
+DELAY = scenario("MWMaxLinkDelay-v0")
+SLOTS = {  # the network, the policy, and the slots of each of 256 replicas
+    "default network": (Config(), MWMaxLink, 1000),
+    "M=3": (Config(antennas=3), MWMaxLink, 200),
+    "M=4": (Config(antennas=4, buffer_size=12), MWMaxLink, 40),
+    "QPSK": (Config(modulation="qpsk"), MWMaxLink, 100),
+    "16-QAM": (Config(modulation="16qam"), MWMaxLink, 40),
+    "Fading": (scenario("MWMaxLinkFading-v0"), MWMaxLink, 600),
+    "shipped agent": (DELAY, partial(agents.load, "MWMaxLinkDelay-v0"), 300),
+    "Optimal": (DELAY, Optimal, 400),
+}
+
+
+@cache
+def policy(name):
+    config, build, _ = SLOTS[name]
+    return build(config)
+
+
+def slot(name):
+    (config, _, length), ready = SLOTS[name], policy(name)
+    start = time.perf_counter()
+    result = evaluate(ready, config, 256 * length, replicas=256, warmup=0, threads=1)
+    return (time.perf_counter() - start) / result.slots
+
+
+def training(seed):
+    """Until the first checkpoint that closes 98% of the gap. Scoring it is not counted."""
+    measure = partial(evaluate, config=DELAY, slots=200_000, seed=2026, threads=1)
+    ends = measure(MWMaxLink(DELAY)), measure(Optimal(DELAY))
+    with tempfile.TemporaryDirectory() as out:
+        scoring, start = 0.0, time.perf_counter()
+
+        def check(_):
+            nonlocal scoring
+            paused = time.perf_counter()
+            copy = shutil.copy(Path(out, "run", "agent.safetensors"), out)
+            if measure(agents.load(copy)).gap_closed(*ends).mean >= 0.98:
+                raise StopIteration(paused - start - scoring)
+            scoring += time.perf_counter() - paused
+
+        try:
+            agents.train(DELAY, Path(out, "run"), seed, progress=False, on_checkpoint=check)
+        except StopIteration as reached:
+            return reached.value
+    return float("nan")
+
+
+if __name__ == "__main__":
+    for line in sys.stdin:
+        name = line.strip()
+        print(training(int(name)) if name.isdigit() else slot(name), flush=True)
