@@ -20,7 +20,7 @@ from agents.record import Record
 from agents.scaling import Scaling
 from agents.settings import TrainSettings
 from agents.torch_modes import one_thread, unchecked_distributions
-from agents.value_network import Reader, ValueNetwork, observation_for
+from agents.value_network import Reader, ValueNetwork, observation_for, worth_of
 from agents.vec_env import viewed_space
 from relay_env import SCENARIOS, Config
 from relay_env.support.aliases import alias
@@ -78,6 +78,7 @@ class Agent:
         with borrowed_generators():
             self.policy = ValueNetwork(self.record.settings.width)
         load_weights(self.policy, None, weights)
+        self._layers = self.policy.frozen()
 
     def _build_policy(self, weights: dict[str, Tensor]) -> None:
         about, config = self.record, self.config
@@ -137,8 +138,7 @@ class Agent:
     def _by_value(self, batch: Observation, deterministic: bool) -> Any:
         assert self._reader is not None
         situation = self._reader(batch)
-        with one_thread():
-            worth, _ = self.policy.worth(situation, self._reader.scaling.reward_unit)
+        worth, _ = worth_of(self._layers, situation, self._reader.scaling.reward_unit)
         if not deterministic:
             worth -= (
                 self.record.settings.entropy * torch.empty(worth.shape).exponential_().log().numpy()

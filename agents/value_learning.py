@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from agents.record import Record
-from agents.value_network import Reader, Situation, ValueNetwork
+from agents.value_network import Reader, Situation, ValueNetwork, worth_of
 from relay_env.support.arrays import FloatArray, IntArray, Observation
 from relay_env.toolkit import Domain, Episode, Simulator, replica_keys
 
@@ -59,7 +59,7 @@ class ValueLearner:
     def _look(self, batch: Observation) -> tuple[Situation, FloatArray, FloatArray, FloatArray]:
         """The situation, Q less the value [row, option], the value, and `_Slot.best`."""
         situation, unit = self._reader(batch), self._about.scaling.reward_unit
-        worth, value = self.policy.worth(situation, unit)
+        worth, value = worth_of(self._layers, situation, unit)
         worth = np.where(situation.options.valid, worth, -np.inf).reshape(len(value), -1)
         luck = situation.options.merit.max(axis=2).mean(axis=1) / unit
         return situation, worth, value, value + worth.max(axis=1) - luck
@@ -68,7 +68,7 @@ class ValueLearner:
         self, batch: Observation, noise: float
     ) -> tuple[Observation, list[_Slot], FloatArray]:
         simulator, unit, slots = self._simulator, self._about.scaling.reward_unit, []
-        rows = np.arange(simulator.rows)
+        rows, self._layers = np.arange(simulator.rows), self.policy.frozen()
         situation, worth, value, best = self._look(batch)
         while len(slots) < self._about.settings.rollout and not simulator.exhausted:
             option = (worth + noise * self._rng.gumbel(size=worth.shape)).argmax(axis=1)

@@ -8,10 +8,10 @@ import warnings
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor, nn
 
 from agents.scaling import Scaling
+from agents.value_kernel import Layers, layers_of, outputs
 from relay_env import Config
 from relay_env.support.arrays import FloatArray, Observation
 from relay_env.toolkit import (
@@ -150,8 +150,12 @@ class ValueNetwork(nn.Module):
         out = self.last(hidden) + self.direct(figures)
         return out[..., :2].transpose(1, 2), _VALUE_GAIN * out[..., 2].sum(1)
 
-    def worth(self, situation: Situation, unit: float) -> tuple[FloatArray, FloatArray]:
-        """Each option's link term and advantage together, and the value, both in `unit`s."""
-        with torch.inference_mode():
-            advantages, values = self(torch.from_numpy(situation.figures))
-        return situation.terms / np.float64(unit) + advantages.numpy(), values.numpy()
+    def frozen(self) -> Layers:
+        """A copy of the weights as they are now, for `worth_of`."""
+        return layers_of({name: tensor.numpy() for name, tensor in self.state_dict().items()})
+
+
+def worth_of(layers: Layers, situation: Situation, unit: float) -> tuple[FloatArray, FloatArray]:
+    """Each option's link term and advantage together, and the value, both in `unit`s."""
+    out = outputs(layers, situation.figures)
+    return situation.terms / np.float64(unit) + out[:, :2], _VALUE_GAIN * out[:, 2].sum(axis=1)

@@ -13,13 +13,16 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from relay_env import Config
-from relay_env.kernels.compiler import Kernel
+from relay_env.kernels import simd
+from relay_env.kernels.compiler import BriefKernel, Kernel
+from relay_env.kernels.launcher import Launcher
 from relay_env.kernels.simd import item, stack
 from relay_env.support.arrays import Array, FloatArray, IntArray
 from relay_env.toolkit import why_channels_have_memory
 
 MAX_TRANSITIONS = 150_000  # states × options
 _BLOCK = 256
+_LAUNCH = Launcher(1)
 
 
 def why_not_markov(config: Config) -> str | None:
@@ -126,7 +129,7 @@ class LevelStates(States):
         self._codes = np.random.default_rng(0).integers(2**63, size=shape, dtype=np.uint64)[kind]
         self._buffers = np.arange(config.buffers)
         keys = self._codes[self._buffers, levels].sum(axis=1)
-        self._keys, self.levels, self._depth = np.sort(keys), levels[keys.argsort()], config.depth
+        self._keys, self.levels = np.sort(keys), levels[keys.argsort()]
         self.following = self.after(self.levels)
         self.valid = np.concatenate([self.levels < config.depth, self.levels > 0], axis=1)
         self.stored = self.levels.sum(axis=1)
@@ -139,12 +142,29 @@ class LevelStates(States):
 
     def after(self, levels: IntArray) -> IntArray:
         """[row, option]: the state that each option leads to. An invalid one leads nowhere new."""
-        codes = self._codes[self._buffers, levels]
-        rest = codes.sum(axis=1, keepdims=True) - codes
-        moved = (
-            self._codes[self._buffers, np.clip(levels + step, 0, self._depth)] for step in (1, -1)
-        )
-        return np.searchsorted(self._keys, np.concatenate([rest + code for code in moved], axis=1))
+        out = np.empty((len(levels), 2 * len(self._buffers)), np.int64)
+        _LAUNCH(_after, self._codes, self._keys, np.ascontiguousarray(levels, np.int64), out)
+        return out
+
+
+@BriefKernel
+def _after(
+    _start: int, _stop: int, codes: IntArray, keys: IntArray, levels: IntArray, out: IntArray
+) -> None:
+    buffers, top = len(codes), codes.shape[1] - 1
+    for row in range(len(levels)):
+        own = np.uint64(0)
+        for b in range(buffers):
+            own += codes[b, min(max(levels[row, b], 0), top)]
+        for mode in range(2):
+            for b in range(buffers):
+                level = min(max(levels[row, b], 0), top)
+                key = own - codes[b, level] + codes[b, min(max(level + 1 - 2 * mode, 0), top)]
+                low, size = 0, len(keys)
+                while size > 1:
+                    low += size // 2 * (simd.item(keys, low + size // 2) <= key)
+                    size -= size // 2
+                out[row, mode * buffers + b] = low
 
 
 @Kernel

@@ -23,7 +23,10 @@ def channel_size(config: Config) -> int:
 
 def padded(size: int, *leading: int) -> FloatArray:
     """Rows of zeros, padded for the generator's batches and for the last SIMD load."""
-    return np.zeros((*leading, -(-size // BATCH) * BATCH + LANES), np.float32)
+    shape = *leading, -(-size // BATCH) * BATCH + LANES
+    room = np.zeros(math.prod(shape) + LANES, np.float32)
+    first = -room.ctypes.data // room.itemsize % LANES  # so that rows start on cache lines
+    return room[first : first - LANES].reshape(shape)
 
 
 def allocate(config: Config, *leading: int) -> FloatArray:

@@ -42,16 +42,22 @@ def _round(state: Words, first: Lanes, second: Lanes) -> Words:
 
 
 @inlined
-def philox(key: IntArray, counter: Counter, position: Lanes) -> Words:
-    """Four random words per lane. Machines multiply even lanes only, so it runs as two halves."""
+def _even_lanes(key: IntArray, counter: Counter, position: Lanes) -> Words:
     stream, slot, episode = counter
-    b, c, d = simd.words(stream), simd.words(slot), simd.words(episode)
-    even, odd = (position, b, c, d), (simd.odd_to_even(position), b, c, d)
+    state = position, simd.words(stream), simd.words(slot), simd.words(episode)
     first, second = simd.words(key[0]), simd.words(key[1])
     for _ in range(10):
-        even, odd = _round(even, first, second), _round(odd, first, second)
+        state = _round(state, first, second)
         first += 0x9E3779B9
         second += 0xBB67AE85
+    return state
+
+
+@inlined
+def philox(key: IntArray, counter: Counter, position: Lanes) -> Words:
+    """Four random words per lane. Machines multiply even lanes only, so it runs as two halves."""
+    even = _even_lanes(key, counter, position)
+    odd = _even_lanes(key, counter, simd.odd_to_even(position))
     merge = simd.merge_even
     return (
         merge(even[0], odd[0]),
@@ -84,15 +90,10 @@ def squared_radius(word: Lanes) -> Lanes:
 @inlined
 def box_muller(squared: Lanes, angular: Lanes) -> tuple[Lanes, Lanes]:
     """Two N(0, ½) values from a `squared_radius` and a word."""
-    return _turned(simd.sqrt(squared), angular)
-
-
-@inlined
-def _turned(radius: Lanes, angular: Lanes) -> tuple[Lanes, Lanes]:
     # 30 bits give an angle within ±π/4; a sign and a swap extend it to the circle.
     angle = simd.from_signed((angular << 2) | 2) * (math.pi / 4 * 2.0**-31)
     square = angle * angle
-    radius = simd.from_bits(simd.bits_of(radius) ^ (angular & 0x80000000))
+    radius = simd.from_bits(simd.bits_of(simd.sqrt(squared)) ^ (angular & 0x80000000))
     x, y = radius * polynomial(square, _COSINE), radius * angle * polynomial(square, _SINE)
     swap = (angular << 1) > 0x7FFFFFFF
     return simd.where(swap, y, x), simd.where(swap, x, y)
@@ -120,9 +121,9 @@ def fill_normals(key: IntArray, counter: Counter, block: int, count: int, out: F
         simd.store(out, at, _uniform(radial))
         simd.store(out, at + LANES, simd.from_bits(angular))
     for at in range(0, count, BATCH):
-        simd.store(out, at, simd.sqrt(simd.absolute(log(simd.load(out, at)))))
+        simd.store(out, at, simd.absolute(log(simd.load(out, at))))
     for at in range(0, count, BATCH):
-        x, y = _turned(simd.load(out, at), simd.bits_of(simd.load(out, at + LANES)))
+        x, y = box_muller(simd.load(out, at), simd.bits_of(simd.load(out, at + LANES)))
         simd.store(out, at, x)
         simd.store(out, at + LANES, y)
 

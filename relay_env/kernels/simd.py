@@ -2,19 +2,24 @@
 
 LLVM maps the lanes onto the machine's registers (one for AVX-512, two for AVX2, four for NEON), so
 kernels are vectorised by construction. A scalar beside a vector is copied to all lanes.
+
+Work whose lanes are independent can use vectors of one `REGISTER` instead. They spill less, and
+waste fewer lanes at the end of a row.
 """
 
 import operator
 from collections.abc import Callable
 from typing import Any, TypeAlias, cast
 
-from llvmlite import ir
-from numba import types
+from llvmlite import binding, ir
+from numba import config, types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 from numba.np.arrayobj import populate_array
 
 LANES = 16
+_FEATURES = config.CPU_FEATURES or binding.get_host_cpu_features().flatten()
+REGISTER = LANES if "+avx512f" in _FEATURES else LANES // 2
 Lanes: TypeAlias = Any
 
 _INT = ir.IntType(32)
@@ -22,9 +27,9 @@ _SCALARS = {types.float32: ir.FloatType(), types.uint32: _INT, types.boolean: ir
 
 
 class _Vector(types.Type):  # type: ignore[misc]
-    def __init__(self, element: Any) -> None:
-        self.element = element
-        super().__init__(f"{element}x{LANES}")
+    def __init__(self, element: Any, lanes: int = LANES) -> None:
+        self.element, self.lanes = element, lanes
+        super().__init__(f"{element}x{lanes}")
 
 
 class _VectorModel(models.PrimitiveModel):  # type: ignore[misc]
@@ -34,10 +39,15 @@ class _VectorModel(models.PrimitiveModel):  # type: ignore[misc]
 
 register_model(_Vector)(_VectorModel)
 _FLOATS, _WORDS, _MASK = (_Vector(element) for element in _SCALARS)
+_REGISTER = _Vector(types.float32, REGISTER)
 
 
 def _llvm(kind: _Vector) -> Any:
-    return ir.VectorType(_SCALARS[kind.element], LANES)
+    return ir.VectorType(_SCALARS[kind.element], kind.lanes)
+
+
+def _of(scalar: Any, like: Any) -> Any:
+    return ir.VectorType(scalar, like.type.count)
 
 
 def _indices(values: Any) -> Any:
@@ -50,13 +60,15 @@ def _spread(context: Any, builder: Any, value: Any, source: Any, kind: _Vector) 
         return value
     scalar = context.cast(builder, value, source, kind.element)
     first = builder.insert_element(ir.Constant(_llvm(kind), None), scalar, _INT(0))
-    return builder.shuffle_vector(first, first, _indices([0] * LANES))
+    return builder.shuffle_vector(first, first, _indices([0] * kind.lanes))
 
 
 def _call(builder: Any, name: str, result: Any, *values: Any) -> Any:
     suffix = "f32" if isinstance(values[-1].type.element, ir.FloatType) else "i32"
     kind = ir.FunctionType(result, [value.type for value in values])
-    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}{suffix}")
+    function = cgutils.get_or_insert_function(
+        builder.module, kind, f"llvm.{name}.v{result.count}{suffix}"
+    )
     return builder.call(function, values)
 
 
@@ -68,12 +80,16 @@ def _lanewise(function: Any, arity: int, emit: Callable[..., Any], result: Any =
         return vectors.pop() if len(vectors) == 1 else None
 
     def infer(*kinds: Any) -> Any:
-        return common(*kinds) and (result or common(*kinds))
+        kind = common(*kinds)
+        if kind and isinstance(result, _Vector):
+            return _Vector(result.element, kind.lanes)
+        return kind and (result or kind)
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         kind = common(*signature.args)
         pairs = zip(values, signature.args, strict=True)
-        return emit(builder, kind == _FLOATS, *(_spread(context, builder, *p, kind) for p in pairs))
+        vectors = (_spread(context, builder, *pair, kind) for pair in pairs)
+        return emit(builder, kind.element == types.float32, *vectors)
 
     typers = [lambda a: infer(a), lambda a, b: infer(a, b), lambda a, b, c: infer(a, b, c)]
     type_callable(function)(lambda _: typers[arity - 1])
@@ -181,10 +197,10 @@ maximum = _function(2, lambda b, is_float, x, y: b.select(_less(b, is_float, y, 
 multiply_even = _function(2, _multiply_even)
 odd_to_even = _function(1, _odd_to_even)
 merge_even = _function(2, _merge_even)
-from_unsigned = _function(1, lambda b, _, x: b.uitofp(x, _llvm(_FLOATS)), _FLOATS)
-from_signed = _function(1, lambda b, _, x: b.sitofp(x, _llvm(_FLOATS)), _FLOATS)
-bits_of = _function(1, lambda b, _, x: b.bitcast(x, _llvm(_WORDS)), _WORDS)
-from_bits = _function(1, lambda b, _, x: b.bitcast(x, _llvm(_FLOATS)), _FLOATS)
+from_unsigned = _function(1, lambda b, _, x: b.uitofp(x, _of(ir.FloatType(), x)), _FLOATS)
+from_signed = _function(1, lambda b, _, x: b.sitofp(x, _of(ir.FloatType(), x)), _FLOATS)
+bits_of = _function(1, lambda b, _, x: b.bitcast(x, _of(_INT, x)), _WORDS)
+from_bits = _function(1, lambda b, _, x: b.bitcast(x, _of(ir.FloatType(), x)), _FLOATS)
 lane_sum = _function(1, _fold(lambda b, _, x, y: b.fadd(x, y)), types.float32)
 lane_min = _function(1, _fold(_smaller), types.float32)
 lane_or = _function(1, _fold(lambda b, _, x, y: b.or_(x, y)), types.uint32)
@@ -198,6 +214,12 @@ def _intrinsic(definition: Callable[..., Any]) -> Callable[..., Any]:
 def floats(_: Any, value: Any) -> Any:
     """`value` in every lane, as float32."""
     return _FLOATS(value), lambda c, b, _, values: _spread(c, b, values[0], value, _FLOATS)
+
+
+@_intrinsic
+def register(_: Any, value: Any) -> Any:
+    """`floats` for one register."""
+    return _REGISTER(value), lambda c, b, _, values: _spread(c, b, values[0], value, _REGISTER)
 
 
 @_intrinsic
@@ -224,9 +246,11 @@ def where(_: Any, mask: Any, chosen: Any, other: Any) -> Any:
     return kind(mask, chosen, other), emit
 
 
-def _address(context: Any, builder: Any, array: Any, values: Any) -> Any:
+def _address(context: Any, builder: Any, array: Any, values: Any, lanes: int = LANES) -> Any:
     data = context.make_array(array)(context, builder, values[0]).data
-    return builder.bitcast(builder.gep(data, [values[1]]), _llvm(_Vector(array.dtype)).as_pointer())
+    return builder.bitcast(
+        builder.gep(data, [values[1]]), _llvm(_Vector(array.dtype, lanes)).as_pointer()
+    )
 
 
 @_intrinsic
@@ -240,13 +264,23 @@ def load(_: Any, array: Any, index: Any) -> Any:
 
 
 @_intrinsic
+def load_register(_: Any, array: Any, index: Any) -> Any:
+    """`load` for one register."""
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        return builder.load(_address(context, builder, array, values, REGISTER), align=4)
+
+    return _Vector(array.dtype, REGISTER)(array, types.intp), emit
+
+
+@_intrinsic
 def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     """The reverse of `load`."""
 
     def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
-        builder.store(values[2], _address(context, builder, array, values), align=4)
+        builder.store(values[2], _address(context, builder, array, values, value.lanes), align=4)
 
-    return types.none(array, types.intp, _Vector(array.dtype)), emit
+    return types.none(array, types.intp, _Vector(array.dtype, value.lanes)), emit
 
 
 @_intrinsic
@@ -265,37 +299,52 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
 
 def _masked(builder: Any, name: str, result: Any, arguments: list[Any], count: Any) -> Any:
     """Call LLVM's masked load or store on the first `count` lanes; `None` stands for the mask."""
-    wide = ir.VectorType(count.type, LANES)
+    lanes = (result if name == "load" else arguments[0].type).count
+    wide = ir.VectorType(count.type, lanes)
     first = builder.insert_element(ir.Constant(wide, None), count, _INT(0))
-    counts = builder.shuffle_vector(first, first, _indices([0] * LANES))
-    mask = builder.icmp_signed("<", ir.Constant(wide, list(range(LANES))), counts)
+    counts = builder.shuffle_vector(first, first, _indices([0] * lanes))
+    mask = builder.icmp_signed("<", ir.Constant(wide, list(range(lanes))), counts)
     arguments = [mask if argument is None else argument for argument in arguments]
     kind = ir.FunctionType(result, [argument.type for argument in arguments])
-    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.masked.{name}.v16f32.p0")
-    return builder.call(function, arguments)
+    name = f"llvm.masked.{name}.v{lanes}f32.p0"
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
 
 
-@_intrinsic
-def load_first(_: Any, array: Any, index: Any, count: Any) -> Any:
+def _first_lanes(kind: _Vector) -> Callable[..., Lanes]:
     """`load` for a float32 array without padding: lanes from `count` on are zero."""
 
-    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        zeros = ir.Constant(_llvm(_FLOATS), None)
-        arguments = [_address(context, builder, array, values), _INT(4), None, zeros]
-        return _masked(builder, "load", zeros.type, arguments, values[2])
+    def define(_: Any, array: Any, index: Any, count: Any) -> Any:
+        def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+            zeros = ir.Constant(_llvm(kind), None)
+            arguments = [
+                _address(context, builder, array, values, kind.lanes),
+                _INT(4),
+                None,
+                zeros,
+            ]
+            return _masked(builder, "load", zeros.type, arguments, values[2])
 
-    return _FLOATS(array, types.intp, types.intp), emit
+        return kind(array, types.intp, types.intp), emit
+
+    return _intrinsic(define)
+
+
+load_first, load_first_of_register = _first_lanes(_FLOATS), _first_lanes(_REGISTER)
 
 
 @_intrinsic
 def store_first(_: Any, array: Any, index: Any, value: Any, count: Any) -> Any:
-    """The reverse of `load_first`."""
+    """The reverse of `load_first`. A masked store is slow, so a whole vector takes a plain one."""
 
     def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
-        arguments = [values[2], _address(context, builder, array, values), _INT(4), None]
-        _masked(builder, "store", ir.VoidType(), arguments, values[3])
+        address, count = _address(context, builder, array, values, value.lanes), values[3]
+        with builder.if_else(builder.icmp_signed("<", count, count.type(value.lanes))) as branches:
+            with branches[0]:
+                _masked(builder, "store", ir.VoidType(), [values[2], address, _INT(4), None], count)
+            with branches[1]:
+                builder.store(values[2], address, align=4)
 
-    return types.none(array, types.intp, _FLOATS, types.intp), emit
+    return types.none(array, types.intp, value, types.intp), emit
 
 
 @_intrinsic

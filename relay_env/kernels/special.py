@@ -39,8 +39,8 @@ _TAIL = (
 @inlined
 def polynomial(x: Lanes, coefficients: tuple[float, ...]) -> Lanes:
     """Horner's rule, highest power first."""
-    value = simd.floats(coefficients[0])
-    for coefficient in coefficients[1:]:
+    value = fma(x, coefficients[0], coefficients[1])
+    for coefficient in coefficients[2:]:
         value = fma(value, x, coefficient)
     return value
 
@@ -69,8 +69,18 @@ def decay(x: Lanes) -> Lanes:
 @inlined
 def tail(square: Lanes, offset: float) -> Lanes:
     """Q(√square)·exp(offset/2), for square ≥ offset ≥ 0."""
-    t = 1 / fma(simd.sqrt(square), 0.25, 1)
-    return t * polynomial(t, _TAIL) * decay(simd.maximum(square - offset, 0))
+    return scaled_tail(tail_variable(square)) * decay(simd.maximum(square - offset, 0))
+
+
+@inlined
+def tail_variable(square: Lanes) -> Lanes:
+    return 1 / fma(simd.sqrt(square), 0.25, 1)
+
+
+@inlined
+def scaled_tail(variable: Lanes) -> Lanes:
+    """Q(x)·exp(x²/2), from the `tail_variable` of x²."""
+    return variable * polynomial(variable, _TAIL)
 
 
 @inlined

@@ -11,6 +11,7 @@ from relay_env.kernels.simd import item, put
 from relay_env.support.arrays import Array, FloatArray, IntArray, Observation
 
 _LAUNCH = Launcher(1)
+_MAGNITUDE, _LOWEST = 2**31 - 1, float(np.finfo(np.float32).min)
 
 
 class Options(NamedTuple):
@@ -22,10 +23,10 @@ class Options(NamedTuple):
 
     def best(self, scores: FloatArray) -> IntArray:
         """[row]: the action of the valid option with the highest score."""
-        rows = len(scores)
-        capped = np.where(self.valid, np.fmax(scores, np.finfo(np.float32).min), -np.inf)
-        chosen = capped.reshape(rows, -1).argmax(axis=1)
-        return np.asarray(self.action.reshape(rows, -1)[np.arange(rows), chosen])
+        scores = np.ascontiguousarray(np.reshape(scores, self.action.shape), np.float64)
+        chosen = np.empty(len(scores), np.int64)
+        _LAUNCH(_best_options, scores, self.valid.view(np.int8), self.action, chosen)
+        return chosen
 
     def of(self, per_action: Array) -> Array:
         """Another figure, [row, action], for the same links."""
@@ -51,13 +52,16 @@ def options_of(config: Config, batch: Observation, key: str) -> Options:
         charge = config.energy_weight * config.energies.repeat(2 * config.links)
         merit = config.users * config.antennas * merit - charge
     rows = len(merit)
-    arrays = [np.ascontiguousarray(a, np.float32) for a in (merit, batch["distance"])]
+    arrays = [
+        np.ascontiguousarray(a, np.float32).view(np.int32) for a in (merit, batch["distance"])
+    ]
     arrays.append(np.ascontiguousarray(batch["action_mask"], np.int8))
     if any(array.shape != (rows, config.actions) for array in arrays):
         raise ValueError(f"the observation must have {config.actions} actions")
     shape = rows, 2, config.buffers
     found = Options(np.empty(shape, np.float32), np.empty(shape, np.int64), np.empty(shape, bool))
-    _LAUNCH(_best_ways, config.links // config.buffers, *arrays, *found)
+    out = found.merit.view(np.int32), found.action, found.valid.view(np.int8)
+    _LAUNCH(_best_ways, config.links // config.buffers, *arrays, *out)
     return found
 
 
@@ -66,25 +70,42 @@ def _best_ways(
     _start: int,
     _stop: int,
     reach: int,
-    merit: FloatArray,
-    distance: FloatArray,
+    merit: IntArray,
+    distance: IntArray,
     mask: Array,
-    top: FloatArray,
+    top: IntArray,
     action: IntArray,
     valid: Array,
 ) -> None:
+    """`merit` and `distance` come as their bits, so that a link's rank is one integer."""
     actions, options = merit.shape[1], 2 * top.shape[2]
     for row in range(len(merit)):
         for option in range(options):
-            best = row * actions + option * reach
-            most, far, allowed = item(merit, best), item(distance, best), item(mask, best)
-            for first in range(best, (row + 1) * actions, options * reach):
+            best, most = row * actions + option * reach, -(2**61)
+            first = best
+            while first < (row + 1) * actions:  # each power level
                 for at in range(first, first + reach):
-                    own, length, open_ = item(merit, at), item(distance, at), item(mask, at)
-                    better = (own > most) | ((own == most) & (length > far))
-                    better = (open_ > allowed) | ((open_ == allowed) & better)
-                    best, most = at if better else best, own if better else most
-                    far, allowed = length if better else far, max(open_, allowed)
-            put(top, row * options + option, most)
+                    sign = np.int64(item(merit, at)) >> 63
+                    own = (((item(merit, at) & _MAGNITUDE) ^ sign) - sign) << 30
+                    own += (item(distance, at) & _MAGNITUDE) >> 1
+                    own += np.int64(item(mask, at) != 0) << 62
+                    better = (most - own) >> 63  # all ones or none: a branch would be a coin toss
+                    best, most = best + ((at - best) & better), most + ((own - most) & better)
+                first += options * reach
+            put(top, row * options + option, item(merit, best))
             put(action, row * options + option, best - row * actions)
-            valid.flat[row * options + option] = allowed != 0
+            put(valid, row * options + option, item(mask, best) != 0)
+
+
+@BriefKernel
+def _best_options(
+    _start: int, _stop: int, scores: FloatArray, valid: Array, action: IntArray, out: IntArray
+) -> None:
+    options = 2 * action.shape[2]
+    for row in range(len(out)):
+        best, most = row * options, -np.inf
+        for at in range(best, best + options):
+            own = item(scores, at) if item(scores, at) > _LOWEST else _LOWEST  # even for a NaN
+            own = own if item(valid, at) else -np.inf
+            best, most = at if own > most else best, own if own > most else most
+        out[row] = item(action, best)

@@ -11,7 +11,7 @@ from relay_env.kernels.random import DATA, NOISE, Counter, fill_normals, fill_wo
 from relay_env.kernels.simd import LANES, load, store
 from relay_env.kernels.special import q_function
 from relay_env.link.hop import BLOCK, SIDE, propagate, rate, real_form, word_bits
-from relay_env.link.receivers.interface import detect, link_error, min_distance
+from relay_env.link.receivers.interface import detect, error_and_distance, link_error
 from relay_env.network.buffers import PRELOADED, SENT, STORED, Buffers, place_of, pop, push
 from relay_env.network.constants import MA, OUTAGE_ERROR, OUTAGE_PEP, Network, Phase, channel_start
 from relay_env.network.ledger import settle
@@ -52,11 +52,11 @@ def cross(
 @inlined
 def _assess(phase: Phase, matrices: Pair, exact: bool, share: float, outcome: Any) -> float:
     """Add one receiver's link error to the slot's, and return its B'. Both are on H."""
-    hop = phase.hop
-    outcome.link_error += share * link_error(
-        phase.receiver, hop, matrices.true, matrices.estimate, exact
+    error, distance = error_and_distance(
+        phase.receiver, phase.search, phase.hop, matrices.true, matrices.estimate, exact
     )
-    return min_distance(phase.search, hop, matrices.true)
+    outcome.link_error += share * error
+    return distance
 
 
 @inlined

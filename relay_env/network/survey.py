@@ -90,8 +90,6 @@ def observe(
     links, depth = network.clusters * network.relays, buffers.born.shape[2]
     reach = 1 if network.buffer_per_link else network.relays
     for row in range(start, stop):
-        for at in range(0, seen.shape[1], LANES):  # a batch outgrows the cache
-            simd.prefetch(seen, (row + 1) * seen.shape[1] + at)
         _distances(network, ma, bc, seen[row], distance[row])
         for action in range(2 * links):
             mask[row, action] = 1

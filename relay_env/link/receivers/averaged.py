@@ -11,7 +11,7 @@ import numpy as np
 
 from relay_env.kernels import simd
 from relay_env.kernels.compiler import inlined
-from relay_env.kernels.simd import LANES, fma, item
+from relay_env.kernels.simd import REGISTER, fma, item
 from relay_env.kernels.special import decay
 from relay_env.link.hop import Hop
 from relay_env.link.receivers.exhaustive import (
@@ -49,17 +49,17 @@ def mean_errors(
     out: FloatArray,
 ) -> None:
     """Add to `out` a `share` of the part of each link's mean bound that lies within `limits`."""
-    grams, (low, high) = simd.stack(np.float32, TERMS, LANES), limits
-    for at in range(0, links, LANES):
+    grams, (low, high) = simd.stack(np.float32, TERMS, REGISTER), limits
+    for at in range(0, links, REGISTER):
         gram_entries(hop, mean, at, links, grams)
-        spread, total = simd.load(variance, at) * hop.scale**2, simd.floats(0)
-        for difference in range(0, tables.differences, 4):
+        spread, total = simd.load_register(variance, at) * hop.scale**2, simd.register(0)
+        for difference in range(0, tables.counted, 4):
             forms = four_forms(tables, hop, grams, difference)
-            for offset in range(min(4, tables.differences - difference)):
+            for offset in range(min(4, tables.counted - difference)):
                 square = simd.maximum(forms[offset] * (2 * hop.scale**2), 0)
                 half_scale, mean_tail = (
                     spread * _length(tables, hop, difference + offset),
-                    simd.floats(0),
+                    simd.register(0),
                 )
                 for sine in _SINES:
                     inverse = 1 / (half_scale + sine)
@@ -70,5 +70,8 @@ def mean_errors(
                 total = fma(mean_tail, item(tables.weights, difference + offset), total)
         inside = simd.maximum(simd.minimum(total * (0.5 / _NODES), high) - low, 0)
         simd.store_first(
-            out, at, fma(inside, share, simd.load_first(out, at, links - at)), links - at
+            out,
+            at,
+            fma(inside, share, simd.load_first_of_register(out, at, links - at)),
+            links - at,
         )

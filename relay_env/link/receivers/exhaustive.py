@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from relay_env.kernels import simd
-from relay_env.kernels.compiler import implements, inlined, keeps_constants
-from relay_env.kernels.simd import LANES, Lanes, fma, item, load, store
-from relay_env.kernels.special import tail, weighted_tails
+from relay_env.kernels.compiler import compiled, implements, inlined, keeps_constants
+from relay_env.kernels.simd import LANES, REGISTER, Lanes, fma, item, load, load_register, store
+from relay_env.kernels.special import decay, scaled_tail, tail_variable, weighted_tails
 from relay_env.link.hop import BLOCK, SIDE, Hop, word_bits
 from relay_env.link.modulation import levels
 from relay_env.link.receivers import interface, ternary
@@ -23,6 +23,7 @@ from relay_env.support.arrays import Array, FloatArray, IntArray
 MAX_BITS = 8
 _WORDS = 256
 TERMS = 36  # Gram entries of 8 BPSK streams
+_AT_ONCE = 64  # differences, when summing the bound of many links
 _FORMS = 3280  # their (3^8 − 1)/2 differences
 
 
@@ -33,12 +34,14 @@ class Exhaustive(NamedTuple):
     points: FloatArray  # [dimension, word]: levels
     shares: FloatArray  # [word, word]: share of bits that differ
     differences: int  # before padding
+    counted: int  # those that get bits wrong, which come first
 
 
 def exhaustive(hop: Hop) -> Exhaustive:
     """The tables for a hop."""
     tables = _tables(hop.streams, hop.parts, hop.depth, hop.xor)
-    return tables._replace(differences=type(hop.streams)(tables.differences))  # constant if that is
+    kind = type(hop.streams)  # constant if that is
+    return tables._replace(differences=kind(tables.differences), counted=kind(tables.counted))
 
 
 def _padded(table: Array, mode: str) -> FloatArray:
@@ -70,12 +73,15 @@ def _tables(streams: int, parts: int, depth: int, xor: bool) -> Exhaustive:
     forms = np.where(imaginary, products.imag, products.real).round().astype(np.int64)
     forms, form_of = np.unique(forms, axis=0, return_inverse=True)  # k, −k and j·k share a form
     weights = np.bincount(form_of.ravel()[step_of], shares[distinct]) / len(words)
+    order = np.argsort(weights == 0, kind="stable")
+    forms, weights = forms[order], weights[order]
     return Exhaustive(
         _padded(forms.T, "repeat"),
         _padded(weights, "zero"),
         _padded(points.T, "repeat"),
         _padded(shares, "zero"),
         len(forms),
+        int(np.count_nonzero(weights)),
     )
 
 
@@ -115,7 +121,7 @@ def _detect(
     dimensions, width = hop.streams * hop.parts, whole_vectors(1 << word_bits(hop))
     images = simd.stack(np.float32, SIDE, _WORDS)
     energies = simd.stack(np.float32, 1, _WORDS)
-    matched = simd.stack(np.float32, SIDE, LANES)
+    matched = simd.stack(np.float32, SIDE, REGISTER)
     _images(tables, hop, estimate, images)
     for at in range(0, width, LANES):
         energy = simd.floats(0)
@@ -123,24 +129,23 @@ def _detect(
             energy = fma(load(images, row * _WORDS + at), load(images, row * _WORDS + at), energy)
         store(energies, at, energy * 0.5)
     signs = ((1 << word_bits(hop)) - 1) // ((1 << hop.depth) - 1)
-    for at in range(0, count, LANES):
+    for at in range(0, count, REGISTER):
         for dimension in range(dimensions):
-            total = simd.floats(0)
+            total = simd.register(0)
             for row in range(2 * hop.streams):
                 gain = item(estimate, dimension * SIDE + row)
-                total = fma(load(received, row * BLOCK + at), gain, total)
-            store(matched, dimension * LANES, total)
-        least, best = simd.floats(np.inf), simd.words(0)
+                total = fma(load_register(received, row * BLOCK + at), gain, total)
+            store(matched, dimension * REGISTER, total)
+        least, best = simd.register(np.inf), simd.bits_of(simd.register(0))
         for word in range(0, 1 << word_bits(hop), 2):
-            match = simd.floats(0)
+            match = simd.register(0)
             for dimension in range(dimensions):
                 point = item(tables.points, dimension * width + word)
-                match = fma(load(matched, dimension * LANES), point, match)
+                match = fma(load_register(matched, dimension * REGISTER), point, match)
             cost = item(energies, word) - simd.absolute(match)
-            candidate = simd.where(match < 0, simd.words(word ^ signs), word)
-            best = simd.where(cost < least, candidate, best)
+            best = simd.where(cost < least, simd.bits_of(match) & 0x80000000 | word, best)
             least = simd.minimum(cost, least)
-        store(out, at, best)
+        store(out, at, simd.where(best > 0x7FFFFFFF, best ^ (0x80000000 | signs), best))
 
 
 @inlined
@@ -180,11 +185,31 @@ def _min_distance(tables: Exhaustive, hop: Hop, matrix: FloatArray) -> float:
 def _link_error(
     tables: Exhaustive, hop: Hop, matrix: FloatArray, estimate: FloatArray, exact: bool
 ) -> float:
-    """Mean over x of Σ share·Q((‖b‖² − ‖a‖²)/(√2·‖a − b‖)), a = g(H−Ĥ)x and b = g(Hx − Ĥx')."""
+    return interface.error_and_distance(tables, tables, hop, matrix, estimate, exact)[0]
+
+
+@implements(interface.error_and_distance, Exhaustive)
+def _error_and_distance(
+    tables: Exhaustive,
+    _: Exhaustive,
+    hop: Hop,
+    matrix: FloatArray,
+    estimate: FloatArray,
+    exact: bool,
+) -> tuple[float, float]:
     squares = simd.stack(np.float32, 1, _FORMS)
+    distance = _squares(tables, hop, matrix, squares) * 2 / hop.energy
     if exact:
-        _squares(tables, hop, matrix, squares)
-        return min(weighted_tails(squares, tables.weights), 0.5)
+        return min(weighted_tails(squares, tables.weights), 0.5), distance
+    return _mismatched_error(tables, hop, matrix, estimate), distance
+
+
+@compiled
+def _mismatched_error(
+    tables: Exhaustive, hop: Hop, matrix: FloatArray, estimate: FloatArray
+) -> float:
+    """Mean over x of Σ share·Q((‖b‖² − ‖a‖²)/(√2·‖a − b‖)), a = g(H−Ĥ)x and b = g(Hx − Ĥx')."""
+    squares = simd.stack(np.float32, 1, _WORDS)
     true, assumed = simd.stack(np.float32, SIDE, _WORDS), simd.stack(np.float32, SIDE, _WORDS)
     _images(tables, hop, matrix, true)
     _images(tables, hop, estimate, assumed)
@@ -205,27 +230,34 @@ def _link_error(
 
 @inlined
 def gram_entries(hop: Hop, channel: FloatArray, at: int, links: int, out: FloatArray) -> None:
-    """The Gram entries of sixteen links, as [term, lane]."""
+    """The Gram entries of a register of links, as [term, lane]."""
+    if hop.streams == 4 and hop.parts == 1:
+        ternary.gram_of_four(channel, at, links, out)
+        return
     term = 0
     for i in range(hop.streams):
         for j in range(hop.streams):  # a square loop, which unrolls where a triangle would not
             for part in range(hop.parts):
                 if i + part <= j:
-                    first, second = simd.floats(0), simd.floats(0)
+                    first, second = simd.register(0), simd.register(0)
                     for antenna in range(hop.streams):
                         left, right = (
                             (2 * (antenna * hop.streams + i)),
                             2 * (antenna * hop.streams + j),
                         )
                         real, imaginary = (
-                            load(channel, at + left * links),
-                            load(channel, at + (left + 1) * links),
+                            load_register(channel, at + left * links),
+                            load_register(channel, at + (left + 1) * links),
                         )
-                        first = fma(real, load(channel, at + (right + part) * links), first)
+                        first = fma(
+                            real, load_register(channel, at + (right + part) * links), first
+                        )
                         second = fma(
-                            imaginary, load(channel, at + (right + 1 - part) * links), second
+                            imaginary,
+                            load_register(channel, at + (right + 1 - part) * links),
+                            second,
                         )
-                    store(out, term * LANES, second - first if part else second + first)
+                    store(out, term * REGISTER, second - first if part else second + first)
                     term += 1
 
 
@@ -234,9 +266,9 @@ def four_forms(
     tables: Exhaustive, hop: Hop, grams: FloatArray, at: int
 ) -> tuple[Lanes, Lanes, Lanes, Lanes]:
     """‖H·k‖² for four differences at once, which hides the latency of each sum."""
-    a = b = c = d = simd.floats(0)
+    a = b = c = d = simd.register(0)
     for term in range(_terms(hop)):
-        gram = load(grams, term * LANES)
+        gram = load_register(grams, term * REGISTER)
         a = fma(gram, item(tables.forms, at), a)
         b = fma(gram, item(tables.forms, at + 1), b)
         c = fma(gram, item(tables.forms, at + 2), c)
@@ -251,7 +283,7 @@ def _least_form(tables: Exhaustive, hop: Hop, grams: FloatArray) -> Lanes:
         return ternary.least_of_four(grams)
     if hop.depth == 1 and hop.streams * hop.parts in (6, 8):
         return ternary.least_of_many(hop.streams, hop.parts, grams)
-    least = simd.floats(np.inf)
+    least = simd.register(np.inf)
     for difference in range(0, tables.differences, 4):
         a, b, c, d = four_forms(tables, hop, grams, difference)
         least = simd.minimum(least, simd.minimum(simd.minimum(a, b), simd.minimum(c, d)))
@@ -262,12 +294,15 @@ def _least_form(tables: Exhaustive, hop: Hop, grams: FloatArray) -> Lanes:
 def _all_distances(
     tables: Exhaustive, hop: Hop, channel: FloatArray, links: int, out: FloatArray
 ) -> None:
-    grams = simd.stack(np.float32, TERMS, LANES)
-    for at in range(0, links, LANES):
+    grams = simd.stack(np.float32, TERMS, REGISTER)
+    for at in range(0, links, REGISTER):
         gram_entries(hop, channel, at, links, grams)
         least = simd.maximum(_least_form(tables, hop, grams), 0) * (4 * hop.scale**2 / hop.energy)
         simd.store_first(
-            out, at, simd.minimum(least, simd.load_first(out, at, links - at)), links - at
+            out,
+            at,
+            simd.minimum(least, simd.load_first_of_register(out, at, links - at)),
+            links - at,
         )
 
 
@@ -275,14 +310,26 @@ def _all_distances(
 def _all_errors(
     tables: Exhaustive, hop: Hop, channel: FloatArray, links: int, out: FloatArray
 ) -> None:
-    grams = simd.stack(np.float32, TERMS, LANES)
-    for at in range(0, links, LANES):
+    """In short loops: a whole tail is one long chain, and few of those fit in the processor."""
+    grams = simd.stack(np.float32, TERMS, REGISTER)
+    variables = simd.stack(np.float32, _AT_ONCE, REGISTER)
+    factors = simd.stack(np.float32, _AT_ONCE, REGISTER)
+    for at in range(0, links, REGISTER):
         gram_entries(hop, channel, at, links, grams)
-        total = simd.floats(0)
-        for difference in range(0, tables.differences, 4):
-            forms = four_forms(tables, hop, grams, difference)
-            for offset in range(4):
-                square = simd.maximum(forms[offset] * (2 * hop.scale**2), 0)
-                total = fma(tail(square, 0.0), item(tables.weights, difference + offset), total)
-        total = simd.minimum(total, 0.5) + simd.load_first(out, at, links - at)
+        total = simd.register(0)
+        for first in range(0, tables.counted, _AT_ONCE):
+            count = min(_AT_ONCE, tables.counted - first)
+            for k in range(0, count, 4):
+                forms = four_forms(tables, hop, grams, first + k)
+                for offset in range(4):
+                    square = simd.maximum(forms[offset] * (2 * hop.scale**2), 0)
+                    store(factors, (k + offset) * REGISTER, square)
+            for k in range(count):
+                square = load_register(factors, k * REGISTER)
+                store(variables, k * REGISTER, tail_variable(square))
+                store(factors, k * REGISTER, decay(square) * item(tables.weights, first + k))
+            for k in range(count):
+                scaled = scaled_tail(load_register(variables, k * REGISTER))
+                total = fma(scaled, load_register(factors, k * REGISTER), total)
+        total = simd.minimum(total, 0.5) + simd.load_first_of_register(out, at, links - at)
         simd.store_first(out, at, total, links - at)

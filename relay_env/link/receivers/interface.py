@@ -37,6 +37,14 @@ def min_distance(search: Any, hop: Hop, matrix: FloatArray) -> float:
 
 
 @operation
+def error_and_distance(
+    receiver: Any, search: Any, hop: Hop, matrix: FloatArray, estimate: FloatArray, exact: bool
+) -> tuple[float, float]:
+    """`link_error` and `min_distance`, for a receiver that can share work between them."""
+    return link_error(receiver, hop, matrix, estimate, exact), min_distance(search, hop, matrix)
+
+
+@operation
 def all_distances(search: Any, hop: Hop, channel: FloatArray, links: int, out: FloatArray) -> None:
     """Lower `out` to each link's B'."""
     matrix = simd.stack(np.float32, SIDE, SIDE)
