@@ -36,7 +36,7 @@ class Fading:
     def normals(self, stream: int, block: int, out: FloatArray) -> None:
         """Independent CN(0, 1) entries that depend on the episode, `stream` and `block` alone."""
         counter = self.episode.counter(stream, block)
-        self.launch(random.draw_normals, self.episode.keys, counter, self._size, out)
+        self.launch.calls[random.draw_normals](self.episode.keys, counter, self._size, out)
 
 
 def correlation(config: Config) -> float:
@@ -55,16 +55,25 @@ class Gaussian(Fading):
         super().__init__(config, launch)
         self._correlation = correlation(config)
         if self._correlation:
-            self._previous = layout.allocate(config, launch.rows)
+            self._scratch = layout.allocate(config, launch.rows)
+            altered = config.rician_k or config.reciprocal or config.gains_db.any()
+            # `Channels` changes such draws in place. Others can serve as the next one's start.
+            self._own = layout.allocate(config, launch.rows) if altered else None
 
     def draw(self, block: int, out: FloatArray) -> None:
         if not self._correlation:
             return self.normals(random.SCATTER, block, out)
-        fresh = math.sqrt(1 - self._correlation**2) if block else 1.0
-        if not block:
-            self._previous.fill(0)
-        source = self.episode.keys, self.episode.counter(random.SCATTER, block), self._size
-        self.launch(random.draw_correlated, *source, fresh, self._correlation, self._previous, out)
+        target = out if self._own is None else self._own
+        if block:
+            source = self.episode.keys, self.episode.counter(random.SCATTER, block), self._size
+            factors = math.sqrt(1 - self._correlation**2), self._correlation
+            arrays = self._previous, self._scratch, target
+            self.launch(random.draw_correlated, *source, *factors, *arrays)
+        else:
+            self.normals(random.SCATTER, block, target)
+        self._previous: FloatArray = target
+        if target is not out:
+            out[:] = target
 
 
 class UserModel(Fading):

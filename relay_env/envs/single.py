@@ -1,6 +1,7 @@
 """The single Gymnasium environment."""
 
 from collections.abc import Mapping
+from dataclasses import make_dataclass
 from typing import Any
 
 import gymnasium as gym
@@ -11,12 +12,14 @@ from relay_env.config import Config
 from relay_env.envs.origin import Registered, config_of, marked_spaces
 from relay_env.envs.rendering import RENDERERS, Scene, checked_mode
 from relay_env.network.constants import OUTCOME
-from relay_env.network.simulator import Simulator
+from relay_env.network.rewards import takes_info
+from relay_env.network.simulator import Simulator, checked_actions
 from relay_env.scenarios import EPISODE_SLOTS
 from relay_env.support.arrays import Array, Observation
 
 INFO_KEYS = OUTCOME.names or ()
 _NO_OUTCOME = dict(zip(INFO_KEYS, np.zeros(1, OUTCOME).item(), strict=True))
+_Info = make_dataclass("_Info", INFO_KEYS)  # fills a dict in half the time of `dict(zip(...))`
 
 
 class RelayEnv(Registered, gym.Env[Any, Any]):
@@ -55,6 +58,7 @@ class RelayEnv(Registered, gym.Env[Any, Any]):
         self._actions = self.config.actions
         self._action = np.zeros(1, np.int64)
         self._outcome: Array | None = None
+        self._by_info = takes_info(self.simulator.reward)
 
     def _build(self) -> tuple[Any, Any]:
         """Make the simulator, and return the two spaces."""
@@ -82,16 +86,18 @@ class RelayEnv(Registered, gym.Env[Any, Any]):
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         """Play one slot."""
-        simulator = self.simulator
+        simulator, actions = self.simulator, self._action
         if (type(action) is int or type(action) is np.int64) and 0 <= action < self._actions:
-            self._action[0] = action
-            batch, reward, outcome = simulator.play(self._action)
+            actions[0] = action
         else:
-            batch, reward, outcome = simulator.step(np.ravel(action))
-        self._outcome = outcome
-        observation = {key: value[0] for key, value in batch.items()}
-        info = dict(zip(INFO_KEYS, outcome.item(), strict=True))
-        return observation, reward.item(), False, simulator.exhausted, info
+            actions = checked_actions(np.ravel(action), 1, self._actions)
+        self._outcome = outcome = simulator.send(actions)
+        observation, info = simulator.next_slot(), _Info(*outcome.item()).__dict__
+        for key, value in observation.items():
+            observation[key] = value[0]
+        earned: Any = simulator.reward.earned
+        reward = float(earned(info) if self._by_info else earned(outcome)[0]) - info["penalty"]
+        return observation, reward, False, simulator.exhausted, info
 
     def action_masks(self) -> Array:
         """True for each valid action, as MaskablePPO asks."""

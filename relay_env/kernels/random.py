@@ -146,13 +146,14 @@ def draw_correlated(
     count: int,
     fresh: float,
     kept: float,
-    carried: FloatArray,
+    previous: FloatArray,
+    scratch: FloatArray,
     out: FloatArray,
 ) -> None:
-    """out = fresh·normals + carried, and then carried = kept·out, while the row is in the cache."""
+    """out = fresh·normals + kept·previous, which may be `out`. A thread uses one row of scratch."""
+    normals = scratch[start]
     for row in range(start, stop):
-        fill_normals(keys[row], counter, 0, count, out[row])
+        fill_normals(keys[row], counter, 0, count, normals)
         for at in range(0, count, LANES):
-            value = simd.load(out[row], at) * fresh + simd.load(carried[row], at)
+            value = simd.load(normals, at) * fresh + simd.load(previous[row], at) * kept
             simd.store(out[row], at, value)
-            simd.store(carried[row], at, value * kept)

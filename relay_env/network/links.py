@@ -72,7 +72,7 @@ class Links:
         """Of channels that are not `combined`."""
         ma_shape, bc_shape = self._csi_shapes
         ma, bc = np.empty(ma_shape, np.float32), np.empty(bc_shape, np.float32)
-        self._launch(survey.survey_csi, self._config.links, seen, ma, bc)
+        self._launch.calls[survey.survey_csi](self._config.links, seen, ma, bc)
         return ma, bc
 
     def distances(self, channels: FloatArray) -> FloatArray:

@@ -92,6 +92,11 @@ REWARDS |= {
 }
 
 
+def takes_info(reward: Reward) -> bool:
+    """Whether `earned` also works on one slot's `info`, which is quicker than an array of one."""
+    return getattr(reward.earned, "func", reward.earned) in (_minus, _rate, _goodput, _missed)
+
+
 def in_outage(simulator: Asked) -> Array:
     """[row, action]."""
     return simulator.link_rates(weakest=True) < (simulator.config.target_rate or 0)

@@ -65,9 +65,9 @@ class Simulator:
         self.config = config
         self.rows = rows = whole_number("num_envs", rows, 1, MAX_ROWS)
         config.check_memory(rows)
-        self._reward = reward_named(config.reward)
+        self.reward = reward_named(config.reward)
         self._launch = Launcher(rows, config.links, threads)
-        network = network_of(config, self._reward.idle, bits or self._reward.reads_bits)
+        network = network_of(config, self.reward.idle, bits or self.reward.reads_bits)
         self.links = Links(config, network, self._launch)
         self.channels = Channels(config, self._launch)
         symbols = (-(-config.packet_symbols // LANES) + network.span - 1) * LANES
@@ -83,7 +83,7 @@ class Simulator:
         self.forecast: Forecast | None = None
         predicts = keys & {"expected_reward", "link_success"} or "belief" in (reads or ())
         if predicts and (config.csi_beta or config.feedback_delay):
-            self.forecast = Forecast(config, self.links, self.buffers, self._reward)
+            self.forecast = Forecast(config, self.links, self.buffers, self.reward)
         widths = 2 * config.links, config.buffers, config.buffers * config.depth
         self._shapes = [(rows, width) for width in widths]
         self._energies, self._actions = config.energies, config.actions
@@ -112,9 +112,7 @@ class Simulator:
     def play(self, actions: IntArray) -> tuple[Observation, FloatArray, Array]:
         """`step` for a caller that has made sure of its actions: int64 [row], inside the space."""
         outcome = self.send(actions)
-        self.slot += 1
-        self.channels.advance()
-        return self.take_channels(), self._reward.earned(outcome) - outcome["penalty"], outcome
+        return self.next_slot(), self.reward.earned(outcome) - outcome["penalty"], outcome
 
     def send(self, actions: IntArray) -> Array:
         """The part of `play` that changes the buffers. The clock and the channels stay."""
@@ -122,10 +120,12 @@ class Simulator:
             raise RuntimeError("call reset() before step()")
         if self.slot >= self._last_slot:
             raise RuntimeError(f"the channels ran out after {self.slot} slots: call reset()")
-        outcome = np.zeros(self.rows, OUTCOME)
-        self._launch(
-            play_slot,
-            *self.links.model,
+        outcome = np.frombuffer(bytearray(self.rows * OUTCOME.itemsize), OUTCOME)  # quicker zeros
+        network, ma, bc = self.links.model
+        self._launch.calls[play_slot](
+            network,
+            ma,
+            bc,
             self.buffers,
             episode.keys,
             episode.counter(0, self.slot),
@@ -136,6 +136,12 @@ class Simulator:
             outcome,
         )
         return outcome
+
+    def next_slot(self) -> Observation:
+        """The other part."""
+        self.slot += 1
+        self.channels.advance()
+        return self.take_channels()
 
     def take_channels(self) -> Observation:
         """Go on with what `channels` now holds. `seen`, `true` and `estimate` are the hops' own."""
@@ -152,8 +158,10 @@ class Simulator:
         per_link, per_buffer, per_place = self._shapes
         distance, mask = np.empty(per_link, _F32), np.empty(per_link, np.int8)
         fill, age = np.empty(per_buffer, _F32), np.empty(per_place, _F32)
-        state = self.buffers, self.slot, self.seen
-        self._launch(survey.observe, *self.links.geometry, *state, distance, fill, age, mask)
+        network, ma, bc = self.links.geometry
+        self._launch.calls[survey.observe](
+            network, ma, bc, self.buffers, self.slot, self.seen, distance, fill, age, mask
+        )
         if self._levels > 1:
             distance, mask = np.tile(distance, self._levels), np.tile(mask, self._levels)
         observation: Observation = {
@@ -176,8 +184,8 @@ class Simulator:
         wanted, forecast, config = self._derived, self.forecast, self.config
         found: Observation = {}
         if "link_reward" in wanted or ("expected_reward" in wanted and not forecast):
-            found["link_reward"] = previewed(self._reward, self, distance)
-        by_errors = self._reward.from_errors and not config.target_rate
+            found["link_reward"] = previewed(self.reward, self, distance)
+        by_errors = self.reward.from_errors and not config.target_rate
         errors = None
         if "link_success" in wanted or (forecast and by_errors):
             errors = forecast.errors(self.channels.seen) if forecast else self.link_errors()

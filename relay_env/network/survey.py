@@ -90,6 +90,8 @@ def observe(
     links, depth = network.clusters * network.relays, buffers.born.shape[2]
     reach = 1 if network.buffer_per_link else network.relays
     for row in range(start, stop):
+        for at in range(0, seen.shape[1] if row + 1 < stop else 0, LANES):
+            simd.prefetch(seen[row + 1], at)
         _distances(network, ma, bc, seen[row], distance[row])
         for action in range(2 * links):
             mask[row, action] = 1

@@ -43,45 +43,66 @@ def sphere(hop: Hop) -> Sphere:
     return Sphere(total / np.maximum(cases, 1))
 
 
+@inlined
+def _stream_gram(hop: Hop, matrix: FloatArray, real: FloatArray, imaginary: FloatArray) -> None:
+    """The Gram matrix over streams. It is complex where a stream has two dimensions."""
+    for i in range(hop.streams):
+        for j in range(i + 1):
+            left, right, x, y = i * hop.parts * SIDE, j * hop.parts * SIDE, 0.0, 0.0
+            for row in range(0, 2 * hop.streams, 2):
+                a, b = np.float64(item(matrix, left + row)), np.float64(item(matrix, left + row + 1))
+                c, d = item(matrix, right + row), item(matrix, right + row + 1)
+                x, y = x + (a * c + b * d), y + (b * c - a * d)
+            put(real, i * SIDE + j, x)
+            put(real, j * SIDE + i, x)
+            put(imaginary, i * SIDE + j, y * (hop.parts - 1))
+            put(imaginary, j * SIDE + i, y * (1 - hop.parts))
+
+
 @compiled
 def _factorise(hop: Hop, matrix: FloatArray, upper: FloatArray, order: IntArray) -> None:
     """Gram = Uᵀ·D·U, with D on the diagonal of `upper` and the unit triangle U above it.
 
     The weakest stream comes first, so that it is searched last. Its dimensions stay together.
     """
-    size, floor = hop.streams * hop.parts, 1e-60
-    gram = simd.stack(np.float64, SIDE, SIDE)
-    for i in range(size):
-        put(order, i, i)
-        for j in range(i + 1):
-            total = 0.0
-            for row in range(2 * hop.streams):
-                total += np.float64(item(matrix, i * SIDE + row)) * item(matrix, j * SIDE + row)
-            put(gram, i * SIDE + j, total)
-            put(gram, j * SIDE + i, total)
-        floor = max(floor, 1e-14 * item(gram, i * _WIDTH))
-    for i in range(size):
-        weakest = i
-        for j in range(i + hop.parts, size if i % hop.parts == 0 else 0, hop.parts):
-            if item(gram, item(order, j) * _WIDTH) < item(gram, item(order, weakest) * _WIDTH):
-                weakest = j
-        for part in range(hop.parts if weakest != i else 0):
-            taken = item(order, weakest + part)
-            put(order, weakest + part, item(order, i + part))
-            put(order, i + part, taken)
-        own = item(order, i) * SIDE
-        pivot = max(item(gram, own + item(order, i)), floor)
-        put(upper, i * _WIDTH, pivot)
-        for j in range(i + 1, size):
-            row = item(order, j)
-            factor = item(gram, own + row) / pivot
-            for k in range(i + 1, size):
-                at = row * SIDE + item(order, k)
-                put(gram, at, item(gram, at) - factor * item(gram, own + item(order, k)))
-    for i in range(size):
-        inverse = 1 / item(upper, i * _WIDTH)
-        for j in range(i + 1, size):
-            put(upper, i * SIDE + j, item(gram, item(order, i) * SIDE + item(order, j)) * inverse)
+    real, imaginary = simd.stack(np.float64, SIDE, SIDE), simd.stack(np.float64, SIDE, SIDE)
+    streams, parts, floor = simd.stack(np.int64, 1, SIDE), hop.parts, 1e-60
+    _stream_gram(hop, matrix, real, imaginary)
+    for i in range(hop.streams):
+        put(streams, i, i)
+        floor = max(floor, 1e-14 * item(real, i * _WIDTH))
+    for i in range(hop.streams):
+        weakest, pivot = i, np.inf
+        for j in range(i, hop.streams):
+            square = item(real, item(streams, j) * _WIDTH)
+            weakest, pivot = j if square < pivot else weakest, min(square, pivot)
+        own, pivot = item(streams, weakest), max(pivot, floor)
+        put(streams, weakest, item(streams, i))
+        put(streams, i, own)
+        for part in range(parts):
+            put(order, i * parts + part, own * parts + part)
+            put(upper, (i * parts + part) * _WIDTH, pivot)
+        for j in range(i + 1, hop.streams):
+            row = item(streams, j)
+            a, b = item(real, own * SIDE + row) / pivot, item(imaginary, own * SIDE + row) / pivot
+            for k in range(i + 1, hop.streams):
+                column = item(streams, k)
+                c, d = item(real, own * SIDE + column), item(imaginary, own * SIDE + column)
+                at = row * SIDE + column
+                put(real, at, item(real, at) - (a * c + b * d))
+                put(imaginary, at, item(imaginary, at) - (a * d - b * c))
+    for i in range(hop.streams):
+        inverse = 1 / item(upper, i * parts * _WIDTH)
+        if parts == 2:
+            put(upper, 2 * i * _WIDTH + 1, 0.0)
+        for j in range(i + 1, hop.streams):
+            source, at = item(streams, i) * SIDE + item(streams, j), parts * (i * SIDE + j)
+            x, y = item(real, source) * inverse, item(imaginary, source) * inverse
+            put(upper, at, x)
+            if parts == 2:
+                put(upper, at + 1, y)
+                put(upper, at + SIDE, -y)
+                put(upper, at + _WIDTH, x)
 
 
 @inlined
