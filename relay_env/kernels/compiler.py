@@ -25,7 +25,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Kernels never allocate. Without Numba's runtime, passing an array costs no atomic reference count.
 _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
-_INNER = _OPTIONS | linking.OPTIONS | {"no_cpython_wrapper": True}
+_INNER = _OPTIONS | linking.INNER | {"no_cpython_wrapper": True}
 _PACKAGE = Path(__file__).parent.parent
 _MARK = re.compile(rb"numba|kernels\.compiler")
 _compiling = threading.RLock()
@@ -150,7 +150,9 @@ class Kernel:
         name = digest(
             [_sources(_PACKAGE), own, self._function.__qualname__, numba.__version__, sys.version]
         )
-        dispatcher = numba.njit(nogil=self._releases_gil, **_OPTIONS)(self._function)
+        dispatcher = numba.njit(nogil=self._releases_gil, **_OPTIONS, **linking.OUTER)(
+            self._function
+        )
         dispatcher._cache = DiskCache(self._function, cache_folder() / "kernels" / name)
         return dispatcher
 

@@ -1,7 +1,7 @@
-"""A shorter compilation for the functions that only kernels call.
+"""A shorter compilation for kernels.
 
 Numba optimises each function and makes machine code of it, and does both again in every caller.
-These stay as LLVM IR until a kernel links them. That leans on Numba's insides, so a version that
+Ours stay as LLVM IR until a kernel links them. That leans on Numba's insides, so a version that
 we have not tested takes Numba's own way.
 """
 
@@ -11,6 +11,7 @@ import numba
 from numba.core import codegen, compiler
 
 _TESTED = (0, 62) <= numba.version_info.short <= (0, 68)
+_NEEDLESS = "inline_closure_likes", "nopython_rewrites"  # we use no closures or array expressions
 
 
 class _NoEngine:
@@ -24,7 +25,18 @@ class _NoEngine:
         """There is no machine code to hold an environment."""
 
 
-class _Unfinished(codegen.JITCodeLibrary):  # type: ignore[misc]
+class _Finished(codegen.JITCodeLibrary):  # type: ignore[misc]
+    """Optimised once. Numba's other rounds serve reference counts, and kernels have none."""
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+    def _optimize_final_module(self) -> None:
+        passes, builder = self._codegen._module_pass_manager()
+        passes.run(self._final_module, builder)
+
+
+class _Unfinished(_Finished):
     @property
     def codegen(self) -> Any:
         return _NoEngine(self._codegen)
@@ -33,9 +45,6 @@ class _Unfinished(codegen.JITCodeLibrary):  # type: ignore[misc]
         self._ensure_finalized()
         return 0
 
-    def _optimize_functions(self, module: Any) -> None:
-        module.data_layout = self._codegen._data_layout
-
     def _optimize_final_module(self) -> None:
         pass
 
@@ -43,10 +52,26 @@ class _Unfinished(codegen.JITCodeLibrary):  # type: ignore[misc]
         self._finalized = True
 
 
-class _Pipeline(compiler.Compiler):  # type: ignore[misc]
+class _Inner(compiler.Compiler):  # type: ignore[misc]
+    library: type[_Finished] = _Unfinished
+
     def compile_extra(self, function: Any) -> Any:
-        self.state.library = _Unfinished(self.state.targetctx.codegen(), function.__qualname__)
+        self.state.library = self.library(self.state.targetctx.codegen(), function.__qualname__)
+        self.state.library.enable_object_caching()
         return super().compile_extra(function)
 
+    def define_pipelines(self) -> Any:
+        pipelines = super().define_pipelines()
+        if self.state.func_id.modname.startswith("relay_env."):
+            for pipeline in pipelines:
+                pipeline.passes = [p for p in pipeline.passes if p[0].name() not in _NEEDLESS]
+                pipeline.finalize()
+        return pipelines
 
-OPTIONS = {"pipeline_class": _Pipeline} if _TESTED else {}
+
+class _Outer(_Inner):
+    library = _Finished
+
+
+INNER = {"pipeline_class": _Inner} if _TESTED else {}
+OUTER = {"pipeline_class": _Outer} if _TESTED else {}

@@ -99,7 +99,7 @@ def propagate(
 def rate(hop: Hop, matrix: FloatArray) -> float:
     """½·log2 det(I + g²·HᴴH), by Gaussian elimination on the upper triangle."""
     real, imaginary = simd.stack(np.float64, 1, 64), simd.stack(np.float64, 1, 64)
-    energy, determinant = hop.energy / hop.scale**2, 1.0
+    energy, determinant = hop.energy / (hop.scale * hop.scale), 1.0
     for i in range(hop.streams):
         for j in range(hop.streams):  # square loops unroll, where triangles would not
             if i <= j:

@@ -65,4 +65,5 @@ class Phase(NamedTuple):
 def channel_start(network: Network, streams: int, user: int) -> int:
     """Where a user's BC entries begin in a row of channels. `streams` are the BC hop's."""
     ma_streams = network.users * streams // network.span
-    return 2 * (ma_streams**2 + user * streams**2) * network.clusters * network.relays
+    entries = ma_streams * ma_streams + user * streams * streams
+    return 2 * entries * network.clusters * network.relays

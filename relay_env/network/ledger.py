@@ -36,8 +36,8 @@ def _penalty(network: Network, service: FloatArray, outcome: Any) -> float:
             served = outcome.packets > 0 and cluster == outcome.cluster
             service[cluster] = max(service[cluster] * network.fairness_memory + served, 1e-9)
             total += service[cluster]
-            squares += service[cluster] ** 2
-        jain = 0.0 if outcome.invalid_action else total**2 / (network.clusters * squares)
+            squares += service[cluster] * service[cluster]
+        jain = 0.0 if outcome.invalid_action else total * total / (network.clusters * squares)
         penalty += network.fairness_weight * (1 - jain)
     return float(penalty)
 

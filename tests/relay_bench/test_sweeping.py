@@ -236,7 +236,8 @@ def test_a_training_job_keeps_its_agent_for_a_longer_evaluation(bench, tmp_path)
 
 
 def test_the_papers_experiments_agree_with_the_reference(bench, tmp_path):
-    bench("paper", "--out", "out", "--slots", 20_000)
+    parts = "--part", "ber", "--part", "rate", "--part", "complexity"
+    bench("paper", "--out", "out", "--slots", 20_000, *parts)
     points = records.read(tmp_path / "out/results.json")["points"]
     for row in reference.ROWS:
         place = {name: float(row[name]) for name in ("clusters", "csi_beta", "snr_db")}

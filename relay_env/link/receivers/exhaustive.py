@@ -35,13 +35,19 @@ class Exhaustive(NamedTuple):
     shares: FloatArray  # [word, word]: share of bits that differ
     differences: int  # before padding
     counted: int  # those that get bits wrong, which come first
+    split: bool | None = None  # whether `least_of_many` serves; with None it is not even compiled
 
 
 def exhaustive(hop: Hop) -> Exhaustive:
     """The tables for a hop."""
     tables = _tables(hop.streams, hop.parts, hop.depth, hop.xor)
     kind = type(hop.streams)  # constant if that is
-    return tables._replace(differences=kind(tables.differences), counted=kind(tables.counted))
+    split = hop.depth == 1 and hop.streams * hop.parts in (6, 8)
+    return tables._replace(
+        differences=kind(tables.differences),
+        counted=kind(tables.counted),
+        split=split if split or kind is int else None,
+    )
 
 
 def _padded(table: Array, mode: str) -> FloatArray:
@@ -278,10 +284,10 @@ def four_forms(
 
 
 @inlined
-def _least_form(tables: Exhaustive, hop: Hop, grams: FloatArray) -> Lanes:
+def _least_form(tables: Exhaustive, hop: Hop, grams: FloatArray, split: bool | None) -> Lanes:
     if hop.streams == 4 and hop.parts == 1:
         return ternary.least_of_four(grams)
-    if hop.depth == 1 and hop.streams * hop.parts in (6, 8):
+    if split is not None and split:
         return ternary.least_of_many(hop.streams, hop.parts, grams)
     least = simd.register(np.inf)
     for difference in range(0, tables.differences, 4):
@@ -295,9 +301,10 @@ def _all_distances(
     tables: Exhaustive, hop: Hop, channel: FloatArray, links: int, out: FloatArray
 ) -> None:
     grams = simd.stack(np.float32, TERMS, REGISTER)
+    factor = 4 * (hop.scale * hop.scale) / hop.energy
     for at in range(0, links, REGISTER):
         gram_entries(hop, channel, at, links, grams)
-        least = simd.maximum(_least_form(tables, hop, grams), 0) * (4 * hop.scale**2 / hop.energy)
+        least = simd.maximum(_least_form(tables, hop, grams, tables.split), 0) * factor
         simd.store_first(
             out,
             at,

@@ -50,7 +50,10 @@ def _stream_gram(hop: Hop, matrix: FloatArray, real: FloatArray, imaginary: Floa
         for j in range(i + 1):
             left, right, x, y = i * hop.parts * SIDE, j * hop.parts * SIDE, 0.0, 0.0
             for row in range(0, 2 * hop.streams, 2):
-                a, b = np.float64(item(matrix, left + row)), np.float64(item(matrix, left + row + 1))
+                a, b = (
+                    np.float64(item(matrix, left + row)),
+                    np.float64(item(matrix, left + row + 1)),
+                )
                 c, d = item(matrix, right + row), item(matrix, right + row + 1)
                 x, y = x + (a * c + b * d), y + (b * c - a * d)
             put(real, i * SIDE + j, x)
