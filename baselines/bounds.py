@@ -30,6 +30,7 @@ from relay_env.toolkit import (
 _ROWS, _FITTING_ROWS = 64, 16
 _SLOTS, _SOUNDED_SLOTS = 2**17, 2**12
 _MOST_WORK = 2**30  # states × options × samples, in one sweep
+_MOST_BLOCK_WORK, _BLOCK_SWEEPS = 2**21, 200  # likewise, times the slots of a block
 
 
 class NoCeilingError(ValueError):
@@ -71,6 +72,9 @@ def upper_bounds(config: Config) -> dict[str, Estimate]:
     with contextlib.suppress(ValueError):
         if "values" not in found:
             states = (AgeStates if config.deadline else LevelStates)(config, apart)
+            held = not why_channels_have_memory(config.replace(coherence_slots=1))
+            if held and states.valid.size * config.coherence_slots <= _MOST_BLOCK_WORK // 2**12:
+                found["blocks"] = _by_blocks(config, states, record)
             found["hindsight"] = _in_hindsight(config, states, record)
     return found
 
@@ -211,10 +215,32 @@ def _by_values(config: Config, states: States, record: Record) -> Estimate:
     return Estimate(gain, gain - error, gain + error)
 
 
+def _moves(config: Config, states: States, record: Record) -> Moves:
+    sure = _extra(states, record) - config.delay_weight * states.stored[states.following]
+    return Moves(states.following, np.where(states.valid, sure, -np.inf), states.levels)
+
+
+def _by_blocks(config: Config, states: States, record: Record) -> Estimate:
+    """Value iteration over independent blocks of slots. Its largest step is a bound at any time."""
+    moves, hold = _moves(config, states, record), config.coherence_slots
+    terms = record.terms[:, ::hold].reshape(-1, 1, record.terms.shape[2])
+    terms = terms[: _MOST_BLOCK_WORK // (moves.sure.size * hold)] + moves.sure
+    value = np.zeros(len(moves.sure))
+    for _ in range(_BLOCK_SWEEPS):
+        best = value[None]
+        for _ in range(hold):
+            best = (terms + best[:, moves.following]).max(axis=2)
+        steps = best.mean(axis=0) - value
+        if np.ptp(steps) <= 1e-4 * abs(steps.max()):
+            break
+        value += (steps - steps[0]) / 2
+    gain, error = steps.max() / hold, 1.96 * best.std(axis=0).max() / hold / len(best) ** 0.5
+    return Estimate(float(gain), float(gain - error), float(gain + error))
+
+
 def _in_hindsight(config: Config, states: States, record: Record) -> Estimate:
     slots, surprises = max(MOST_VALUES // len(states.valid), 64), record.surprises
-    sure = _extra(states, record) - config.delay_weight * states.stored[states.following]
-    moves = Moves(states.following, np.where(states.valid, sure, -np.inf), states.levels)
+    moves = _moves(config, states, record)
     terms = record.terms[:, :slots]
     charges = np.zeros((*terms.shape[:2], config.buffers, config.depth + 1), np.float32)
     if surprises is not None:  # fitted on rows of their own

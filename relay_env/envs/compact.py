@@ -22,7 +22,7 @@ class CompactEnv(RelayEnv):
 
     Observation: one flat `Box` of each rank's link figure and buffer state, and the backlog.
 
-    Reward: the physical one, centred, scaled and softly limited. `info` also has
+    Reward: the physical one, centred for each mode, scaled and softly limited. `info` also has
     `physical_reward`, the full action used as `link`, and `redirected`.
     """
 
@@ -44,7 +44,7 @@ class CompactEnv(RelayEnv):
         link, valid = self._offer.links[0, action], self._offer.valid[0, action]
         observation, reward, terminated, truncated, info = super().step(link)
         info |= {"physical_reward": reward, "link": int(link), "redirected": not valid}
-        scaled = float(self.view.reward(np.array(reward)))
+        scaled = float(self.view.reward(reward, info))
         return self._shown(observation), scaled, terminated, truncated, info
 
     def action_masks(self) -> Array:
@@ -78,7 +78,7 @@ class CompactVectorEnv(RelayVectorEnv):
         links, valid = self._offer.links[taken], self._offer.valid[taken]
         reward, truncated, info = super()._play(links)
         info |= {"physical_reward": reward, "link": links * playing, "redirected": ~valid & playing}
-        return np.where(playing, self.view.reward(reward), 0), truncated, info
+        return np.where(playing, self.view.reward(reward, info), 0), truncated, info
 
     def _blank(self) -> dict[str, Array]:
         return super()._blank() | {k: np.full(self.num_envs, v) for k, v in _NO_SLOT.items()}

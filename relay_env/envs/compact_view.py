@@ -7,6 +7,7 @@ all those that are not.
 """
 
 import itertools
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,7 +20,8 @@ from relay_env.network.sampling import cached, independent_slots
 from relay_env.support.arrays import Array, FloatArray, IntArray, Observation
 
 BOUND = 5  # of every entry of the observation
-_WORST_LINK = -2.5  # as shown; also that of a masked action
+_WORST_LINK = -1.5  # as shown; also that of a masked action
+_LINK_SCALE, _FULL = 0.6, 2.25  # levels are shown larger than links, or A2C overlooks them
 _SCALE_BATCHES = 16
 
 
@@ -45,6 +47,7 @@ class CompactView:
         self._unit = max(spread + config.fairness_weight / 20 + config.delay_weight, 1e-30)
         holding = config.delay_weight * config.buffers * config.depth / 4
         self._reward_centre, self._reward_unit = usual - holding, self._unit
+        self._price = 0.0 if self._goodput else (centres[0] - centres[1]) / 2
         if self._goodput:
             packets = config.users * config.antennas
             self._reward_centre, self._reward_unit = (
@@ -74,8 +77,8 @@ class CompactView:
         valid, buffer = top > -np.inf, link // (config.links // config.buffers)
         links = mode * config.links + link
         figures = [
-            np.maximum(_softened((top - self._centres) / self._unit), _WORST_LINK),
-            3 * levels[row, buffer] / config.depth - 1.5,
+            np.maximum(_LINK_SCALE * _softened((top - self._centres) / self._unit), _WORST_LINK),
+            _FULL * (2 * levels[row, buffer] / config.depth - 1),
         ]
         if config.deadline:
             figures.append(2 * batch["age"][row, buffer * config.depth] / config.deadline)
@@ -115,13 +118,19 @@ class CompactView:
         """Whether an observation has the best link first, and whole numbers of groups."""
         count = self._modes * self.config.clusters
         figures, fills = observation[: 2 * count].reshape(2, self._modes, -1)
-        groups = (fills + 1.5) / 3 * self.config.depth
+        groups = (fills / _FULL + 1) / 2 * self.config.depth
         ranked = (figures <= figures[:, :1]).all() and figures.min() >= _WORST_LINK
         return bool(ranked and np.allclose(groups, groups.round(), atol=0.01))
 
-    def reward(self, physical: FloatArray) -> FloatArray:
-        """Rising with the physical reward, and of order 1."""
-        return _softened((physical - self._reward_centre) / self._reward_unit / 2) / 2
+    def reward(self, physical: Any, info: Mapping[str, Any]) -> FloatArray:
+        """Rising with the physical reward, centred for each mode, and of order 1.
+
+        One mode's links are better, which lures a learner into filling or emptying every buffer. So
+        a group is charged that lead as it enters, and repaid as it leaves: no total changes.
+        """
+        entered = (1 - 2 * info["mode"]) * (1 - info["outage"]) - info["dropped"]
+        centred = physical - self._reward_centre - self._price * entered
+        return _softened(centred / self._reward_unit / 2) / 4
 
 
 def _softened(x: FloatArray) -> FloatArray:

@@ -12,7 +12,7 @@ from baselines import Optimal, best_rule, bounds, ceiling, relaxation
 from baselines.ages import AgeStates
 from baselines.fairness_bound import least_cost
 from baselines.levels import LevelStates
-from relay_env import Config, RelayEnv, evaluate
+from relay_env import Config, RelayEnv, RelayVectorEnv, evaluate, scenario
 from tests.helpers import random_valid, standard_error
 
 TINY = Config(clusters=2, relays=2, buffer_size=4, delay_weight=1e-3)
@@ -126,3 +126,18 @@ def test_a_users_reward_has_a_best_rule_and_no_ceiling():
         ceiling(config)
     rewards = [evaluate(r(config), config, 20_000).reward for r in (best_rule, baselines.MWMaxLink)]
     assert rewards[0].high > rewards[1].low
+
+
+def test_with_channels_held_for_two_slots_the_ceiling_is_a_threshold_rules_reward():
+    """Two slots bring MA and BC, or twice the one mode that moves between levels 0 and 2."""
+    config = scenario("TWMaxMin-v0", relays=3, observation="features")
+    batch, _ = RelayVectorEnv(40_000, config).reset(seed=5)
+    ma, bc = batch["link_reward"].reshape(-1, 2, 3).max(axis=2).T.astype(float)
+    rewards = []
+    for threshold in np.quantile(ma - bc, np.linspace(0.05, 0.95, 37)):
+        up = ma - bc > threshold
+        at_0 = 1 - up.mean()  # a block goes up from 0 if `up`, and down from 2 otherwise
+        earned = at_0 * np.where(up, 2 * ma, ma + bc) + (1 - at_0) * np.where(up, ma + bc, 2 * bc)
+        rewards.append((earned.mean() / 2, earned.std() / 2 / 200))
+    (best, error), found = max(rewards), bounds.upper_bounds(config)["blocks"]
+    assert found.mean == pytest.approx(best, abs=4 * error + found.high - found.mean)

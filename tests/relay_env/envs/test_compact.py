@@ -34,9 +34,21 @@ def test_a_twin_passes_both_checkers_and_plays_the_same_network(env_id):
         assert not valid or link // config.links == action // config.clusters
         seen, physical, _, _, outcome = full.step(link)
         assert physical == info["physical_reward"] and outcome.items() <= info.items()
-        rewards.append((physical, reward))
-    scaled = np.array(sorted(rewards))[:, 1]
-    assert (np.diff(scaled) >= 0).all() and 0.05 < scaled.std() < 10
+        rewards.append((info["mode"], info["outage"], info["dropped"], physical, reward))
+    rewards = np.array(sorted(rewards))
+    steps = np.diff(rewards, axis=0)
+    alike = ~steps[:, :3].any(axis=1)
+    assert (steps[alike, -1] >= 0).all() and 0.05 < rewards[:, -1].std() < 10
+
+
+def test_the_better_modes_links_do_not_lure_a_learner():
+    env, rewards = gym.make("MWMaxLinkDelayCompact-v0"), [[], []]
+    env.reset(seed=0)
+    for slot in range(800):
+        _, reward, _, _, info = env.step(slot % 2 * 5)
+        rewards[info["mode"]].append((info["physical_reward"], reward))
+    lead = (np.mean(rewards[0], axis=0) - np.mean(rewards[1], axis=0)) / np.std(rewards[1], axis=0)
+    assert lead[0] > 1 and abs(lead[1]) < 0.4
 
 
 @given(
