@@ -103,7 +103,7 @@ class SharedNetwork(nn.Module):
     def _by_buffer(self, per_action: Tensor) -> Tensor:
         """[row, mode, buffer, power level and link]."""
         shape = len(self.config.power_levels_db), 2, self.config.buffers, -1
-        return per_action.unflatten(1, shape).movedim(1, 3).flatten(3)
+        return torch.unflatten(per_action, 1, shape).movedim(1, 3).flatten(3)
 
     def _link_figures(self, observation: Mapping[str, Tensor]) -> LinkFigures:
         scaling = self.scaling
@@ -132,7 +132,8 @@ class SharedNetwork(nn.Module):
         )
         between: Tensor = _PREFERENCE_GAIN * self.actor(ranking.buffers).transpose(1, 2)[..., None]
         ways = torch.where(ranking.valid, between + within, MASKED)
-        return ways.unflatten(3, (len(self.config.power_levels_db), -1)).movedim(3, 1).flatten(1)
+        by_level = torch.unflatten(ways, 3, (len(self.config.power_levels_db), -1))
+        return by_level.movedim(3, 1).flatten(1)
 
     def value(self, ranking: Ranking) -> Tensor:
         """[row, 1]."""

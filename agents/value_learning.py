@@ -67,7 +67,8 @@ class ValueLearner:
     def _play(
         self, batch: Observation, noise: float
     ) -> tuple[Observation, list[_Slot], FloatArray]:
-        simulator, unit, slots = self._simulator, self._about.scaling.reward_unit, []
+        simulator, unit = self._simulator, self._about.scaling.reward_unit
+        slots: list[_Slot] = []
         rows, self._layers = np.arange(simulator.rows), self.policy.frozen()
         situation, worth, value, best = self._look(batch)
         while len(slots) < self._about.settings.rollout and not simulator.exhausted:
@@ -99,9 +100,8 @@ class ValueLearner:
         targets = torch.from_numpy((learned + errors).astype(np.float32)).flatten()
         self.optimizer.param_groups[0]["lr"] = rate
         for _ in range(settings.epochs):
-            for part in torch.from_numpy(self._rng.permutation(len(taken))).split(
-                settings.batch_size
-            ):
+            order = torch.from_numpy(self._rng.permutation(len(taken)))
+            for part in torch.split(order, settings.batch_size):
                 advantages, values = self.policy(inputs[part])
                 misses = advantages.flatten(1).gather(1, taken[part])[:, 0] + values - targets[part]
                 self.optimizer.zero_grad()

@@ -242,7 +242,7 @@ def _in_hindsight(config: Config, states: States, record: Record) -> Estimate:
     slots, surprises = max(MOST_VALUES // len(states.valid), 64), record.surprises
     moves = _moves(config, states, record)
     terms = record.terms[:, :slots]
-    charges = np.zeros((*terms.shape[:2], config.buffers, config.depth + 1), np.float32)
+    charges: FloatArray = np.zeros((*terms.shape[:2], config.buffers, config.depth + 1), "f4")
     if surprises is not None:  # fitted on rows of their own
         (fitting, terms), surprises = np.split(terms, [_FITTING_ROWS]), surprises[:, :slots]
         weights = fitted_charges(moves, fitting, surprises[:_FITTING_ROWS], config.depth)

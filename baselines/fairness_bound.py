@@ -4,6 +4,8 @@
 fairness penalty is at least `least_cost(λ)` − λ·rates.
 """
 
+from typing import Any
+
 import numpy as np
 from scipy.optimize import minimize_scalar
 
@@ -31,10 +33,10 @@ def least_cost(config: Config, prices: FloatArray) -> tuple[float, FloatArray]:
     totals = (max(0.5 - room, 0), min(0.5 + room, 1)) if every_slot_moves else (0, 1)
     direction = (prices.min() - prices) / (np.ptp(prices) or 1)
 
-    def cost(log_t: FloatArray, total: float) -> FloatArray:
+    def cost(log_t: Any, total: float) -> Any:
         shares = _on_simplex(np.exp(log_t)[..., None] * direction)
         jain = 1 / (config.clusters * (shares**2).sum(axis=-1))
-        return np.asarray(config.fairness_weight * (1 - jain) + total * shares @ prices)
+        return config.fairness_weight * (1 - jain) + total * shares @ prices
 
     grid, found = np.linspace(-16, 16, 641), []
     for total in totals:

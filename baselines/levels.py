@@ -138,7 +138,7 @@ class LevelStates(States):
 
     def index(self, levels: IntArray) -> IntArray:
         """[row]: the state of these levels."""
-        return np.searchsorted(self._keys, self._codes[self._buffers, levels].sum(axis=1))
+        return np.asarray(self._keys.searchsorted(self._codes[self._buffers, levels].sum(axis=1)))
 
     def after(self, levels: IntArray) -> IntArray:
         """[row, option]: the state that each option leads to. An invalid one leads nowhere new."""

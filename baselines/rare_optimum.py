@@ -51,7 +51,8 @@ def solve(config: Config, states: LevelStates) -> dict[str, Any]:
         raise NoOptimumError(
             f"at this snr_db the reward rests on events too rare to sample: {error}"
         ) from None
-    holding, value = config.delay_weight * states.stored, np.zeros(len(states.stored))
+    holding = config.delay_weight * states.stored
+    value: FloatArray = np.zeros(len(holding))
     values, gains = [], []
     for tails in pools:
         gain, value = _iterate(config, states, tails, holding, value)

@@ -60,7 +60,7 @@ class Replay:
                 earned = success = options.merit if known else options.of(hindsight.earned())
             slots_played.append((options.merit, earned, success, options.of(hindsight.stuck())))
         parts = [np.stack(part, axis=1) for part in zip(*slots_played, strict=True)]
-        self.tape = Tape(*(part.astype(np.float32) for part in parts[:3]), stuck=parts[3])
+        self.tape = Tape._make([*(part.astype(np.float32) for part in parts[:3]), parts[3]])
         self._buffers = allocate_buffers(_ROWS, config.buffers, config.depth, 0, config.clusters)
         self._warmup = min(default_warmup(config), 4 * len(slots_played))
         self._bound: Any = None
@@ -140,4 +140,4 @@ def _play(
                 outcome.packets = buffers.born[row, buffer, pop(buffers, row, buffer)] != PRELOADED
             settle(network, buffers, row, slot, outcome)
             total += (reward - outcome.penalty) * (slot >= warmup)
-    return total / (rows * slots)
+    return float(total / (rows * slots))

@@ -134,7 +134,8 @@ class Dispatcher:
         worker.files.update(paths.values())
 
     def _collect(self, name: str, worker: _Worker) -> list[tuple[str, Done | str]]:
-        task, key, answer, error = worker.task, worker.key, b"", None
+        task, key, error = worker.task, worker.key, None
+        answer: Any = None
         try:
             answer = task.result(timeout=_PATIENCE)
         except (Exception, CancelledError) as raised:

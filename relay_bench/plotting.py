@@ -160,5 +160,11 @@ def shares(stem: Path, rows: Mapping[str, Mapping[str, Estimate]], label: str) -
                     size=6.5,
                 )
         labels = [for_plot(name[:60]) for name in names]
-        canvas.legend(handles, labels, loc="outside upper center", ncols=3, frameon=False)
+        canvas.legend(
+            [bars[0] for bars in handles],
+            labels,
+            loc="outside upper center",
+            ncols=3,
+            frameon=False,
+        )
         save(canvas, stem)

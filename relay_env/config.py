@@ -175,7 +175,7 @@ class Config(Settings):
         channels = 48 * self.antennas**2 * self.links * (6 + self.feedback_delay)
         channels *= BROADCASTS[self.broadcast].relays
         channels += 64 * (self.actions - 2 * self.links)
-        return channels + self.buffers * self.depth * (8 * self.packet_symbols + 144)
+        return int(channels) + self.buffers * self.depth * (8 * self.packet_symbols + 144)
 
     @model_validator(mode="after")
     def _check_sizes(self) -> Self:

@@ -92,7 +92,7 @@ class Channels:
             angle = np.arctan2(part[..., 1, :], part[..., 0, :])
             part[..., 0, :], part[..., 1, :] = np.cos(angle), np.sin(angle)
         direct *= math.sqrt(k / (k + 1))
-        return direct
+        return np.asarray(direct)
 
 
 def _amplitudes(config: Config) -> FloatArray | None:

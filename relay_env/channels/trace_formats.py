@@ -168,7 +168,8 @@ def _matlab_value(path: Path, header: bytes, at: int, size: int, name: str) -> A
 
     with path.open("rb") as file:
         file.seek(at)
-        return np.asarray(loadmat(io.BytesIO(header + file.read(size)))[name])
+        alone: Any = io.BytesIO(header + file.read(size))
+        return np.asarray(loadmat(alone)[name])
 
 
 def _fields(name: str, variable: Variable, size: int) -> Iterator[tuple[str, Variable]]:

@@ -56,7 +56,7 @@ class RelayEnv(Registered, gym.Env[Any, Any]):
         self.render_mode = checked_mode(render_mode)
         self.observation_space, self.action_space = self._build()
         self._actions = self.config.actions
-        self._action = np.zeros(1, np.int64)
+        self._action: Array = np.zeros(1, np.int64)
         self._outcome: Array | None = None
         self._by_info = takes_info(self.simulator.reward)
 

@@ -136,7 +136,7 @@ class RelayVectorEnv(Registered, VectorEnv[Any, Array, Array]):
         if self.autoreset_mode == AutoresetMode.SAME_STEP and cohorts.any_ended:
             final = np.full(rows, None, object)
             for row in np.nonzero(truncated)[0]:
-                final[row] = _row_of(observation, row)
+                final[row] = _row_of(observation, int(row))
             ended = {key: value * truncated for key, value in entries.items()}
             finals = {"final_obs": final, "final_info": _with_masks(ended, truncated)}
             going = {key: value * ~truncated for key, value in entries.items()}

@@ -1,6 +1,6 @@
 """Calls kernels over the rows of a batch."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -29,7 +29,7 @@ class _Calls(dict[Kernel, Callable[..., Any]]):
         return _Calls, (self._ranges,)
 
 
-def _together(parts: list[Callable[..., Any]], *arguments: Any) -> None:
+def _together(parts: Sequence[Callable[..., Any]], *arguments: Any) -> None:
     run_together([partial(part, *arguments) for part in parts])
 
 

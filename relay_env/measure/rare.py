@@ -47,7 +47,7 @@ class _States(NamedTuple):
     service: FloatArray
 
     def at(self, index: Array) -> "_States":
-        return _States(*(part[index] for part in self))
+        return _States._make(part[index] for part in self)
 
 
 _BUFFERS = _States._fields[4:]
@@ -148,7 +148,9 @@ class RareReplicas(Replicas):
         if fork.can_follow:
             states = states.at(~self._is_rare(states.level))
             if self._excursions is not None:
-                states = _States(*map(np.concatenate, zip(states, self._excursions, strict=True)))
+                states = _States._make(
+                    map(np.concatenate, zip(states, self._excursions, strict=True))
+                )
         if not len(states.weight):
             return _States(
                 np.arange(rows),
@@ -161,7 +163,7 @@ class RareReplicas(Replicas):
         exposed = np.exp(exposure - exposure.max())
         # The last share keeps alive what is not exposed yet, but is on its way there.
         shares = states.weight, exposed, (states.weight < 1) + 1e-9
-        chances = rows * sum(share / share.sum() for share in shares) / len(shares)
+        chances = rows * np.mean([share / share.sum() for share in shares], axis=0)
         taken = np.searchsorted(chances.cumsum(), np.arange(rows) + self._rng.random())
         return states._replace(weight=states.weight / chances).at(taken.clip(max=len(chances) - 1))
 

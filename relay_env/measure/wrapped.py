@@ -120,7 +120,7 @@ class WrappedReplicas:
         for row in rows:
             row.core.limit += slots
         while behind := [i for i, r in enumerate(rows) if r.core.simulator.slot < r.core.limit]:
-            empty = create_empty_array(self._space, len(rows))
+            empty: Any = create_empty_array(self._space, len(rows))
             batch = self._stages(concatenate(self._space, [r.observation for r in rows], empty))
             starts = np.array([row.start for row in rows])
             actions = self._caller(batch, starts, lambda: np.array([row.mask() for row in rows]))

@@ -59,7 +59,8 @@ class Forecast:
             return links.mean_errors(belief.mean * quieter, belief.variance / noise)
         late = belief.blocks_late
         pairs = (links.combined(seen, h * quieter if late else h)[::-1] for h in self._draws())
-        return np.mean([links.errors(h, None if late else known) for h, known in pairs], axis=0)
+        drawn = [links.errors(h, None if late else known) for h, known in pairs]
+        return np.asarray(np.mean(drawn, axis=0))
 
     def rewards(self, seen: FloatArray, errors: FloatArray | None) -> FloatArray:
         """From the expected `errors` if the preview reads nothing else, and else by sampling."""
@@ -70,7 +71,7 @@ class Forecast:
             supposed = Supposed(self._config, self._links, self._buffers, channels, errors)
             distance = self._links.distances(channels) if errors is None else errors
             previews.append(previewed(self._reward, supposed, distance))
-        return np.mean(previews, axis=0)
+        return np.asarray(np.mean(previews, axis=0))
 
     def _draws(self) -> list[FloatArray]:
         spread = layout.per_entry(self._config, np.sqrt(self.belief.variance))

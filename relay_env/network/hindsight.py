@@ -122,7 +122,8 @@ class Hindsight:
 
     def success(self) -> FloatArray:
         """The chance that a packet crosses, as the link error has it."""
-        return np.exp(self._config.packet_bits * np.log1p(-self._truth(True).link_errors()))
+        errors = self._truth(True).link_errors()
+        return np.asarray(np.exp(self._config.packet_bits * np.log1p(-errors)))
 
     def counted_errors(self) -> FloatArray:
         """[row, action, user, stream]: unbiased symbol error rates, finest for the best links."""

@@ -39,7 +39,8 @@ def _terms(config: Config, h: ComplexArray) -> tuple[FloatArray, Array]:
     """For links [..., user, antenna, stream]: the link terms and outages, [level, ...]."""
     terms, stuck = [], []
     for level in config.energies.tolist():
-        energy, term = config.energy_per_antenna * level, np.zeros(h.shape[:-3])
+        energy = config.energy_per_antenna * level
+        term: FloatArray = np.zeros(h.shape[:-3])
         if config.reward == "ber":
             xor = h.shape[-1] > config.antennas
             term = -phy.link_error(h, energy, None, config.modulation, config.receiver, xor).mean(
@@ -105,4 +106,8 @@ def _best_of(
     bins = np.where(fails, 0, np.maximum(_BINS - np.searchsorted(_BIN_EDGES, depth, "right"), 1))
     binned = np.bincount(bins, chances, _BINS)
     means = np.bincount(bins, chances * terms.ravel()[order], _BINS) / np.maximum(binned, 1e-300)
-    return np.where(binned > 0, means, -1e9), binned, (np.arange(_BINS) == 0) & fails.any()
+    return (
+        np.where(binned > 0, means, -1e9),
+        binned.astype(float),
+        (np.arange(_BINS) == 0) & fails.any(),
+    )

@@ -42,7 +42,7 @@ class WeakLinks:
         kept = {"antennas", "modulation", "receiver", "exchange"}
         snr = config.snr_db + config.gains_db.mean() + config.power_levels_db[config.nominal_level]
         fields = config.model_dump(include=kept) | {"snr_db": float(np.clip(snr, -50, 80))}
-        self._plain = Config(clusters=1, relays=_ROW, **fields)
+        self._plain = Config(clusters=1, relays=_ROW).replace(**fields)
         self._shapes = [shape[2:] for shape in layout.channel_shapes(config)]
         self._draws = -(-max(_DRAWS_PER_LINK * config.links, _LEAST_DRAWS) // _ROW) * _ROW
         self._directions = [self._differences(shape[-1]) for shape in self._shapes]
@@ -70,7 +70,9 @@ class WeakLinks:
         order = np.argsort(-weakness)
         low, high = np.exp(-EDGES[1:]), np.exp(-EDGES[:-1])
         places = np.searchsorted(weights[order].cumsum(), rng.uniform(low, high))
-        return draws[order.take(places, mode="clip")].view(np.float32).reshape(CELLS, -1)
+        return (
+            np.asarray(draws[order.take(places, mode="clip")]).view(np.float32).reshape(CELLS, -1)
+        )
 
     def _weakness(self, mode: int, draws: ComplexArray) -> FloatArray:
         config, rows = self._plain, len(draws) // _ROW

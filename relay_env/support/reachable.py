@@ -94,7 +94,8 @@ class Reachable:
 
     def copy(self) -> Any:
         """The callable with state of its own. Random generators and models stay shared."""
-        memo, spaces = dict(self._shared), {}
+        memo = dict(self._shared)
+        spaces: dict[int, Any] = {}
         for old in self._functions:
             space = spaces.setdefault(id(old.__globals__), dict(old.__globals__))
             cells = tuple(memo.setdefault(id(c), types.CellType()) for c in old.__closure__ or ())
