@@ -28,7 +28,8 @@ SEED, SLOTS, ONE_WAY = 2026, 200_000, scenario("OneWayMaxLink-v0")
 def slope(error, config, low_db):
     """Decades that `error(config)` falls in the 10 dB from `low_db`."""
     ends = [error(config.replace(snr_db=snr)) for snr in (low_db, low_db + 10)]
-    mean, low, high = np.log10(np.abs(ends)).T
+    with np.errstate(divide="ignore"):  # an interval may reach 0
+        mean, low, high = np.log10(np.abs(ends)).T
     fall, half = mean[0] - mean[1], np.hypot(*(high - low)) / 2
     return f"{fall:.2f} ± {half:.2f}" + "†" * any(end.unreliable for end in ends)
 

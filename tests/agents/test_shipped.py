@@ -1,4 +1,5 @@
 import warnings
+from functools import partial
 
 import numpy as np
 import pytest
@@ -6,12 +7,7 @@ import pytest
 import agents
 from agents.agent import SHIPPED
 from agents.training import validate
-from baselines import (
-    Greedy,
-    MWMaxLink,
-    Optimal,
-    best_rule,
-)
+from baselines import Backpressure, Greedy, MWMaxLink, Optimal, tuning
 from relay_env import SCENARIOS, RelayVectorEnv, compare, evaluate, scenario
 from tests.helpers import SAMPLES
 
@@ -48,8 +44,10 @@ def test_the_delay_agent_wins_on_networks_that_it_never_saw(clusters, relays):
 @pytest.mark.parametrize(
     ("env_id", "lead"), [("MWMaxLinkUneven-v0", 4.65e-3), ("MWMaxLinkDeadline-v0", 0.375)]
 )
-def test_they_beat_a_best_rule_that_is_far_ahead_of_the_papers(env_id, lead):
-    agent, rule = against(env_id, best_rule, 200_000)
+def test_they_beat_a_tuned_rule_that_is_far_ahead_of_the_papers(env_id, lead, monkeypatch):
+    monkeypatch.setattr(tuning, "_SLOTS", 2**15)  # so the search must not go through the cache
+    numbers = tuning._search(Backpressure(scenario(env_id)))
+    agent, rule = against(env_id, partial(Backpressure, numbers=numbers), 200_000)
     assert agent.difference(rule).low > 0
     assert rule.difference(evaluate(MWMaxLink(rule.config), rule.config, 200_000, 11)).mean > lead
 

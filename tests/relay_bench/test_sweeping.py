@@ -12,7 +12,7 @@ import numpy as np
 import psutil
 import pytest
 
-from relay_bench import records, sweep_file, sweeping
+from relay_bench import paper, records, sweep_file, sweeping
 from tests import reference
 from tests.relay_env.channels.test_trace import arrays
 
@@ -250,3 +250,10 @@ def test_the_papers_experiments_agree_with_the_reference(bench, tmp_path):
             row, {name: records.estimate(point, name) for name in point["figures"]}
         )
     assert "MW-Max-Link & 5 & 4,500 & 4,800" in (tmp_path / "out/tables/complexity.tex").read_text()
+
+
+def test_the_papers_parts_go_by_name_and_its_diversity_comes_from_rare_events():
+    (plan,) = paper.plans(1000, 0, ["diversity"])
+    assert {entry.job.rare_events for entry in plan.entries} == {True}
+    with pytest.raises(ValueError, match="did you mean 'diversity'"):
+        paper.plans(1000, 0, ["diversty"])
