@@ -8,7 +8,7 @@ demo: install
 	$(BIN)/relay-bench compare MWMaxLinkDelay-v0 rules runs/demo --out runs/demo-comparison
 
 test: install
-	$(BIN)/pytest -q -n 2 --dist worksteal --durations 10
+	$(BIN)/pytest -q -n 3 --dist worksteal --durations 10
 
 lint: install
 	$(BIN)/ruff check .

@@ -1,8 +1,7 @@
 """Choosing a rule's numbers for a task, and the best rule, on channels that no evaluation meets."""
 
-import warnings
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -24,7 +23,7 @@ from relay_env.toolkit import (
 )
 
 Rule = TypeVar("Rule", bound=Priced)
-_SLOTS = 2**17
+_SLOTS, _TRIAL_SLOTS = 2**17, 8000
 KNOBS = (0.0, *(round(2 ** (step / 2), 3) for step in range(-9, 7)))
 
 
@@ -41,9 +40,7 @@ def _validated(policy: Scheduler, config: Config, slots: int, replicas: int | No
     if not room:  # a trace too short for the usual warm-up
         room = most_slots(config, domain, replicas := 2, warmup := 0)
     options: Any = {"domain": domain, "replicas": replicas, "warmup": warmup, "progress": False}
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "the intervals of")  # only the mean is read
-        return evaluate(policy, config, max(min(slots, room), 1), **options).reward.mean
+    return evaluate(policy, config, max(min(slots, room), 1), **options).reward.mean
 
 
 def _slots_for(config: Config) -> int:
@@ -73,7 +70,7 @@ def _search(rule: Priced) -> dict[str, float]:
     else:  # a user's reward can depend on anything in a slot, so each trial is simulated
 
         def reward(numbers: Any) -> float:
-            return _validated(type(rule)(config, numbers._asdict()), config, 8000, 16)
+            return _validated(type(rule)(config, numbers._asdict()), config, _TRIAL_SLOTS, 16)
 
         generations = 8
 
@@ -105,16 +102,12 @@ def best_rule(config: Config) -> Scheduler:
         "greedy": Greedy,
     }
 
+    built = cache(lambda name: rules[name](config))  # tuning for a user's reward is not on disk
+    replicas = 64 if config.trace is None and config.links <= 200 else None
+
     def choose() -> str:
-        slots = _slots_for(config)
         return max(
-            rules,
-            key=lambda name: _validated(
-                rules[name](config),
-                config,
-                slots,
-                64 if config.trace is None and config.links <= 200 else None,
-            ),
+            rules, key=lambda name: _validated(built(name), config, _slots_for(config), replicas)
         )
 
-    return rules[cached("best rule", config.replace(observation="csi"), choose)](config)
+    return built(cached("best rule", config.replace(observation="csi"), choose))

@@ -131,16 +131,17 @@ def evaluate(
             for done in range(0, total, _CHUNK):
                 if measure and enough and done >= next_check:
                     if enough(so_far := result()):
-                        return _flagged(so_far)
+                        return _flagged(so_far, domain)
                     next_check = done * 5 // 4
                 count = min(_CHUNK, total - done)
                 run_together([partial(batch.run, count, measure) for batch in batches])
                 advance(count * replicas)
-    return _flagged(result())
+    return _flagged(result(), domain)
 
 
-def _flagged(result: Result) -> Result:
-    if result.unreliable:
+def _flagged(result: Result, domain: Domain) -> Result:
+    """Validation is silent: tuning and training run it, and the remedy is not theirs to take."""
+    if result.unreliable and domain != Domain.VALIDATION:
         remedy = "Run more slots"
         if not (result.rare_events or why_channels_have_memory(result.config)):
             remedy = "Set rare_events=True (--rare-events on the command line), or run more slots"

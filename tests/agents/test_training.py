@@ -75,6 +75,13 @@ def test_the_shared_agents_train_on_the_other_systems(kind, tmp_path):
     assert evaluate(agent, agent.config, 2000, replicas=8).invalid_share.mean == 0
 
 
+@pytest.mark.filterwarnings("error:the intervals of")
+def test_a_learning_curve_at_high_snr_gives_no_advice_meant_for_evaluation(tmp_path):
+    agent = train(tmp_path, TINY.replace(steps=1), NETWORK.replace(snr_db=20))
+    with pytest.raises(UserWarning, match="rare_events=True"):
+        evaluate(agent, agent.config, 2000, replicas=8)
+
+
 def test_another_seed_gives_another_agent(run, tmp_path):
     train(tmp_path, seed=1)
     assert not torch.equal(weights(run), weights(tmp_path))

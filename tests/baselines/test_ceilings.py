@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import baselines
-from baselines import Optimal, best_rule, bounds, ceiling, relaxation
+from baselines import Optimal, best_rule, bounds, ceiling, relaxation, tuning
 from baselines.ages import AgeStates
 from baselines.fairness_bound import least_cost
 from baselines.levels import LevelStates
@@ -120,7 +120,9 @@ def halved_rate(outcome):
     return outcome["rate"] / 2
 
 
-def test_a_users_reward_has_a_best_rule_and_no_ceiling():
+def test_a_users_reward_has_a_best_rule_and_no_ceiling(monkeypatch):
+    monkeypatch.setattr(tuning, "_SLOTS", 2**14)
+    monkeypatch.setattr(tuning, "_TRIAL_SLOTS", 320)
     config = Config(clusters=1, relays=2, reward=halved_rate)
     with pytest.raises(baselines.NoCeilingError, match="halved_rate"):
         ceiling(config)
