@@ -56,7 +56,7 @@ class Scaling(Settings):
     @classmethod
     def of_merit(cls, config: Config) -> Self:
         """For the `value` agent, whose unit is the spread of the best link's merit."""
-        centre, unit = merit_scale(config, merit_key(config))
+        centre, unit = merit_scale(config, merit_key(config), typical=True)
         if config.reward == "goodput":
             unit = max(unit, config.antennas / 4)
         scales = {"link_centre": centre, "link_unit": unit, "reward_centre": 0, "reward_unit": unit}

@@ -15,6 +15,7 @@ SLOTS, EVALUATION_SEED = 500_000, 2026
 TASKS = {
     "5 dB": scenario("MWMaxLink-v0"),
     "10 dB": scenario("MWMaxLink-v0", snr_db=10),
+    "14 dB": scenario("MWMaxLink-v0", snr_db=14),
     "Delay": scenario("MWMaxLinkDelay-v0"),
 }
 RUNS = [  # the task, the settings and the training seeds
@@ -29,10 +30,11 @@ if __name__ == "__main__":
     for task, settings, seeds in RUNS:
         config = TASKS[task]
         rules = {"MW-Max-Link": MWMaxLink(config), "Optimal": Optimal(config)}
-        ends = compare(rules, config, SLOTS, EVALUATION_SEED).values()
+        run = {"slots": SLOTS, "seed": EVALUATION_SEED, "rare_events": config.snr_db > 10}
+        ends = compare(rules, config, **run).values()
         for seed in seeds:
             out = Path(sys.argv[1]) / f"{task.replace(' ', '')}-{settings.agent}-{seed}"
             agent = agents.train(config, out, seed, settings, resume=True, progress=False)
-            share = evaluate(agent, config, SLOTS, EVALUATION_SEED).gap_closed(*ends)
+            share = evaluate(agent, config, **run).gap_closed(*ends)
             seconds = f"{agent.record.seconds:.0f} s"
             print(task, settings.agent, f"seed {seed}", seconds, as_percent(share), flush=True)

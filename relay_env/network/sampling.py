@@ -45,14 +45,20 @@ def cached(name: str, config: Config, compute: Callable[[], Any]) -> Any:
     return remembered([name, code_digest("baselines"), trace, config.changes()], compute)
 
 
-def merit_scale(config: Config, key: str) -> tuple[float, float]:
-    """The mean and the spread of the best link's merit, over both modes."""
+def merit_scale(config: Config, key: str, typical: bool = False) -> tuple[float, float]:
+    """The mean and the spread of the best link's merit, over both modes.
+
+    At high SNR rare fades make up the spread. `typical` caps it at the worse mode's median error.
+    """
 
     def measure() -> list[float]:
         batches = itertools.islice(independent_slots(links, (key,)), _SCALE_BATCHES)
         best = np.concatenate([options_of(links, b, key).merit.max(axis=2) for b in batches])
-        return [float(best.mean(dtype=float)), float(best.std(axis=0, dtype=float).mean())]
+        spread, median = best.std(axis=0, dtype=float).mean(), np.median(best, axis=0).min()
+        return [float(best.mean(dtype=float)), float(spread), float(median)]
 
     links = config.replace(observation="full", delay_weight=0, fairness_weight=0)
-    centre, spread = cached(f"scale of {key}", links, measure)
+    centre, spread, median = cached(f"scale of {key}", links, measure)
+    if typical and median < 0:
+        spread = min(spread, max(-median, spread / 1e4))  # a fade in such units must fit a float32
     return centre, max(spread + config.delay_weight + config.fairness_weight / 20, LEAST_SPREAD)

@@ -10,7 +10,7 @@ from filelock import FileLock
 import agents
 from agents import TrainSettings
 from agents.record import read
-from baselines import RandomValid
+from baselines import MWMaxLink, Optimal, RandomValid
 from relay_env import Config, RelayVectorEnv, compare, evaluate
 
 NETWORK = Config(clusters=2, relays=3)
@@ -49,6 +49,14 @@ def test_an_agent_clearly_learns_from_reward(kind, tmp_path):
     )
     assert results["agent"].ber.high < results["random"].ber.low / 3
     assert results["agent"].invalid_share.mean == 0
+
+
+def test_the_default_agent_nears_the_optimum_where_rare_fades_make_up_the_errors(tmp_path):
+    config = Config(snr_db=10)
+    agent = train(tmp_path, TrainSettings(steps=500_000), config)
+    policies = {"agent": agent, "rule": MWMaxLink(config), "optimum": Optimal(config)}
+    learned, *ends = compare(policies, config, 100_000, seed=5).values()
+    assert learned.gap_closed(*ends).mean > 0.95
 
 
 @pytest.mark.parametrize("kind", ["value", "features", "csi", "dqn", "mlp"])
