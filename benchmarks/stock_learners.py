@@ -1,6 +1,6 @@
 """Stable-Baselines3 with no setting changed, on the compact view: the table in docs/results.md.
 
-`python benchmarks/stock_learners.py [ROW]...` takes about an hour of one core for all the rows.
+`python benchmarks/stock_learners.py [ROW]...` takes about 100 minutes of one core for all rows.
 """
 
 import sys
