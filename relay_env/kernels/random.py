@@ -110,9 +110,9 @@ def fill_words(key: IntArray, counter: Counter, block: int, count: int, out: Int
         simd.store(out, at + LANES, second)
 
 
-@compiled
-def fill_normals(key: IntArray, counter: Counter, block: int, count: int, out: FloatArray) -> None:
-    """Like `fill_words`, for N(0, ½): the real and imaginary parts of CN(0, 1)."""
+@inlined
+def _fill_polar(key: IntArray, counter: Counter, block: int, count: int, out: FloatArray) -> None:
+    """The two arguments of `box_muller` for each BATCH."""
     # Short loops overlap their dependency chains better than a long one, and fit AVX2's registers.
     state = philox(key, counter, simd.lane_index() + block * LANES)
     for at in range(0, count, BATCH):
@@ -122,8 +122,19 @@ def fill_normals(key: IntArray, counter: Counter, block: int, count: int, out: F
         simd.store(out, at + LANES, simd.from_bits(angular))
     for at in range(0, count, BATCH):
         simd.store(out, at, simd.absolute(log(simd.load(out, at))))
+
+
+@inlined
+def _normals_at(polar: FloatArray, at: int) -> tuple[Lanes, Lanes]:
+    return box_muller(simd.load(polar, at), simd.bits_of(simd.load(polar, at + LANES)))
+
+
+@compiled
+def fill_normals(key: IntArray, counter: Counter, block: int, count: int, out: FloatArray) -> None:
+    """Like `fill_words`, for N(0, ½): the real and imaginary parts of CN(0, 1)."""
+    _fill_polar(key, counter, block, count, out)
     for at in range(0, count, BATCH):
-        x, y = box_muller(simd.load(out, at), simd.bits_of(simd.load(out, at + LANES)))
+        x, y = _normals_at(out, at)
         simd.store(out, at, x)
         simd.store(out, at + LANES, y)
 
@@ -151,9 +162,11 @@ def draw_correlated(
     out: FloatArray,
 ) -> None:
     """out = fresh·normals + kept·previous, which may be `out`. A thread uses one row of scratch."""
-    normals = scratch[start]
+    polar = scratch[start]
     for row in range(start, stop):
-        fill_normals(keys[row], counter, 0, count, normals)
-        for at in range(0, count, LANES):
-            value = simd.load(normals, at) * fresh + simd.load(previous[row], at) * kept
-            simd.store(out[row], at, value)
+        _fill_polar(keys[row], counter, 0, count, polar)
+        for at in range(0, count, BATCH):  # one loop, so that the arithmetic hides the cache misses
+            x, y = _normals_at(polar, at)
+            simd.store(out[row], at, x * fresh + simd.load(previous[row], at) * kept)
+            second = at + LANES
+            simd.store(out[row], second, y * fresh + simd.load(previous[row], second) * kept)
