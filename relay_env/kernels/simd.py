@@ -8,7 +8,7 @@ waste fewer lanes at the end of a row.
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias, cast
 
 from llvmlite import binding, ir
@@ -281,6 +281,34 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
         builder.store(values[2], _address(context, builder, array, values, value.lanes), align=4)
 
     return types.none(array, types.intp, _Vector(array.dtype, value.lanes)), emit
+
+
+def fixed_product(matrix: Sequence[Sequence[float]]) -> Callable[..., None]:
+    """A function (source, out) that stores `matrix` times the registers in `source`.
+
+    It rounds as a loop of `fma` would, but zeros cost nothing and rows share their first terms.
+    """
+
+    def define(_: Any, source: Any, out: Any) -> Any:
+        def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
+            def place(array: Any, value: Any, index: int) -> Any:
+                return _address(context, builder, array, [value, _INT(index * REGISTER)], REGISTER)
+
+            kind = _llvm(_REGISTER)
+            terms = [
+                builder.load(place(source, values[0], k), align=4) for k in range(len(matrix[0]))
+            ]
+            for index, row in enumerate(matrix):
+                total = ir.Constant(kind, None)
+                for term, factor in zip(terms, row, strict=True):
+                    if factor:
+                        factors = ir.Constant(kind, [float(factor)] * REGISTER)
+                        total = _call(builder, "fmuladd", kind, term, factors, total)
+                builder.store(total, place(out, values[1], index), align=4)
+
+        return types.none(source, out), emit
+
+    return _intrinsic(define)
 
 
 @_intrinsic

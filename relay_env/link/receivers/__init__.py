@@ -5,6 +5,7 @@ from typing import Any
 
 from relay_env.link.hop import Hop
 from relay_env.link.receivers import exhaustive, linear, sphere
+from relay_env.link.receivers import many_links as many_links  # registers its operations
 from relay_env.support import tables
 
 

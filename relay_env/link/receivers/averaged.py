@@ -14,13 +14,8 @@ from relay_env.kernels.compiler import inlined
 from relay_env.kernels.simd import REGISTER, fma, item
 from relay_env.kernels.special import decay
 from relay_env.link.hop import Hop
-from relay_env.link.receivers.exhaustive import (
-    TERMS,
-    Exhaustive,
-    four_forms,
-    gram_entries,
-    whole_vectors,
-)
+from relay_env.link.receivers.exhaustive import TERMS, Exhaustive, whole_vectors
+from relay_env.link.receivers.many_links import four_forms, gram_entries
 from relay_env.support.arrays import FloatArray
 
 _NODES = 6

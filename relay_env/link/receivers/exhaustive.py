@@ -13,17 +13,16 @@ import numpy as np
 
 from relay_env.kernels import simd
 from relay_env.kernels.compiler import compiled, implements, inlined, keeps_constants
-from relay_env.kernels.simd import LANES, REGISTER, Lanes, fma, item, load, load_register, store
-from relay_env.kernels.special import decay, scaled_tail, tail_variable, weighted_tails
+from relay_env.kernels.simd import LANES, REGISTER, fma, item, load, load_register, store
+from relay_env.kernels.special import weighted_tails
 from relay_env.link.hop import BLOCK, SIDE, Hop, word_bits
 from relay_env.link.modulation import levels
-from relay_env.link.receivers import interface, ternary
+from relay_env.link.receivers import interface
 from relay_env.support.arrays import Array, FloatArray, IntArray
 
 MAX_BITS = 8
 _WORDS = 256
 TERMS = 36  # Gram entries of 8 BPSK streams
-_AT_ONCE = 64  # differences, when summing the bound of many links
 _FORMS = 3280  # their (3^8 − 1)/2 differences
 
 
@@ -91,13 +90,22 @@ def _tables(streams: int, parts: int, depth: int, xor: bool) -> Exhaustive:
     )
 
 
+PAPER = _tables(4, 1, 1, True)  # the paper's MA hop, whose tables are compiled in
+_paper_matches = simd.fixed_product(PAPER.points.T[::2].tolist())
+
+
+@inlined
+def is_paper(hop: Hop) -> bool:
+    return hop.streams == 4 and hop.parts == 1 and hop.xor
+
+
 @inlined
 def whole_vectors(count: int) -> int:
     return (count + LANES - 1) // LANES * LANES
 
 
 @inlined
-def _terms(hop: Hop) -> int:
+def term_count(hop: Hop) -> int:
     return hop.streams + hop.parts * hop.streams * (hop.streams - 1) // 2
 
 
@@ -127,7 +135,7 @@ def _detect(
     dimensions, width = hop.streams * hop.parts, whole_vectors(1 << word_bits(hop))
     images = simd.stack(np.float32, SIDE, _WORDS)
     energies = simd.stack(np.float32, 1, _WORDS)
-    matched = simd.stack(np.float32, SIDE, REGISTER)
+    matched, matches = simd.stack(np.float32, SIDE, REGISTER), simd.stack(np.float32, 8, REGISTER)
     _images(tables, hop, estimate, images)
     for at in range(0, width, LANES):
         energy = simd.floats(0)
@@ -143,11 +151,16 @@ def _detect(
                 total = fma(load_register(received, row * BLOCK + at), gain, total)
             store(matched, dimension * REGISTER, total)
         least, best = simd.register(np.inf), simd.bits_of(simd.register(0))
+        if is_paper(hop):
+            _paper_matches(matched, matches)
         for word in range(0, 1 << word_bits(hop), 2):
-            match = simd.register(0)
-            for dimension in range(dimensions):
-                point = item(tables.points, dimension * width + word)
-                match = fma(load_register(matched, dimension * REGISTER), point, match)
+            if is_paper(hop):
+                match = load_register(matches, word // 2 * REGISTER)
+            else:
+                match = simd.register(0)
+                for dimension in range(dimensions):
+                    point = item(tables.points, dimension * width + word)
+                    match = fma(load_register(matched, dimension * REGISTER), point, match)
             cost = item(energies, word) - simd.absolute(match)
             best = simd.where(cost < least, simd.bits_of(match) & 0x80000000 | word, best)
             least = simd.minimum(cost, least)
@@ -174,7 +187,7 @@ def _squares(tables: Exhaustive, hop: Hop, matrix: FloatArray, out: FloatArray) 
     least = simd.floats(np.inf)
     for at in range(0, width, LANES):
         square = simd.floats(0)
-        for term in range(_terms(hop)):
+        for term in range(term_count(hop)):
             square = fma(load(tables.forms, term * width + at), item(gram, term), square)
         square = simd.maximum(square * 2, 0)
         store(out, at, square)
@@ -232,111 +245,3 @@ def _mismatched_error(
             store(squares, at, margin / (gap * 2) * simd.absolute(margin))
         total += weighted_tails(squares, tables.shares[word])
     return min(2 * total / words, 0.5)
-
-
-@inlined
-def gram_entries(hop: Hop, channel: FloatArray, at: int, links: int, out: FloatArray) -> None:
-    """The Gram entries of a register of links, as [term, lane]."""
-    if hop.streams == 4 and hop.parts == 1:
-        ternary.gram_of_four(channel, at, links, out)
-        return
-    term = 0
-    for i in range(hop.streams):
-        for j in range(hop.streams):  # a square loop, which unrolls where a triangle would not
-            for part in range(hop.parts):
-                if i + part <= j:
-                    first, second = simd.register(0), simd.register(0)
-                    for antenna in range(hop.streams):
-                        left, right = (
-                            (2 * (antenna * hop.streams + i)),
-                            2 * (antenna * hop.streams + j),
-                        )
-                        real, imaginary = (
-                            load_register(channel, at + left * links),
-                            load_register(channel, at + (left + 1) * links),
-                        )
-                        first = fma(
-                            real, load_register(channel, at + (right + part) * links), first
-                        )
-                        second = fma(
-                            imaginary,
-                            load_register(channel, at + (right + 1 - part) * links),
-                            second,
-                        )
-                    store(out, term * REGISTER, second - first if part else second + first)
-                    term += 1
-
-
-@inlined
-def four_forms(
-    tables: Exhaustive, hop: Hop, grams: FloatArray, at: int
-) -> tuple[Lanes, Lanes, Lanes, Lanes]:
-    """‖H·k‖² for four differences at once, which hides the latency of each sum."""
-    a = b = c = d = simd.register(0)
-    for term in range(_terms(hop)):
-        gram = load_register(grams, term * REGISTER)
-        a = fma(gram, item(tables.forms, at), a)
-        b = fma(gram, item(tables.forms, at + 1), b)
-        c = fma(gram, item(tables.forms, at + 2), c)
-        d = fma(gram, item(tables.forms, at + 3), d)
-        at += whole_vectors(tables.differences)
-    return a, b, c, d
-
-
-@inlined
-def _least_form(tables: Exhaustive, hop: Hop, grams: FloatArray, split: bool | None) -> Lanes:
-    if hop.streams == 4 and hop.parts == 1:
-        return ternary.least_of_four(grams)
-    if split is not None and split:
-        return ternary.least_of_many(hop.streams, hop.parts, grams)
-    least = simd.register(np.inf)
-    for difference in range(0, tables.differences, 4):
-        a, b, c, d = four_forms(tables, hop, grams, difference)
-        least = simd.minimum(least, simd.minimum(simd.minimum(a, b), simd.minimum(c, d)))
-    return least
-
-
-@implements(interface.all_distances, Exhaustive)
-def _all_distances(
-    tables: Exhaustive, hop: Hop, channel: FloatArray, links: int, out: FloatArray
-) -> None:
-    grams = simd.stack(np.float32, TERMS, REGISTER)
-    factor = 4 * (hop.scale * hop.scale) / hop.energy
-    for at in range(0, links, REGISTER):
-        gram_entries(hop, channel, at, links, grams)
-        least = simd.maximum(_least_form(tables, hop, grams, tables.split), 0) * factor
-        simd.store_first(
-            out,
-            at,
-            simd.minimum(least, simd.load_first_of_register(out, at, links - at)),
-            links - at,
-        )
-
-
-@implements(interface.all_errors, Exhaustive)
-def _all_errors(
-    tables: Exhaustive, hop: Hop, channel: FloatArray, links: int, out: FloatArray
-) -> None:
-    """In short loops: a whole tail is one long chain, and few of those fit in the processor."""
-    grams = simd.stack(np.float32, TERMS, REGISTER)
-    variables = simd.stack(np.float32, _AT_ONCE, REGISTER)
-    factors = simd.stack(np.float32, _AT_ONCE, REGISTER)
-    for at in range(0, links, REGISTER):
-        gram_entries(hop, channel, at, links, grams)
-        total = simd.register(0)
-        for first in range(0, tables.counted, _AT_ONCE):
-            count = min(_AT_ONCE, tables.counted - first)
-            for k in range(0, count, 4):
-                forms = four_forms(tables, hop, grams, first + k)
-                for offset in range(4):
-                    square = simd.maximum(forms[offset] * (2 * hop.scale**2), 0)
-                    store(factors, (k + offset) * REGISTER, square)
-            for k in range(count):
-                square = load_register(factors, k * REGISTER)
-                store(variables, k * REGISTER, tail_variable(square))
-                store(factors, k * REGISTER, decay(square) * item(tables.weights, first + k))
-            for k in range(count):
-                scaled = scaled_tail(load_register(variables, k * REGISTER))
-                total = fma(scaled, load_register(factors, k * REGISTER), total)
-        total = simd.minimum(total, 0.5) + simd.load_first_of_register(out, at, links - at)
-        simd.store_first(out, at, total, links - at)

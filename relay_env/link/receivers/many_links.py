@@ -1,0 +1,155 @@
+"""The distances and union bounds of `exhaustive` for many links at once, one in each lane."""
+
+import numpy as np
+
+from relay_env.kernels import simd
+from relay_env.kernels.compiler import implements, inlined
+from relay_env.kernels.simd import LANES, REGISTER, Lanes, fma, item, load, load_register, store
+from relay_env.kernels.special import decay, scaled_tail, tail_variable
+from relay_env.link.hop import Hop
+from relay_env.link.receivers import interface, ternary
+from relay_env.link.receivers.exhaustive import (
+    PAPER,
+    TERMS,
+    Exhaustive,
+    is_paper,
+    term_count,
+    whole_vectors,
+)
+from relay_env.support.arrays import FloatArray
+
+_AT_ONCE = 64  # terms of a bound in one loop
+_ROUNDED = _AT_ONCE + 4  # they are written in fours
+_paper_forms = simd.fixed_product(PAPER.forms.T[: PAPER.counted].tolist())
+
+
+@inlined
+def gram_entries(hop: Hop, channel: FloatArray, at: int, links: int, out: FloatArray) -> None:
+    """The Gram entries of a register of links, as [term, lane]."""
+    if hop.streams == 4 and hop.parts == 1:
+        ternary.gram_of_four(channel, at, links, out)
+        return
+    term = 0
+    for i in range(hop.streams):
+        for j in range(hop.streams):  # a square loop, which unrolls where a triangle would not
+            for part in range(hop.parts):
+                if i + part <= j:
+                    first, second = simd.register(0), simd.register(0)
+                    for antenna in range(hop.streams):
+                        left, right = (
+                            (2 * (antenna * hop.streams + i)),
+                            2 * (antenna * hop.streams + j),
+                        )
+                        real, imaginary = (
+                            load_register(channel, at + left * links),
+                            load_register(channel, at + (left + 1) * links),
+                        )
+                        first = fma(
+                            real, load_register(channel, at + (right + part) * links), first
+                        )
+                        second = fma(
+                            imaginary,
+                            load_register(channel, at + (right + 1 - part) * links),
+                            second,
+                        )
+                    store(out, term * REGISTER, second - first if part else second + first)
+                    term += 1
+
+
+@inlined
+def four_forms(
+    tables: Exhaustive, hop: Hop, grams: FloatArray, at: int
+) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    """‖H·k‖² for four differences at once, which hides the latency of each sum."""
+    a = b = c = d = simd.register(0)
+    for term in range(term_count(hop)):
+        gram = load_register(grams, term * REGISTER)
+        a = fma(gram, item(tables.forms, at), a)
+        b = fma(gram, item(tables.forms, at + 1), b)
+        c = fma(gram, item(tables.forms, at + 2), c)
+        d = fma(gram, item(tables.forms, at + 3), d)
+        at += whole_vectors(tables.differences)
+    return a, b, c, d
+
+
+@inlined
+def _least_form(tables: Exhaustive, hop: Hop, grams: FloatArray, split: bool | None) -> Lanes:
+    if hop.streams == 4 and hop.parts == 1:
+        return ternary.least_of_four(grams)
+    if split is not None and split:
+        return ternary.least_of_many(hop.streams, hop.parts, grams)
+    least = simd.register(np.inf)
+    for difference in range(0, tables.differences, 4):
+        a, b, c, d = four_forms(tables, hop, grams, difference)
+        least = simd.minimum(least, simd.minimum(simd.minimum(a, b), simd.minimum(c, d)))
+    return least
+
+
+@implements(interface.all_distances, Exhaustive)
+def _all_distances(
+    tables: Exhaustive, hop: Hop, channel: FloatArray, links: int, out: FloatArray
+) -> None:
+    grams = simd.stack(np.float32, TERMS, REGISTER)
+    factor = 4 * (hop.scale * hop.scale) / hop.energy
+    for at in range(0, links, REGISTER):
+        gram_entries(hop, channel, at, links, grams)
+        least = simd.maximum(_least_form(tables, hop, grams, tables.split), 0) * factor
+        simd.store_first(
+            out,
+            at,
+            simd.minimum(least, simd.load_first_of_register(out, at, links - at)),
+            links - at,
+        )
+
+
+@inlined
+def _counted_forms(
+    tables: Exhaustive, hop: Hop, grams: FloatArray, first: int, count: int, out: FloatArray
+) -> None:
+    """‖H·k‖² for `count` differences, rounded up to four, as [difference, lane]."""
+    if is_paper(hop):
+        _paper_forms(grams, out)
+        return
+    for k in range(0, count, 4):
+        forms = four_forms(tables, hop, grams, first + k)
+        for offset in range(4):
+            store(out, (k + offset) * REGISTER, forms[offset])
+
+
+@implements(interface.all_errors, Exhaustive)
+def _all_errors(
+    tables: Exhaustive, hop: Hop, channel: FloatArray, links: int, out: FloatArray
+) -> None:
+    """In short loops: a whole tail is one long chain, and few of those fit in the processor.
+
+    Where differences are few, several registers of links share a loop, to keep it full.
+    """
+    grams = simd.stack(np.float32, TERMS, REGISTER)
+    variables = simd.stack(np.float32, _AT_ONCE, REGISTER)
+    factors = simd.stack(np.float32, _ROUNDED, REGISTER)
+    totals = simd.stack(np.float32, _AT_ONCE, REGISTER)
+    reach = max(_AT_ONCE // tables.counted, 1) * REGISTER
+    for start in range(0, links, reach):
+        registers = (min(reach, links - start) + REGISTER - 1) // REGISTER
+        for first in range(0, tables.counted, _AT_ONCE):
+            count = min(_AT_ONCE, tables.counted - first)
+            for own in range(registers):
+                if first == 0:
+                    gram_entries(hop, channel, start + own * REGISTER, links, grams)
+                    store(totals, own * REGISTER, simd.register(0))
+                _counted_forms(tables, hop, grams, first, count, factors[own * count :])
+            for at in range(0, registers * count * REGISTER, LANES):
+                square = simd.maximum(load(factors, at) * (2 * hop.scale**2), 0)
+                store(variables, at, tail_variable(square))
+                store(factors, at, decay(square))
+            for own in range(registers):
+                total = load_register(totals, own * REGISTER)
+                for k in range(count):
+                    at = (own * count + k) * REGISTER
+                    factor = load_register(factors, at) * item(tables.weights, first + k)
+                    total = fma(scaled_tail(load_register(variables, at)), factor, total)
+                store(totals, own * REGISTER, total)
+        for at in range(start, start + registers * REGISTER, REGISTER):
+            total = simd.minimum(load_register(totals, at - start), 0.5)
+            total += simd.load_first_of_register(out, at, links - at)
+            simd.store_first(out, at, total, links - at)
