@@ -1,6 +1,6 @@
 """Stable-Baselines3 with no setting changed, on the compact view: the table in docs/results.md.
 
-`python benchmarks/stock_learners.py [ROW]...` takes about 100 minutes of one core for all rows.
+`python benchmarks/stock_learners.py [ROW]...` takes about two hours of one core for all rows.
 """
 
 import sys
@@ -20,9 +20,11 @@ ROWS = {  # the algorithm, the changed fields and the training seeds
     "ppo": (PPO, {}, (1, 2, 3)),
     "dqn": (DQN, {}, (1, 2, 3)),
     "a2c": (A2C, {}, (1, 2, 3)),
-    "small": (PPO, {"clusters": 3, "relays": 4}, (1,)),
+    "small": (PPO, {"clusters": 3, "relays": 4}, (1, 2)),
+    "narrow": (PPO, {"clusters": 5, "relays": 2}, (1,)),
     "large": (PPO, {"clusters": 10, "relays": 20}, (1,)),
     "0dB": (PPO, {"snr_db": 0}, (1,)),
+    "3dB": (PPO, {"snr_db": 3}, (1,)),
     "10dB": (PPO, {"snr_db": 10}, (1,)),
 }
 

@@ -20,8 +20,10 @@ from relay_env.network.sampling import cached, independent_slots
 from relay_env.support.arrays import Array, FloatArray, IntArray, Observation
 
 BOUND = 5  # of every entry of the observation
-_WORST_LINK = -1.5  # as shown; also that of a masked action
+_WORST_LINK = -2.5  # before scaling; also that of a masked action
 _LINK_SCALE, _FULL = 0.6, 2.25  # levels are shown larger than links, or A2C overlooks them
+# With few links the choice turns on differences far below their spread, so these are magnified.
+_FEW_LINKS, _MOST_MAGNIFIED = 30, 2.5
 _SCALE_BATCHES = 16
 
 
@@ -45,6 +47,7 @@ class CompactView:
         centres, spread, usual = cached("compact scales", self.config, self._measure)
         self._centres = np.array(centres)[:, None]
         self._unit = max(spread + config.fairness_weight / 20 + config.delay_weight, 1e-30)
+        self._link_scale = _LINK_SCALE * min(max(_FEW_LINKS / config.links, 1), _MOST_MAGNIFIED)
         holding = config.delay_weight * config.buffers * config.depth / 4
         self._reward_centre, self._reward_unit = usual - holding, self._unit
         self._price = 0.0 if self._goodput else (centres[0] - centres[1]) / 2
@@ -77,7 +80,7 @@ class CompactView:
         valid, buffer = top > -np.inf, link // (config.links // config.buffers)
         links = mode * config.links + link
         figures = [
-            np.maximum(_LINK_SCALE * _softened((top - self._centres) / self._unit), _WORST_LINK),
+            self._link_scale * _softened((top - self._centres) / self._unit).clip(min=_WORST_LINK),
             _FULL * (2 * levels[row, buffer] / config.depth - 1),
         ]
         if config.deadline:
@@ -119,7 +122,8 @@ class CompactView:
         count = self._modes * self.config.clusters
         figures, fills = observation[: 2 * count].reshape(2, self._modes, -1)
         groups = (fills / _FULL + 1) / 2 * self.config.depth
-        ranked = (figures <= figures[:, :1]).all() and figures.min() >= _WORST_LINK
+        worst = np.float32(self._link_scale * _WORST_LINK)
+        ranked = (figures <= figures[:, :1]).all() and figures.min() >= worst
         return bool(ranked and np.allclose(groups, groups.round(), atol=0.01))
 
     def reward(self, physical: Any, info: Mapping[str, Any]) -> FloatArray:
