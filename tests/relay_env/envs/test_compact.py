@@ -51,6 +51,14 @@ def test_the_better_modes_links_do_not_lure_a_learner():
     assert lead[0] > 1 and abs(lead[1]) < 0.4
 
 
+@pytest.mark.parametrize(("relays", "scale"), [(40, 0.6), (20, 0.9), (3, 1.5)])
+def test_link_figures_are_magnified_where_links_are_few(relays, scale):
+    env = CompactEnv(clusters=1, relays=relays, initial_fill=0)
+    observation, _ = env.reset(seed=0)
+    assert observation[1] == pytest.approx(-2.5 * scale)  # BC is masked, so shown as the worst
+    assert env.view.could_show(observation)
+
+
 @given(
     st.fixed_dictionaries(
         {
