@@ -56,7 +56,7 @@ def slots():
     with turns() as both:
         for name in SLOTS:
             both(name)  # compile, and fill the caches
-            show_both(f"a slot of evaluate: {name}", [both(name) for _ in range(7)], 1e6, "µs")
+            show_both(f"a slot of evaluate: {name}", [both(name) for _ in range(11)], 1e6, "µs")
 
 
 def learning():
