@@ -78,7 +78,7 @@ def _warn_of_overruling(spec: EnvSpec) -> None:
 
 def marked_spaces(
     config: Config, observations: spaces.Space[Any] | None = None, actions: int = 0, view: str = ""
-) -> tuple[Any, spaces.Discrete[Any]]:
+) -> tuple[Any, spaces.Space[Any]]:
     """The two spaces, by default the config's own, marked with where they come from.
 
     A model keeps its spaces, in its zip too, so `evaluate` can tell what it was trained on.
