@@ -122,9 +122,8 @@ def peak_memory(code):
     """MiB, in a new process."""
     head = "from relay_env import *; from baselines import *; c = Config()\n"
     tail = "\nprint(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
-    return (
-        int(subprocess.check_output([sys.executable, "-Wignore", "-c", head + code + tail])) / 1024
-    )
+    command = [sys.executable, "-W", "ignore", "-c", head + code + tail]
+    return int(subprocess.check_output(command)) / 1024
 
 
 def scaling():

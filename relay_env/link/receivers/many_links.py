@@ -122,7 +122,8 @@ def _all_errors(
 ) -> None:
     """In short loops: a whole tail is one long chain, and few of those fit in the processor.
 
-    Where differences are few, several registers of links share a loop, to keep it full.
+    Where differences are few, several registers of links share a loop, to keep it full. Where they
+    need several rounds, a register is alone, so `grams` lasts from its first round to its last.
     """
     grams = simd.stack(np.float32, TERMS, REGISTER)
     variables = simd.stack(np.float32, _AT_ONCE, REGISTER)
