@@ -2,27 +2,29 @@
 
 import importlib
 import importlib.util
+import sys
 from typing import TYPE_CHECKING, Any
 
 from agents.settings import TrainSettings
+from relay_env.support.aliases import Moved
 
 if TYPE_CHECKING:
     from agents.agent import Agent, load
-    from agents.dqn import MaskedDQN, SharedQPolicy
-    from agents.ppo import SharedPolicy
+    from agents.stock.dqn import MaskedDQN, SharedQPolicy
+    from agents.stock.ppo import SharedPolicy
+    from agents.stock.vec_env import RelayVecEnv
+    from agents.stock.zips import load_zip
     from agents.training import train
-    from agents.vec_env import RelayVecEnv
-    from agents.zips import load_zip
 
 _MODULES = {
     "Agent": "agent",
     "load": "agent",
-    "load_zip": "zips",
-    "MaskedDQN": "dqn",
-    "SharedQPolicy": "dqn",
-    "SharedPolicy": "ppo",
+    "load_zip": "stock.zips",
+    "MaskedDQN": "stock.dqn",
+    "SharedQPolicy": "stock.dqn",
+    "SharedPolicy": "stock.ppo",
     "train": "training",
-    "RelayVecEnv": "vec_env",
+    "RelayVecEnv": "stock.vec_env",
 }
 __all__ = [
     "Agent",
@@ -35,6 +37,12 @@ __all__ = [
     "load_zip",
     "train",
 ]
+
+# The modules of earlier releases, which zips name too.
+_STOCK = "dqn", "learners", "link_model", "network", "ppo", "replay_files", "vec_env", "zips"
+_MOVED = Moved({f"agents.{name}": f"agents.stock.{name}" for name in _STOCK})
+_MOVED |= {f"agents.value_{n}": f"agents.value.{n}" for n in ("kernel", "learning", "network")}
+sys.meta_path.append(_MOVED)
 
 
 def require_torch() -> None:

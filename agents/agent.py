@@ -13,20 +13,22 @@ from sb3_contrib.common.maskable.policies import (
 )
 from torch import Tensor, nn
 
-from agents import link_model, record
-from agents.dqn import SharedQPolicy
-from agents.ppo import SharedPolicy
+from agents import record
 from agents.record import Record
 from agents.scaling import Scaling
 from agents.settings import TrainSettings
+from agents.stock import link_model
+from agents.stock.dqn import SharedQPolicy
+from agents.stock.ppo import SharedPolicy
+from agents.stock.vec_env import viewed_space
 from agents.torch_modes import one_thread, unchecked_distributions
-from agents.value_network import Reader, ValueNetwork, observation_for, worth_of
-from agents.vec_env import viewed_space
+from agents.value.network import Reader, ValueNetwork, observation_for, worth_of
 from relay_env import SCENARIOS, Config
+from relay_env.channels.trace import TraceSlots, training_slots
+from relay_env.network.observation import narrowed, observation_space
 from relay_env.support.aliases import alias
 from relay_env.support.arrays import Observation
 from relay_env.support.randomness import borrowed_generators
-from relay_env.toolkit import TraceSlots, narrowed, observation_space, training_slots
 
 SHIPPED = Path(__file__).parent / "weights"
 
@@ -65,7 +67,7 @@ class Agent:
     def _build_value_network(self, weights: dict[str, Tensor]) -> None:
         scaling = self.record.scaling
         if self.config != self.record.config:  # as `Scaling.carried_to` does, and for its reason
-            scaling = max(scaling, Scaling.of_merit(self.config), key=lambda s: s.link_unit)
+            scaling = max(scaling, Scaling.of_quality(self.config), key=lambda s: s.link_unit)
         self._reader, self.thread_safe = Reader(self.config, scaling), True
         self.reads: tuple[str, ...] = (
             "action_mask",
@@ -210,4 +212,4 @@ def load(source: str | os.PathLike[str], config: Config | None = None) -> Agent:
     return Agent(*record.read(file), config)
 
 
-alias(__name__, "agents.zips")  # `load_zip` was here in release 0.1
+alias(__name__, "agents.stock.zips")  # `load_zip` was here in release 0.1

@@ -11,9 +11,9 @@ from torch import Tensor
 from agents.scaling import Scaling
 from agents.settings import TrainSettings
 from relay_env import Config
+from relay_env.channels.trace import TraceSlots
 from relay_env.support.storage import write_atomically
 from relay_env.support.validation import Settings
-from relay_env.toolkit import TraceSlots
 
 FILE_NAME = "agent.safetensors"
 FORMAT_VERSION = 2  # 1 lacks only fields that have defaults

@@ -8,9 +8,11 @@ import numpy as np
 from pydantic import Field
 
 from relay_env import Config
+from relay_env.network.draws.sampling import independent_slots, quality_scale
+from relay_env.network.observation import by_buffer
+from relay_env.network.options import quality_key
 from relay_env.support.arrays import FloatArray, Observation
 from relay_env.support.validation import Real, Settings
-from relay_env.toolkit import by_buffer, independent_slots, merit_key, merit_scale
 
 KNEE = 20.0  # scaled rewards are linear up to this size and logarithmic beyond
 
@@ -54,9 +56,9 @@ class Scaling(Settings):
         )
 
     @classmethod
-    def of_merit(cls, config: Config) -> Self:
-        """For the `value` agent, whose unit is the spread of the best link's merit."""
-        centre, unit = merit_scale(config, merit_key(config), typical=True)
+    def of_quality(cls, config: Config) -> Self:
+        """For the `value` agent, whose unit is the spread of the best link's quality."""
+        centre, unit = quality_scale(config, quality_key(config), typical=True)
         if config.reward == "goodput":
             unit = max(unit, config.antennas / 4)
         scales = {"link_centre": centre, "link_unit": unit, "reward_centre": 0, "reward_unit": unit}

@@ -10,29 +10,26 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 from stable_baselines3.common.logger import configure
 
-from agents import record, replay_files
+from agents import record
 from agents.agent import Agent, load_weights, observation_kind, weights_of
-from agents.learners import StockLearner, optimizer_tensors, reseed, restore_optimizer
-from agents.link_model import LinkModel
 from agents.record import Record
 from agents.scaling import Scaling
 from agents.settings import TrainSettings
+from agents.stock import replay_files
+from agents.stock.learners import StockLearner, optimizer_tensors, reseed, restore_optimizer
+from agents.stock.link_model import LinkModel
 from agents.torch_modes import one_thread, unchecked_distributions
-from agents.value_learning import ValueLearner
+from agents.value.learning import ValueLearner
 from relay_env import Config, Estimate, evaluate
+from relay_env.channels.seeding import Domain, checked_seed
+from relay_env.channels.trace import training_slots
 from relay_env.config import MAX_BYTES
+from relay_env.measure.evaluation import default_warmup, most_slots
+from relay_env.measure.policy import PolicyLike
 from relay_env.support.progress import progress_bar
 from relay_env.support.randomness import borrowed_generators
 from relay_env.support.storage import write_atomically
 from relay_env.support.versions import versions
-from relay_env.toolkit import (
-    Domain,
-    PolicyLike,
-    checked_seed,
-    default_warmup,
-    most_slots,
-    training_slots,
-)
 
 _LOCK, _LOG, _DESCRIPTION = ".lock", "tensorboard", "run.json"
 _VALIDATION_REPLICAS, _VALIDATION_SLOTS = 32, 10_000
@@ -133,7 +130,7 @@ def _begin(
     return Record(
         config=config,
         settings=settings,
-        scaling=Scaling.of_merit(config)
+        scaling=Scaling.of_quality(config)
         if settings.agent == "value"
         else Scaling.measure(config, view),
         seed=seed,

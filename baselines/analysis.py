@@ -6,12 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from baselines.levels import LevelStates, why_not_markov
-from baselines.max_link import MWMaxLink
+from baselines.optimum.levels import LevelStates, why_not_markov
+from baselines.rules.max_link import MWMaxLink
 from relay_env import Config
+from relay_env.link.phy import pairwise_error, worst_case_pep
+from relay_env.network.draws.sampling import independent_slots
+from relay_env.network.observation import by_buffer
 from relay_env.support.arrays import ComplexArray, FloatArray
 from relay_env.support.validation import choice
-from relay_env.toolkit import by_buffer, independent_slots, pairwise_error, worst_case_pep
 
 __all__ = [
     "BufferChain",

@@ -4,28 +4,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from baselines.priced import AGE, INTACT, LEVEL, SHARE, Priced, Task, score
+from baselines.rules.backpressure import AGE, INTACT, LEVEL, SHARE, Task, TunedRule, score
+from relay_env.channels.seeding import Domain, Episode, replica_keys
 from relay_env.kernels.compiler import Kernel, inlined
+from relay_env.measure.evaluation import default_warmup
+from relay_env.network.buffers import PRELOADED, Buffers, pop, push
+from relay_env.network.buffers import allocate as allocate_buffers
+from relay_env.network.buffers import restart as restart_buffers
+from relay_env.network.constants import MA, OUTCOME, Network
+from relay_env.network.draws.hindsight import Hindsight
+from relay_env.network.ledger import settle
+from relay_env.network.options import options_of
+from relay_env.network.simulator import network_of
 from relay_env.support.arrays import Array, FloatArray
-from relay_env.toolkit import (
-    MA,
-    OUTCOME,
-    PRELOADED,
-    Buffers,
-    Domain,
-    Episode,
-    Hindsight,
-    Network,
-    allocate_buffers,
-    default_warmup,
-    network_of,
-    options_of,
-    pop,
-    push,
-    replica_keys,
-    restart_buffers,
-    settle,
-)
 
 REWARDS = "ber", "pep", "sum_rate", "goodput", "outage"  # those that a record can replay
 _ROWS = 32
@@ -34,14 +25,14 @@ _ROWS = 32
 class Tape(NamedTuple):
     """Each [row, slot, mode, buffer], for the link that the rule would use."""
 
-    merit: FloatArray
+    quality: FloatArray
     earned: FloatArray  # under goodput, all but the packets
     success: FloatArray
     stuck: Array
 
 
 class Replay:
-    def __init__(self, rule: Priced, slots: int) -> None:
+    def __init__(self, rule: TunedRule, slots: int) -> None:
         self._rule, config = rule, rule.config
         episode = Episode(replica_keys(1, _ROWS), Domain.VALIDATION, slots=slots // _ROWS)
         hindsight, slots_played = Hindsight(config, episode, (rule.key,)), []
@@ -57,8 +48,8 @@ class Replay:
             if rule.task.goodput:
                 earned, success = -charge[options.action], options.of(hindsight.success())
             else:
-                earned = success = options.merit if known else options.of(hindsight.earned())
-            slots_played.append((options.merit, earned, success, options.of(hindsight.stuck())))
+                earned = success = options.quality if known else options.of(hindsight.earned())
+            slots_played.append((options.quality, earned, success, options.of(hindsight.stuck())))
         parts = [np.stack(part, axis=1) for part in zip(*slots_played, strict=True)]
         self.tape = Tape._make([*(part.astype(np.float32) for part in parts[:3]), parts[3]])
         self._buffers = allocate_buffers(_ROWS, config.buffers, config.depth, 0, config.clusters)
@@ -113,12 +104,12 @@ def _play(
     outcomes: Array,
 ) -> float:
     """The mean reward over the tape, after a warm-up on its end. `error` holds a whole packet's."""
-    rows, slots, total = len(tape.merit), tape.merit.shape[1], 0.0
+    rows, slots, total = len(tape.quality), tape.quality.shape[1], 0.0
     for row in range(rows):
         for slot in range(warmup + slots):
             at = (slot + 4 * slots - warmup) % slots
             _observe(network, buffers, row, slot, state)
-            score(numbers, task, tape.merit[row, at], state, scores)
+            score(numbers, task, tape.quality[row, at], state, scores)
             mode, buffer, best = 0, -1, -np.inf
             for m in range(2):
                 for b in range(state.shape[1]):

@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 
 from relay_env import Config
+from relay_env.channels.trace import TraceSlots
 from relay_env.kernels.compiler import BriefKernel
 from relay_env.kernels.launcher import Launcher
 from relay_env.kernels.simd import item
+from relay_env.network.observation import narrowed
 from relay_env.support.arrays import Array, FloatArray, IntArray, Observation
-from relay_env.toolkit import TraceSlots, narrowed
 
 _PER_ACTION = {"action_mask", "distance", "link_reward", "expected_reward", "link_success"}
 _LOWEST = np.finfo(np.float32).min

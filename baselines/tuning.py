@@ -6,23 +6,19 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from baselines.max_link import MWMaxLink
-from baselines.priced import Backpressure, BufferState, Predictive, Priced
 from baselines.replay import REWARDS, Replay
-from baselines.rivals import Greedy
+from baselines.rules.backpressure import Backpressure, BufferState, Predictive, TunedRule
+from baselines.rules.heuristics import Greedy
+from baselines.rules.max_link import MWMaxLink
 from baselines.scheduler import Scheduler
 from relay_env import Config, evaluate
+from relay_env.channels.seeding import Domain
+from relay_env.channels.trace import training_slots
+from relay_env.measure.evaluation import default_replicas, default_warmup, most_slots
+from relay_env.network.draws.sampling import cached
 from relay_env.support.arrays import FloatArray
-from relay_env.toolkit import (
-    Domain,
-    cached,
-    default_replicas,
-    default_warmup,
-    most_slots,
-    training_slots,
-)
 
-Rule = TypeVar("Rule", bound=Priced)
+Rule = TypeVar("Rule", bound=TunedRule)
 _SLOTS, _TRIAL_SLOTS = 2**17, 8000
 KNOBS = (0.0, *(round(2 ** (step / 2), 3) for step in range(-9, 7)))
 
@@ -58,7 +54,7 @@ def tuned(kind: type[Rule], config: Config) -> Rule:
     return rule
 
 
-def _search(rule: Priced) -> dict[str, float]:
+def _search(rule: TunedRule) -> dict[str, float]:
     from cmaes import CMA
 
     config, names = rule.config, rule.tunable()

@@ -1,1 +1,32 @@
 """The `relay-bench` command: comparisons, training, sweeps, figures and reports."""
+
+import importlib
+import sys
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any
+
+_ROOMS = {
+    "commands": "comparison leaderboard paper trace_report training",
+    "figures": "plotting report slopes",
+    "sweeps": "cluster isolation jobs plan remote runners store sweep_file sweeping",
+}
+_HOMES = {f"{__name__}.{name}": room for room, names in _ROOMS.items() for name in names.split()}
+
+
+class _OldNames:
+    """Finds the modules of earlier releases. Importing `relay_env` for that would slow `--help`."""
+
+    def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:
+        loader: Any = self
+        return ModuleSpec(name, loader) if name in _HOMES else None
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        return None
+
+    def exec_module(self, module: ModuleType) -> None:
+        old = module.__name__
+        sys.modules[old] = importlib.import_module(old.replace(".", f".{_HOMES[old]}."))
+
+
+sys.meta_path.append(_OldNames())

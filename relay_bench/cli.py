@@ -86,7 +86,7 @@ def compare(
     rare_events: RareEvents = False,
 ) -> None:
     """Rank policies on the same channels, with paired intervals."""
-    from relay_bench import comparison
+    from relay_bench.commands import comparison
 
     with _no_exit():
         comparison.run(
@@ -110,7 +110,7 @@ def train(
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the run in DIR.")] = False,
 ) -> None:
     """Train an agent. --set takes Config fields and training settings."""
-    from relay_bench import training
+    from relay_bench.commands import training
 
     given = {
         name: value for name, value in (("agent", agent), ("steps", steps)) if value is not None
@@ -132,7 +132,7 @@ def sweep(
     rare_events: RareEvents = False,
 ) -> None:
     """Run a grid of networks, policies and seeds. Finished points are kept and skipped."""
-    from relay_bench import sweep_file, sweeping
+    from relay_bench.sweeps import sweep_file, sweeping
 
     with _no_exit():
         plan = sweep_file.read(file, rare_events)
@@ -156,7 +156,8 @@ def paper(
     ] = None,
 ) -> None:
     """Run the paper's experiments, and those that it leaves out."""
-    from relay_bench import paper, sweeping
+    from relay_bench.commands import paper
+    from relay_bench.sweeps import sweeping
 
     raise typer.Exit(sweeping.run(paper.plans(slots, seed, parts or ()), out, workers, scheduler))
 
@@ -166,7 +167,7 @@ def report(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="A sweep's folder.")],
 ) -> None:
     """Redraw a sweep's tables, figures and report without simulating."""
-    from relay_bench import report
+    from relay_bench.figures import report
 
     print(report.write(folder))
 
@@ -190,7 +191,7 @@ def leaderboard(
     ] = None,
 ) -> None:
     """For every id: MW-Max-Link, the best rule, the shipped agent and the ceiling."""
-    from relay_bench import leaderboard
+    from relay_bench.commands import leaderboard
 
     with _no_exit():
         print(leaderboard.markdown(slots, seed, policies or (), ids or (), out))
@@ -202,7 +203,7 @@ def trace(
     changes: Changes = None,
 ) -> None:
     """Show how a channel trace is read, what is odd about it, and the fields that fit it."""
-    from relay_bench import trace_report
+    from relay_bench.commands import trace_report
 
     print(*trace_report.describe(file, _fields(changes)), sep="\n")
 

@@ -12,11 +12,12 @@ from typing import Any, NamedTuple
 
 import agents
 import baselines
-from baselines.rivals import MAX_KNOB
+from baselines.rules.heuristics import MAX_KNOB
 from relay_env import SCENARIOS, Config
+from relay_env.measure.policy import PolicyLike
+from relay_env.measure.setup import config_for
 from relay_env.support import plugins
 from relay_env.support.validation import unknown
-from relay_env.toolkit import PolicyLike, config_for
 
 BASELINE, OPTIMUM, BEST_RULE = "MW-Max-Link", "Optimal", "Best-Rule"
 RULES: dict[str, Callable[[Config], baselines.Scheduler]] = {

@@ -8,9 +8,9 @@ from typing import Any, TypeAlias
 
 from relay_bench.text import as_csv, finite_or_none
 from relay_env import Estimate, Result
+from relay_env.measure.result import COUNTS
 from relay_env.support.storage import write_atomically
 from relay_env.support.versions import versions
-from relay_env.toolkit import COUNTS
 
 FORMAT_VERSION = 2  # 1 lacks the marks of unreliable figures, and the figures in `_ADDED`
 _ADDED = {"outage": 0.0, "energy": 1.0}  # as they were on every network of format 1

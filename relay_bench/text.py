@@ -7,9 +7,9 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from relay_env import Estimate
+from relay_env.measure.intervals import MARK
+from relay_env.measure.intervals import with_interval as with_interval
 from relay_env.support.display import number as number
-from relay_env.toolkit import MARK
-from relay_env.toolkit import with_interval as with_interval
 
 _LATEX = {
     **{character: f"\\{character}" for character in "&%$#_{}"},

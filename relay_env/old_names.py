@@ -2,6 +2,11 @@
 
 from relay_env.support import aliases
 
+_TOOLKIT = """channels.seeding channels.trace channels.trace_files envs.origin link.phy
+measure.evaluation measure.intervals measure.policy measure.result measure.setup network.buffers
+network.constants network.draws.hindsight network.draws.sampling network.draws.tails
+network.observation network.options network.prediction.posterior network.rewards network.simulator
+"""
 # An old module, and the modules that now hold its names.
 MOVED = {
     "arrays": "support.arrays",
@@ -15,10 +20,21 @@ MOVED = {
     "kernels.network": "network.constants",
     "kernels.parts": "link.parts",
     "kernels.slot": "network.slot",
-    "kernels.survey": "network.survey",
+    "kernels.survey": "network.quality.kernels",
     "launcher": "kernels.launcher",
     "layout": "channels.layout",
+    "measure.bias": "measure.rare.bias",
+    "measure.rare": "measure.rare.replicas",
     "modulation": "link.modulation",
+    "network.forecast": "network.prediction.forecast",
+    "network.hindsight": "network.draws.hindsight",
+    "network.links": "network.quality.links",
+    "network.posterior": "network.prediction.posterior",
+    "network.sampling": "network.draws.sampling",
+    "network.soundings": "network.quality.error_counts",
+    "network.survey": "network.quality.kernels",
+    "network.tails": "network.draws.tails",
+    "network.weak_links": "network.draws.weak_links",
     "observation": "network.observation",
     "phy": "link.phy",
     "plugins": "support.plugins",
@@ -37,14 +53,31 @@ MOVED = {
     "storage": "support.storage support.cache",
     "tally": "measure.tally",
     "threads": "support.threads",
+    "toolkit": _TOOLKIT,
     "trace": "channels.trace",
     "trace_files": "channels.trace_files channels.trace_formats",
     "validation": "support.validation",
     "vector_env": "envs.vector",
     "versions": "support.versions",
 }
+_LINK_KERNELS = "distances", "errors", "mismatched_errors", "mean_errors", "rates", "csi"
+_OPTIONS = {"merit_key": "quality_key", "merit_scale": "quality_scale"}
+# A module, and the names that it once had for what it, or its new home, holds.
+RENAMED = {
+    "envs.compact_view": {"Offer": "CompactObservation"},
+    "kernels.survey": {f"survey_{name}": f"link_{name}" for name in _LINK_KERNELS},
+    "network.forecast": {"Supposed": "Hypothesis"},
+    "network.hindsight": {"SUPPOSED": "HYPOTHETICAL"},
+    "network.options": _OPTIONS,
+    "network.rewards": {"Asked": "LinkFigures"},
+    "network.sampling": _OPTIONS,
+    "network.soundings": {"sound": "count_errors"},
+    "network.survey": {f"survey_{name}": f"link_{name}" for name in _LINK_KERNELS},
+    "toolkit": _OPTIONS | {"allocate_buffers": "allocate", "restart_buffers": "restart"},
+}
 
 
 def install() -> None:
-    for old, homes in MOVED.items():
-        aliases.alias(f"relay_env.{old}", *(f"relay_env.{home}" for home in homes.split()))
+    for old in MOVED | RENAMED:
+        homes = (f"relay_env.{home}" for home in MOVED.get(old, old).split())
+        aliases.alias(f"relay_env.{old}", *homes, renamed=RENAMED.get(old))

@@ -16,6 +16,7 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ["RELAY_ENV_CACHE"] = str(Path(__file__).parent.parent / ".pytest_cache" / "relay-env")
 
 
 @pytest.fixture

@@ -9,7 +9,7 @@ import nbclient
 import nbformat
 import pytest
 
-from relay_bench import sweep_file
+from relay_bench.sweeps import sweep_file
 from relay_env import SCENARIOS, Config
 
 ROOT = Path(__file__).parent.parent

@@ -15,8 +15,8 @@ from gymnasium import spaces
 
 from relay_env.config import Config
 from relay_env.envs.origin import COMPACT, marked_spaces
+from relay_env.network.draws.sampling import cached, independent_slots
 from relay_env.network.observation import buffer_levels
-from relay_env.network.sampling import cached, independent_slots
 from relay_env.support.arrays import Array, FloatArray, IntArray, Observation
 
 BOUND = 5  # of every entry of the observation
@@ -27,7 +27,7 @@ _FEW_LINKS, _MOST_MAGNIFIED = 30, 2.5
 _SCALE_BATCHES = 16
 
 
-class Offer(NamedTuple):
+class CompactObservation(NamedTuple):
     observation: FloatArray  # [row, entry]
     links: IntArray  # [row, action]: the full action that each one stands for, always a valid one
     valid: Array  # [row, action]: False where that link is a stand-in
@@ -72,7 +72,7 @@ class CompactView:
         box = spaces.Box(-BOUND, BOUND, (figures * actions + 1,), np.float32)
         return marked_spaces(config, box, actions, COMPACT)
 
-    def offer(self, batch: Observation) -> Offer:
+    def offer(self, batch: Observation) -> CompactObservation:
         config, rows = self.config, len(batch["buffer"])
         row, mode = np.arange(rows)[:, None, None], np.arange(self._modes)[:, None]
         levels = buffer_levels(config, batch)
@@ -93,7 +93,7 @@ class CompactView:
         entries = [figure.reshape(rows, -1) for figure in (*figures, backlog)]
         observation = np.concatenate(entries, axis=1, dtype=np.float32).clip(-BOUND, BOUND)
         stand_in = np.where(valid[:, :, :1], links[:, :, :1], links[:, mode[:, 0] ^ 1, :1])
-        return Offer(
+        return CompactObservation(
             observation, np.where(valid, links, stand_in).reshape(rows, -1), valid.reshape(rows, -1)
         )
 
@@ -102,10 +102,10 @@ class CompactView:
         config, rows = self.config, len(levels)
         row, mode = np.arange(rows)[:, None, None], np.arange(self._modes)[:, None]
         shape = rows, self._modes, config.clusters, config.relays
-        merit = np.where(batch["action_mask"], batch[self._key], -np.inf).reshape(shape)
-        top = merit.max(axis=3)
+        quality = np.where(batch["action_mask"], batch[self._key], -np.inf).reshape(shape)
+        top = quality.max(axis=3)
         # The distance decides between equals, such as errors that underflow at high SNR.
-        distance = np.where(merit == top[..., None], batch["distance"].reshape(shape), -1)
+        distance = np.where(quality == top[..., None], batch["distance"].reshape(shape), -1)
         order = np.lexsort((-distance.max(axis=3), -top))
         top, link = (
             top[row, mode, order],

@@ -145,8 +145,8 @@ class Kernel:
                 "exist only when compiled: unset it"
             )
         file = Path(self._function.__code__.co_filename)
-        beside = file.parent.parent == _PACKAGE.parent and (file.parent / "__init__.py").exists()
-        own = _sources(file.parent) if beside else file_digest(file)
+        tops = (_PACKAGE.parent / name for name in ("relay_env", "baselines", "agents"))
+        own = next((_sources(top) for top in tops if top in file.parents), file_digest(file))
         name = digest(
             [_sources(_PACKAGE), own, self._function.__qualname__, numba.__version__, sys.version]
         )

@@ -16,12 +16,12 @@ from relay_env.config import Config
 from relay_env.envs.origin import origin_of
 from relay_env.measure.comparison import Comparison
 from relay_env.measure.policy import PolicyLike, checked_policy
-from relay_env.measure.rare import RareReplicas, check_rare_events
+from relay_env.measure.rare.replicas import RareReplicas, check_rare_events
 from relay_env.measure.replicas import Replicas
 from relay_env.measure.result import Result, summarise
 from relay_env.measure.setup import Setup, Wrap, setup_for
 from relay_env.measure.wrapped import WrappedReplicas
-from relay_env.network.hindsight import why_channels_have_memory
+from relay_env.network.draws.hindsight import why_channels_have_memory
 from relay_env.network.simulator import MAX_SLOTS
 from relay_env.support.progress import is_watched, progress_bar
 from relay_env.support.randomness import borrowed_generators

@@ -12,8 +12,8 @@ import numpy as np
 
 from relay_env.config import Config
 from relay_env.link import phy
+from relay_env.network.draws.sampling import independent_slots
 from relay_env.network.observation import channel_views
-from relay_env.network.sampling import independent_slots
 from relay_env.support.arrays import Observation
 
 # Wrappers that change neither what a policy sees nor what its actions mean.

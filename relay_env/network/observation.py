@@ -8,7 +8,7 @@ from gymnasium import spaces
 
 from relay_env.channels.layout import channel_shapes
 from relay_env.config import Config
-from relay_env.network.survey import LARGEST
+from relay_env.network.quality.kernels import LARGEST
 from relay_env.support.arrays import Array, ComplexArray, IntArray, Observation
 
 

@@ -17,7 +17,7 @@ _MAGNITUDE, _LOWEST = 2**31 - 1, float(np.finfo(np.float32).min)
 class Options(NamedTuple):
     """Each [row, mode, buffer]. A masked option still has its best link's figure."""
 
-    merit: FloatArray
+    quality: FloatArray
     action: IntArray
     valid: Array
 
@@ -34,7 +34,7 @@ class Options(NamedTuple):
         return taken.reshape(self.action.shape)
 
 
-def merit_key(config: Config, predicted: bool = True) -> str:
+def quality_key(config: Config, predicted: bool = True) -> str:
     """The observation's key that ranks an option's links best."""
     if config.reward == "goodput":
         return "link_success"
@@ -47,20 +47,20 @@ def options_of(config: Config, batch: Observation, key: str) -> Options:
 
     `link_success` is taken as the packets of a group that would cross, less the charge for energy.
     """
-    merit = batch[key]
+    quality = batch[key]
     if key == "link_success":
         charge = config.energy_weight * config.energies.repeat(2 * config.links)
-        merit = config.users * config.antennas * merit - charge
-    rows = len(merit)
+        quality = config.users * config.antennas * quality - charge
+    rows = len(quality)
     arrays = [
-        np.ascontiguousarray(a, np.float32).view(np.int32) for a in (merit, batch["distance"])
+        np.ascontiguousarray(a, np.float32).view(np.int32) for a in (quality, batch["distance"])
     ]
     arrays.append(np.ascontiguousarray(batch["action_mask"], np.int8))
     if any(array.shape != (rows, config.actions) for array in arrays):
         raise ValueError(f"the observation must have {config.actions} actions")
     shape = rows, 2, config.buffers
     found = Options(np.empty(shape, np.float32), np.empty(shape, np.int64), np.empty(shape, bool))
-    out = found.merit.view(np.int32), found.action, found.valid.view(np.int8)
+    out = found.quality.view(np.int32), found.action, found.valid.view(np.int8)
     _LAUNCH(_best_ways, config.links // config.buffers, *arrays, *out)
     return found
 
@@ -70,29 +70,29 @@ def _best_ways(
     _start: int,
     _stop: int,
     reach: int,
-    merit: IntArray,
+    quality: IntArray,
     distance: IntArray,
     mask: Array,
     top: IntArray,
     action: IntArray,
     valid: Array,
 ) -> None:
-    """`merit` and `distance` come as their bits, so that a link's rank is one integer."""
-    actions, options = merit.shape[1], 2 * top.shape[2]
-    for row in range(len(merit)):
+    """`quality` and `distance` come as their bits, so that a link's rank is one integer."""
+    actions, options = quality.shape[1], 2 * top.shape[2]
+    for row in range(len(quality)):
         for option in range(options):
             best, most = row * actions + option * reach, -(2**61)
             first = best
             while first < (row + 1) * actions:  # each power level
                 for at in range(first, first + reach):
-                    sign = np.int64(item(merit, at)) >> 63
-                    own = (((item(merit, at) & _MAGNITUDE) ^ sign) - sign) << 30
+                    sign = np.int64(item(quality, at)) >> 63
+                    own = (((item(quality, at) & _MAGNITUDE) ^ sign) - sign) << 30
                     own += (item(distance, at) & _MAGNITUDE) >> 1
                     own += np.int64(item(mask, at) != 0) << 62
                     better = (most - own) >> 63  # all ones or none: a branch would be a coin toss
                     best, most = best + ((at - best) & better), most + ((own - most) & better)
                 first += options * reach
-            put(top, row * options + option, item(merit, best))
+            put(top, row * options + option, item(quality, best))
             put(action, row * options + option, best - row * actions)
             put(valid, row * options + option, item(mask, best) != 0)
 

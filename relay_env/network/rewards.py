@@ -13,7 +13,7 @@ from relay_env.support import plugins, tables
 from relay_env.support.arrays import Array, FloatArray
 
 
-class Asked(Protocol):
+class LinkFigures(Protocol):
     """What a preview may ask of the simulator that calls it."""
 
     @property
@@ -23,7 +23,7 @@ class Asked(Protocol):
     def oldest_intact(self) -> FloatArray: ...
 
 
-def _error_preview(simulator: Asked, distance: FloatArray) -> FloatArray:
+def _error_preview(simulator: LinkFigures, distance: FloatArray) -> FloatArray:
     return -simulator.link_errors()
 
 
@@ -51,16 +51,16 @@ def _goodput(outcome: Array) -> Array:
     return np.asarray(outcome["packets"] - outcome["packet_errors"])
 
 
-def _pep_preview(simulator: Asked, distance: FloatArray) -> FloatArray:
+def _pep_preview(simulator: LinkFigures, distance: FloatArray) -> FloatArray:
     energies = simulator.config.energies.repeat(2 * simulator.config.links).astype(np.float32)
     return -phy.worst_case_pep(distance * energies, simulator.config.energy_per_antenna)
 
 
-def _rate_preview(simulator: Asked, distance: FloatArray) -> FloatArray:
+def _rate_preview(simulator: LinkFigures, distance: FloatArray) -> FloatArray:
     return simulator.link_rates()
 
 
-def _goodput_preview(simulator: Asked, distance: FloatArray) -> FloatArray:
+def _goodput_preview(simulator: LinkFigures, distance: FloatArray) -> FloatArray:
     """0 for MA. For BC, the packets expected to have survived the relay and to survive this hop."""
     config = simulator.config
     errors = simulator.link_errors().reshape(len(distance), -1, 2, config.links)
@@ -74,7 +74,7 @@ def _missed(outcome: Array) -> Array:
     return np.asarray(0.0 - outcome["outage"])
 
 
-def _nothing(simulator: Asked, distance: FloatArray) -> FloatArray:
+def _nothing(simulator: LinkFigures, distance: FloatArray) -> FloatArray:
     return np.zeros_like(distance)
 
 
@@ -97,12 +97,12 @@ def takes_info(reward: Reward) -> bool:
     return getattr(reward.earned, "func", reward.earned) in (_minus, _rate, _goodput, _missed)
 
 
-def in_outage(simulator: Asked) -> Array:
+def in_outage(simulator: LinkFigures) -> Array:
     """[row, action]."""
     return simulator.link_rates(weakest=True) < (simulator.config.target_rate or 0)
 
 
-def previewed(reward: Reward, simulator: Asked, distance: FloatArray) -> FloatArray:
+def previewed(reward: Reward, simulator: LinkFigures, distance: FloatArray) -> FloatArray:
     """[row, action]: the link term, less the charge for the action's energy."""
     config, terms = simulator.config, reward.preview(simulator, distance)
     if config.target_rate and reward.in_outage is not None:

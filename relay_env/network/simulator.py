@@ -10,12 +10,13 @@ from relay_env.channels.seeding import Episode
 from relay_env.config import Config
 from relay_env.kernels.launcher import Launcher
 from relay_env.kernels.simd import LANES
-from relay_env.network import buffers, survey
+from relay_env.network import buffers
 from relay_env.network.constants import OUTCOME, Network
-from relay_env.network.forecast import Forecast
-from relay_env.network.links import Links
 from relay_env.network.observation import optional_keys
+from relay_env.network.prediction.forecast import Forecast
 from relay_env.network.protocols import BROADCASTS
+from relay_env.network.quality import kernels
+from relay_env.network.quality.links import Links
 from relay_env.network.rewards import in_outage, previewed, reward_named
 from relay_env.network.slot import play_slot
 from relay_env.support.arrays import Array, FloatArray, IntArray, Observation
@@ -159,7 +160,7 @@ class Simulator:
         distance, mask = np.empty(per_link, _F32), np.empty(per_link, np.int8)
         fill, age = np.empty(per_buffer, _F32), np.empty(per_place, _F32)
         network, ma, bc = self.links.geometry
-        self._launch.calls[survey.observe](
+        self._launch.calls[kernels.observe](
             network, ma, bc, self.buffers, self.slot, self.seen, distance, fill, age, mask
         )
         if self._levels > 1:

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from agents.value_network import FIGURES, Situation, ValueNetwork, worth_of
+from agents.value.network import FIGURES, Situation, ValueNetwork, worth_of
 
 
 @pytest.mark.parametrize(("width", "buffers"), [(1, 1), (32, 5), (33, 2), (100, 50)])

@@ -8,10 +8,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import baselines
-from baselines import Optimal, best_rule, bounds, ceiling, relaxation, tuning
-from baselines.ages import AgeStates
-from baselines.fairness_bound import least_cost
-from baselines.levels import LevelStates
+from baselines import Optimal, best_rule, ceiling, tuning
+from baselines.bounds import relaxation
+from baselines.bounds import reward as bounds
+from baselines.bounds.fairness import least_cost
+from baselines.optimum.ages import AgeStates
+from baselines.optimum.levels import LevelStates
 from relay_env import Config, RelayEnv, RelayVectorEnv, evaluate, scenario
 from tests.helpers import random_valid, standard_error
 
@@ -21,7 +23,7 @@ TINY = Config(clusters=2, relays=2, buffer_size=4, delay_weight=1e-3)
 @pytest.fixture(autouse=True)
 def short_records(monkeypatch):
     monkeypatch.setattr(bounds, "_SLOTS", 2**15)
-    monkeypatch.setattr(bounds, "_SOUNDED_SLOTS", 2**10)
+    monkeypatch.setattr(bounds, "_COUNTED_SLOTS", 2**10)
 
 
 def slack(*estimates):

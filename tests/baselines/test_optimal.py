@@ -8,10 +8,10 @@ from scipy.optimize import linprog
 
 import agents
 from baselines import BufferAwareMaxLink, Greedy, MWMaxLink, NoOptimumError, Optimal, TWMaxLink
-from baselines.levels import LevelStates
-from baselines.optimal import optimal_values
+from baselines.optimum.levels import LevelStates
+from baselines.optimum.optimal import optimal_values
 from relay_env import Config, RelayEnv, channel_views, compare, evaluate, phy, scenario
-from relay_env.network.posterior import expected_link_reward
+from relay_env.network.prediction.posterior import expected_link_reward
 from tests import literal
 from tests.helpers import standard_error
 

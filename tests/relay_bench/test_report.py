@@ -7,8 +7,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from relay_bench import plotting, records, report, text
-from relay_bench.slopes import slopes
+from relay_bench import records, text
+from relay_bench.figures import plotting, report
+from relay_bench.figures.slopes import slopes
 from relay_env import Config, Estimate
 from tests.helpers import SAMPLES
 

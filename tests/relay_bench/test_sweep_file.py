@@ -1,6 +1,6 @@
 import pytest
 
-from relay_bench import sweep_file
+from relay_bench.sweeps import sweep_file
 from tests.helpers import SAMPLES
 
 CLEAN = (SAMPLES / "sweep-v1.toml").read_text(encoding="utf-8")

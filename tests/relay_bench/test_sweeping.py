@@ -12,7 +12,9 @@ import numpy as np
 import psutil
 import pytest
 
-from relay_bench import paper, records, sweep_file, sweeping
+from relay_bench import records
+from relay_bench.commands import paper
+from relay_bench.sweeps import sweep_file, sweeping
 from tests import reference
 from tests.relay_env.channels.test_trace import arrays
 

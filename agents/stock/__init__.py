@@ -1,0 +1,1 @@
+"""Stable-Baselines3's algorithms, with policies made for this network."""

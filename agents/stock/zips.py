@@ -1,0 +1,83 @@
+"""Models that Stable-Baselines3 and sb3-contrib saved. Loading them unpickles them."""
+
+import os
+import pickle
+import warnings
+import zipfile
+from pathlib import Path
+from typing import Any
+
+from sb3_contrib import ARS, QRDQN, TRPO, MaskablePPO, RecurrentPPO
+from sb3_contrib.ars.policies import ARSPolicy
+from sb3_contrib.common.maskable.policies import MaskableActorCriticPolicy
+from sb3_contrib.common.recurrent.policies import RecurrentActorCriticPolicy
+from sb3_contrib.qrdqn.policies import QRDQNPolicy
+from stable_baselines3 import A2C, DQN, PPO
+from stable_baselines3.common.policies import ActorCriticPolicy
+from stable_baselines3.common.save_util import load_from_zip_file
+from stable_baselines3.common.vec_env import VecNormalize
+from stable_baselines3.dqn.policies import DQNPolicy
+
+from agents.stock.dqn import MaskedDQN, SharedQPolicy
+from relay_env import Policy
+from relay_env.support.randomness import borrowed_generators
+
+# A zip names its policy's class, not its algorithm. Where several share one, a setting tells.
+_ALGORITHMS: list[tuple[type, str, Any]] = [
+    (SharedQPolicy, "", MaskedDQN),
+    (DQNPolicy, "", DQN),
+    (QRDQNPolicy, "", QRDQN),
+    (ARSPolicy, "", ARS),
+    (MaskableActorCriticPolicy, "", MaskablePPO),
+    (RecurrentActorCriticPolicy, "", RecurrentPPO),
+    (ActorCriticPolicy, "cg_max_steps", TRPO),
+    (ActorCriticPolicy, "clip_range", PPO),
+    (ActorCriticPolicy, "", A2C),
+]
+# The buffers are for training only, and a default replay buffer would take gigabytes.
+_SMALL = {"buffer_size": 1, "n_envs": 1, "batch_size": 64}
+
+
+def load_zip(
+    path: str | os.PathLike[str], vecnormalize: str | os.PathLike[str] | None = None
+) -> Policy:
+    """A model with discrete actions, and the file that its `VecNormalize` saved, if it had one."""
+    if not zipfile.is_zipfile(path):
+        raise ValueError(f"{path} is missing, cut off or no Stable-Baselines3 .zip")
+    files = f"{path} and {vecnormalize}" if vecnormalize else path
+    warnings.warn(
+        f"unpickling {files}: a pickle can run code, so load only what you trust. A zip holds no "
+        "wrappers: if training had any, give evaluate the same as wrap=",
+        stacklevel=2,
+    )
+    try:
+        with borrowed_generators():  # loading seeds them all with the model's seed
+            data = load_from_zip_file(Path(path), device="cpu")[0] or {}
+            small = _SMALL | ({"n_steps": 64} if "gae_lambda" in data else {})
+            model = _algorithm(data).load(Path(path), device="cpu", custom_objects=small)
+    except Exception as error:  # unpickling can raise anything
+        raise ValueError(f"cannot load {path} as a Stable-Baselines3 model: {error!r}") from error
+    if vecnormalize:
+        model._vec_normalize_env = _statistics(Path(vecnormalize), model)
+    policy: Policy = model
+    return policy
+
+
+def _algorithm(data: dict[str, Any]) -> Any:
+    for policy, setting, algorithm in _ALGORITHMS:
+        if issubclass(data["policy_class"], policy) and (not setting or setting in data):
+            return algorithm
+    raise ValueError(f"{data['policy_class'].__name__} is no policy for discrete actions")
+
+
+def _statistics(path: Path, model: Any) -> VecNormalize:
+    try:
+        found = pickle.loads(path.read_bytes())
+    except Exception as error:  # unpickling can raise anything
+        raise ValueError(f"vecnormalize: cannot load {path}: {error!r}") from error
+    if not isinstance(found, VecNormalize):
+        raise ValueError(f"vecnormalize: {path} was not written by VecNormalize.save")
+    if found.observation_space != model.observation_space:
+        raise ValueError(f"vecnormalize: {path} is for other observations than the model's")
+    found.training = False
+    return found

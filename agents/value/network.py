@@ -1,0 +1,155 @@
+"""The `value` agent's network: what each option is worth beyond its link's own expected reward.
+
+Q(state, option) = link term + advantage(state, option) + value(state). The link term is read from
+the observation. The rest is learned, by layers that treat all buffers alike, for any Z and N.
+"""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor, nn
+
+from agents.scaling import Scaling
+from agents.value.kernel import Layers, layers_of, outputs
+from relay_env import Config
+from relay_env.link.phy import pairwise_error
+from relay_env.network.constants import BC, MA
+from relay_env.network.draws.hindsight import why_channels_have_memory
+from relay_env.network.observation import buffer_levels, by_buffer
+from relay_env.network.options import Options, options_of, quality_key
+from relay_env.support.arrays import FloatArray, Observation
+
+_PLACES = 3  # of a buffer's oldest groups, whose ages and chances are seen
+FIGURES = (
+    *("fill", "empty", "full", "backlog", "gain", "share", "unevenness"),
+    *("ma", "bc", "ma_log", "bc_log", "ma_spread", "bc_spread"),
+    *(f"{kind}_{place}" for kind in ("age", "intact") for place in range(_PLACES)),
+    "last_chance",
+)
+_AT = {name: index for index, name in enumerate(FIGURES)}
+_VALUE_GAIN = 4  # values range more widely than advantages
+_WORST = -8.0  # scaled link figures are clipped here
+
+
+def observation_for(config: Config) -> str:
+    return "features" if quality_key(config) == "link_reward" else "full"
+
+
+class Situation(NamedTuple):
+    options: Options
+    terms: FloatArray  # [row, mode, buffer]: each option's expected link term
+    figures: FloatArray  # [row, buffer, figure]
+
+
+class Reader:
+    """Turns observations into what the network takes."""
+
+    def __init__(self, config: Config, scaling: Scaling) -> None:
+        self.config, self.scaling, self._key = config, scaling, quality_key(config)
+        self._goodput, self._packets = config.reward == "goodput", config.users * config.antennas
+        self.reads = (self._key, "intact") if self._goodput else (self._key,)
+        # Elsewhere this slot's links say nothing about what follows, and would only add noise.
+        self._links_matter = bool(
+            why_channels_have_memory(config) or self._goodput or config.target_rate
+        )
+        gains = config.gains_db.mean(axis=0).reshape(config.buffers, -1).mean(axis=1)
+        self._gains = (gains - gains.mean()) / 2
+
+    def __call__(self, batch: Observation) -> Situation:
+        config, scaling = self.config, self.scaling
+        batch = batch if self._key in batch else self._guessed(batch)
+        options, rows = options_of(config, batch, self._key), len(batch["buffer"])
+        figures = np.zeros((rows, config.buffers, len(FIGURES)), np.float32)
+
+        def show(name: str, values: FloatArray) -> None:
+            figures[:, :, _AT[name]] = values
+
+        fill, levels = 2 * batch["buffer"] - 1, buffer_levels(config, batch)
+        show("fill", fill)
+        show("empty", levels == 0)
+        show("full", levels == config.depth)
+        show("backlog", 2 * fill.mean(axis=1, keepdims=True))
+        show("gain", self._gains)
+        if config.fairness_weight:
+            shares = batch["service"] * config.clusters - 1
+            show("share", 3 * shares.repeat(config.buffers // config.clusters, axis=1).clip(max=2))
+            show("unevenness", 3 * np.sqrt((shares**2).mean(axis=1, keepdims=True)))
+        if self._links_matter:
+            scaled = (options.quality - scaling.link_centre) / scaling.link_unit
+            links = (by_buffer(config, batch[self._key]) - scaling.link_centre) / scaling.link_unit
+            costs = np.maximum(2 - links, 0.05)  # fading may bring the runners-up to the front
+            ratios = costs.min(axis=3, keepdims=True) / costs
+            for mode, name in ((MA, "ma"), (BC, "bc")):
+                show(name, scaled[:, mode].clip(_WORST / 2, 2) / 2)
+                show(f"{name}_log", 1 - np.log(np.maximum(2 - scaled[:, mode], 0.05)).clip(max=6))
+                show(f"{name}_spread", np.log(ratios[:, mode].sum(axis=2)) * 2 - 1.5)
+        terms = options.quality
+        for place in range(min(_PLACES, config.depth) if config.deadline or self._goodput else 0):
+            if config.deadline:
+                show(f"age_{place}", 2 * batch["age"][:, place :: config.depth] / config.deadline)
+            if self._goodput:
+                show(
+                    f"intact_{place}",
+                    4 * (batch["intact"][:, place :: config.depth] - 0.8) * (levels > place),
+                )
+        if config.deadline:
+            show("last_chance", batch["age"][:, :: config.depth] == config.deadline)
+        if self._goodput:
+            chance = batch["intact"][:, :: config.depth]
+            terms = np.stack([terms[:, MA], terms[:, BC] * chance], 1)
+            terms += np.stack(
+                [np.full_like(chance, -self._packets / 2), self._packets * (0.5 - chance)], 1
+            )
+        return Situation(options, terms, figures)
+
+    def held(self, batch: Observation) -> FloatArray:
+        """[row]: what `terms` count ahead of the rewards.
+
+        Under goodput a group's expected packets, less half of all, count as it enters and are taken
+        back as it leaves. So an MA link's quality shows at once, and no total changes.
+        """
+        if not self._goodput:
+            return np.zeros(1)
+        return np.asarray(
+            self._packets * ((batch["intact"] - 0.5) * (batch["age"] > 0)).sum(axis=1)
+        )
+
+    def _guessed(self, batch: Observation) -> Observation:
+        """Programs of release 0.1 give every shipped agent the "features" observation."""
+        config = self.config
+        warnings.warn('this agent does better with observation="full"', stacklevel=1)
+        if not self._goodput:
+            return batch | {self._key: batch["link_reward"]}
+        errors = pairwise_error(batch["distance"], config.energy_per_antenna)
+        success = (1 - errors) ** config.packet_bits
+        return batch | {self._key: success, "intact": (batch["age"] > 0) * success.max(1)[:, None]}
+
+
+class ValueNetwork(nn.Module):
+    """[row, buffer, figure] to advantages [row, mode, buffer] and values [row]."""
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.first = nn.Linear(len(FIGURES), width)
+        self.own, self.others = nn.Linear(width, width), nn.Linear(width, width, bias=False)
+        self.last = nn.Linear(width, 3)
+        self.direct = nn.Linear(len(FIGURES), 3, bias=False)
+        for tensor in (self.last.weight, self.last.bias, self.direct.weight):
+            nn.init.zeros_(tensor)
+
+    def forward(self, figures: Tensor) -> tuple[Tensor, Tensor]:
+        hidden = nn.functional.silu(self.first(figures))
+        hidden = nn.functional.silu(self.own(hidden) + self.others(hidden.mean(1, keepdim=True)))
+        out = self.last(hidden) + self.direct(figures)
+        return out[..., :2].transpose(1, 2), _VALUE_GAIN * out[..., 2].sum(1)
+
+    def frozen(self) -> Layers:
+        """A copy of the weights as they are now, for `worth_of`."""
+        return layers_of({name: tensor.numpy() for name, tensor in self.state_dict().items()})
+
+
+def worth_of(layers: Layers, situation: Situation, unit: float) -> tuple[FloatArray, FloatArray]:
+    """Each option's link term and advantage together, and the value, both in `unit`s."""
+    out = outputs(layers, situation.figures)
+    return situation.terms / np.float64(unit) + out[:, :2], _VALUE_GAIN * out[:, 2].sum(axis=1)

@@ -1,0 +1,1 @@
+"""The optimal scheduler, where the buffers are the whole state."""

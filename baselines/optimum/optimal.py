@@ -1,0 +1,159 @@
+"""The scheduler with the highest long-run reward, where the buffer levels are the whole state."""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from baselines.optimum.levels import MAX_TRANSITIONS, LevelStates, why_not_markov
+from baselines.optimum.rare import solve as solve_rare
+from baselines.optimum.values import NoOptimumError as NoOptimumError
+from baselines.optimum.values import Values as Values
+from baselines.optimum.values import optimal_values as optimal_values
+from baselines.optimum.values import option_terms
+from baselines.scheduler import Scheduler
+from relay_env import Config, Estimate
+from relay_env.network.draws.sampling import cached, independent_slots
+from relay_env.network.draws.tails import precise_terms, why_no_tails
+from relay_env.network.observation import buffer_levels, by_action, by_buffer
+from relay_env.network.options import options_of
+from relay_env.network.prediction.posterior import (
+    expected_link_reward,
+    is_sampled,
+    why_no_posterior,
+)
+from relay_env.network.rewards import REWARDS
+from relay_env.support.arrays import Array, FloatArray, IntArray, Observation
+
+_MOST_ERROR = 0.1  # of the prediction, relative; past it the samples miss the events that matter
+_FINE_ERROR = 0.02  # past it, drawing weak links does better, where that can be done
+_SMALLEST = 1e-26  # a reward that single precision's link terms no longer resolve
+_MOST_LINK_ERROR = 0.1  # past it, the link error's cap of ½ bends the expectation given Ĥ
+
+
+class Optimal(Scheduler):
+    """Takes the link with the highest expected link term + value of the levels that it leads to.
+
+    The values come from average-reward value iteration on sampled channels. `predicted_reward` is
+    the mean reward per slot, with a 95% interval for the sampling.
+    """
+
+    def __init__(self, config: Config) -> None:
+        if reason := _refusal(config):
+            raise NoOptimumError(reason)
+        super().__init__(config)
+        self.observation = "csi" if config.csi_beta else "features"
+        self.reads = _reads(config)
+        try:
+            self.states = LevelStates(config)
+        except ValueError as error:
+            raise NoOptimumError(str(error)) from None
+        task = config.replace(observation=self.observation, initial_fill=0.5, packet_symbols=100)
+        solution = cached("optimal", task, lambda: _solution(task, self.states))
+        if "refusal" in solution:
+            raise NoOptimumError(solution["refusal"])
+        self.predicted_reward = Estimate(*solution["reward"])
+        self._worth = np.array(solution["worth"])
+        self._precise = -_SMALLEST < self.predicted_reward.mean < 0 and not config.target_rate
+        if self._precise:
+            self.observation, self.reads = "csi", ("csi_ma", "csi_bc")
+
+    def scores(self, observation: Observation) -> FloatArray:
+        config = self.config
+        terms = (precise_terms if self._precise else expected_link_reward)(config, observation)
+        levels = buffer_levels(config, observation)
+        scores = by_action(config, by_buffer(config, terms) + self._bonus(levels)[..., None])
+        if config.target_rate:
+            staying = terms + self._worth[self.states.index(levels)][:, None]
+            return np.where(_stuck(config, terms), staying, scores)
+        return scores
+
+    def choose(self, observation: Observation, memory: IntArray) -> IntArray:
+        config = self.config
+        if config.target_rate or config.csi_beta or self._precise:
+            return super().choose(observation, memory)
+        options = options_of(config, observation, "link_reward")
+        return options.best(options.quality + self._bonus(buffer_levels(config, observation)))
+
+    def _bonus(self, levels: IntArray) -> FloatArray:
+        """[row, mode, buffer]."""
+        return np.asarray(self._worth[self.states.after(levels)].reshape(len(levels), 2, -1))
+
+
+def _stuck(config: Config, terms: FloatArray) -> Array:
+    """[row, action]: with exact CSI, an outage shows in the link term."""
+    charge = config.energy_weight * config.energies.repeat(2 * config.links)
+    return np.isclose(terms, (REWARDS[config.reward].in_outage or 0.0) - charge, 1e-6, 0)
+
+
+def _reads(config: Config) -> tuple[str, ...]:
+    return ("csi_ma", "csi_bc") if config.csi_beta else ("link_reward",)
+
+
+def _refusal(config: Config) -> str | None:
+    if config.reward not in ("ber", "pep", "sum_rate", "outage"):
+        return f"it is computed for the rewards ber, pep, sum_rate and outage, not {config.reward}"
+    if config.fairness_weight:
+        return "fairness_weight makes past deliveries matter"
+    return why_no_posterior(config) or why_not_markov(config)
+
+
+@functools.lru_cache(maxsize=1)  # a frontier solves one network for many delay weights
+def _samples(config: Config, count: int) -> tuple[FloatArray, FloatArray]:
+    """[option, sample]: the best link's expected term, and an independent estimate of it."""
+    scores, values, drawn = [], [], 0
+    for observation in independent_slots(config, _reads(config)):
+        terms = expected_link_reward(config, observation)
+        stuck = _stuck(config, terms) if config.target_rate else None
+        scores.append(best := option_terms(config, terms, stuck))
+        if is_sampled(config):
+            checks = by_buffer(config, expected_link_reward(config, observation, draw=1))
+            ways = by_buffer(config, terms).argmax(axis=3)[..., None]
+            best = np.take_along_axis(checks, ways, 3).reshape(best.shape)
+        values.append(best)
+        if (drawn := drawn + len(best)) >= count:
+            break
+    first, second = (np.concatenate(s).T.astype(np.float64, order="C") for s in (scores, values))
+    return first, second
+
+
+def _sample_count(config: Config, states: LevelStates) -> int:
+    cost = 16 if is_sampled(config) else 4 if config.csi_beta else 1
+    if config.modulation != "bpsk" or config.receiver != "ml" or config.antennas > 2:
+        cost *= 16
+    affordable = 2**18 * 200 // max(config.actions, 200) // cost
+    return max(min(affordable, 2**13 * MAX_TRANSITIONS // states.valid.size), 2**11)
+
+
+def _solution(config: Config, states: LevelStates) -> dict[str, Any]:
+    """As JSON. A refusal took as much sampling as a solution, so it is kept too."""
+    try:
+        return _solve(config, states)
+    except NoOptimumError as error:
+        return {"refusal": str(error)}
+
+
+def _solve(config: Config, states: LevelStates) -> dict[str, Any]:
+    terms, checks = _samples(config.replace(delay_weight=0), _sample_count(config, states))
+    if (
+        not config.energy_weight
+        and abs(terms.max(axis=0).mean()) < _SMALLEST
+        and not config.delay_weight
+    ):
+        return solve_rare(config, states)
+    worth, flattered = optimal_values(config, states, terms)
+    chances, earned, _ = states.choices(terms, worth[states.following])
+    shares = states.stationary(chances)
+    checked = states.choices(terms, worth[states.following], checks, shares)
+    # Choosing on noisy link terms flatters the gain, and judging on fresh ones cannot: the optimum
+    # lies between. Without such noise the two are equal.
+    gain = flattered + float(shares @ (checked.earned - earned))
+    error = 1.96 * float(checked.weighted_best.std()) / np.sqrt(terms.shape[1])
+    low, high = gain - error, max(gain, flattered) + error
+    link_term = abs(float(shares @ earned))
+    precision = (high - low) / 2 / (max(abs(gain), link_term) or np.nan)
+    if not precision < (_MOST_ERROR if why_no_tails(config) else _FINE_ERROR):
+        return solve_rare(config, states)
+    if config.csi_beta and config.reward == "ber" and link_term > _MOST_LINK_ERROR:
+        raise NoOptimumError("at this snr_db the cap on the link error distorts its expectation")
+    return {"worth": worth.tolist(), "reward": [gain, low, high]}

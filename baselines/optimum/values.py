@@ -1,0 +1,71 @@
+"""Average-reward value iteration over a chain of buffer states, with the channels sampled."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from baselines.optimum.levels import Choices, States
+from relay_env import Config
+from relay_env.measure.evaluation import default_warmup
+from relay_env.network.observation import by_buffer
+from relay_env.support.arrays import Array, FloatArray
+
+IMPOSSIBLE = -1e9  # the term of an option that no link offers in a slot
+_TOLERANCE = 1e-5  # on the span of the Bellman residual, relative to the gain
+_MOST_SWEEPS = 300
+
+
+class NoOptimumError(ValueError):
+    """The optimum of this config cannot be computed. The message says why."""
+
+    def __init__(self, reason: str) -> None:
+        super().__init__(f"no optimum: {reason.removeprefix('no optimum: ')}")
+
+
+def option_terms(config: Config, terms: FloatArray, stuck: Array | None) -> FloatArray:
+    """[row, action] to [row, option]. With a target rate, the failing twins follow the options."""
+    parts = [terms]
+    if config.target_rate and stuck is not None:
+        parts = [np.where(stuck, IMPOSSIBLE, terms), np.where(stuck, terms, IMPOSSIBLE)]
+    return np.hstack([by_buffer(config, p).max(axis=3).reshape(len(terms), -1) for p in parts])
+
+
+class Values(NamedTuple):
+    worth: FloatArray  # [state]: its relative value, less the cost of holding its groups for a slot
+    gain: float  # the long-run reward per slot
+
+
+def optimal_values(
+    config: Config,
+    states: States,
+    terms: FloatArray,
+    extra: FloatArray | float = 0.0,
+    tolerance: float = _TOLERANCE,
+) -> Values:
+    """For link terms [option, sample] in equally likely samples, and an `extra` [state, option]."""
+    return iterate(config, states, lambda bonus: states.choices(terms, bonus), extra, tolerance)
+
+
+def iterate(
+    config: Config,
+    states: States,
+    choose: Callable[[FloatArray], Choices],
+    extra: FloatArray | float = 0.0,
+    tolerance: float = _TOLERANCE,
+) -> Values:
+    """Relative value iteration. `choose` takes each option's bonus and averages the channels."""
+    holding = config.delay_weight * states.stored
+    sure, value = extra - holding[states.following], np.zeros(len(holding))
+    for _ in range(_MOST_SWEEPS):
+        chances, earned, _ = choose(sure + value[states.following])
+        reward = earned + (chances * sure).sum(axis=1)
+        transitions = states.transitions(chances)
+        residual = reward + transitions @ value - value  # its extremes enclose the gain
+        if np.ptp(residual) <= tolerance * np.abs(residual).max() + 1e-13 * np.abs(value).max():
+            return Values(value - holding, float(residual.mean()))
+        # Backups of the greedy policy cost little. They are damped, as the chain has period 2.
+        for _ in range(2 * default_warmup(config)):
+            value = (value + reward + transitions @ value) / 2
+            value -= value.max()
+    raise NoOptimumError("value iteration did not converge")

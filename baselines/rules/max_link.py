@@ -1,0 +1,75 @@
+"""The paper's three rules."""
+
+import numpy as np
+
+from baselines.rules.balance import balance_constant, cluster_constants
+from baselines.scheduler import Scheduler, best_valid
+from relay_env import Config
+from relay_env.support.arrays import FloatArray, IntArray, Observation
+
+
+class MWMaxLink(Scheduler):
+    """The best MA link if max B_MA / max B_BC ≥ C, else the best BC link."""
+
+    fixed_power = True
+
+    def __init__(self, config: Config) -> None:
+        super().__init__(config)
+        self.balance = balance_constant(config)
+        self._weights = np.repeat([1 / self.balance, 1], config.links).astype(np.float32)
+
+    def scores(self, observation: Observation) -> FloatArray:
+        return observation["distance"] * self._weights
+
+
+class TWMaxLink(Scheduler):
+    """Max-Link within one cluster, with that cluster's C. Clusters take turns of one slot."""
+
+    fixed_power = True
+
+    def __init__(self, config: Config) -> None:
+        super().__init__(config)
+        self._weights = np.ones((2, config.clusters, 1), np.float32)
+        self._weights[0, :, 0] /= cluster_constants(config)
+
+    def choose(self, observation: Observation, memory: IntArray) -> IntArray:
+        cluster = memory[:, 0] % self.config.clusters
+        memory[:, 0] += 1
+        distance, valid = _links_of(self.config, observation, cluster)
+        scores = distance * self._weights[:, cluster].swapaxes(0, 1)
+        best = best_valid(scores.reshape(len(cluster), -1), valid.reshape(len(cluster), -1))
+        mode, relay = np.divmod(best, self.config.relays)
+        return _action(self.config, mode, cluster, relay)
+
+
+class TWMaxMin(Scheduler):
+    """MA to the relay with the largest min(B_MA, B_BC), then BC from it. Clusters take turns."""
+
+    fixed_power = True
+
+    def choose(self, observation: Observation, memory: IntArray) -> IntArray:
+        turn, pending = memory.T  # pending: 1 + the relay that has just received, or 0
+        cluster, rows = turn % self.config.clusters, np.arange(len(turn))
+        distance, valid = _links_of(self.config, observation, cluster)
+        answer = (pending > 0) & valid[rows, 1, pending - 1]
+        broadcast = answer | ~valid[:, 0].any(axis=1)  # a full buffer must send first
+        mode = broadcast.astype(np.int64)
+        relay = np.where(answer, pending - 1, best_valid(distance.min(axis=1), valid[rows, mode]))
+        turn += answer
+        pending[:] = np.where(broadcast, 0, relay + 1)
+        return _action(self.config, mode, cluster, relay)
+
+
+def _links_of(
+    config: Config, observation: Observation, cluster: IntArray
+) -> tuple[FloatArray, IntArray]:
+    """Distances and validity of one cluster in each row, [row, mode, relay]."""
+    shape, rows = (len(cluster), 2, config.clusters, config.relays), np.arange(len(cluster))
+    distance, mask = (
+        observation[key].reshape(shape)[rows, :, cluster] for key in ("distance", "action_mask")
+    )
+    return distance, mask != 0
+
+
+def _action(config: Config, mode: IntArray, cluster: IntArray, relay: IntArray) -> IntArray:
+    return np.asarray((mode * config.clusters + cluster) * config.relays + relay)

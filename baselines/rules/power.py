@@ -1,0 +1,39 @@
+"""Power control by inverting the channel."""
+
+import math
+
+import numpy as np
+
+from baselines.rules.max_link import MWMaxLink
+from baselines.scheduler import best_valid
+from relay_env import Config
+from relay_env.network.draws.sampling import independent_slots
+from relay_env.support.arrays import FloatArray, IntArray, Observation
+
+
+class ChannelInversion(MWMaxLink):
+    """MW-Max-Link's link, at the least power level that brings energy × distance up to a target.
+
+    The target is e^((knob − 2)/4) times the typical distance of the links that it picks.
+    """
+
+    fixed_power = False
+
+    def __init__(self, config: Config, knob: float = 2.0) -> None:
+        if not 0 <= knob <= 100:
+            raise ValueError(f"knob must be from 0 to 100, not {knob!r}")
+        super().__init__(config)
+        self.knob, self._order = knob, np.argsort(config.energies)
+        sample = next(independent_slots(config, ("distance",)))
+        typical = np.median(self._weighed(sample).max(axis=1))
+        self._target = float(typical) * math.exp((knob - 2) / 4)
+
+    def _weighed(self, observation: Observation) -> FloatArray:
+        return self.scores({"distance": observation["distance"][:, : 2 * self.config.links]})
+
+    def choose(self, observation: Observation, memory: IntArray) -> IntArray:
+        scores = self._weighed(observation)
+        link = best_valid(scores, observation["action_mask"][:, : scores.shape[1]])
+        needed = self._target / (scores[np.arange(len(link)), link] + 1e-30)
+        rank = np.searchsorted(self.config.energies[self._order], needed)
+        return np.asarray(self._order.take(rank, mode="clip") * scores.shape[1] + link)

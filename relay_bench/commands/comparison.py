@@ -1,0 +1,183 @@
+"""`relay-bench compare`: a ranked table and the plot of BER against delay."""
+
+import contextlib
+import sys
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from rich import box
+from rich.console import Console
+from rich.table import Column, Table
+from rich.text import Text
+
+import baselines
+from relay_bench import policies, records
+from relay_bench.policies import BASELINE, BEST_RULE, OPTIMUM
+from relay_bench.text import as_percent, with_interval
+from relay_env import Config, Estimate, Result, compare, evaluate, scenario
+from relay_env.channels.seeding import checked_seed
+from relay_env.measure.intervals import MARK_MEANS
+from relay_env.measure.policy import PolicyLike
+from relay_env.scenarios import network_id
+from relay_env.support.progress import progress_bar
+from relay_env.support.validation import whole_number
+
+_KNOBS = 0, 0.125, 0.25, 0.5, 1, 2, 4
+_DELAY_WEIGHTS = 0, 0.01, 0.03, 0.1, 0.3, 1, 3, 10  # in units of the optimum's link error
+
+
+def run(
+    env_id: str,
+    fields: Mapping[str, Any],
+    names: Sequence[str],
+    slots: int,
+    seed: int,
+    out: Path | None,
+    rare_events: bool = False,
+) -> None:
+    env_id, config = network_id(env_id), scenario(env_id, **fields)
+    whole_number("slots", slots, 1, 10**10), checked_seed(seed)
+    if out:
+        out.mkdir(parents=True, exist_ok=True)
+    entrants, notes = gather(env_id, config, names)
+    results = compare(entrants, config, slots, seed, progress=True, rare_events=rare_events)
+    network = policies.network_name(env_id, config)
+    if "TW-Max-Min" in results and not (config.reciprocal and config.coherence_slots > 1):
+        notes.append("TW-Max-Min sends its BC blind here. Its own network is TWMaxMin-v0.")
+    notes += [MARK_MEANS] * any(result.unreliable for result in results.values())
+    _print(results, network, notes)
+    if out:
+        points = []
+        for name, result in results.items():
+            point = records.point_of(result, config.model_dump(mode="json"))
+            point["figures"] |= records.stored_figures(paired(results, name))
+            points.append({"policy": name, "network": network, **point})
+        records.write_table(out / "comparison", points)
+        _plot(out / "ber_delay", results, config, network, slots, seed)
+        print(f"Wrote comparison.csv, comparison.json, ber_delay.png and ber_delay.pdf to {out}")
+
+
+def gather(
+    env_id: str, config: Config, names: Sequence[str]
+) -> tuple[dict[str, PolicyLike], list[str]]:
+    """The policies by label, with the references, and notes for the reader."""
+    names = [
+        rule
+        for name in names
+        for rule in (policies.rules_for(config) if name == "rules" else [name])
+    ]
+    sources = {policies.parse(name, env_id): name for name in [BASELINE, *names, BEST_RULE]}
+    entrants, notes = {}, []
+    for source in sorted(
+        sources, key=lambda s: s.kind == "rule"
+    ):  # a bad file fails before any tuning
+        policy = policies.build(source, config)
+        entrants[policies.label(source, policy, sources[source])] = policy
+    try:
+        entrants[OPTIMUM] = baselines.Optimal(config)
+    except baselines.NoOptimumError as error:
+        notes.append(f"There is {error}.")
+    return entrants, notes
+
+
+def paired(results: Mapping[str, Result], name: str) -> dict[str, Estimate]:
+    """Differences from MW-Max-Link, and the share of the gap closed where there is one."""
+    result, baseline = results[name], results[BASELINE]
+    figures = {
+        f"{f}_difference": result.difference(baseline, f) for f in ("reward", "ber", "delay")
+    }
+    if OPTIMUM in results and results[OPTIMUM].difference(baseline).low > 0:
+        figures["gap_closed"] = result.gap_closed(baseline, results[OPTIMUM])
+    return figures
+
+
+def _extra_figures(results: Mapping[str, Result]) -> list[str]:
+    config, figures = results[BASELINE].config, []
+    if config.fairness_weight:
+        figures.append("fairness")
+    if config.target_rate:
+        figures.append("outage")
+    if len(config.power_levels_db) > 1:
+        figures.append("energy")
+    if min(result.bit_errors for result in results.values()) < 100:
+        figures.append("ber_bound")
+    if config.deadline:
+        figures += ["delay_p99", "drop_rate"]
+    faults = "parked", "invalid_share"
+    return figures + [f for f in faults if any(getattr(r, f).mean for r in results.values())]
+
+
+def _print(results: Mapping[str, Result], network: str, notes: Sequence[str]) -> None:
+    """The ranking, and a second table for what only some tasks and policies call for."""
+    first, extras = results[BASELINE], _extra_figures(results)
+    main, more = {}, {}
+    for name, result in sorted(results.items(), key=lambda item: -item[1].reward.mean):
+        pairs = paired(results, name)
+        main[name] = {
+            "reward": with_interval(result.reward, 4),
+            f"minus\n{BASELINE}": with_interval(pairs["reward_difference"]),
+            **({"gap\nclosed": as_percent(pairs["gap_closed"])} if "gap_closed" in pairs else {}),
+            "BER": with_interval(result.ber),
+            "delay": with_interval(result.delay),
+        }
+        more[name] = {figure: with_interval(getattr(result, figure)) for figure in extras}
+        if np.ptp(first.config.gains_db, axis=1).any():
+            shares = (f"{100 * cluster.share.mean:.0f}" for cluster in result.clusters)
+            more[name]["% of groups, by cluster"] = " ".join(shares)
+    console = Console(width=None if sys.stdout.isatty() else 200, highlight=False, markup=False)
+    console.print(f"All on {network}: {first.slots:,} slots each, seed {first.seed}, 95% intervals")
+    tables = (_table(rows, console.width < 120) for rows in (main, more) if rows[BASELINE])
+    console.print(*tables, *notes, sep="\n")
+
+
+def _table(rows: Mapping[str, Mapping[str, str]], narrow: bool) -> Table:
+    columns = (Column(header, overflow="fold") for header in ("policy", *rows[BASELINE]))
+    table = Table(*columns, box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=narrow)
+    for name, row in rows.items():
+        table.add_row(Text(name), *(c.replace(" ±", "\n±") if narrow else c for c in row.values()))
+    return table
+
+
+def _plot(
+    stem: Path, results: Mapping[str, Result], config: Config, network: str, slots: int, seed: int
+) -> None:
+    from relay_bench.figures import plotting
+
+    curves: dict[str, list[PolicyLike]] = {
+        "Buffer-Aware, any knob": [baselines.BufferAwareMaxLink(config, knob) for knob in _KNOBS]
+    }
+    with contextlib.suppress(baselines.NoOptimumError):
+        task = config.replace(reward="ber", delay_weight=0)
+        unit = -baselines.Optimal(task).predicted_reward.mean
+        weights = (unit * weight for weight in _DELAY_WEIGHTS)
+        curves["optimal frontier"] = [
+            baselines.Optimal(task.replace(delay_weight=w)) for w in weights
+        ]
+    figure = "ber" if min(result.bit_errors for result in results.values()) >= 1000 else "ber_bound"
+    with (
+        plotting.figure(stem, "delay", figure, f"All on {network}") as plot,
+        progress_bar("frontier", sum(map(len, curves.values()))) as advance,
+    ):
+        for (name, curve), dashes in zip(curves.items(), (":", "-"), strict=False):
+            runs = []
+            for policy in curve:
+                runs.append(
+                    evaluate(
+                        policy,
+                        config.replace(reward="ber"),
+                        slots,
+                        seed,
+                        progress=False,
+                        rare_events=results[BASELINE].rare_events,
+                    )
+                )
+                advance(1)
+            x, y = zip(*((run.delay.mean, getattr(run, figure).mean) for run in runs), strict=True)
+            plot.line(name, x, y, color="0.45", linestyle=dashes)
+        for index, (name, result) in enumerate(results.items()):
+            look = plotting.style(index) | {"linestyle": "", "markersize": 5}
+            if name == OPTIMUM:  # a ring, since good agents land on the same spot
+                look |= {"marker": "o", "markersize": 10, "markerfacecolor": "none"}
+            plot.series(name, [result.delay.mean], [getattr(result, figure)], look)

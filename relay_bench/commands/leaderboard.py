@@ -1,0 +1,140 @@
+"""`relay-bench leaderboard`: rules and agents between MW-Max-Link and the ceiling."""
+
+import sys
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+import baselines
+from relay_bench import policies, records
+from relay_bench.policies import BASELINE, BEST_RULE, OPTIMUM
+from relay_bench.text import as_markdown, as_percent, with_interval
+from relay_env import SCENARIOS, Comparison, Estimate, compare, scenario
+from relay_env.channels.seeding import checked_seed
+from relay_env.measure.intervals import MARK_MEANS
+from relay_env.measure.policy import PolicyLike
+from relay_env.measure.setup import config_for
+from relay_env.scenarios import network_id
+from relay_env.support.storage import write_atomically
+from relay_env.support.validation import whole_number
+
+_RULE, _AGENT = "Best rule", "Shipped agent"
+_HEADER = "Id", "Policy", "Reward", "Minus the best rule", "Gap closed"
+
+
+class Board(NamedTuple):
+    """One id's results."""
+
+    env_id: str
+    results: Comparison
+    rule: str
+    bound: Estimate | None  # the ceiling, where there is no optimum to run
+
+    def entrants(self) -> list[str]:
+        return [name for name in self.results if name not in (BASELINE, OPTIMUM)]
+
+    def gap_closed(self, name: str) -> Estimate:
+        """Paired with the optimum. A bound is measured apart, and its error is added."""
+        result, baseline = self.results[name], self.results[BASELINE]
+        if self.bound is None:
+            return result.gap_closed(baseline, self.results[OPTIMUM])
+        lead, gap = result.difference(baseline), self.bound.mean - baseline.reward.mean
+        share = lead.mean / gap
+        halves = (figure.high - figure.mean for figure in (lead, self.bound, baseline.reward))
+        half = float(np.linalg.norm(np.multiply([*halves], [1, share, share])) / abs(gap))
+        return Estimate(share, share - half, share + half).marked(lead.unreliable)
+
+    def rows(self) -> Iterator[list[str]]:
+        results = self.results
+        yield [f"`{self.env_id}`", BASELINE, with_interval(results[BASELINE].reward, 4), "", ""]
+        for name in self.entrants():
+            lead = (
+                "" if name == _RULE else with_interval(results[name].difference(results[_RULE]), 2)
+            )
+            label = f"{name}: {self.rule}" if name == _RULE else name
+            yield [
+                "",
+                label,
+                with_interval(results[name].reward, 4),
+                lead,
+                as_percent(self.gap_closed(name)),
+            ]
+        if self.bound:
+            yield ["", "Ceiling: a bound", with_interval(self.bound, 4), "", ""]
+        else:
+            lead = with_interval(results[OPTIMUM].difference(results[_RULE]), 2)
+            yield ["", "Ceiling: the optimum", with_interval(results[OPTIMUM].reward, 4), lead, ""]
+
+
+def markdown(
+    slots: int,
+    seed: int,
+    names: Sequence[str] = (),
+    ids: Sequence[str] = (),
+    out: Path | None = None,
+) -> str:
+    """Rewards per slot. `names` are users' policies; each runs on the ids that it fits."""
+    whole_number("slots", slots, 1, 10**10), checked_seed(seed)
+    own = {env_id: _own(env_id, names) for env_id in map(network_id, ids or SCENARIOS)}
+    for name in (name for name in names if not any(name in found for found in own.values())):
+        raise ValueError(f"{name} fits none of the ids")
+    if out:
+        out.mkdir(parents=True, exist_ok=True)
+    boards = [_board(env_id, found, slots, seed) for env_id, found in own.items()]
+    text = as_markdown([_HEADER, *(row for board in boards for row in board.rows())])
+    text += f"\n\n{MARK_MEANS}" * any(
+        r.reward.unreliable for b in boards for r in b.results.values()
+    )
+    if out:
+        _write(out / "leaderboard", boards, text)
+    return text
+
+
+def _own(env_id: str, names: Sequence[str]) -> dict[str, PolicyLike]:
+    config, found = scenario(env_id), {}
+    for name in names:
+        try:
+            policy = policies.build(policies.parse(name.replace("{id}", env_id), env_id), config)
+            config_for(policy, config)
+            found[name] = policy
+        except ValueError as error:
+            print(f"{name} is left out on {env_id}: {error}", file=sys.stderr)
+    return found
+
+
+def _board(env_id: str, own: dict[str, PolicyLike], slots: int, seed: int) -> Board:
+    config, bound = scenario(env_id), None
+    names = {_AGENT: "shipped", BASELINE: BASELINE, _RULE: BEST_RULE}
+    built = {
+        label: policies.build(policies.parse(name, env_id), config) for label, name in names.items()
+    }
+    entrants = {label: built[label] for label in (BASELINE, _RULE, _AGENT)} | own
+    try:
+        entrants[OPTIMUM] = baselines.Optimal(config)
+    except baselines.NoOptimumError:
+        bound = baselines.ceiling(config)
+    # Good schedulers have too few outages to count.
+    results = compare(
+        entrants, config, slots, seed, progress=True, rare_events=config.reward == "outage"
+    )
+    return Board(env_id, results, policies.rule_name(built[_RULE]), bound)
+
+
+def _write(stem: Path, boards: Sequence[Board], text: str) -> None:
+    from relay_bench.figures import plotting
+
+    points, shares = [], {}
+    for board in boards:
+        closed = {name: board.gap_closed(name) for name in board.entrants()}
+        shares[board.env_id + ("" if board.bound is None else " (bound)")] = closed
+        for name, result in board.results.items():
+            point = records.point_of(result, result.config.model_dump(mode="json"))
+            extra = {"ceiling": board.bound or board.results[OPTIMUM].reward}
+            extra |= {"gap_closed": closed[name]} if name in closed else {}
+            point["figures"] |= records.stored_figures(extra)
+            points.append({"policy": name, "network": board.env_id, **point})
+    records.write_table(stem, points)
+    write_atomically(stem.with_suffix(".md"), text + "\n")
+    plotting.shares(stem, shares, "Share of the gap from MW-Max-Link to the ceiling (%)")

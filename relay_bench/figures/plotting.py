@@ -1,0 +1,170 @@
+"""Figures that stay legible in one IEEE column and in greyscale."""
+
+import contextlib
+import io
+import textwrap
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from relay_bench.text import for_plot
+from relay_env import Estimate
+from relay_env.measure.intervals import MARK
+from relay_env.support.storage import write_atomically
+
+LOGARITHMIC = ("ber", "per", "pep", "ber_bound", "outage")
+AXIS_NAMES = {
+    "snr_db": "SNR (dB)",
+    "buffer_size": "Buffer size J (packets)",
+    "relays": "Relays N",
+    "clusters": "Clusters Z",
+    "bc_gain_db": "BC gain over MA (dB)",
+    "ber": "BER",
+    "per": "PER",
+    "pep": "PEP",
+    "ber_bound": "BER (union bound)",
+    "sum_rate": "Sum rate (bit/s/Hz)",
+    "delay": "Delay (slots)",
+    "backlog": "Groups stored",
+    "outage": "Outage probability",
+    "diversity": "Diversity (decades per 10 dB)",
+}
+_COLOURS = "#000000", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#8C6D00", "#56B4E9"
+_MARKERS = "os^Dp<>PX*h"  # "v" is kept for upper limits
+_DASHES = "-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1))
+_STYLE: Any = {
+    "font.size": 8,
+    "font.family": "serif",
+    "mathtext.fontset": "dejavuserif",
+    "text.usetex": False,
+    "legend.fontsize": 7,
+    "axes.titlesize": 8,
+    "axes.grid": True,
+    "grid.color": "0.88",
+    "lines.linewidth": 1,
+    "lines.markersize": 4,
+    "pdf.fonttype": 42,  # IEEE refuses Type 3 fonts
+}
+
+
+def style(index: int) -> dict[str, Any]:
+    """Marker and dashes differ from one series to the next, so colour is never needed."""
+    return {
+        "color": _COLOURS[index % len(_COLOURS)],
+        "marker": _MARKERS[index % len(_MARKERS)],
+        "linestyle": _DASHES[index % len(_DASHES)],
+        "markerfacecolor": "white" if index % 2 else None,
+    }
+
+
+class Plot:
+    """One pair of axes, with its legend below."""
+
+    def __init__(self, axes: Axes) -> None:
+        self.axes = axes
+        self.legend: list[tuple[Artist, str]] = []
+
+    def line(self, label: str, x: Sequence[Any], y: Sequence[float], **look: Any) -> None:
+        self.legend.append((self.axes.plot(x, y, **look)[0], label))
+
+    def series(
+        self, label: str, x: Sequence[Any], y: Sequence[Estimate], look: Mapping[str, Any]
+    ) -> None:
+        """Points with error bars. On a log axis, a point with no events becomes an upper limit."""
+        mean, low, high = np.array(y, float).reshape(-1, 3).T
+        limit = (mean == 0) & (self.axes.get_yscale() == "log")
+        mean = np.where(limit | ~np.isfinite(mean), np.nan, mean)
+        self.line(label, x, mean.tolist(), **look)
+        bars = np.nan_to_num([mean - low, high - mean], posinf=0).clip(0)
+        self.axes.errorbar(
+            x, mean, bars, fmt="none", ecolor=look["color"], elinewidth=0.7, capsize=1.5
+        )
+        if (limit := limit & (high > 0)).any():
+            self.axes.plot(np.array(x)[limit], high[limit], "v", color=look["color"], mfc="none")
+            self._explain("upper limit: no errors", marker="v", mfc="none")
+        if (doubted := np.array([estimate.unreliable for estimate in y])).any():
+            cross: Any = {"marker": "x", "markersize": 9, "markeredgewidth": 0.6}
+            at = np.where(limit, high, mean)[doubted]
+            self.axes.plot(np.array(x)[doubted], at, ls="", color=look["color"], **cross)
+            self._explain("unreliable interval", **cross)
+
+    def _explain(self, label: str, **look: Any) -> None:
+        if all(name != label for _, name in self.legend):
+            self.line(label, [], [], color="0.3", ls="", **look)
+
+
+@contextlib.contextmanager
+def figure(stem: Path, x: str, y: str, title: str = "") -> Iterator[Plot]:
+    """Draw on the plot yielded; it is then saved as `stem`.png and `stem`.pdf."""
+    with matplotlib.rc_context(_STYLE):
+        canvas = Figure(layout="constrained")
+        axes = canvas.add_subplot(xlabel=AXIS_NAMES.get(x, x), ylabel=AXIS_NAMES.get(y, y))
+        heading = textwrap.wrap(textwrap.shorten(title, 150), 48)
+        axes.set_title(for_plot("\n".join(heading)))
+        axes.set_yscale("log" if y in LOGARITHMIC else "linear")
+        plot = Plot(axes)
+        yield plot
+        entries = sorted(
+            plot.legend, key=lambda entry: entry[1].startswith(("upper limit", "unreliable"))
+        )[:40]
+        labels = [textwrap.fill(label[:140], 48) for _, label in entries]
+        columns = 2 if max(map(len, labels), default=0) <= 22 else 1
+        lines = sum(label.count("\n") + 1 for label in labels) / columns
+        canvas.set_size_inches(3.5, 2.45 + 0.14 * (lines + len(heading)))
+        handles, names = [artist for artist, _ in entries], [for_plot(label) for label in labels]
+        canvas.legend(
+            handles, names, loc="outside lower center", ncols=columns, frameon=False, handlelength=3
+        )
+        save(canvas, stem)
+
+
+def save(canvas: Figure, stem: Path) -> None:
+    for suffix, metadata in (("png", {}), ("pdf", {"CreationDate": None})):
+        content = io.BytesIO()
+        canvas.savefig(content, format=suffix, dpi=300, metadata=metadata)
+        write_atomically(stem.with_name(f"{stem.name}.{suffix}"), content.getvalue())
+
+
+def shares(stem: Path, rows: Mapping[str, Mapping[str, Estimate]], label: str) -> None:
+    """For each row, a bar for each series, in percent."""
+    with matplotlib.rc_context(_STYLE):
+        names = list(dict.fromkeys(name for row in rows.values() for name in row))
+        canvas = Figure((6.4, 1.1 + len(rows) * (0.12 + 0.09 * len(names))), layout="constrained")
+        axes = canvas.add_subplot(xlabel=label, xlim=(-4, 106), ylim=(len(rows) - 0.5, -0.5))
+        axes.set_yticks(range(len(rows)), [for_plot(name) for name in rows])
+        axes.grid(axis="y", visible=False)
+        axes.axvline(100, color="0.3", linewidth=0.8)
+        height, handles = 0.8 / max(len(names), 1), []
+        for index, name in enumerate(names):
+            found = {y: row[name] for y, row in enumerate(rows.values()) if name in row}
+            y = np.array([*found]) + (index + 0.5) * height - 0.4
+            mean, low, high = 100 * np.array([*found.values()]).T
+            colour, drawn = _COLOURS[(index + 1) % len(_COLOURS)], mean.clip(-4, 106)
+            errors = np.nan_to_num([mean - low, high - mean], posinf=0) * (drawn == mean)
+            look: Any = {"color": colour, "alpha": 0.85 if index % 2 else 0.45}
+            handles.append(
+                axes.barh(y, drawn, height * 0.9, xerr=errors, error_kw={"lw": 0.7}, **look)
+            )
+            for place, share, estimate in zip(y, mean, found.values(), strict=True):
+                axes.text(
+                    1,
+                    place,
+                    f"{share:.1f}" + f" {MARK}" * estimate.unreliable,
+                    va="center",
+                    size=6.5,
+                )
+        labels = [for_plot(name[:60]) for name in names]
+        canvas.legend(
+            [bars[0] for bars in handles],
+            labels,
+            loc="outside upper center",
+            ncols=3,
+            frameon=False,
+        )
+        save(canvas, stem)

@@ -1,0 +1,145 @@
+"""One point of a sweep: its key, the files that it needs, and the work itself."""
+
+import functools
+import importlib.util
+import pickle
+import tempfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, NamedTuple
+
+from pydantic import Field
+
+import agents
+import baselines
+from relay_bench import policies, records
+from relay_bench.policies import Source
+from relay_env import Config, evaluate
+from relay_env.measure.evaluation import MAX_TOTAL_SLOTS
+from relay_env.network.draws import sampling
+from relay_env.support import plugins
+from relay_env.support.storage import digest, file_digest
+from relay_env.support.validation import Real, Settings, Whole
+
+_ROOT = Path(__file__).parents[2]
+
+
+class Stop(Settings):
+    """A point ends at the first target met, or at the cap."""
+
+    max_slots: Whole = Field(default=200_000, ge=1, le=MAX_TOTAL_SLOTS)
+    target_errors: Annotated[Whole, Field(ge=1, le=10**15)] | None = None
+    target_precision: Annotated[Real, Field(gt=0, lt=1)] | None = None
+
+
+def code_digest() -> str:
+    """Of all the code that decides a number."""
+    return sampling.code_digest("baselines", "agents")
+
+
+@functools.lru_cache(maxsize=256)
+def _hash_of(path: Path, stamp: tuple[int, int]) -> str:
+    return file_digest(path)
+
+
+class Job(NamedTuple):
+    config: Config
+    policy: Source | agents.TrainSettings  # settings: train an agent on this network first
+    seed: int
+    stop: Stop
+    rare_events: bool = False
+
+    def files(self) -> dict[str, Path]:
+        """The user's files that the result depends on, by role."""
+        found: dict[str, Path] = {}
+        references = [self.config.reward, self.config.channel_model]
+        if self.config.trace:
+            found["trace"] = Path(self.config.trace).expanduser()
+        if isinstance(self.policy, Source):
+            references.append(self.policy.name)
+            if self.policy.file:
+                found["policy"] = Path(self.policy.file)
+            if self.policy.statistics:
+                found["statistics"] = Path(self.policy.statistics)
+            if self.policy.kind == "shipped":
+                found["shipped"] = _ROOT / "agents" / "weights" / f"{self.policy.name}.safetensors"
+        for module in (name.partition(":")[0] for name in references if plugins.is_reference(name)):
+            if module == "__main__":  # a notebook's code travels inside the config
+                continue
+            spec = importlib.util.find_spec(module)
+            if spec is None or spec.origin is None:
+                raise ValueError(f"cannot find the module {module!r}")
+            found[f"module {module}"] = Path(spec.origin)
+        return found
+
+    def key(self, with_stop: bool = True) -> str:
+        """A hash of everything that determines the result. Files count by content, not by name."""
+        stats = {role: (path, path.stat()) for role, path in self.files().items()}
+        files = {
+            role: _hash_of(path, (s.st_mtime_ns, s.st_size)) for role, (path, s) in stats.items()
+        }
+        policy = self.policy[:3] if isinstance(self.policy, Source) else self.policy.model_dump()
+        config = self.config.model_dump(mode="json", exclude={"trace"})
+        config |= {
+            k: pickle.dumps(v).hex() for k, v in self.config if str(v).startswith("__main__:")
+        }
+        stop = (self.stop.model_dump(), self.rare_events) if with_stop else None
+        return digest([code_digest(), config, policy, files, self.seed, stop])
+
+
+class Done(NamedTuple):
+    point: records.Point
+    agent: bytes | None  # the agent's file, if the job trained one
+
+
+def run(job: Job, code: str, trained: bytes | None, sent: Mapping[str, bytes | Path]) -> Done:
+    """Work out one point. `sent` has the job's files, or copies of them, if no disk is shared."""
+    if code != code_digest():
+        raise ValueError("this worker runs another version of relay-env than the sweep does")
+    with tempfile.TemporaryDirectory() as scratch:
+        config, source = _unpack(job, sent, Path(scratch))
+        if isinstance(source, agents.TrainSettings):
+            file = Path(scratch) / "run" / "agent.safetensors"
+            if trained is None:
+                agents.train(
+                    config,
+                    file.parent,
+                    job.seed,
+                    source,
+                    progress=False,
+                    command="relay-bench sweep",
+                )
+                trained = file.read_bytes()
+            else:
+                file.parent.mkdir()
+                file.write_bytes(trained)
+            source = Source("run", "", file=str(file))
+        policy = policies.build(source, config)
+        targets: dict[str, Any] = job.stop.model_dump(exclude={"max_slots"})
+        targets["rare_events"] = job.rare_events
+        result = evaluate(
+            policy, config, job.stop.max_slots, job.seed, threads=1, progress=False, **targets
+        )
+    point = records.point_of(result, job.config.model_dump(mode="json"))
+    if isinstance(policy, baselines.Optimal):
+        point["figures"] |= records.stored_figures({"predicted_reward": policy.predicted_reward})
+    return Done(point | {"knob": getattr(policy, "knob", None)}, trained)
+
+
+def _unpack(
+    job: Job, sent: Mapping[str, bytes | Path], folder: Path
+) -> tuple[Config, Source | agents.TrainSettings]:
+    config, source = job.config, job.policy
+    for index, (role, content) in enumerate(sent.items()):
+        path = content if isinstance(content, Path) else folder / f"{index}.py"
+        if isinstance(content, bytes):
+            path.write_bytes(content)
+        if role == "policy" and isinstance(source, Source):
+            source = source._replace(file=str(path))
+        elif role == "trace":
+            config = config.replace(trace=path)
+        elif role == "statistics" and isinstance(source, Source):
+            source = source._replace(statistics=str(path))
+        elif role.startswith("module ") and "." not in role:  # packages must be installed
+            policies.import_file(path, role.removeprefix("module "))
+    return config, source

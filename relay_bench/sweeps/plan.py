@@ -1,0 +1,157 @@
+"""A sweep's description, and the plan that it expands to."""
+
+import itertools
+import math
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated, Any, NamedTuple, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+import agents
+from relay_bench import policies
+from relay_bench.figures.slopes import SLOPE
+from relay_bench.sweeps.jobs import Job, Stop
+from relay_env import FIGURES, Config, scenario
+from relay_env.channels.trace_files import trace_notes
+from relay_env.network.draws.hindsight import why_channels_have_memory
+from relay_env.scenarios import network_id
+from relay_env.support.validation import Settings, Whole, choice, unknown
+
+MAX_POINTS = 10_000
+FILE_VERSION = 1
+
+_Id = Annotated[str, BeforeValidator(network_id)]
+_Listed = BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value])
+
+
+class Entrant(Settings):
+    """A policy by `name`, or one to `train` at each point, perhaps on a network of its own."""
+
+    name: str | None = None
+    train: agents.TrainSettings | None = None
+    label: str | None = None
+    id: _Id | None = None
+    config: dict[str, Any] = Field(default_factory=dict)
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if (self.name is None) == (self.train is None):
+            raise ValueError("give a policy either a name or a train table")
+        return self
+
+
+class Chart(Settings):
+    y: Annotated[str, BeforeValidator(lambda value: choice("figure", value, (*FIGURES, SLOPE)))]
+    x: str | None = None  # by default the grid's first field
+
+
+class Sweep(Settings):
+    """docs/sweeps.md explains each field."""
+
+    format: Whole = Field(default=FILE_VERSION, ge=1, le=FILE_VERSION)
+    title: str = ""
+    id: _Id = "MWMaxLink-v0"
+    seeds: Annotated[tuple[Annotated[Whole, Field(ge=0)], ...], _Listed] = Field(
+        default=(0,), min_length=1
+    )
+    policies: Annotated[
+        tuple[
+            Annotated[Entrant, BeforeValidator(lambda v: {"name": v} if isinstance(v, str) else v)],
+            ...,
+        ],
+        _Listed,
+    ] = Field(min_length=1)
+    config: dict[str, Any] = Field(default_factory=dict)
+    grid: dict[str, Annotated[list[Any], _Listed, Field(min_length=1)]] = Field(
+        default_factory=dict
+    )
+    stop: Stop = Stop()
+    rare_events: bool = False
+    plots: tuple[Chart, ...] = (Chart(y="ber"),)
+
+
+class Entry(NamedTuple):
+    """One point of one curve."""
+
+    label: str
+    network: str
+    grid: dict[str, Any]
+    job: Job
+    key: str = ""  # the job's, hashed once
+
+
+class Plan(NamedTuple):
+    name: str
+    title: str
+    plots: list[dict[str, Any]]
+    entries: list[Entry]
+    table: list[list[str]] | None = None  # computed rather than simulated
+
+
+def expand(name: str, sweep: Sweep, folder: Path = Path()) -> Plan:
+    """Validate every point before any work. Paths are taken from `folder`."""
+    count = math.prod(map(len, (sweep.policies, sweep.seeds, *sweep.grid.values())))
+    if count > MAX_POINTS:
+        raise ValueError(f"the grid has {count:,} points and the limit is {MAX_POINTS:,}")
+    for field in sweep.grid.keys() - Config.model_fields.keys():
+        raise ValueError(f"grid: {unknown('field', field, Config.model_fields)}")
+    first = next(iter(sweep.grid), None)
+    plots = [
+        {"y": p.y, "x": choice("x axis", p.x, sweep.grid) if p.x else first} for p in sweep.plots
+    ]
+    if any(p["y"] == SLOPE and (p["x"] == "snr_db" or "snr_db" not in sweep.grid) for p in plots):
+        raise ValueError(f"a plot of {SLOPE} needs snr_db in the grid, and another field as x")
+    entries, labels = [], set()
+    for entrant in sweep.policies:
+        own = list(_entries(sweep, entrant, folder))
+        if own[0].label in labels:
+            raise ValueError(f"two policies are called {own[0].label!r}: give each a label")
+        labels.add(own[0].label)
+        entries += own
+    return Plan(name, sweep.title or name, plots, entries)
+
+
+def _entries(sweep: Sweep, entrant: Entrant, folder: Path) -> Iterator[Entry]:
+    env_id, fixed = entrant.id or sweep.id, sweep.config | entrant.config
+    for field in fixed.keys() & sweep.grid.keys():
+        raise ValueError(f"{field} is both in the grid and fixed in a config table")
+    source = entrant.train or policies.parse(str(entrant.name), env_id, folder)
+    if isinstance(source, agents.TrainSettings):
+        agents.require_torch()
+        label = f"{source.agent} agent"
+    else:
+        knob = "" if source.knob is None else f"@{source.knob:g}"
+        label = source.name + knob if source.kind == "rule" else str(entrant.name)
+    seen = set()
+    for values in itertools.product(*sweep.grid.values()):
+        fields = fixed | dict(zip(sweep.grid, values, strict=True))
+        fields = {
+            name: None if value == "none" else value for name, value in fields.items()
+        }  # TOML has no null
+        config = scenario(env_id, **fields)
+        if config in seen:
+            continue
+        seen.add(config)
+        network = policies.network_name(env_id, config, ignoring=sweep.grid)
+        grid = config.model_dump(mode="json", include=set(sweep.grid))
+        if sweep.rare_events and (memory := why_channels_have_memory(config)):
+            raise ValueError(
+                f"rare_events needs channels that are independent from slot to slot: {memory}"
+            )
+        if config.trace:
+            config = config.replace(trace=(folder / Path(config.trace).expanduser()).absolute())
+            for note in trace_notes(config):
+                warnings.warn(f"trace {config.trace}: {note}", stacklevel=1)
+        if isinstance(source, policies.Source):
+            policies.check(source, config)
+        for seed in dict.fromkeys(sweep.seeds):
+            job = Job(config, source, seed, sweep.stop, sweep.rare_events)
+            yield Entry(
+                entrant.label or label,
+                network,
+                {field: grid[field] for field in sweep.grid},
+                job,
+                job.key(),
+            )

@@ -1,0 +1,41 @@
+"""Where jobs run: in local processes, or on a Dask cluster. Both yield results as they finish."""
+
+import queue
+from collections.abc import Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from typing import TypeAlias
+
+from relay_bench.sweeps import cluster, jobs
+from relay_bench.sweeps.isolation import Isolated
+from relay_bench.sweeps.jobs import Done, Job
+
+Work: TypeAlias = Mapping[str, tuple[Job, bytes | None]]  # by key: the job, and any trained agent
+Finished: TypeAlias = Iterator[tuple[str, Done | str]]  # the key, and the result or what went wrong
+
+
+def locally(work: Work, workers: int) -> Finished:
+    children = [Isolated() for _ in range(min(workers, len(work)))]
+    idle: queue.SimpleQueue[Isolated] = queue.SimpleQueue()
+    for child in children:
+        idle.put(child)
+
+    def attempt(job: Job, agent: bytes | None) -> Done | str:
+        child = idle.get()
+        try:
+            return child.run(job, jobs.code_digest(), agent, {})
+        finally:
+            idle.put(child)
+
+    with ThreadPoolExecutor(len(children) or 1) as pool:
+        try:
+            keys = {pool.submit(attempt, *item): key for key, item in work.items()}
+            yield from ((keys[future], future.result()) for future in as_completed(keys))
+        finally:
+            for child in children:
+                child.close()
+
+
+def on_dask(work: Work, address: str) -> Finished:
+    """Raises `ConnectionError` if the scheduler is lost, or no worker can do the work."""
+    with cluster.connected(address) as client:
+        yield from cluster.Dispatcher(client, address, work).run()

@@ -1,0 +1,1 @@
+"""Importance sampling, for `rare_events=True`."""

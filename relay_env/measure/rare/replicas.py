@@ -1,0 +1,221 @@
+"""Replicas that also ask the policy, from the states that they pass, about slots of weak links.
+
+The buffers follow ordinary slots. The biased ones are played on a copy, and their link figures are
+weighted. Each group of replicas has a pool of its own, so the interval covers the pools' error too.
+
+A good policy makes its errors in states that are rare themselves, where few links are valid. Those
+states are counted only as biased slots lead to them, and are followed with their weights until they
+are left.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from relay_env.channels.seeding import Episode
+from relay_env.config import Config
+from relay_env.measure.policy import Fork, PolicyLike
+from relay_env.measure.rare.bias import Bias
+from relay_env.measure.replicas import Replicas
+from relay_env.measure.setup import Setup
+from relay_env.measure.tally import LINK_SUMS, Tally
+from relay_env.measure.training_env import is_a
+from relay_env.network.draws.hindsight import why_channels_have_memory
+from relay_env.network.draws.weak_links import MOST_LINKS
+from relay_env.network.rewards import REWARDS
+from relay_env.network.simulator import Simulator, checked_actions
+from relay_env.support.arrays import Array, FloatArray, IntArray
+
+GROUPS = 32
+_RARE_STATES = 1e-3  # the share of ordinary slots, at most, that the rare states take
+_FORGETTING = 0.98  # in each slot of the warm-up, so that its start does not count
+_RARE_REWARDS = "ber", "pep", "outage"
+
+
+class _States(NamedTuple):
+    """Each [state, ...]."""
+
+    row: IntArray  # the replica that it descends from
+    weight: FloatArray
+    action: IntArray  # a recent one, as a hint of what the policy accepts
+    memory: IntArray
+    level: IntArray
+    head: IntArray
+    born: IntArray
+    error: FloatArray
+    service: FloatArray
+
+    def at(self, index: Array) -> "_States":
+        return _States._make(part[index] for part in self)
+
+
+_BUFFERS = _States._fields[4:]
+
+
+def check_rare_events(setup: Setup) -> None:
+    config = setup.config
+    reasons = {
+        "the wrappers of wrap= cannot be asked about slots that never happen": setup.wrap,
+        "a frame stack remembers earlier channels": any(
+            is_a(s, "VecFrameStack") for s in setup.stages
+        ),
+        f"it takes at most {MOST_LINKS:,} links": config.links > MOST_LINKS,
+        "with reciprocal channels and csi_beta, the two modes' errors are tied": (
+            config.reciprocal and config.csi_beta
+        ),
+    }
+    memory = why_channels_have_memory(config)
+    if memory:
+        raise ValueError(
+            f"rare_events needs channels that are independent from slot to slot: {memory}"
+        )
+    for reason in (reason for reason, holds in reasons.items() if holds):
+        raise ValueError(f"rare_events: {reason}")
+
+
+def _what_is_weak(config: Config, reads: object) -> str:
+    """The figure that the policy most likely goes by."""
+    if config.target_rate:
+        return "rate"
+    by_distance = isinstance(reads, tuple) and set(reads) <= {"distance", "action_mask", "buffer"}
+    unknown = reads is None and config.observation == "csi"
+    return "distance" if config.receiver == "ml" and (by_distance or unknown) else "error"
+
+
+class RareReplicas(Replicas):
+    def __init__(
+        self, policy: PolicyLike, setup: Setup, episode: Episode, threads: int, deterministic: bool
+    ) -> None:
+        super().__init__(policy, setup, episode, threads, deterministic)
+        self._config, rows = setup.config, len(episode.keys)
+        self._groups = np.arange(rows) * min(GROUPS, rows) // rows
+        by = _what_is_weak(setup.config, self._reads)
+        self._bias = Bias(setup.config, episode, int(self._groups[-1]) + 1, by)
+        self._copy = Simulator(setup.config, rows, threads, self._reads, bits=False)
+        self._copy.reset(episode)
+        self._rng, self._weighted = episode.generator(0), Tally(setup.config, rows)
+        self._penalties = np.zeros(rows)
+        most = max(setup.config.links, setup.config.depth)
+        self._counts = np.zeros((4, most + 1))  # of states, by each of their `_margins`
+        self._excursions: _States | None = None
+
+    def run(self, slots: int, measure: bool) -> None:
+        for _ in range(slots):
+            if not measure:
+                super().run(1, measure)
+                self._counts *= _FORGETTING
+                margins = self._margins(self._simulator.buffers.level)
+                np.add.at(self._counts, (np.arange(4), margins), 1)
+                continue
+            fork = self._caller.fork(len(self._groups))
+            actions = self._choose(self._observation, self._caller)
+            actions = checked_actions(actions, len(self._groups), self._config.actions)
+            self._probe(actions, fork)
+            self._observation, rewards, outcomes = self._simulator.play(actions)
+            self._start = self._not_start
+            self._tally.add(outcomes, rewards)
+            self._penalties += outcomes["penalty"]
+
+    def _valid(self, levels: IntArray) -> Array:
+        """[row, mode, link]."""
+        config = self._config
+        valid = np.stack([levels < config.depth, levels > 0], axis=1)
+        return valid.repeat(config.links // config.buffers, axis=2)
+
+    def _margins(self, levels: IntArray) -> IntArray:
+        """[row, 4]: each mode's valid links, and the least room and groups of any buffer."""
+        least = self._config.depth - levels.max(axis=1), levels.min(axis=1)
+        return np.column_stack([self._valid(levels).sum(axis=2), *least])
+
+    def _is_rare(self, levels: IntArray) -> Array:
+        """By what the warm-up met."""
+        usual = (self._counts.cumsum(axis=1) < _RARE_STATES * self._counts[0].sum()).sum(axis=1)
+        return np.asarray((self._margins(levels) < usual).any(axis=1))
+
+    def _pick(self, actions: IntArray, fork: Fork) -> _States:
+        """The states to ask about, as many as there are rows: more often the more exposed."""
+        rows, buffers = len(actions), self._simulator.buffers
+        states = _States(
+            np.arange(rows),
+            np.ones(rows),
+            actions,
+            fork.memory,
+            *(getattr(buffers, n) for n in _BUFFERS),
+        )
+        if not fork.can_pick_rows:
+            return states
+        if fork.can_follow:
+            states = states.at(~self._is_rare(states.level))
+            if self._excursions is not None:
+                states = _States._make(
+                    map(np.concatenate, zip(states, self._excursions, strict=True))
+                )
+        if not len(states.weight):
+            return _States(
+                np.arange(rows),
+                np.zeros(rows),
+                actions,
+                fork.memory,
+                *(getattr(buffers, n) for n in _BUFFERS),
+            )
+        exposure = np.log(states.weight) + self._bias.exposure(self._valid(states.level))
+        exposed = np.exp(exposure - exposure.max())
+        # The last share keeps alive what is not exposed yet, but is on its way there.
+        shares = states.weight, exposed, (states.weight < 1) + 1e-9
+        chances = rows * np.mean([share / share.sum() for share in shares], axis=0)
+        taken = np.searchsorted(chances.cumsum(), np.arange(rows) + self._rng.random())
+        return states._replace(weight=states.weight / chances).at(taken.clip(max=len(chances) - 1))
+
+    def _probe(self, actions: IntArray, fork: Fork) -> None:
+        config, copy, rng, states = self._config, self._copy, self._rng, self._pick(actions, fork)
+        cells, weights = self._bias.draw(self._sets(states.level, states.action), rng)
+        estimates, weights = (
+            self._bias.estimates(self._groups[states.row], cells),
+            weights * states.weight,
+        )
+        copy.channels.seen = copy.channels.estimate = estimates
+        copy.channels.true = self._bias.true_channels(estimates, rng)
+        for name in _BUFFERS:
+            getattr(copy.buffers, name)[...] = getattr(states, name)
+        copy.slot, memory = self._simulator.slot, states.memory.copy()
+        answers = self._choose(copy.take_channels(), partial(fork.ask, states.row, memory))
+        answers = checked_actions(answers, len(actions), config.actions)
+        outcomes = copy.send(answers)
+        earned = (
+            REWARDS[config.reward].earned(outcomes)
+            if config.reward in _RARE_REWARDS
+            else 0 * weights
+        )
+        self._weighted.add_weighted(states.row, outcomes, earned, weights)
+        after = _States(
+            states.row, weights, answers, memory, *(getattr(copy.buffers, n) for n in _BUFFERS)
+        )
+        self._excursions = after.at(self._is_rare(after.level) & (weights > 1e-250))
+
+    def _sets(self, levels: IntArray, actions: IntArray) -> Array:
+        """[row, set, mode, link], as `bias` lists them."""
+        config, rows, valid = self._config, np.arange(len(actions)), self._valid(levels)
+        mode, link = np.divmod(actions % (2 * config.links), config.links)
+        levels = levels.repeat(config.links // config.buffers, axis=1)
+        fit = (levels - levels[rows, link, None]) * (2 * mode[:, None] - 1) >= 0
+        links, own_mode = np.arange(config.links), (np.arange(2) == mode[:, None])[..., None]
+        cluster = links // config.relays == link[:, None] // config.relays
+        sets = (
+            valid,
+            own_mode & fit[:, None],
+            cluster[:, None],
+            own_mode & (links == link[:, None, None]),
+        )
+        return np.stack([valid & chosen for chosen in sets], axis=1)
+
+    def totals(self) -> dict[str, FloatArray]:
+        totals, weighted = super().totals(), self._weighted.totals()
+        rare_reward = self._config.reward in _RARE_REWARDS
+        totals |= {
+            name: weighted[name] for name in LINK_SUMS if rare_reward or "earned" not in name
+        }
+        if rare_reward:
+            totals["reward"] = weighted["earned"] - self._penalties
+        starts = np.flatnonzero(np.diff(self._groups, prepend=-1))
+        return {name: np.add.reduceat(values, starts) for name, values in totals.items()}

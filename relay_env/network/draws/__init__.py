@@ -1,0 +1,1 @@
+"""A network's links with nobody scheduling, for scales, tuning and ceilings."""

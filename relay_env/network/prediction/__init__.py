@@ -1,0 +1,1 @@
+"""What late or noisy estimates say about the links."""

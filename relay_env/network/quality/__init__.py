@@ -1,0 +1,1 @@
+"""Each link's figures: distance, error and rate."""

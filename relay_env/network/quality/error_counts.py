@@ -1,0 +1,78 @@
+"""Counting each link's errors stream by stream, where a bound on them is not enough."""
+
+from typing import Any
+
+import numpy as np
+
+from relay_env.kernels import simd
+from relay_env.kernels.compiler import Kernel, inlined, plain
+from relay_env.kernels.random import DATA, Counter, fill_words, on_stream
+from relay_env.kernels.simd import LANES
+from relay_env.link.hop import BLOCK, SIDE, word_bits
+from relay_env.network.constants import Network, Phase, channel_start
+from relay_env.network.slot import Pair, cross, gather
+from relay_env.support.arrays import FloatArray, IntArray
+
+_MATRIX_ROWS = 2 * SIDE
+
+
+@inlined
+def _count(
+    phase: Phase, matrices: Pair, key: IntArray, counter: Counter, first: int, blocks: int, out: Any
+) -> None:
+    """The share of wrong symbols in each of `out`'s streams. In MA, those of the XOR."""
+    data, decided = simd.stack(np.uint32, 1, BLOCK)[0], simd.stack(np.uint32, 1, BLOCK)[0]
+    hop = phase.hop
+    bits, half = hop.parts * hop.depth, word_bits(hop) // 2
+    streams = hop.streams // 2 if hop.xor else hop.streams
+    share = len(out) / (streams * blocks * BLOCK)
+    for block in range(first, first + blocks):
+        fill_words(key, on_stream(counter, DATA), block, BLOCK, data)
+        cross(phase, matrices, key, counter, block, data, BLOCK, decided)
+        for stream in range(streams):
+            wrong = simd.floats(0)
+            for at in range(0, BLOCK, LANES):
+                flips = simd.load(data, at) ^ simd.load(decided, at)
+                flips = flips ^ (flips >> half) if hop.xor else flips
+                wrong += simd.where(
+                    (flips >> (stream * bits)) & ((1 << bits) - 1) > 0, simd.floats(1), 0
+                )
+            out[stream % len(out)] += simd.lane_sum(wrong) * share
+
+
+@Kernel
+def count_errors(
+    network: Network,
+    ma: Phase,
+    bc: Phase,
+    keys: IntArray,
+    counter: Counter,
+    true: FloatArray,
+    estimate: FloatArray,
+    energies: FloatArray,
+    blocks: IntArray,
+    out: FloatArray,
+) -> None:
+    """Send `blocks` [row, action] of symbols. `out` is [row, action, user, stream], zeroed."""
+    ma, bc = plain(ma), plain(bc)
+    links, scratch = network.clusters * network.relays, simd.stack(np.float32, _MATRIX_ROWS, SIDE)
+    for row in range(len(true)):
+        channels, used = Pair(true[row], estimate[row]), 0
+        for action in range(blocks.shape[1]):
+            energy, link, count = (
+                energies[action // (2 * links)],
+                action % links,
+                blocks[row, action],
+            )
+            for user in range(network.users):
+                if action // links % 2:
+                    at = channel_start(network, bc.hop.streams, user) + link
+                    matrices = gather(network, bc, channels, at, energy, scratch)
+                    _count(bc, matrices, keys[row], counter, used, count, out[row, action, user])
+                elif user == 0:
+                    matrices = gather(network, ma, channels, link, energy, scratch)
+                    _count(ma, matrices, keys[row], counter, used, count, out[row, action, user])
+                else:
+                    for stream in range(out.shape[3]):
+                        out[row, action, user, stream] = out[row, action, 0, stream]
+                used += count

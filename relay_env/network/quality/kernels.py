@@ -1,0 +1,216 @@
+"""What a scheduler sees: every link's figures on Ĥ, and the state of the buffers."""
+
+import numpy as np
+
+from relay_env.kernels import simd
+from relay_env.kernels.compiler import Kernel, compiled, inlined, plain
+from relay_env.kernels.simd import LANES
+from relay_env.link.hop import SIDE, rate, real_form
+from relay_env.link.receivers.averaged import mean_errors
+from relay_env.link.receivers.interface import all_distances, all_errors, link_error
+from relay_env.network.buffers import Buffers, place_of
+from relay_env.network.constants import Network, Phase, channel_start
+from relay_env.support.arrays import FloatArray, IntArray
+
+LARGEST = 1e15  # the bound of the observation space, where the model has none
+
+
+@inlined
+def _shuffle(source: FloatArray, at: int, stride: int, out: FloatArray) -> None:
+    """A perfect shuffle of sixteen vectors. Four of them transpose a tile."""
+    for pair in range(LANES // 2):
+        first = simd.load(source, at + pair * stride)
+        second = simd.load(source, at + (pair + LANES // 2) * stride)
+        simd.store(out, 2 * pair * LANES, simd.interleave_low(first, second))
+        simd.store(out, (2 * pair + 1) * LANES, simd.interleave_high(first, second))
+
+
+@compiled
+def _transpose(channel: FloatArray, links: int, out: FloatArray) -> None:
+    """[entry, link] to [link, entry]: in tiles of 16 by 16, and one by one for what is left."""
+    entries = out.size // links
+    tiled = entries // LANES * LANES
+    tile, other = simd.stack(np.float32, LANES, LANES), simd.stack(np.float32, LANES, LANES)
+    for first in range(0, links, LANES):
+        for entry in range(0, tiled, LANES):
+            _shuffle(channel, entry * links + first, links, other)
+            _shuffle(other, 0, LANES, tile)
+            _shuffle(tile, 0, LANES, other)
+            _shuffle(other, 0, LANES, tile)
+            for lane in range(min(LANES, links - first)):
+                simd.store(out, (first + lane) * entries + entry, simd.load(tile, lane * LANES))
+    for entry in range(tiled, entries):
+        for link in range(links):
+            out[np.uintp(link * entries + entry)] = simd.item(channel, entry * links + link)
+
+
+@inlined
+def _bc_distances(network: Network, bc: Phase, seen: FloatArray, out: FloatArray) -> None:
+    for user in range(network.users):
+        channel = seen[channel_start(network, bc.hop.streams, user) :]
+        all_distances(bc.search, bc.hop, channel, network.clusters * network.relays, out)
+
+
+@inlined
+def _distances(network: Network, ma: Phase, bc: Phase, seen: FloatArray, out: FloatArray) -> None:
+    links = network.clusters * network.relays
+    for action in range(2 * links):
+        out[action] = LARGEST
+    all_distances(ma.search, ma.hop, seen, links, out)
+    _bc_distances(network, bc, seen, out[links:])
+
+
+@Kernel
+def link_distances(
+    start: int, stop: int, network: Network, ma: Phase, bc: Phase, seen: FloatArray, out: FloatArray
+) -> None:
+    """Each link's B'. `out` is [row, mode and link]."""
+    ma, bc = plain(ma), plain(bc)
+    for row in range(start, stop):
+        _distances(network, ma, bc, seen[row], out[row])
+
+
+@Kernel
+def observe(
+    start: int,
+    stop: int,
+    network: Network,
+    ma: Phase,
+    bc: Phase,
+    buffers: Buffers,
+    slot: int,
+    seen: FloatArray,
+    distance: FloatArray,
+    fill: FloatArray,
+    age: FloatArray,
+    mask: IntArray,
+) -> None:
+    """Write the observation's arrays, [row, ...]."""
+    ma, bc = plain(ma), plain(bc)
+    links, depth = network.clusters * network.relays, buffers.born.shape[2]
+    reach = 1 if network.buffer_per_link else network.relays
+    for row in range(start, stop):
+        for at in range(0, seen.shape[1] if row + 1 < stop else 0, LANES):
+            simd.prefetch(seen[row + 1], at)
+        _distances(network, ma, bc, seen[row], distance[row])
+        for action in range(2 * links):
+            mask[row, action] = 1
+        for buffer in range(buffers.level.shape[1]):
+            level = buffers.level[row, buffer]
+            fill[row, buffer] = level / depth
+            for rank in range(depth):
+                born = buffers.born[row, buffer, place_of(buffers, row, buffer, rank)]
+                age[row, np.uintp(buffer * depth + rank)] = slot - born if rank < level else 0
+            if level == depth or level == 0:
+                blocked = (0 if level else links) + buffer * reach
+                for action in range(blocked, blocked + reach):
+                    mask[row, np.uintp(action)] = 0
+
+
+@Kernel
+def link_errors(
+    start: int, stop: int, network: Network, ma: Phase, bc: Phase, seen: FloatArray, out: FloatArray
+) -> None:
+    """Each action's link error if Ĥ were exact. `out` is [row, action], zeroed."""
+    ma, bc = plain(ma), plain(bc)
+    links = network.clusters * network.relays
+    for row in range(start, stop):
+        all_errors(ma.receiver, ma.hop, seen[row], links, out[row])
+        for user in range(network.users):
+            channel = seen[row, channel_start(network, bc.hop.streams, user) :]
+            all_errors(bc.receiver, bc.hop, channel, links, out[row, links:])
+        for link in range(links):
+            out[row, np.uintp(links + link)] *= np.float32(1 / network.users)
+
+
+@Kernel
+def link_mismatched_errors(
+    start: int,
+    stop: int,
+    network: Network,
+    ma: Phase,
+    bc: Phase,
+    true: FloatArray,
+    estimate: FloatArray,
+    out: FloatArray,
+) -> None:
+    """Like `link_errors`, for receivers that assume `estimate`."""
+    ma, bc = plain(ma), plain(bc)
+    links = network.clusters * network.relays
+    matrix, assumed = simd.stack(np.float32, SIDE, SIDE), simd.stack(np.float32, SIDE, SIDE)
+    for row in range(start, stop):
+        for link in range(links):
+            real_form(ma.hop, true[row], link, links, matrix)
+            real_form(ma.hop, estimate[row], link, links, assumed)
+            out[row, link] = link_error(ma.receiver, ma.hop, matrix, assumed, False)
+            for user in range(network.users):
+                at = channel_start(network, bc.hop.streams, user) + link
+                real_form(bc.hop, true[row], at, links, matrix)
+                real_form(bc.hop, estimate[row], at, links, assumed)
+                error = link_error(bc.receiver, bc.hop, matrix, assumed, False)
+                out[row, links + link] += error / network.users
+
+
+@Kernel
+def link_mean_errors(
+    start: int,
+    stop: int,
+    network: Network,
+    ma: Phase,
+    bc: Phase,
+    mean: FloatArray,
+    variance: FloatArray,
+    limits: tuple[float, float],
+    out: FloatArray,
+) -> None:
+    """Like `link_errors`, averaged over H ~ CN(mean, variance [mode, padded link]), for ML."""
+    ma, bc = plain(ma), plain(bc)
+    links = network.clusters * network.relays
+    for row in range(start, stop):
+        mean_errors(ma.search, ma.hop, mean[row], links, variance[0], limits, 1.0, out[row])
+        for user in range(network.users):
+            channel, share = (
+                mean[row, channel_start(network, bc.hop.streams, user) :],
+                1 / network.users,
+            )
+            mean_errors(
+                bc.search, bc.hop, channel, links, variance[1], limits, share, out[row, links:]
+            )
+
+
+@Kernel
+def link_rates(
+    start: int,
+    stop: int,
+    network: Network,
+    ma: Phase,
+    bc: Phase,
+    seen: FloatArray,
+    weakest: bool,
+    out: FloatArray,
+) -> None:
+    """Each link's rate if Ĥ were exact: in BC the users' sum, or the `weakest` user's."""
+    ma, bc = plain(ma), plain(bc)
+    links = network.clusters * network.relays
+    matrix = simd.stack(np.float32, SIDE, SIDE)
+    for row in range(start, stop):
+        for link in range(links):
+            real_form(ma.hop, seen[row], link, links, matrix)
+            out[row, link] = rate(ma.hop, matrix)
+            total, least = 0.0, np.inf
+            for user in range(network.users):
+                at = channel_start(network, bc.hop.streams, user) + link
+                real_form(bc.hop, seen[row], at, links, matrix)
+                own = rate(bc.hop, matrix) / network.span
+                total, least = total + own, min(least, own)
+            out[row, links + link] = least if weakest else total
+
+
+@Kernel
+def link_csi(
+    start: int, stop: int, links: int, seen: FloatArray, csi_ma: FloatArray, csi_bc: FloatArray
+) -> None:
+    """The estimates with the links first, as the observation has them."""
+    for row in range(start, stop):
+        _transpose(seen[row], links, csi_ma[row])
+        _transpose(seen[row, csi_ma.shape[1] :], links, csi_bc[row])
