@@ -5,21 +5,38 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from baselines.rules.backpressure import AGE, INTACT, LEVEL, SHARE, Task, TunedRule, score
+from relay_env import Config
 from relay_env.channels.seeding import Domain, Episode, replica_keys
 from relay_env.kernels.compiler import Kernel, inlined
 from relay_env.measure.evaluation import default_warmup
+from relay_env.mechanisms.deadline import expire
+from relay_env.mechanisms.fairness import serve, terms_of
 from relay_env.network.buffers import PRELOADED, Buffers, pop, push
 from relay_env.network.buffers import allocate as allocate_buffers
 from relay_env.network.buffers import restart as restart_buffers
 from relay_env.network.constants import MA, OUTCOME, Network
 from relay_env.network.draws.hindsight import Hindsight
-from relay_env.network.ledger import settle
+from relay_env.network.mechanism import Assumption, action_costs, in_the_way
 from relay_env.network.options import options_of
 from relay_env.network.simulator import network_of
+from relay_env.network.transition import close
 from relay_env.support.arrays import Array, FloatArray
 
 REWARDS = "ber", "pep", "sum_rate", "goodput", "outage"  # those that a record can replay
 _ROWS = 32
+NEEDS = {Assumption[name] for name in ("BUFFERS", "MASKS", "HOPS", "CSI", "CHARGES", "PACKETS")}
+
+
+def can_replay(config: Config) -> bool:
+    """A record holds the links and nothing else, and its player never idles."""
+    plain = config.reward in REWARDS and not (config.offers_idle or config.mechanisms)
+    return plain and not in_the_way(config, NEEDS)
+
+
+class Charges(NamedTuple):
+    deadline: int  # or 0
+    fairness_weight: float
+    fairness_memory: float
 
 
 class Tape(NamedTuple):
@@ -42,7 +59,7 @@ class Replay:
             and not config.target_rate
             and (hindsight.has_exact_mean or not config.feedback_delay)
         )
-        charge = config.energy_weight * config.energies.repeat(2 * config.links)
+        charge = action_costs(config) + np.zeros(config.actions)
         for batch in hindsight:
             options = options_of(config, batch, rule.key)
             if rule.task.goodput:
@@ -65,6 +82,7 @@ class Replay:
             numbers,
             rule.task,
             network_of(config),
+            Charges(config.deadline or 0, *terms_of(config)),
             self._buffers,
             self.tape,
             self._warmup,
@@ -75,17 +93,19 @@ class Replay:
 
 
 @inlined
-def _observe(network: Network, buffers: Buffers, row: int, slot: int, state: FloatArray) -> None:
+def _observe(
+    network: Network, charges: Charges, buffers: Buffers, row: int, slot: int, state: FloatArray
+) -> None:
     served = 0.0
     for cluster in range(network.clusters):
         served += buffers.service[row, cluster] / network.clusters
     for b in range(state.shape[1]):
         level, head = buffers.level[row, b], buffers.head[row, b]
         state[LEVEL, b] = level
-        if network.deadline < 2**62:
-            state[AGE, b] = (slot - buffers.born[row, b, head]) / network.deadline if level else 0
+        if charges.deadline:
+            state[AGE, b] = (slot - buffers.born[row, b, head]) / charges.deadline if level else 0
         state[INTACT, b] = 1 - buffers.error[row, b, head] if level else 0
-        if network.fairness_weight:
+        if charges.fairness_weight:
             cluster = b // network.relays if network.buffer_per_link else b
             state[SHARE, b] = buffers.service[row, cluster] / served
 
@@ -95,6 +115,7 @@ def _play(
     numbers: Any,
     task: Task,
     network: Network,
+    charges: Charges,
     buffers: Buffers,
     tape: Tape,
     warmup: int,
@@ -108,7 +129,7 @@ def _play(
     for row in range(rows):
         for slot in range(warmup + slots):
             at = (slot + 4 * slots - warmup) % slots
-            _observe(network, buffers, row, slot, state)
+            _observe(network, charges, buffers, row, slot, state)
             score(numbers, task, tape.quality[row, at], state, scores)
             mode, buffer, best = 0, -1, -np.inf
             for m in range(2):
@@ -129,6 +150,11 @@ def _play(
             else:
                 reward += packets * state[INTACT, buffer] * tape.success[option]
                 outcome.packets = buffers.born[row, buffer, pop(buffers, row, buffer)] != PRELOADED
-            settle(network, buffers, row, slot, outcome)
+            if charges.deadline:
+                expire(charges.deadline, buffers, row, slot, outcome)
+            close(network, buffers, row, outcome)
+            if charges.fairness_weight:
+                weight, memory = charges.fairness_weight, charges.fairness_memory
+                serve(weight, memory, buffers.service[row], outcome)
             total += (reward - outcome.penalty) * (slot >= warmup)
     return float(total / (rows * slots))

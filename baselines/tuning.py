@@ -15,7 +15,7 @@ from relay_env import Config, evaluate
 from relay_env.channels.seeding import Domain
 from relay_env.channels.trace import training_slots
 from relay_env.measure.evaluation import default_replicas, default_warmup, most_slots
-from relay_env.network.draws.sampling import cached
+from relay_env.network.remembered import cached
 from relay_env.support.arrays import FloatArray
 
 Rule = TypeVar("Rule", bound=TunedRule)

@@ -1,6 +1,6 @@
 """A buffered multi-way MIMO relay network for Gymnasium. Importing registers the ids."""
 
-from relay_env import old_names, scenarios
+from relay_env import mechanisms, old_names, scenarios
 from relay_env.config import Config
 from relay_env.envs.compact import CompactEnv, CompactVectorEnv
 from relay_env.envs.single import RelayEnv
@@ -11,6 +11,8 @@ from relay_env.measure.evaluation import compare, evaluate
 from relay_env.measure.intervals import Estimate
 from relay_env.measure.policy import Policy
 from relay_env.measure.result import FIGURES, Result
+from relay_env.network.batch import Batch
+from relay_env.network.mechanism import Assumption, Mechanism
 from relay_env.network.observation import channel_views
 from relay_env.network.rewards import Reward
 from relay_env.scenarios import SCENARIOS, scenario
@@ -18,11 +20,14 @@ from relay_env.scenarios import SCENARIOS, scenario
 __all__ = [
     "FIGURES",
     "SCENARIOS",
+    "Assumption",
+    "Batch",
     "CompactEnv",
     "CompactVectorEnv",
     "Comparison",
     "Config",
     "Estimate",
+    "Mechanism",
     "Policy",
     "RelayEnv",
     "RelayVectorEnv",
@@ -31,6 +36,7 @@ __all__ = [
     "channel_views",
     "compare",
     "evaluate",
+    "mechanisms",
     "phy",
     "scenario",
 ]

@@ -5,7 +5,14 @@ from collections.abc import Iterable
 from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator, model_validator
+from pydantic import (
+    BeforeValidator,
+    Field,
+    PlainSerializer,
+    PlainValidator,
+    WrapValidator,
+    model_validator,
+)
 
 from relay_env.support import plugins
 from relay_env.support.arrays import FloatArray
@@ -13,6 +20,7 @@ from relay_env.support.tables import (
     BROADCASTS,
     CHANNEL_MODELS,
     EXCHANGES,
+    MECHANISMS,
     MODULATIONS,
     RECEIVERS,
     REWARDS,
@@ -36,7 +44,17 @@ def _pluggable(known: Iterable[str]) -> PlainValidator:
 
 _Path = BeforeValidator(lambda value: os.fspath(value) if isinstance(value, os.PathLike) else value)
 _Text = PlainSerializer(str, str, when_used="json")
+_Alone = BeforeValidator(lambda value: value if isinstance(value, list | tuple) else (value,))
+_Mechanism = Annotated[str, PlainValidator(plugins.call_of, json_schema_input_type=str), _Text]
+_Chance = Annotated[Real, Field(ge=0, le=1)]
 Position = tuple[Real, Real]
+
+
+def _arrival_rate(value: Any, check: Any) -> Any:
+    try:
+        return check(value.tolist() if isinstance(value, np.ndarray) else value)
+    except ValueError:
+        raise ValueError(f"needs a chance from 0 to 1, or one per cluster, not {value!r}") from None
 
 
 class Config(Settings):
@@ -92,6 +110,21 @@ class Config(Settings):
     )
     energy_weight: Real = Field(default=0.0, ge=0, le=1e6)
 
+    idle: bool = False
+    arrival_rate: Annotated[_Chance | tuple[_Chance, ...] | None, WrapValidator(_arrival_rate)] = (
+        None
+    )
+    queue_size: Whole = Field(default=8, ge=1, le=10_000)
+    loss_weight: Real = Field(default=0.0, ge=0, le=1e6)
+    retransmit: bool = False
+    packets: Annotated[str, _one_of(["bits", "ideal"])] = "bits"
+    late: Annotated[str, _one_of(["drop", "keep"])] = "drop"
+    hop_gain_db: tuple[tuple[Real, ...], tuple[Real, ...]] | None = None
+    destination_positions: tuple[Position, ...] | None = None
+    fading: Annotated[str, _one_of(["first-order", "jakes"])] = "first-order"
+    pilots: Annotated[str, _one_of(["all", "overheard"])] = "all"
+    mechanisms: Annotated[tuple[_Mechanism, ...], _Alone] = Field(default=(), max_length=32)
+
     @property
     def users(self) -> int:
         """Those of a cluster who send in MA, and as many who receive in BC."""
@@ -114,7 +147,11 @@ class Config(Settings):
 
     @property
     def actions(self) -> int:
-        return len(self.power_levels_db) * 2 * self.links
+        return len(self.power_levels_db) * 2 * self.links + self.offers_idle
+
+    @property
+    def offers_idle(self) -> bool:
+        return self.idle or self.arrival_rate is not None
 
     @property
     def buffers(self) -> int:
@@ -148,17 +185,29 @@ class Config(Settings):
         return float(self.csi_beta * 10 ** (-self.csi_alpha * self.snr_db / 10))
 
     @property
-    def gains_db(self) -> FloatArray:
-        """Mean channel power, [mode, cluster, relay]: the sum of every gain that is set."""
-        gains = np.zeros((2, self.clusters, self.relays))
-        gains += np.reshape([self.ma_gain_db, self.bc_gain_db], (2, 1, 1))
+    def user_gains_db(self) -> FloatArray:
+        """Mean channel power, [mode, user, cluster, relay]: the sum of every gain that is set."""
+        gains = np.zeros((2, 2, self.clusters, self.relays))
+        gains += np.reshape([self.ma_gain_db, self.bc_gain_db], (2, 1, 1, 1))
         gains += np.reshape(self.cluster_gain_db or 0, (-1, 1))
         gains += np.asarray(self.relay_gain_db or 0) + np.asarray(self.link_gain_db or 0)
+        gains += np.reshape(self.hop_gain_db or (0, 0), (2, 1, 1, -1))
         if self.cluster_positions and self.relay_positions:
-            offsets = np.array(self.cluster_positions)[:, None] - np.array(self.relay_positions)
+            users = [self.cluster_positions, self.destination_positions or self.cluster_positions]
+            offsets = np.array(users)[:, :, None] - np.array(self.relay_positions)
             lengths = np.hypot(offsets[..., 0], offsets[..., 1])
             gains -= 10 * self.path_loss_exponent * np.log10(np.maximum(lengths, 1e-300))
-        return gains
+        return gains if self.users == 2 else np.stack([gains[0, :1], gains[1, 1:]])
+
+    @property
+    def users_alike(self) -> bool:
+        """Whether all entries of a link's matrix have one mean power."""
+        return self.destination_positions is None or self.users == 1
+
+    @property
+    def gains_db(self) -> FloatArray:
+        """[mode, cluster, relay]: `user_gains_db`, averaged over the users."""
+        return np.asarray(self.user_gains_db.mean(axis=1))
 
     def check_memory(self, rows: int) -> None:
         """Refuse `rows` copies of the network if they would pass the limit."""
@@ -166,7 +215,7 @@ class Config(Settings):
             raise ValueError(
                 f"{rows:,} environment(s) of this network need {needed / 2**30:,.1f} GiB and the "
                 f"limit is {MAX_BYTES // 2**30} GiB: lower num_envs, clusters, relays, "
-                "buffer_size, packet_symbols or feedback_delay"
+                "buffer_size, queue_size, packet_symbols or feedback_delay"
             )
 
     @property
@@ -175,6 +224,9 @@ class Config(Settings):
         channels = 48 * self.antennas**2 * self.links * (6 + self.feedback_delay)
         channels *= BROADCASTS[self.broadcast].relays
         channels += 64 * (self.actions - 2 * self.links)
+        arrays = 14 * (self.observation == "full") + 64 * (self.fading == "jakes")
+        channels += 48 * self.antennas**2 * self.links * arrays
+        channels += 32 * self.clusters * self.queue_size * (self.arrival_rate is not None)
         return int(channels) + self.buffers * self.depth * (8 * self.packet_symbols + 144)
 
     @model_validator(mode="after")
@@ -202,6 +254,8 @@ class Config(Settings):
         lists: list[tuple[str, Any, str]] = [
             ("cluster_gain_db", self.cluster_gain_db, "clusters"),
             ("cluster_positions", self.cluster_positions, "clusters"),
+            ("destination_positions", self.destination_positions, "clusters"),
+            *(("each row of hop_gain_db", row, "relays") for row in self.hop_gain_db or ()),
             ("relay_gain_db", self.relay_gain_db, "relays"),
             ("relay_positions", self.relay_positions, "relays"),
             ("link_gain_db", self.link_gain_db, "clusters"),
@@ -214,11 +268,13 @@ class Config(Settings):
                 )
         if (self.cluster_positions is None) != (self.relay_positions is None):
             raise ValueError("cluster_positions and relay_positions must be given together")
-        gains = self.gains_db
+        if self.destination_positions and not self.cluster_positions:
+            raise ValueError("destination_positions needs cluster_positions and relay_positions")
+        gains = self.user_gains_db
         if not (np.abs(gains) <= MAX_GAIN_DB).all():
             worst = np.unravel_index(np.abs(gains).argmax(), gains.shape)
             raise ValueError(
-                f"the *_gain_db and *_positions fields give cluster {worst[1]}, relay {worst[2]} a "
+                f"the *_gain_db and *_positions fields give cluster {worst[2]}, relay {worst[3]} a "
                 f"gain of {gains[worst]:.0f} dB (allowed: ±{MAX_GAIN_DB}); positions are in units "
                 "of the distance at which snr_db holds"
             )
@@ -234,6 +290,8 @@ class Config(Settings):
             )
         if getattr(REWARDS.get(self.reward), "needs_target_rate", False) and not self.target_rate:
             raise ValueError(f"reward={self.reward!r} needs a target_rate")
+        for mechanism in MECHANISMS:
+            mechanism.check_fields(self)
         return self
 
     @model_validator(mode="after")
@@ -243,4 +301,6 @@ class Config(Settings):
         own_channels = self.trace is not None or plugins.is_reference(self.channel_model)
         if own_channels and self.doppler is not None:
             raise ValueError("doppler must be unset: a trace or your channel_model has its own")
+        if self.fading == "jakes" and (self.doppler is None or self.channel_model != "gaussian"):
+            raise ValueError("fading='jakes' needs a doppler, and no trace or other channel_model")
         return self

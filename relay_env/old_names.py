@@ -6,6 +6,7 @@ _TOOLKIT = """channels.seeding channels.trace channels.trace_files envs.origin l
 measure.evaluation measure.intervals measure.policy measure.result measure.setup network.buffers
 network.constants network.draws.hindsight network.draws.sampling network.draws.tails
 network.observation network.options network.prediction.posterior network.rewards network.simulator
+network.remembered
 """
 # An old module, and the modules that now hold its names.
 MOVED = {
@@ -30,7 +31,8 @@ MOVED = {
     "network.hindsight": "network.draws.hindsight",
     "network.links": "network.quality.links",
     "network.posterior": "network.prediction.posterior",
-    "network.sampling": "network.draws.sampling",
+    "network.rewards": "network.rewards network.preview",
+    "network.sampling": "network.draws.sampling network.remembered",
     "network.soundings": "network.quality.error_counts",
     "network.survey": "network.quality.kernels",
     "network.tails": "network.draws.tails",

@@ -34,6 +34,34 @@ SCENARIOS: dict[str, dict[str, Any]] = {
         "reward": "outage",
     },
 }
+_RANKED = tuple(SCENARIOS)  # their -v0 twins rank clusters, and their -v1 twins choose buffers
+SCENARIOS["MWMaxLinkTraffic-v0"] = {
+    "snr_db": 7.0,
+    "arrival_rate": 0.08,
+    "queue_size": 8,
+    "retransmit": True,
+    "reward": "backlog",
+    "loss_weight": 20.0,
+    "initial_fill": 0.0,
+}
+SCENARIOS["OneWayOnTime-v0"] = SCENARIOS["OneWayMaxLink-v0"] | {
+    "relays": 10,
+    "buffer_size": 10,
+    "snr_db": 29.0,
+    "target_rate": 4.0,
+    "deadline": 6,
+    "late": "keep",
+    "packets": "ideal",
+    "idle": True,
+    "reward": "goodput",
+    "initial_fill": 0.0,
+}
+SCENARIOS["MWMaxLinkOverheard-v0"] = SCENARIOS["MWMaxLinkTraffic-v0"] | {
+    "arrival_rate": 0.06,
+    "fading": "jakes",
+    "doppler": 0.02,
+    "pilots": "overheard",
+}
 
 
 def compact_id(env_id: str) -> str:
@@ -41,9 +69,17 @@ def compact_id(env_id: str) -> str:
     return env_id.replace("-v", "Compact-v")
 
 
+def ids_of(env_id: str) -> dict[str, dict[str, Any]]:
+    """An id and its compact twins, each with the keywords that it adds."""
+    ids: dict[str, dict[str, Any]] = {env_id: {}, compact_id(env_id): {}}
+    if env_id in _RANKED:
+        ids[compact_id(env_id).replace("-v0", "-v1")] = {"view_version": 1}
+    return ids
+
+
 def network_id(env_id: str) -> str:
-    """The entry of `SCENARIOS` behind an id or its compact twin."""
-    ids = {name: name for name in SCENARIOS} | {compact_id(name): name for name in SCENARIOS}
+    """The entry of `SCENARIOS` behind an id or a compact twin."""
+    ids = {twin: name for name in SCENARIOS for twin in ids_of(name)}
     return ids[choice("id", env_id, ids)]
 
 
@@ -54,11 +90,12 @@ def scenario(env_id: str, /, **fields: Any) -> Config:
 
 def register() -> None:
     for env_id, fields in SCENARIOS.items():
-        for name, kind in ((env_id, "Relay"), (compact_id(env_id), "Compact")):
+        for name, keywords in ids_of(env_id).items():
+            kind = "Relay" if name == env_id else "Compact"
             gym.register(
                 name,
                 entry_point=f"relay_env:{kind}Env",
                 vector_entry_point=f"relay_env:{kind}VectorEnv",
                 max_episode_steps=EPISODE_SLOTS,
-                kwargs=dict(fields),
+                kwargs=fields | keywords,
             )

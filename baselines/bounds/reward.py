@@ -24,7 +24,7 @@ from relay_env.channels.seeding import Domain, Episode, replica_keys
 from relay_env.measure.evaluation import episode_for, most_slots
 from relay_env.measure.intervals import Jackknife
 from relay_env.network.draws.hindsight import Hindsight, why_channels_have_memory
-from relay_env.network.draws.sampling import cached
+from relay_env.network.remembered import cached
 from relay_env.support.arrays import FloatArray
 
 _ROWS, _FITTING_ROWS = 64, 16

@@ -13,7 +13,7 @@ from baselines.optimum.values import optimal_values as optimal_values
 from baselines.optimum.values import option_terms
 from baselines.scheduler import Scheduler
 from relay_env import Config, Estimate
-from relay_env.network.draws.sampling import cached, independent_slots
+from relay_env.network.draws.sampling import independent_slots
 from relay_env.network.draws.tails import precise_terms, why_no_tails
 from relay_env.network.observation import buffer_levels, by_action, by_buffer
 from relay_env.network.options import options_of
@@ -22,6 +22,7 @@ from relay_env.network.prediction.posterior import (
     is_sampled,
     why_no_posterior,
 )
+from relay_env.network.remembered import cached
 from relay_env.network.rewards import REWARDS
 from relay_env.support.arrays import Array, FloatArray, IntArray, Observation
 

@@ -4,7 +4,8 @@ import numpy as np
 
 from relay_env import Config
 from relay_env.channels.trace_files import read_trace
-from relay_env.network.draws.sampling import cached, independent_slots
+from relay_env.network.draws.sampling import independent_slots
+from relay_env.network.remembered import cached
 
 # Two standard errors, relative. Delay moves four times as much as C, hence the finer one if cheap.
 _PRECISION, _FINE_PRECISION = 0.003, 0.001

@@ -16,7 +16,7 @@ from relay_bench import policies, records
 from relay_bench.policies import Source
 from relay_env import Config, evaluate
 from relay_env.measure.evaluation import MAX_TOTAL_SLOTS
-from relay_env.network.draws import sampling
+from relay_env.network import remembered
 from relay_env.support import plugins
 from relay_env.support.storage import digest, file_digest
 from relay_env.support.validation import Real, Settings, Whole
@@ -34,7 +34,7 @@ class Stop(Settings):
 
 def code_digest() -> str:
     """Of all the code that decides a number."""
-    return sampling.code_digest("baselines", "agents")
+    return remembered.code_digest("baselines", "agents")
 
 
 @functools.lru_cache(maxsize=256)

@@ -31,17 +31,20 @@ class Belief:
         if not config.csi_beta:
             self._filtered, self._error = channels.seen, np.zeros_like(self._power)
         elif not held:
-            prior = self._aged(self._error, 1) if seen_block else self._power
+            prior = self._aged(self._error, rho) if seen_block else self._power
             gain = prior / (prior + config.csi_error_variance)
             expected = np.float32(rho) * self._filtered if seen_block and rho else np.float32(0)
             self._filtered = expected + layout.per_entry(config, gain) * (channels.seen - expected)
             self._error = prior * (1 - gain)
         self.blocks_late = channels.clock // config.coherence_slots - seen_block
-        self.mean = self._filtered * np.float32(rho**self.blocks_late)
-        self.variance = self._aged(self._error, self.blocks_late)
+        if config.fading == "jakes":
+            rho = fading.correlation(config, self.blocks_late)
+        else:
+            rho **= self.blocks_late
+        self.mean, self.variance = self._filtered * np.float32(rho), self._aged(self._error, rho)
 
-    def _aged(self, error: FloatArray, blocks: int) -> FloatArray:
-        kept = self._correlation ** (2 * blocks)
+    def _aged(self, error: FloatArray, correlation: float) -> FloatArray:
+        kept = correlation**2
         return np.asarray(kept * error + (1 - kept) * self._power)
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from relay_env.channels import layout
 from relay_env.channels.fading import CHANNEL_MODELS, UserModel
+from relay_env.channels.jakes import Jakes
 from relay_env.channels.seeding import Episode
 from relay_env.channels.trace import Replay
 from relay_env.config import Config
@@ -24,7 +25,7 @@ class Channels:
     def __init__(self, config: Config, launch: Launcher) -> None:
         self._config = config
         model = Replay if config.trace is not None else CHANNEL_MODELS.get(config.channel_model)
-        self._fading = (model or UserModel)(config, launch)
+        self._fading = (Jakes if config.fading == "jakes" else model or UserModel)(config, launch)
         # A ring of the estimates that are on their way to the scheduler. A held draw is copied.
         self._history = layout.allocate(config, config.feedback_delay + 1, launch.rows)
         self.estimate = self.seen = self._history[0]
@@ -97,7 +98,11 @@ class Channels:
 
 def _amplitudes(config: Config) -> FloatArray | None:
     """The factor on each entry of a row, or None if all are 1."""
-    gains = config.gains_db
+    gains = config.user_gains_db
     if not gains.any():
         return None
-    return layout.per_entry(config, 10 ** (gains / 20))
+    row, (to_relay, to_user) = layout.allocate(config, 1), 10 ** (gains / 20)
+    ma, bc = layout.views(config, row)
+    ma[...] = to_relay.reshape(-1, 1, config.links).repeat(config.antennas, axis=0)
+    bc[...] = to_user.reshape(-1, 1, 1, 1, config.links)
+    return row

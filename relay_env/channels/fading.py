@@ -21,6 +21,7 @@ class Fading:
     """Fills rows in the kernels' layout, once per coherence block."""
 
     blocks_left: float = math.inf  # after the last one drawn
+    reads_doppler = False
 
     def __init__(self, config: Config, launch: Launcher) -> None:
         self.config, self.launch = config, launch
@@ -39,17 +40,20 @@ class Fading:
         self.launch.calls[random.draw_normals](self.episode.keys, counter, self._size, out)
 
 
-def correlation(config: Config) -> float:
-    """Between one draw of the Gaussian model and the next."""
+def correlation(config: Config, blocks: int = 1) -> float:
+    """Between two draws of the Gaussian model that lie `blocks` apart."""
     if config.doppler is None:
-        return 0.0
+        return float(blocks == 0)
     from scipy.special import j0  # slow to import, and most networks never need it
 
-    return float(j0(2 * math.pi * config.doppler * config.coherence_slots))
+    turn = 2 * math.pi * config.doppler * config.coherence_slots
+    return float(j0(turn * blocks) if config.fading == "jakes" else j0(turn) ** blocks)
 
 
 class Gaussian(Fading):
     """Rayleigh fading: independent blocks, or h ← ρ·h + √(1−ρ²)·w with ρ = J0(2π·doppler·block)."""
+
+    reads_doppler = True
 
     def __init__(self, config: Config, launch: Launcher) -> None:
         super().__init__(config, launch)

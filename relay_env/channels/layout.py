@@ -57,3 +57,12 @@ def per_entry(config: Config, per_link: FloatArray) -> FloatArray:
     for part, values in zip(views(config, row), per_link, strict=True):
         part[...] = values.ravel()
     return row
+
+
+def unpack(config: Config, channels: FloatArray) -> tuple[ComplexArray, ComplexArray]:
+    """The reverse of `pack`."""
+    ma, bc = (
+        np.moveaxis(part[..., 0, :] + 1j * part[..., 1, :], -1, 1).reshape(-1, *shape)
+        for part, shape in zip(views(config, channels), channel_shapes(config), strict=True)
+    )
+    return ma, bc

@@ -15,8 +15,9 @@ from gymnasium import spaces
 
 from relay_env.config import Config
 from relay_env.envs.origin import COMPACT, marked_spaces
-from relay_env.network.draws.sampling import cached, independent_slots
+from relay_env.network.draws.sampling import independent_slots
 from relay_env.network.observation import buffer_levels
+from relay_env.network.remembered import cached
 from relay_env.support.arrays import Array, FloatArray, IntArray, Observation
 
 BOUND = 5  # of every entry of the observation

@@ -12,7 +12,7 @@ from gymnasium.envs.registration import EnvSpec
 from relay_env.channels.trace import training_slots
 from relay_env.config import Config
 from relay_env.network.observation import observation_space
-from relay_env.scenarios import SCENARIOS, compact_id
+from relay_env.scenarios import SCENARIOS, ids_of
 
 COMPACT = "compact"
 _MARK = "relay_env_origin"
@@ -60,7 +60,7 @@ def _warn_of_overruling(spec: EnvSpec) -> None:
     if (given := spec.kwargs.get("config")) is None:
         return
     given = dict(given)
-    own = next((f for name, f in SCENARIOS.items() if spec.id in (name, compact_id(name))), {})
+    own = next((f for name, f in SCENARIOS.items() if spec.id in ids_of(name)), {})
     lost = [
         f"{name}={value!r} overrules the config's {given[name]!r}"
         for name, value in own.items()

@@ -17,7 +17,8 @@ from relay_env.kernels.special import even_polynomial, log, polynomial
 from relay_env.support.arrays import FloatArray, IntArray
 
 BATCH = 2 * LANES  # values from one Box–Muller transform
-SCATTER, ESTIMATION_ERROR, LINE_OF_SIGHT, DATA, NOISE = range(5)  # the streams of one domain
+# The streams of one domain.
+SCATTER, ESTIMATION_ERROR, LINE_OF_SIGHT, DATA, NOISE, ARRIVALS, MECHANISMS = range(7)
 
 Counter: TypeAlias = tuple[int, int, int]  # stream, slot, episode; a plain tuple unboxes faster
 Words: TypeAlias = tuple[Lanes, Lanes, Lanes, Lanes]
@@ -146,6 +147,24 @@ def draw_normals(
     """`count` values for each row of `out`, whose width is at least `count` rounded up to BATCH."""
     for row in range(start, stop):
         fill_normals(keys[row], counter, 0, count, out[row])
+
+
+@Kernel
+def draw_words(
+    start: int, stop: int, keys: IntArray, counter: Counter, block: int, out: IntArray
+) -> None:
+    """Fill rows whose width is a multiple of BATCH."""
+    for row in range(start, stop):
+        fill_words(keys[row], counter, block, out.shape[1], out[row])
+
+
+@Kernel
+def draw_block_of_normals(
+    start: int, stop: int, keys: IntArray, counter: Counter, block: int, out: FloatArray
+) -> None:
+    """Likewise."""
+    for row in range(start, stop):
+        fill_normals(keys[row], counter, block, out.shape[1], out[row])
 
 
 @Kernel

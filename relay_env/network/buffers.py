@@ -4,11 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from relay_env.kernels.compiler import inlined
+from relay_env.kernels.compiler import BriefKernel, inlined
+from relay_env.kernels.launcher import Launcher
 from relay_env.support.arrays import FloatArray, IntArray
 
 PRELOADED = -1  # the slot of birth of a group that the episode starts with
 SENT, STORED = 0, 1
+_LAUNCH = Launcher(1)
 
 
 class Buffers(NamedTuple):
@@ -18,6 +20,7 @@ class Buffers(NamedTuple):
     error: FloatArray  # [row, buffer, place]: the link error of its MA, judged on Ĥ
     words: IntArray  # [row, buffer, place, SENT by the users | STORED by the relay, symbol]
     service: FloatArray  # [row, cluster]: fading count of groups delivered
+    origin: IntArray  # [row, buffer, place]: the slot that its age counts from
 
 
 def allocate(rows: int, buffers: int, depth: int, symbols: int, clusters: int) -> Buffers:
@@ -29,6 +32,7 @@ def allocate(rows: int, buffers: int, depth: int, symbols: int, clusters: int) -
         error=np.zeros((rows, buffers, depth), np.float32),
         words=np.zeros((rows, buffers, depth, 2, symbols), np.uint32),
         service=np.zeros((rows, clusters), np.float64),
+        origin=np.zeros((rows, buffers, depth), np.int64),
     )
 
 
@@ -37,6 +41,8 @@ def restart(buffers: Buffers, groups: int) -> None:
     buffers.level.fill(groups)
     buffers.head.fill(0)
     buffers.born.fill(PRELOADED)
+    buffers.origin.fill(PRELOADED)
+    buffers.words[:, :, :groups] = 0
     buffers.error.fill(1)  # a preloaded group earns no goodput
     buffers.service.fill(1)
 
@@ -52,7 +58,7 @@ def place_of(buffers: Buffers, row: int, buffer: int, rank: int) -> int:
 def push(buffers: Buffers, row: int, buffer: int, slot: int) -> int:
     """Add a group to a buffer with room, and return its place."""
     place = place_of(buffers, row, buffer, buffers.level[row, buffer])
-    buffers.born[row, buffer, place] = slot
+    buffers.born[row, buffer, place] = buffers.origin[row, buffer, place] = slot
     buffers.level[row, buffer] += 1
     return place
 
@@ -66,10 +72,19 @@ def pop(buffers: Buffers, row: int, buffer: int) -> int:
     return int(place)
 
 
-def intact(buffers: Buffers, packet_bits: int) -> FloatArray:
+def intact(buffers: Buffers, packet_bits: int, ranks: int | None = None) -> FloatArray:
     """[row, buffer, rank]: the chance that a packet of that group is right, or 0 if none."""
-    ranks = np.arange(buffers.error.shape[2])
-    errors = np.take_along_axis(
-        buffers.error, (buffers.head[..., None] + ranks) % len(ranks), axis=2
-    )
-    return np.where(ranks < buffers.level[..., None], (1 - errors.astype(float)) ** packet_bits, 0)
+    out = np.empty((*buffers.level.shape, ranks or buffers.error.shape[2]))
+    _LAUNCH(_intact, buffers, packet_bits, out)
+    return out
+
+
+@BriefKernel
+def _intact(_start: int, _stop: int, buffers: Buffers, packet_bits: int, out: FloatArray) -> None:
+    for row in range(len(out)):
+        for buffer in range(out.shape[1]):
+            for rank in range(out.shape[2]):
+                right = 1.0 - buffers.error[row, buffer, place_of(buffers, row, buffer, rank)]
+                out[row, buffer, rank] = (
+                    right**packet_bits if rank < buffers.level[row, buffer] else 0
+                )

@@ -8,7 +8,9 @@ from relay_env.kernels.compiler import inlined
 from relay_env.link.hop import Hop
 
 MA, BC = 0, 1
+SEND, MOVE, CLOSE = range(3)  # the stages of a slot
 OUTAGE_ERROR, OUTAGE_PEP = 0.5, 0.75  # an outage counts as the worst that a link can be
+LARGEST = 1e15  # the bound of the observation space, where the model has none
 
 OUTCOME = np.dtype(
     [
@@ -27,9 +29,18 @@ OUTCOME = np.dtype(
         ("preloaded", "i4"),  # those of them that the episode started with
         ("dropped", "i4"),  # groups that passed the deadline in this slot
         ("invalid_action", "?"),
-        ("outage", "?"),  # the link was too weak for the target rate, and nothing moved
+        ("outage", "?"),  # the hop did not count, and nothing moved
         ("level", "i4"),  # of power
         ("energy", "f8"),  # that level's, relative to snr_db; 0 for an idle slot
+        ("weakest_rate", "f8"),  # the hop's, or in BC the weaker user's
+        ("hop_errors", "i4"),  # wrong bits on this hop alone
+        ("queued", "i4"),  # groups that wait at the users after the slot
+        ("arrived", "i4"),
+        ("lost", "i4"),  # arrivals that met a full queue
+        ("latency", "i4"),  # of the group delivered: slots since it arrived, or else since its MA
+        ("idle", "?"),  # the idle action was taken
+        ("moved", "?"),  # a group entered or left a buffer
+        ("late", "?"),  # the group delivered was past its deadline
     ],
     align=True,
 )
@@ -41,16 +52,14 @@ class Network(NamedTuple):
     symbols: int
     buffer_per_link: bool
     exact: bool  # whether Ĥ = H
-    deadline: int
     idle_cost: float
     delay_weight: float
-    fairness_weight: float
-    fairness_memory: float  # the share of `Buffers.service` that outlasts a slot
     users: int = 2  # who send in MA, and who receive in BC
     span: int = 1  # symbols that one BC word carries
-    target_rate: float = 0.0
-    energy_weight: float = 0.0
     bits: bool = True  # whether bits are sent; without them no error is counted
+    ideal: bool = False  # whether every link's error is 0
+    clean: bool = False  # whether a hop that counts has no wrong bit
+    stages: int = CLOSE  # the last that `play_slot` runs before mechanisms have their say
 
 
 class Phase(NamedTuple):

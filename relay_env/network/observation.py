@@ -8,8 +8,14 @@ from gymnasium import spaces
 
 from relay_env.channels.layout import channel_shapes
 from relay_env.config import Config
-from relay_env.network.quality.kernels import LARGEST
-from relay_env.support.arrays import Array, ComplexArray, IntArray, Observation
+from relay_env.network.actions import Actions
+from relay_env.network.constants import LARGEST
+from relay_env.network.mechanism import Mechanism, built_in, mechanisms_of
+from relay_env.support.arrays import Array, ComplexArray, FloatArray, IntArray, Observation
+from relay_env.support.validation import choice
+
+PER_ACTION = "action_mask", "distance", "link_reward", "expected_reward", "link_success", "counts"
+_OWN_KEYS = *PER_ACTION, "buffer", "age", "intact", "csi_ma", "csi_bc"
 
 
 class ChannelViews(NamedTuple):
@@ -17,12 +23,62 @@ class ChannelViews(NamedTuple):
     bc: ComplexArray  # [..., cluster, relay, user, user antenna, stream]
 
 
+class Shown(NamedTuple):
+    """A key that a mechanism adds to the observation."""
+
+    key: str
+    scope: str  # what it has one value for
+    size: int
+    low: float
+    high: float
+
+    def columns(self, config: Config) -> IntArray:
+        """[sending action]: which of its values concerns that action."""
+        _, mode, cluster, relay, buffer = Actions(config).parts()
+        link = (mode * config.clusters + cluster) * config.relays + relay
+        own = {"link": link, "buffer": buffer, "cluster": cluster, "relay": relay}
+        return own.get(self.scope, 0 * link)
+
+    def scaled(self, values: Array) -> FloatArray:
+        """From −1 to 1 over its range, or without one its logarithm."""
+        if self.high - self.low < LARGEST:
+            return np.asarray((values - self.low) * (2 / (self.high - self.low)) - 1)
+        return np.asarray(np.copysign(np.log1p(np.abs(values)), values) / 2)
+
+
+def shown_by(mechanism: Mechanism, config: Config) -> list[Shown]:
+    sizes = {"link": 2 * config.links, "buffer": config.buffers, "cluster": config.clusters}
+    sizes |= {"relay": config.relays, "row": 1}
+    found = []
+    for key, said in mechanism.shows.items():
+        parts = (said, -LARGEST, LARGEST) if isinstance(said, str) else said
+        if not (isinstance(parts, tuple | list) and len(parts) == 3 and parts[1] < parts[2]):
+            raise ValueError(f"mechanism {mechanism.name}: shows[{key!r}] needs (scope, low, high)")
+        scope = choice(f"scope of mechanism {mechanism.name}", parts[0], sizes)
+        found.append(Shown(key, scope, sizes[scope], float(parts[1]), float(parts[2])))
+    return found
+
+
+def shown_keys(config: Config) -> list[Shown]:
+    """Those of all its mechanisms."""
+    found: dict[str, Shown] = {}
+    for mechanism in mechanisms_of(config):
+        for shown in shown_by(mechanism, config):
+            if shown.key in found or shown.key in _OWN_KEYS:
+                raise ValueError(f"mechanism {mechanism.name}: the key {shown.key!r} is taken")
+            found[shown.key] = shown
+    return [*found.values()]
+
+
 def optional_keys(config: Config) -> tuple[str, ...]:
     """The costly keys that the config's kind of observation holds."""
-    csi, features = ("csi_ma", "csi_bc"), ("link_reward",)
+    extra = (key for mechanism in built_in(config) for key in mechanism.extra_keys)
+    csi, features = ("csi_ma", "csi_bc"), ("link_reward", *extra)
     packets = ("link_success", "intact") if config.reward == "goodput" else ()
     full = *csi, *features, "expected_reward", *packets
-    return {"csi": csi, "features": features, "full": full}[config.observation]
+    return tuple(
+        dict.fromkeys({"csi": csi, "features": features, "full": full}[config.observation])
+    )
 
 
 def observation_space(config: Config) -> spaces.Dict:
@@ -35,7 +91,7 @@ def observation_space(config: Config) -> spaces.Dict:
     parts: dict[str, spaces.Space[np.ndarray]] = {
         "distance": box(actions, 0, LARGEST),
         "buffer": box(config.buffers, 0, 1),
-        "age": box(places, 0, config.deadline or LARGEST),
+        "age": box(places, 0, (config.late == "drop" and config.deadline) or LARGEST),
         "action_mask": spaces.MultiBinary(actions),
     }
     ma, bc = (2 * math.prod(shape) for shape in channel_shapes(config))
@@ -48,8 +104,7 @@ def observation_space(config: Config) -> spaces.Dict:
         "intact": (places, 0, 1),
     }
     parts |= {key: box(*optional[key]) for key in optional_keys(config)}
-    if config.fairness_weight:
-        parts["service"] = box(config.clusters, 0, 1)
+    parts |= {shown.key: box(*shown[2:]) for shown in shown_keys(config)}
     return spaces.Dict(parts)
 
 
@@ -66,16 +121,12 @@ def channel_views(observation: Observation, config: Config) -> ChannelViews:
 
 def by_buffer(config: Config, per_action: Array) -> Array:
     """[row, action] as [row, mode, buffer, way], where a way is a power level and a link."""
-    split = per_action.reshape(
-        len(per_action), -1, 2, config.buffers, config.links // config.buffers
-    )
-    return split.transpose(0, 2, 3, 1, 4).reshape(len(per_action), 2, config.buffers, -1)
+    return Actions(config).by_buffer(per_action)
 
 
 def by_action(config: Config, per_way: Array) -> Array:
     """The reverse of `by_buffer`."""
-    split = per_way.reshape(len(per_way), 2, config.buffers, -1, config.links // config.buffers)
-    return split.transpose(0, 3, 1, 2, 4).reshape(len(per_way), -1)
+    return Actions(config).by_action(per_way)
 
 
 def buffer_levels(config: Config, observation: Observation) -> IntArray:

@@ -8,6 +8,9 @@ from relay_env.config import Config
 from relay_env.kernels.compiler import BriefKernel
 from relay_env.kernels.launcher import Launcher
 from relay_env.kernels.simd import item, put
+from relay_env.network.mechanism import action_costs
+from relay_env.network.prediction.forecast import is_blurred, why_no_forecast
+from relay_env.network.rewards import REWARDS
 from relay_env.support.arrays import Array, FloatArray, IntArray, Observation
 
 _LAUNCH = Launcher(1)
@@ -20,6 +23,11 @@ class Options(NamedTuple):
     quality: FloatArray
     action: IntArray
     valid: Array
+
+    @property
+    def merit(self) -> FloatArray:
+        """The name of `quality` in release 0.2."""
+        return self.quality
 
     def best(self, scores: FloatArray) -> IntArray:
         """[row]: the action of the valid option with the highest score."""
@@ -36,9 +44,11 @@ class Options(NamedTuple):
 
 def quality_key(config: Config, predicted: bool = True) -> str:
     """The observation's key that ranks an option's links best."""
-    if config.reward == "goodput":
+    blurred = is_blurred(config)
+    if blurred and why_no_forecast(config):
+        return "link_reward"
+    if config.reward in REWARDS and REWARDS[config.reward].by_success:
         return "link_success"
-    blurred = config.csi_beta or config.feedback_delay
     return "expected_reward" if predicted and blurred else "link_reward"
 
 
@@ -49,8 +59,8 @@ def options_of(config: Config, batch: Observation, key: str) -> Options:
     """
     quality = batch[key]
     if key == "link_success":
-        charge = config.energy_weight * config.energies.repeat(2 * config.links)
-        quality = config.users * config.antennas * quality - charge
+        quality = config.users * config.antennas * quality
+        quality[:, : config.actions - config.offers_idle] -= action_costs(config)
     rows = len(quality)
     arrays = [
         np.ascontiguousarray(a, np.float32).view(np.int32) for a in (quality, batch["distance"])
@@ -83,7 +93,7 @@ def _best_ways(
         for option in range(options):
             best, most = row * actions + option * reach, -(2**61)
             first = best
-            while first < (row + 1) * actions:  # each power level
+            while first < row * actions + actions // 2 * 2:  # each power level, and no idle action
                 for at in range(first, first + reach):
                     sign = np.int64(item(quality, at)) >> 63
                     own = (((item(quality, at) & _MAGNITUDE) ^ sign) - sign) << 30

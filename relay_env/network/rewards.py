@@ -8,19 +8,22 @@ import numpy as np
 
 from relay_env.config import Config
 from relay_env.link import phy
-from relay_env.network.constants import OUTAGE_ERROR, OUTAGE_PEP
+from relay_env.network.actions import Actions
+from relay_env.network.constants import OUTAGE_ERROR, OUTAGE_PEP, OUTCOME
 from relay_env.support import plugins, tables
 from relay_env.support.arrays import Array, FloatArray
 
 
 class LinkFigures(Protocol):
-    """What a preview may ask of the simulator that calls it."""
+    """What a preview may ask about the links, as [row, sending action]: see `Hypothesis`."""
 
     @property
     def config(self) -> Config: ...
     def link_errors(self) -> FloatArray: ...
     def link_rates(self, weakest: bool = False) -> FloatArray: ...
     def oldest_intact(self) -> FloatArray: ...
+    def clean_chances(self) -> FloatArray: ...
+    def packet_chances(self) -> FloatArray: ...
 
 
 def _error_preview(simulator: LinkFigures, distance: FloatArray) -> FloatArray:
@@ -37,6 +40,8 @@ class Reward(NamedTuple):
     from_errors: bool = False  # whether `preview` needs nothing of the links but their errors
     needs_target_rate: bool = False
     in_outage: float | None = None  # what `earned` gives then, for `link_reward`
+    by_success: bool = False  # whether a link is as good as its `link_success`
+    takes_info: bool = False  # whether `earned` also works on one slot's `info`, which is quicker
 
 
 def _minus(field: str, outcome: Array) -> Array:
@@ -48,10 +53,12 @@ def _rate(outcome: Array) -> Array:
 
 
 def _goodput(outcome: Array) -> Array:
-    return np.asarray(outcome["packets"] - outcome["packet_errors"])
+    return np.asarray((outcome["packets"] - outcome["packet_errors"]) * (1 - outcome["late"]))
 
 
 def _pep_preview(simulator: LinkFigures, distance: FloatArray) -> FloatArray:
+    if simulator.config.packets == "ideal":
+        return np.zeros_like(distance)
     energies = simulator.config.energies.repeat(2 * simulator.config.links).astype(np.float32)
     return -phy.worst_case_pep(distance * energies, simulator.config.energy_per_antenna)
 
@@ -63,8 +70,8 @@ def _rate_preview(simulator: LinkFigures, distance: FloatArray) -> FloatArray:
 def _goodput_preview(simulator: LinkFigures, distance: FloatArray) -> FloatArray:
     """0 for MA. For BC, the packets expected to have survived the relay and to survive this hop."""
     config = simulator.config
-    errors = simulator.link_errors().reshape(len(distance), -1, 2, config.links)
-    preview, hop = np.zeros_like(errors), np.exp(config.packet_bits * np.log1p(-errors[:, :, 1]))
+    chances = simulator.packet_chances().reshape(len(distance), -1, 2, config.links)
+    preview, hop = np.zeros_like(chances), chances[:, :, 1]
     stored = np.repeat(simulator.oldest_intact(), config.links // config.buffers, axis=1)
     preview[:, :, 1] = config.users * config.antennas * stored[:, None] * hop
     return preview.reshape(distance.shape)
@@ -79,53 +86,90 @@ def _nothing(simulator: LinkFigures, distance: FloatArray) -> FloatArray:
 
 
 REWARDS: dict[str, Reward] = tables.REWARDS
+_plain = partial(Reward, reads_bits=False, takes_info=True)
 REWARDS |= {
-    "ber": Reward(
-        partial(_minus, "link_error"), reads_bits=False, from_errors=True, in_outage=-OUTAGE_ERROR
+    "ber": _plain(partial(_minus, "link_error"), from_errors=True, in_outage=-OUTAGE_ERROR),
+    "pep": _plain(partial(_minus, "pep"), _pep_preview, in_outage=-OUTAGE_PEP),
+    "sum_rate": _plain(_rate, _rate_preview, in_outage=0.0),
+    "goodput": _plain(
+        _goodput,
+        _goodput_preview,
+        reads_bits=True,
+        from_errors=True,
+        in_outage=0.0,
+        by_success=True,
     ),
-    "pep": Reward(partial(_minus, "pep"), _pep_preview, reads_bits=False, in_outage=-OUTAGE_PEP),
-    "sum_rate": Reward(_rate, _rate_preview, reads_bits=False, in_outage=0.0),
-    "goodput": Reward(_goodput, _goodput_preview, from_errors=True, in_outage=0.0),
-    "outage": Reward(
-        _missed, _nothing, -2.0, reads_bits=False, needs_target_rate=True, in_outage=-1.0
-    ),
+    "outage": _plain(_missed, _nothing, -2.0, needs_target_rate=True, in_outage=-1.0),
 }
+# The fields of an outcome that follow from the link alone.
+_FORESEEN = np.dtype(
+    [
+        (name, OUTCOME[name])
+        for name in [
+            "link_error",
+            "pep",
+            "rate",
+            "weakest_rate",
+            "mode",
+            "cluster",
+            "relay",
+            "level",
+            "energy",
+        ]
+    ]
+    + [(name, "?") for name in ("outage", "moved", "invalid_action", "idle")]
+)
 
 
 def takes_info(reward: Reward) -> bool:
-    """Whether `earned` also works on one slot's `info`, which is quicker than an array of one."""
-    return getattr(reward.earned, "func", reward.earned) in (_minus, _rate, _goodput, _missed)
+    return reward.takes_info
 
 
-def in_outage(simulator: LinkFigures) -> Array:
-    """[row, action]."""
-    return simulator.link_rates(weakest=True) < (simulator.config.target_rate or 0)
+def _own_preview(earned: Any, links: LinkFigures, distance: FloatArray) -> FloatArray:
+    """A user's function, on the outcome that each action would have."""
+    config, outcome = links.config, np.zeros(distance.shape, _FORESEEN)
+    for name, part in zip(
+        ("level", "mode", "cluster", "relay"), Actions(config).parts(), strict=False
+    ):
+        outcome[name] = part
+    outcome["energy"], outcome["moved"] = config.energies[outcome["level"]], True
+    outcome["link_error"], outcome["pep"] = links.link_errors(), -_pep_preview(links, distance)
+    outcome["rate"], outcome["weakest_rate"] = links.link_rates(), links.link_rates(weakest=True)
+    return np.asarray(earned(outcome.ravel()), np.float32).reshape(distance.shape)
 
 
-def previewed(reward: Reward, simulator: LinkFigures, distance: FloatArray) -> FloatArray:
-    """[row, action]: the link term, less the charge for the action's energy."""
-    config, terms = simulator.config, reward.preview(simulator, distance)
-    if config.target_rate and reward.in_outage is not None:
-        terms = np.where(in_outage(simulator), reward.in_outage, terms)
-    if config.energy_weight:
-        terms = terms - config.energy_weight * config.energies.repeat(2 * config.links)
-    return np.asarray(terms, np.float32)
+def _with_preview(reward: Reward) -> Reward:
+    """If it reads nothing but what follows from the link. Otherwise it keeps `_error_preview`."""
+    outage = np.zeros(1, _FORESEEN)
+    outage["link_error"], outage["pep"] = OUTAGE_ERROR, OUTAGE_PEP
+    outage["outage"] = outage["energy"] = 1
+    try:
+        with np.errstate(all="ignore"):
+            (lost,) = np.asarray(reward.earned(outage), float)
+    except (ValueError, KeyError, TypeError):
+        return reward
+    return reward._replace(preview=partial(_own_preview, reward.earned), in_outage=float(lost))
+
+
+def lacks_preview(reward: Reward) -> bool:
+    return reward.preview is _error_preview and reward is not REWARDS["ber"]
 
 
 def reward_named(name: str) -> Reward:
     """A built-in reward, or a user's `Reward` or plain function of the outcomes."""
-    if name in REWARDS:
-        return REWARDS[name]
-    own = plugins.resolve(name)
+    own = REWARDS.get(name) or plugins.resolve(name)
     reward = own if isinstance(own, Reward) else Reward(own)
-    return reward._replace(earned=partial(_checked, name, reward))
+    reward = _with_preview(reward) if lacks_preview(reward) else reward
+    if name in REWARDS:
+        return reward
+    return reward._replace(earned=partial(_checked, name, reward), takes_info=False)
 
 
 def _checked(name: str, reward: Reward, outcome: Array) -> Array:
     value = np.asarray(reward.earned(outcome), np.float64)
     if value.shape != outcome.shape:
         raise ValueError(f"reward {name} must return shape {outcome.shape}, found {value.shape}")
-    valid = ~outcome["invalid_action"]
+    valid = ~(outcome["invalid_action"] | outcome["idle"])
     if not (np.isfinite(value[valid]) & (value[valid] > reward.idle)).all():
         raise ValueError(
             f"reward {name} must be finite and above the {reward.idle:g} that a masked action "

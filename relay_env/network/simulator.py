@@ -11,14 +11,20 @@ from relay_env.config import Config
 from relay_env.kernels.launcher import Launcher
 from relay_env.kernels.simd import LANES
 from relay_env.network import buffers
-from relay_env.network.constants import OUTCOME, Network
-from relay_env.network.observation import optional_keys
-from relay_env.network.prediction.forecast import Forecast
+from relay_env.network.actions import Actions
+from relay_env.network.batch import Batch
+from relay_env.network.constants import MOVE, OUTCOME, SEND, Network
+from relay_env.network.hooks import Figures, Hooks
+from relay_env.network.mechanism import Assumption, built_in, mechanisms_of
+from relay_env.network.observation import optional_keys, shown_keys
+from relay_env.network.prediction.forecast import Forecast, is_blurred
+from relay_env.network.preview import Hypothesis, Preview
 from relay_env.network.protocols import BROADCASTS
 from relay_env.network.quality import kernels
 from relay_env.network.quality.links import Links
-from relay_env.network.rewards import in_outage, previewed, reward_named
+from relay_env.network.rewards import reward_named
 from relay_env.network.slot import play_slot
+from relay_env.network.transition import close_rows, move_rows
 from relay_env.support.arrays import Array, FloatArray, IntArray, Observation
 from relay_env.support.validation import whole_number
 
@@ -26,33 +32,32 @@ MAX_ROWS = 100_000
 MAX_SLOTS = 2**31 - 1000  # per episode: slots are counted in 32 bits
 
 _F32 = np.dtype(np.float32)
+_FORECAST = {"expected_reward", "link_success"}
 
 
 def network_of(config: Config, idle: float = -1.0, bits: bool = True) -> Network:
-    return Network(
+    network = Network(
         clusters=config.clusters,
         relays=config.relays,
         symbols=config.packet_symbols,
         buffer_per_link=config.buffer_sharing == "relay",
         exact=config.csi_beta == 0,
-        deadline=config.deadline or 2**62,
         idle_cost=-float(idle),
         delay_weight=config.delay_weight,
-        fairness_weight=config.fairness_weight,
-        fairness_memory=1 - 1 / config.fairness_window,
         users=config.users,
         span=BROADCASTS[config.broadcast].relays,
-        target_rate=config.target_rate or 0.0,
-        energy_weight=config.energy_weight,
         bits=bits,
     )
+    for mechanism in built_in(config):
+        network = mechanism.constants(network)
+    return network
 
 
 class Simulator:
     """`rows` networks on one clock. Every array that it returns is new and has the row axis first.
 
     `reads`, if given, names the observation's keys that are needed; costly others are left out.
-    With `bits=False`, bits are sent only if the reward depends on them.
+    With `bits=False`, bits are sent only if the reward or the state depends on them.
     """
 
     def __init__(
@@ -68,27 +73,43 @@ class Simulator:
         config.check_memory(rows)
         self.reward = reward_named(config.reward)
         self._launch = Launcher(rows, config.links, threads)
-        network = network_of(config, self.reward.idle, bits or self.reward.reads_bits)
+        self.mechanisms, self.actions = mechanisms_of(config), Actions(config)
+        self.bits_matter = any(Assumption.BITS not in m.kept() for m in self.mechanisms)
+        bits = bits or self.reward.reads_bits or self.bits_matter
+        network = network_of(config, self.reward.idle, bits)
+        if any(mechanism.defines("counts") for mechanism in self.mechanisms):
+            network = network._replace(stages=SEND)
+        elif any(mechanism.defines("after") for mechanism in self.mechanisms):
+            network = network._replace(stages=MOVE)
         self.links = Links(config, network, self._launch)
+        self.model = self.links.model
         self.channels = Channels(config, self._launch)
         symbols = (-(-config.packet_symbols // LANES) + network.span - 1) * LANES
         self.buffers = buffers.allocate(
-            rows, config.buffers, config.depth, symbols, config.clusters
+            rows, config.buffers, config.depth, symbols * (not network.ideal), config.clusters
         )
+        self.batch = Batch(config, self.buffers, self.channels)
+        self._hooks = Hooks(self.mechanisms, self.batch) if self.mechanisms else None
         self.episode: Episode | None = None
         self.slot = 0
+        self.figures: Figures = {}  # the mechanisms' own, of the last slot
 
+        shown_keys(config)  # refuses a key that is taken
         keys = {key for key in optional_keys(config) if reads is None or key in reads}
+        keys |= {"counts", "link_success"} & {*(reads or ())}
         self._with_csi = not keys.isdisjoint({"csi_ma", "csi_bc"})
         self._derived = keys - {"csi_ma", "csi_bc"}
+        self.preview = Preview(config, self.reward, self.mechanisms)
+        if keys & {"link_reward", "expected_reward"}:
+            self.preview.warn_if_blind()
         self.forecast: Forecast | None = None
-        predicts = keys & {"expected_reward", "link_success"} or "belief" in (reads or ())
-        if predicts and (config.csi_beta or config.feedback_delay):
-            self.forecast = Forecast(config, self.links, self.buffers, self.reward)
-        widths = 2 * config.links, config.buffers, config.buffers * config.depth
+        if (keys & _FORECAST or "belief" in (reads or ())) and is_blurred(config):
+            self.forecast = Forecast(config, self.links, self.buffers, self.preview)
+        widths = config.actions, config.buffers, config.buffers * config.depth
         self._shapes = [(rows, width) for width in widths]
         self._energies, self._actions = config.energies, config.actions
-        self._levels, self._with_service = len(self._energies), bool(config.fairness_weight)
+        self._has_levels = len(self._energies) > 1
+        self.valid = np.ones((rows, config.actions), np.int8)
 
     @property
     def exhausted(self) -> bool:
@@ -103,6 +124,9 @@ class Simulator:
         self.channels.reset(episode)
         buffers.restart(self.buffers, self.config.initial_groups)
         self.episode, self.slot = episode, 0
+        self.batch.episode, self.batch.slot = episode, 0
+        for reset in self._hooks.of["reset"] if self._hooks else ():
+            reset(self.batch)
         self._last_slot = min(self.channels.slots_left, MAX_SLOTS)
         return self.take_channels()
 
@@ -122,7 +146,7 @@ class Simulator:
         if self.slot >= self._last_slot:
             raise RuntimeError(f"the channels ran out after {self.slot} slots: call reset()")
         outcome = np.frombuffer(bytearray(self.rows * OUTCOME.itemsize), OUTCOME)  # quicker zeros
-        network, ma, bc = self.links.model
+        network, ma, bc = self.model
         self._launch.calls[play_slot](
             network,
             ma,
@@ -133,10 +157,28 @@ class Simulator:
             self.true,
             self.estimate,
             self._energies,
+            self.valid,
             actions,
             outcome,
         )
+        if self._hooks:
+            self._finish(self._hooks, network, outcome)
         return outcome
+
+    def _finish(self, hooks: Hooks, network: Network, outcome: Array) -> None:
+        """The stages that `play_slot` has left, with the mechanisms between them."""
+        batch, afters, calls = self.batch, hooks.of["after"], self.batch.launch.calls
+        if network.stages == SEND:
+            counted = hooks.counted(outcome)
+            calls[move_rows](network, self.buffers, self.slot, counted, not afters, outcome)
+        for after in afters:
+            after(batch, outcome)
+        if afters:
+            calls[close_rows](network, self.buffers, outcome)
+        for reward in hooks.of["reward"]:
+            reward(batch, outcome)
+        if hooks.of["figures"]:
+            self.figures = hooks.figures(outcome)
 
     def next_slot(self) -> Observation:
         """The other part."""
@@ -147,79 +189,82 @@ class Simulator:
     def take_channels(self) -> Observation:
         """Go on with what `channels` now holds. `seen`, `true` and `estimate` are the hops' own."""
         channels = self.channels
+        self.known = channels.seen
+        if self._hooks:
+            self.batch.slot = self.slot
+            for known in self._hooks.of["known"]:
+                self.known = known(self.known)
         self.seen, self.true, self.estimate = self.links.combined(
-            channels.seen, channels.true, channels.estimate
+            self.known, channels.true, channels.estimate
         )
         if self.forecast:
-            self.forecast.belief.update(channels)
+            self.forecast.update(channels)
         return self.observe()
 
     def observe(self) -> Observation:
-        """What the scheduler sees now."""
-        per_link, per_buffer, per_place = self._shapes
-        distance, mask = np.empty(per_link, _F32), np.empty(per_link, np.int8)
+        """What the scheduler sees now. This is also where each action's validity is decided."""
+        per_action, per_buffer, per_place = self._shapes
+        distance, valid = np.empty(per_action, _F32), self.valid
         fill, age = np.empty(per_buffer, _F32), np.empty(per_place, _F32)
         network, ma, bc = self.links.geometry
         self._launch.calls[kernels.observe](
-            network, ma, bc, self.buffers, self.slot, self.seen, distance, fill, age, mask
+            network, ma, bc, self.buffers, self.slot, self.seen, distance, fill, age, valid
         )
-        if self._levels > 1:
-            distance, mask = np.tile(distance, self._levels), np.tile(mask, self._levels)
+        if self._has_levels:
+            by_level = self.actions.split(distance)
+            by_level[:, 1:] = by_level[:, :1]
         observation: Observation = {
-            "action_mask": mask,
+            "action_mask": valid,
             "age": age,
             "buffer": fill,
             "distance": distance,
         }
+        if self._hooks:
+            self._hooks.restrict(valid)
+            for observe in self._hooks.of["observe"]:
+                observation |= observe(self.batch)
+        observation["action_mask"] = valid.copy()
         if self._with_csi:
-            observation["csi_ma"], observation["csi_bc"] = self.links.csi(self.channels.seen)
+            observation["csi_ma"], observation["csi_bc"] = self.links.csi(self.known)
         if self._derived:
-            observation |= self._figures(distance)
-        if self._with_service:
-            service = self.buffers.service
-            observation["service"] = (service / service.sum(axis=1, keepdims=True)).astype(_F32)
+            self._add_link_figures(observation)
         return observation
 
-    def _figures(self, distance: FloatArray) -> Observation:
-        """The keys that are derived from the links and the reward."""
-        wanted, forecast, config = self._derived, self.forecast, self.config
-        found: Observation = {}
-        if "link_reward" in wanted or ("expected_reward" in wanted and not forecast):
-            found["link_reward"] = previewed(self.reward, self, distance)
-        by_errors = self.reward.from_errors and not config.target_rate
-        errors = None
-        if "link_success" in wanted or (forecast and by_errors):
-            errors = forecast.errors(self.channels.seen) if forecast else self.link_errors()
-        if "expected_reward" in wanted and forecast:
-            found["expected_reward"] = forecast.rewards(
-                self.channels.seen, errors if by_errors else None
-            )
-        elif "expected_reward" in wanted:
+    def _add_link_figures(self, observation: Observation) -> None:
+        wanted, preview, found = self._derived, self.preview, {}
+        links = Hypothesis(self.config, self.links, self.buffers, self.seen)
+        if self.forecast and (foreseen := wanted & _FORECAST):
+            found = self.forecast(self.known, observation.get("csi_age"), foreseen)
+        if "link_reward" in wanted or ("expected_reward" in wanted and not found):
+            distance = observation["distance"][:, : self.actions.sending]
+            found["link_reward"] = preview.net(preview.terms(links, distance))
+        if "expected_reward" in wanted and "expected_reward" not in found:
             found["expected_reward"] = found["link_reward"].copy()
-        if "link_success" in wanted and errors is not None:
-            success = np.exp(config.packet_bits * np.log1p(-errors))
-            found["link_success"] = success * ~in_outage(self) if config.target_rate else success
+        if "link_success" in wanted and "link_success" not in found:
+            found["link_success"] = preview.success(links)
+        if "counts" in wanted:
+            found["counts"] = np.asarray(preview.chances(links), _F32)
+        for key in wanted & found.keys():
+            observation[key] = self.actions.with_idle(found[key])
         if "intact" in wanted:
-            chances = buffers.intact(self.buffers, config.packet_bits)
-            found["intact"] = chances.reshape(self.rows, -1).astype(_F32)
-        return found
+            chances = buffers.intact(self.buffers, self.config.packet_bits)
+            observation["intact"] = chances.reshape(self.rows, -1).astype(_F32)
 
     def action_masks(self) -> Array:
         """[row, action]: True where the action is valid."""
-        level = np.repeat(self.buffers.level, self.config.links // self.config.buffers, axis=1)
-        return np.concatenate([level < self.config.depth, level > 0] * self._levels, axis=1)
+        return np.asarray(self.valid != 0)
 
     def link_errors(self) -> FloatArray:
-        """[row, action]: the link error if what the scheduler sees were exact."""
+        """[row, sending action]: the link error if what the scheduler sees were exact."""
         return self.links.errors(self.seen)
 
     def link_rates(self, weakest: bool = False) -> FloatArray:
-        """[row, action]: the rate likewise. In BC it is the users' sum, or the `weakest` one's."""
+        """The rate likewise. In BC it is the users' sum, or the `weakest` one's."""
         return self.links.rates(self.seen, weakest)
 
     def oldest_intact(self) -> FloatArray:
         """[row, buffer]: the chance that a packet of the oldest group is right, or 0 if none."""
-        return buffers.intact(self.buffers, self.config.packet_bits)[..., 0]
+        return buffers.intact(self.buffers, self.config.packet_bits, 1)[..., 0]
 
 
 def checked_actions(actions: Any, rows: int, count: int) -> IntArray:

@@ -12,9 +12,10 @@ from relay_env.kernels.simd import LANES, load, store
 from relay_env.kernels.special import q_function
 from relay_env.link.hop import BLOCK, SIDE, propagate, rate, real_form, word_bits
 from relay_env.link.receivers.interface import detect, error_and_distance, link_error
-from relay_env.network.buffers import PRELOADED, SENT, STORED, Buffers, place_of, pop, push
-from relay_env.network.constants import MA, OUTAGE_ERROR, OUTAGE_PEP, Network, Phase, channel_start
-from relay_env.network.ledger import settle
+from relay_env.network.actions import decode
+from relay_env.network.buffers import SENT, STORED, Buffers, place_of
+from relay_env.network.constants import CLOSE, MA, MOVE, Network, Phase, channel_start
+from relay_env.network.transition import buffer_of, close, move
 from relay_env.support.arrays import Array, FloatArray, IntArray
 
 _MATRIX_ROWS = 4 * SIDE  # H and Ĥ, for two receivers
@@ -92,8 +93,8 @@ def _tune_in(
     energy: float,
     scratch: FloatArray,
     outcome: Any,
-) -> bool:
-    """Gather each receiver's matrices and add up their rates. Returns whether it is an outage."""
+) -> None:
+    """Gather each receiver's matrices and add up their rates."""
     outcome.energy = energy
     if outcome.mode == MA:
         outcome.rate = least = rate(
@@ -109,8 +110,7 @@ def _tune_in(
             own = rate(bc.hop, gather(network, bc, channels, at, energy, out).true) / network.span
             outcome.rate += own
             least = min(least, own)
-    outcome.outage = least < network.target_rate
-    return bool(outcome.outage)
+    outcome.weakest_rate = least
 
 
 @inlined
@@ -126,6 +126,7 @@ def _multiple_access(
     """The users send; the relay detects, XORs and stores. Returns the link error judged on Ĥ."""
     data, decided = simd.stack(np.uint32, 1, BLOCK)[0], simd.stack(np.uint32, 1, BLOCK)[0]
     every, half = (1 << word_bits(phase.hop)) - 1, word_bits(phase.hop) // network.users
+    own, hop_errors = (1 << half) - 1, simd.words(0)
     for first in range(0, network.symbols * network.bits, BLOCK):
         count = min(BLOCK, network.symbols - first)
         fill_words(key, on_stream(counter, DATA), first // BLOCK, count, data)
@@ -133,7 +134,11 @@ def _multiple_access(
         for at in range(0, count, LANES):
             word = load(decided, at)
             store(group[SENT], first + at, load(data, at) & every)
-            store(group[STORED], first + at, (word ^ (word >> half)) & ((1 << half) - 1))
+            store(group[STORED], first + at, (word ^ (word >> half)) & own)
+            flips = (word ^ load(data, at)) & every
+            inside = simd.lane_index() < count - at
+            hop_errors += simd.popcount(simd.where(inside, (flips ^ (flips >> half)) & own, 0))
+    outcome.hop_errors = simd.lane_sum(simd.from_signed(hop_errors))
     outcome.pep = _worst_case_pep(phase, _assess(phase, matrices, network.exact, 1.0, outcome))
     if network.exact:
         return float(outcome.link_error)
@@ -159,6 +164,7 @@ def _broadcast(
     hop, span = phase.hop, network.span
     half, bits, stretch = word_bits(hop) // span, hop.parts * hop.depth, -(-network.symbols // span)
     own, wrong_bits, ever_wrong = (1 << half) - 1, simd.words(0), simd.words(0)
+    hop_errors = simd.words(0)
     for first in range(0, stretch * network.bits, BLOCK):
         count, block = min(BLOCK, stretch - first), 2 * (first // BLOCK) + user
         for at in range(0, count, LANES):
@@ -179,6 +185,9 @@ def _broadcast(
                 wrong = simd.where(inside, wrong, 0)
                 wrong_bits += simd.popcount(wrong)
                 ever_wrong |= wrong
+                flips = (load(decided, at) >> (part * half)) ^ load(group[STORED], start + at)
+                hop_errors += simd.popcount(simd.where(inside, flips & own, 0))
+    outcome.hop_errors += simd.lane_sum(simd.from_signed(hop_errors))
     outcome.bit_errors += simd.lane_sum(simd.from_signed(wrong_bits))
     for stream in range(hop.streams // span):
         outcome.packets += 1
@@ -218,49 +227,43 @@ def play_slot(
     true: FloatArray,
     estimate: FloatArray,
     energies: FloatArray,
+    valid: Array,
     actions: IntArray,
     outcomes: Array,
 ) -> None:
-    """Play `actions` on rows `start` to `stop`. `outcomes` must be zeroed."""
-    links, (_, slot, _) = network.clusters * network.relays, counter
-    ma, bc = plain(ma), plain(bc)
-    scratch, dearest = simd.stack(np.float32, _MATRIX_ROWS, SIDE), 0.0
-    for energy in energies:
-        dearest = max(dearest, energy)
+    """Play `actions` on rows `start` to `stop`, up to `network.stages`. `outcomes` must be zeroed.
+
+    An MA writes into the buffer's first free place, which `move` then claims.
+    """
+    sending, (_, slot, _) = 2 * network.clusters * network.relays * len(energies), counter
+    ma, bc, scratch = plain(ma), plain(bc), simd.stack(np.float32, _MATRIX_ROWS, SIDE)
     for row in range(start, stop):
         if row + 1 < stop:
             _prefetch(network, bc.hop.streams, buffers, row + 1, true[row + 1], actions[row + 1])
-        outcome, channels = outcomes[row], Pair(true[row], estimate[row])
-        outcome.level, option = divmod(actions[row], 2 * links)
-        outcome.mode, link = divmod(option, links)
-        outcome.cluster, outcome.relay = divmod(link, network.relays)
-        buffer, energy = (
-            link if network.buffer_per_link else outcome.cluster,
-            energies[outcome.level],
-        )
-        blocked_at = buffers.born.shape[2] if outcome.mode == MA else 0
-        outcome.invalid_action = buffers.level[row, buffer] == blocked_at
-        if outcome.invalid_action:
-            pass
-        elif _tune_in(network, ma, bc, channels, link, energy, scratch, outcome):
-            outcome.link_error, outcome.pep, outcome.rate = OUTAGE_ERROR, OUTAGE_PEP, 0.0
-        elif outcome.mode == MA:
-            place = push(buffers, row, buffer, slot)
-            group = buffers.words[row, buffer, place]
-            buffers.error[row, buffer, place] = _multiple_access(
-                network, ma, _held(network, scratch), keys[row], counter, group, outcome
-            )
-        else:
-            place = pop(buffers, row, buffer)
-            group, distance = buffers.words[row, buffer, place], np.inf
-            for user in range(2 - network.users, 2):  # one-way, only the second user listens
-                matrices = _held(network, scratch[2 * SIDE * (user + network.users - 2) :])
-                found = _broadcast(network, bc, matrices, user, keys[row], counter, group, outcome)
-                distance = min(distance, found)
-            outcome.pep = _worst_case_pep(bc, distance)
-            if buffers.born[row, buffer, place] == PRELOADED:
-                outcome.packets = outcome.packet_errors = outcome.bit_errors = 0
+        outcome, action = outcomes[row], actions[row]
+        outcome.idle, outcome.invalid_action = action == sending, not valid[row, action]
+        link = decode(action % sending, network.clusters, network.relays, outcome)
+        if not (outcome.idle or outcome.invalid_action):
+            channels, buffer = Pair(true[row], estimate[row]), buffer_of(network, outcome)
+            _tune_in(network, ma, bc, channels, link, energies[outcome.level], scratch, outcome)
+            place = place_of(buffers, row, buffer, buffers.level[row, buffer] * (1 - outcome.mode))
+            group, error, distance = buffers.words[row, buffer, place], 0.0, np.inf
+            if network.ideal:
+                outcome.packets = outcome.mode * network.users * bc.hop.streams // network.span
+            elif outcome.mode == MA:
+                matrices = _held(network, scratch)
+                error = _multiple_access(network, ma, matrices, keys[row], counter, group, outcome)
             else:
-                outcome.delay = slot - buffers.born[row, buffer, place]
-        settle(network, buffers, row, slot, outcome)
-        outcome.penalty += network.energy_weight * (dearest if outcome.invalid_action else energy)
+                for user in range(2 - network.users, 2):  # one-way, only the second user listens
+                    matrices = _held(network, scratch[2 * SIDE * (user + network.users - 2) :])
+                    found = _broadcast(
+                        network, bc, matrices, user, keys[row], counter, group, outcome
+                    )
+                    distance = min(distance, found)
+                outcome.pep = _worst_case_pep(bc, distance)
+            if outcome.mode == MA:
+                buffers.error[row, buffer, place] = 0.0 if network.clean else error
+        if network.stages >= MOVE:
+            move(network, buffers, row, slot, True, outcome)
+        if network.stages == CLOSE:
+            close(network, buffers, row, outcome)

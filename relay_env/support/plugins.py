@@ -1,5 +1,6 @@
 """Users' own code, named as `module:attribute` so that a config stays plain text."""
 
+import ast
 import functools
 import importlib
 import pickle
@@ -9,6 +10,7 @@ from collections.abc import Iterable
 from typing import Any, Self
 
 import cloudpickle
+import numpy as np
 
 from relay_env.support.validation import choice
 
@@ -42,7 +44,7 @@ def _rebound(name: str, pickled: bytes) -> Bound:
 
 def _imported(reference: str) -> Any:
     """What the name stands for now, if its module is loaded."""
-    module, _, attribute = reference.partition(":")
+    module, _, attribute = reference.partition("(")[0].partition(":")
     owner = sys.modules.get(module)
     return functools.reduce(lambda o, name: getattr(o, name, None), attribute.split("."), owner)
 
@@ -69,8 +71,39 @@ def resolve(reference: str) -> Any:
     """What `module:attribute` names. Importing it runs the module's code."""
     if isinstance(reference, Bound):
         return reference.target
-    module, _, attribute = reference.partition(":")
+    module, _, attribute = reference.partition("(")[0].partition(":")
     try:
         return functools.reduce(getattr, attribute.split("."), importlib.import_module(module))
     except (ImportError, AttributeError, SyntaxError) as error:
         raise ValueError(f"cannot load {reference!r}: {error}") from error
+
+
+def keywords_of(call: str) -> dict[str, Any]:
+    """Those of `module:Class(field=value, ...)`. Values are literals, and nothing is run."""
+    try:
+        tree: Any = ast.parse("f" + ("".join(call.partition("(")[1:]) or "()"), mode="eval").body
+        if not tree.args and all(keyword.arg for keyword in tree.keywords):
+            return {keyword.arg: ast.literal_eval(keyword.value) for keyword in tree.keywords}
+    except (SyntaxError, ValueError, AttributeError, RecursionError):
+        pass
+    raise ValueError(f"{call}: write fields as name=value, with numbers, text or tuples as values")
+
+
+def call_of(value: Any) -> str:
+    """`module:Class(field=value, ...)`, for such text, a class, or an object made of its fields."""
+    if isinstance(value, Bound):
+        return value
+    if isinstance(value, str):
+        keywords_of(value := value.strip())
+        if not is_reference(value.partition("(")[0]):
+            raise ValueError(f"{value!r} must have the form module:name")
+        return (
+            Bound(value, now) if value[:9] == "__main__:" and (now := _imported(value)) else value
+        )
+    kind, fields = (value, {}) if isinstance(value, type) else (type(value), vars(value))
+    plain = {
+        name: np.asarray(v).tolist() if hasattr(v, "dtype") else v for name, v in fields.items()
+    }
+    listed = ", ".join(f"{name}={v!r}" for name, v in plain.items())
+    keywords_of(call := name_of(kind, ()) + f"({listed})" * bool(listed))
+    return Bound(call, kind)

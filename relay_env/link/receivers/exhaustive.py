@@ -37,9 +37,9 @@ class Exhaustive(NamedTuple):
     split: bool | None = None  # whether `least_of_many` serves; with None it is not even compiled
 
 
-def exhaustive(hop: Hop) -> Exhaustive:
-    """The tables for a hop."""
-    tables = _tables(hop.streams, hop.parts, hop.depth, hop.xor)
+def exhaustive(hop: Hop, whole_words: bool = False) -> Exhaustive:
+    """The tables for a hop. With `whole_words`, its link error is the share of wrong words."""
+    tables = _tables(hop.streams, hop.parts, hop.depth, hop.xor, whole_words)
     kind = type(hop.streams)  # constant if that is
     split = hop.depth == 1 and hop.streams * hop.parts in (6, 8)
     return tables._replace(
@@ -56,7 +56,9 @@ def _padded(table: Array, mode: str) -> FloatArray:
 
 
 @functools.cache
-def _tables(streams: int, parts: int, depth: int, xor: bool) -> Exhaustive:
+def _tables(
+    streams: int, parts: int, depth: int, xor: bool, whole_words: bool = False
+) -> Exhaustive:
     bits = streams * parts * depth
     words = np.arange(2**bits)
     points = levels(words, streams * parts, depth)
@@ -64,7 +66,7 @@ def _tables(streams: int, parts: int, depth: int, xor: bool) -> Exhaustive:
     if xor:
         bits //= 2
         flipped = (flipped ^ (flipped >> bits)) % 2**bits
-    shares = np.bitwise_count(flipped) / bits
+    shares = 1.0 * (flipped > 0) if whole_words else np.bitwise_count(flipped) / bits
 
     distinct = words[:, None] != words
     steps = ((points[:, None] - points) // 2)[distinct]

@@ -45,6 +45,7 @@ class _States(NamedTuple):
     born: IntArray
     error: FloatArray
     service: FloatArray
+    origin: IntArray
 
     def at(self, index: Array) -> "_States":
         return _States._make(part[index] for part in self)

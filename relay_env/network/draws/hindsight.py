@@ -13,9 +13,8 @@ from relay_env.config import Config
 from relay_env.kernels.launcher import Launcher
 from relay_env.link.hop import BLOCK
 from relay_env.network.observation import by_action, by_buffer
-from relay_env.network.prediction.forecast import Hypothesis
+from relay_env.network.preview import Hypothesis, in_outage
 from relay_env.network.quality import error_counts
-from relay_env.network.rewards import REWARDS, in_outage, previewed
 from relay_env.network.simulator import Simulator
 from relay_env.support.arrays import Array, FloatArray, Observation
 from relay_env.support.threads import thread_count
@@ -39,7 +38,7 @@ def why_channels_have_memory(config: Config) -> str | None:
 
 
 class Hindsight:
-    """Iterating gives each slot's observation. The methods give [row, action] for that slot."""
+    """Iterating gives each slot's observation. The methods give its [row, sending action]."""
 
     def __init__(self, config: Config, episode: Episode, reads: Collection[str]) -> None:
         self._config = config = config.replace(observation="full")
@@ -48,8 +47,13 @@ class Hindsight:
         self._source = fading.Fading(config, Launcher(len(episode.keys)))
         self._source.reset(episode)
         gaussian = (
-            config.trace is None and config.channel_model == "gaussian" and not config.rician_k
+            config.trace is None
+            and config.channel_model == "gaussian"
+            and not config.rician_k
+            and config.fading != "jakes"
+            and config.users_alike
         )
+        self._first_order = gaussian
         self.has_exact_mean = bool(
             gaussian
             and config.feedback_delay
@@ -66,36 +70,32 @@ class Hindsight:
             simulator.channels.advance()
             yield simulator.take_channels()
 
-    def _truth(self, errors: bool) -> Hypothesis:
+    def _truth(self) -> Hypothesis:
         simulator = self._simulator
-        true, links = simulator.true, simulator.links
-        found = links.errors(true, simulator.estimate) if errors else None
-        return Hypothesis(self._config, links, simulator.buffers, true, found)
+        links, buffers = simulator.links, simulator.buffers
+        return Hypothesis(self._config, links, buffers, simulator.true, estimate=simulator.estimate)
 
     def earned(self) -> FloatArray:
-        """The link term less the charge for energy, for the rewards that bits do not decide."""
-        reward = REWARDS[self._config.reward]
-        truth = self._truth(reward.from_errors)
-        return previewed(reward, truth, self._simulator.links.distances(truth.channels))
+        """The link term less what the action costs, for the rewards that bits do not decide."""
+        truth, preview = self._truth(), self._simulator.preview
+        return preview.net(preview.terms(truth, truth.links.distances(truth.channels)))
 
     def earned_on_average(self) -> FloatArray:
         """`earned`, less a term whose mean is 0 given the scheduler's past. Needs `has_exact_mean`.
 
         That term is the surprise in the union bound before its cap.
         """
-        simulator, config = self._simulator, self._config
+        simulator = self._simulator
         assert simulator.forecast is not None
         belief, links = simulator.forecast.belief, simulator.links
         bound = links.mean_errors(belief.mean, belief.variance, (0.0, np.inf))
         cut_off = links.mean_errors(simulator.true, 0 * belief.variance, (0.5, np.inf))
-        return np.asarray(
-            cut_off - bound - config.energy_weight * config.energies.repeat(2 * config.links)
-        )
+        return simulator.preview.net(cut_off - bound)
 
     @property
     def has_successors(self) -> bool:
         config = self._config
-        plain = not (config.csi_beta or config.rician_k or config.reciprocal)
+        plain = self._first_order and not (config.csi_beta or config.reciprocal)
         return plain and config.doppler is not None and config.coherence_slots == 1
 
     def link_errors(self) -> FloatArray:
@@ -117,20 +117,24 @@ class Hindsight:
     def stuck(self) -> Array:
         """True where the slot would be an outage."""
         if not self._config.target_rate:
-            return np.zeros((self._simulator.rows, self._config.actions), bool)
-        return in_outage(self._truth(False))
+            return np.zeros((self._simulator.rows, self._simulator.actions.sending), bool)
+        return in_outage(self._truth())
 
     def success(self) -> FloatArray:
         """The chance that a packet crosses, as the link error has it."""
-        errors = self._truth(True).link_errors()
-        return np.asarray(np.exp(self._config.packet_bits * np.log1p(-errors)))
+        return self._truth().packet_chances()
 
-    def counted_errors(self) -> FloatArray:
-        """[row, action, user, stream]: unbiased symbol error rates, finest for the best links."""
+    def counted_errors(self, whole_words: bool = False) -> FloatArray:
+        """[row, action, user, stream]: unbiased symbol error rates, finest for the best links.
+
+        With `whole_words`, the streams count as one.
+        """
         simulator, config = self._simulator, self._config
-        rank = by_buffer(config, self._truth(True).link_errors()).argsort().argsort()
+        rank = by_buffer(config, self._truth().link_errors()).argsort().argsort()
         symbols = np.take(_COUNTED_SYMBOLS, by_action(config, rank), mode="clip")
-        out = np.zeros((*symbols.shape, config.users, config.antennas))
+        out = np.zeros((*symbols.shape, config.users, 1 if whole_words else config.antennas))
+        if simulator.model[0].ideal:
+            return out
         error_counts.count_errors(
             *simulator.links.model,
             np.ascontiguousarray(self._episode.keys, np.uint32),
@@ -140,5 +144,6 @@ class Hindsight:
             config.energies,
             symbols // BLOCK,
             out,
+            whole_words,
         )
         return out

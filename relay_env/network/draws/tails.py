@@ -30,6 +30,9 @@ def why_no_tails(config: Config) -> str | None:
         f"the reward {config.reward}": config.reward not in ("ber", "pep", "outage"),
         "csi_beta": config.csi_beta,
         "reciprocal channels": config.reciprocal,
+        "ideal packets": config.packets == "ideal" and config.reward != "outage",
+        "an idle action": config.offers_idle,
+        "destination_positions": not config.users_alike,
         "a broadcast code": config.broadcast != "single",
     }
     return next((reason for reason, holds in reasons.items() if holds), None)

@@ -1,84 +1,214 @@
-"""Each action's expected reward, given all that the scheduler has seen."""
+"""Each action's expected link term and chance of success, given late, noisy or overheard CSI.
 
-from typing import NamedTuple
+The link error of ML detection has closed forms. Everything else is read from `calibration`.
+"""
+
+import math
+import warnings
+from typing import Any
 
 import numpy as np
 
 from relay_env.channels import layout
 from relay_env.channels.belief import Belief
+from relay_env.channels.estimates import Channels
+from relay_env.channels.seeding import Domain, Episode, replica_keys
 from relay_env.config import Config
-from relay_env.network.buffers import Buffers, intact
+from relay_env.kernels.launcher import Launcher
+from relay_env.link.modulation import MODULATIONS
+from relay_env.network.buffers import Buffers
+from relay_env.network.mechanism import Assumption, in_the_way
+from relay_env.network.prediction.calibration import Bins, Curves, kinds_of_links, look_up
+from relay_env.network.preview import Hypothesis, Preview
 from relay_env.network.quality.links import Links
-from relay_env.network.rewards import Reward, previewed
+from relay_env.network.remembered import cached
 from relay_env.support.arrays import FloatArray
 
-_DRAWS = 8  # of H, in antithetic pairs, where there is no closed form
+NEEDS = (Assumption.CHANCES,)
+_LINKS_AT_ONCE, _SAMPLES = 8192, 1_000_000
+_OLDEST = 160  # slots: an older estimate is taken to say nothing
+_CAP_MATTERS = 0.02  # a best link's error, above which the cap of ½ bends the closed forms
+_ENOUGH = 200  # links that must carry the mean of what the best ones earn
+_LINK_FIELDS = {"buffer_size", "buffer_sharing", "initial_fill", "deadline", "late", "observation"}
+_LINK_FIELDS |= {"delay_weight", "fairness_weight", "fairness_window", "queue_size", "loss_weight"}
 
 
-class Hypothesis(NamedTuple):
-    """What a reward's preview asks of a simulator, for channels of our choosing."""
+def is_blurred(config: Config) -> bool:
+    """Whether the channels that the scheduler sees differ from those that a hop meets."""
+    return bool(config.csi_beta or config.feedback_delay or config.pilots != "all")
 
-    config: Config
-    links: Links
-    buffers: Buffers
-    channels: FloatArray
-    errors: FloatArray | None = None
 
-    def link_errors(self) -> FloatArray:
-        return self.links.errors(self.channels) if self.errors is None else self.errors
+def why_no_forecast(config: Config) -> str | None:
+    return in_the_way(config, NEEDS)
 
-    def link_rates(self, weakest: bool = False) -> FloatArray:
-        return self.links.rates(self.channels, weakest)
 
-    def oldest_intact(self) -> FloatArray:
-        return intact(self.buffers, self.config.packet_bits)[..., 0]
+class Strength:
+    """One number for each link, that rises with what it is likely to earn."""
+
+    def __init__(self, config: Config, links: Links) -> None:
+        self._config, self._links, self.belief = config, links, Belief(config)
+        self.filters = config.pilots == "all"  # the belief needs every slot's estimate
+        self._underflows = config.snr_db + config.gains_db.max() + max(config.power_levels_db) > 10
+
+    def __call__(self, seen: FloatArray) -> FloatArray:
+        config, links = self._config, self._links
+        mean = links.combined(seen, self.belief.mean if self.filters else seen)[1]
+        if config.target_rate or config.reward == "sum_rate":
+            return links.rates(mean, weakest=bool(config.target_rate))
+        errors = self.errors(seen) if self.filters else links.errors(mean)
+        strength = np.sqrt(-np.log(np.maximum(errors, 1e-30)))
+        if self._underflows:
+            energies = config.energy_per_antenna * config.energies.repeat(2 * config.links)
+            beyond = np.sqrt(links.distances(mean) * energies / 4, dtype=np.float32)
+            strength = np.where(errors > 1e-30, strength, np.maximum(strength, beyond))
+        return np.asarray(strength, np.float32)
+
+    def errors(self, seen: FloatArray) -> FloatArray:
+        """The expected link error where it has a closed form, and else a guess in its manner."""
+        config, belief, links = self._config, self.belief, self._links
+        if belief.blocks_late and links.has_mean_errors and not config.csi_beta:
+            return links.mean_errors(belief.mean, belief.variance)
+        if not (belief.blocks_late or config.csi_beta):
+            return links.errors(*links.combined(seen))
+        # What the receiver misses of H acts as more noise, and more so at a higher power level.
+        streams, parts = np.array([[config.users], [1]]) * config.antennas, []
+        for level, energy in enumerate(config.energies):
+            noise = 1 + energy * config.energy_per_antenna * streams * belief.variance
+            quieter = layout.per_entry(config, noise**-0.5)
+            mean = belief.mean * quieter
+            _, *pair = links.combined(seen, mean, mean if belief.blocks_late else seen * quieter)
+            parts.append(links.errors(*pair, level=level))
+        return np.concatenate(parts, axis=1)
 
 
 class Forecast:
-    def __init__(self, config: Config, links: Links, buffers: Buffers, reward: Reward) -> None:
-        self._config, self._links, self._buffers, self._reward = config, links, buffers, reward
-        self.belief = Belief(config)
-        half = np.random.default_rng(0).normal(
-            0, 0.5**0.5, layout.allocate(config, _DRAWS // 2).shape
-        )
-        self._noise = np.concatenate([half, -half]).astype(np.float32)
+    """`update` it in each slot. `ages` are those of overheard estimates, [row, mode and link]."""
 
-    def errors(self, seen: FloatArray) -> FloatArray:
-        """The expected link error."""
-        config, belief, links = self._config, self.belief, self._links
-        if not belief.blocks_late and not config.csi_beta:
-            return links.errors(*links.combined(seen))
-        if not belief.blocks_late and config.receiver == "ml" and len(config.power_levels_db) == 1:
-            # The receiver has this very estimate, and what it misses of H acts as more noise.
-            quieter = layout.per_entry(config, self._noise_power(belief.variance) ** -0.5)
-            _, mean, estimate = links.combined(seen, belief.mean * quieter, seen * quieter)
-            return links.errors(mean, estimate)
-        noise = self._noise_power(np.full_like(belief.variance, config.csi_error_variance))
-        quieter = layout.per_entry(config, noise**-0.5)
-        if links.has_mean_errors and belief.blocks_late:
-            return links.mean_errors(belief.mean * quieter, belief.variance / noise)
-        late = belief.blocks_late
-        pairs = (links.combined(seen, h * quieter if late else h)[::-1] for h in self._draws())
-        drawn = [links.errors(h, None if late else known) for h, known in pairs]
-        return np.asarray(np.mean(drawn, axis=0))
+    def __init__(self, config: Config, links: Links, buffers: Buffers, preview: Preview) -> None:
+        if reason := why_no_forecast(config):
+            raise ValueError(f"expected_reward and link_success have no forecast: {reason}")
+        self._config, self._links, self._buffers, self._preview = config, links, buffers, preview
+        self._strength, self._launch = Strength(config, links), Launcher(len(buffers.level))
+        self.belief = self._strength.belief
+        self._curves: dict[str, Curves] | None = None
 
-    def rewards(self, seen: FloatArray, errors: FloatArray | None) -> FloatArray:
-        """From the expected `errors` if the preview reads nothing else, and else by sampling."""
-        draws = [self.belief.mean] if errors is not None else self._draws()
-        previews = []
-        for channels in draws:
-            channels = self._links.combined(seen, channels)[1]
-            hypothesis = Hypothesis(self._config, self._links, self._buffers, channels, errors)
-            distance = self._links.distances(channels) if errors is None else errors
-            previews.append(previewed(self._reward, hypothesis, distance))
-        return np.asarray(np.mean(previews, axis=0))
+    def update(self, channels: Channels) -> None:
+        if self._strength.filters:
+            self.belief.update(channels)
 
-    def _draws(self) -> list[FloatArray]:
-        spread = layout.per_entry(self._config, np.sqrt(self.belief.variance))
-        return [self.belief.mean + spread * noise for noise in self._noise]
+    def __call__(self, seen: FloatArray, ages: FloatArray | None, keys: Any) -> dict[str, Any]:
+        """`keys`, of "expected_reward" and "link_success", as [row, sending action]."""
+        config, preview, curves = self._config, self._preview, self._calibrated()
+        if not curves:
+            return {"expected_reward": preview.net(-self._strength.errors(seen))}
+        strength, found = self._strength(seen), {}
+        if ages is None:
+            ages = np.full((len(seen), 2 * config.links), self.belief.blocks_late, np.float32)
+        for key in ("link_success",) if preview.reward.by_success else keys:
+            self._launch(look_up, curves[key], strength, ages, out := np.empty_like(strength))
+            found[key] = out
+        if preview.reward.by_success and "expected_reward" in keys:  # it is linear in the success
+            sure = _Unharmed(config, self._links, self._buffers, seen)
+            found["expected_reward"] = (
+                preview.reward.preview(sure, strength) * found["link_success"]
+            )
+        if "expected_reward" in found:
+            found["expected_reward"] = preview.net(found["expected_reward"])
+        return found
 
-    def _noise_power(self, unknown: FloatArray) -> FloatArray:
-        """[mode, link]: 1, and the power that arrives over an `unknown` part of each entry."""
-        config = self._config
-        streams = np.array([[config.users], [1]]) * config.antennas
-        return np.asarray(1 + config.energy_per_antenna * streams * unknown)
+    def _calibrated(self) -> dict[str, Curves]:
+        """Nothing, if the closed form holds."""
+        if self._curves is None:
+            config = self._config
+            task = Config(**{name: value for name, value in config if name not in _LINK_FIELDS})
+            found = cached("forecast", task, lambda: _calibrate(task, self._links, self._preview))
+            if found.get("thin"):
+                warnings.warn(
+                    "at this snr_db what the best links earn rests on rare fades, so "
+                    "expected_reward ranks them but may understate their errors",
+                    stacklevel=2,
+                )
+            kinds, ends = kinds_of_links(config), np.array(found.get("ends", ()), np.float32)
+            means = found.get("means", {}).items()
+            self._curves = {k: Curves(kinds, ends, np.array(m, np.float32)) for k, m in means}
+        return self._curves
+
+
+class _Unharmed(Hypothesis):
+    def packet_chances(self) -> FloatArray:
+        width = self.config.actions - self.config.offers_idle
+        return np.ones((len(self.channels), width), np.float32)
+
+
+def _has_closed_form(config: Config, links: Links, preview: Preview) -> bool:
+    gaussian = config.trace is None and config.channel_model == "gaussian" and not config.rician_k
+    white = MODULATIONS[config.modulation].depth == 1 and config.fading != "jakes"
+    return bool(
+        gaussian
+        and config.users_alike
+        and config.reward == "ber"
+        and config.pilots == "all"
+        and not preview.judges
+        and links.has_mean_errors
+        and (not config.csi_beta or (white and not config.feedback_delay and not config.reciprocal))
+    )
+
+
+def _record(config: Config, model: Links, preview: Preview, slots: int, count: int) -> Any:
+    """Strengths, link terms, successes and blocks late: [episode and slot, row, ...]."""
+    rows = max(min(_LINKS_AT_ONCE // config.links, 512), 2)
+    launch = Launcher(rows)
+    samples: list[list[Any]] = []
+    channels, links = Channels(config, launch), Links(config, model.model[0], launch)
+    strength = Strength(config, links)
+    for number in range(max(count // (rows * slots * 2 * config.links), 1)):
+        channels.reset(Episode(replica_keys(3, rows), Domain.CALIBRATION, number, slots))
+        samples.append([])
+        while len(samples[-1]) < slots:
+            strength.belief.update(channels)
+            _, true, estimate = links.combined(channels.seen, channels.true, channels.estimate)
+            truth = Hypothesis(config, links, None, true, estimate=estimate)
+            success, own = preview.success(truth), strength(channels.seen)
+            terms = (
+                success
+                if preview.reward.by_success
+                else preview.terms(truth, links.distances(true))
+            )
+            samples[-1].append((own, terms, success, 0 * own + strength.belief.blocks_late))
+            if not channels.slots_left:
+                break
+            channels.advance()
+    return (
+        np.array(samples, np.float32)
+        .transpose(2, 1, 0, 3, 4)
+        .reshape(4, len(samples[0]), -1, own.shape[1])
+    )
+
+
+def _calibrate(config: Config, links: Links, preview: Preview) -> dict[str, Any]:
+    if _has_closed_form(config, links, preview):
+        strengths = _record(config, links, preview, min(2 * config.coherence_slots, 64), 0)[0]
+        best = np.exp(-(strengths.reshape(*strengths.shape[:2], -1, config.links).max(axis=3) ** 2))
+        if best.mean(axis=(0, 1)).max() < _CAP_MATTERS:
+            return {}
+    heavy = config.antennas * config.symbol_bits > 2 or config.channel_model != "gaussian"
+    count, overheard = _SAMPLES // (8 if heavy else 1), config.pilots != "all"
+    oldest = min(math.ceil(3 / max(config.doppler or 0, 1e-9)) + config.coherence_slots, _OLDEST)
+    slots = 2 * oldest if overheard else min(max(32, 2 * config.coherence_slots), 512)
+    strength, terms, success, late = _record(config, links, preview, slots, count)
+    slots, rows, width = strength.shape
+    bins, means = Bins(strength.reshape(-1, width), kinds_of_links(config)), {}
+    for key, earned in (("expected_reward", terms), ("link_success", success)):
+        if overheard:
+            lags = range(min(oldest, slots // 2) + 1)
+            index = np.arange(slots * rows).reshape(slots, rows)
+            curves = [bins.means(index[: slots - lag : 3], earned[lag::3]) for lag in lags]
+            curves.append(bins.means(index, np.roll(earned, rows // 2, axis=1)))
+        else:
+            ages, flat = late[..., 0].ravel(), earned.reshape(-1, width)
+            met = {age: bins.means(ages == age, flat[ages == age]) for age in np.unique(ages)}
+            curves = [met.get(age, met[ages.max()]) for age in range(int(ages.max()) + 1)]
+        means[key] = np.array(curves, np.float32).tolist()
+    best = np.take_along_axis(terms, strength.argmax(axis=2)[..., None], 2).astype(float)
+    thin = not preview.reward.by_success and best.sum() ** 2 < _ENOUGH * (best**2).sum()
+    return {"ends": bins.ends, "means": means, "thin": bool(thin)}

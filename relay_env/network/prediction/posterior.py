@@ -18,6 +18,8 @@ from relay_env.link.hop import SIDE, Hop, rate, real_form
 from relay_env.link.modulation import MODULATIONS
 from relay_env.link.receivers import exhaustive, maximum_likelihood
 from relay_env.link.receivers.interface import all_distances
+from relay_env.network.actions import Actions
+from relay_env.network.mechanism import action_costs
 from relay_env.network.observation import channel_views
 from relay_env.support.arrays import ComplexArray, FloatArray, IntArray, Observation
 
@@ -36,7 +38,9 @@ def why_no_posterior(config: Config) -> str | None:
         scheme = MODULATIONS[config.modulation]
         if config.target_rate or config.broadcast != "single":
             return "with csi_beta, no expectation is known under target_rate or a broadcast code"
-        if config.reciprocal and config.ma_gain_db != config.bc_gain_db:
+        if not config.users_alike:
+            return "with csi_beta, no expectation is known under destination_positions"
+        if config.reciprocal and np.ptp(config.gains_db, axis=0).any():
             return (
                 "with reciprocal channels of unequal gain, each estimate informs on the other link"
             )
@@ -48,9 +52,9 @@ def why_no_posterior(config: Config) -> str | None:
 
 
 def expected_link_reward(config: Config, observation: Observation, draw: int = 0) -> FloatArray:
-    """[row, action]. Where it is sampled, another `draw` gives an independent estimate."""
+    """[row, sending action]. Where it is sampled, another `draw` gives an independent estimate."""
     if not config.csi_beta:
-        return observation["link_reward"]
+        return observation["link_reward"][:, : Actions(config).sending]
     ma, bc = channel_views(observation, config)
     power = 10 ** (config.gains_db / 10)
     kappa = power / (power + config.csi_error_variance)
@@ -60,8 +64,8 @@ def expected_link_reward(config: Config, observation: Observation, draw: int = 0
         level = config.model_construct(**dict(config) | {"csi_beta": config.csi_beta * energy})
         for estimate, own in zip((ma[..., None, :, :], bc), kappa, strict=True):
             term = expect(level, estimate * np.float32(energy**0.5), own, draw)
-            parts.append(term - config.energy_weight * energy)
-    return np.stack(parts, axis=1).reshape(len(ma), -1)
+            parts.append(term)
+    return np.asarray(np.stack(parts, axis=1).reshape(len(ma), -1) - action_costs(config))
 
 
 def _link_error(config: Config, estimate: ComplexArray, kappa: FloatArray, draw: int) -> FloatArray:

@@ -18,13 +18,22 @@ _MATRIX_ROWS = 2 * SIDE
 
 @inlined
 def _count(
-    phase: Phase, matrices: Pair, key: IntArray, counter: Counter, first: int, blocks: int, out: Any
+    phase: Phase,
+    matrices: Pair,
+    key: IntArray,
+    counter: Counter,
+    first: int,
+    blocks: int,
+    whole_words: bool,
+    out: Any,
 ) -> None:
     """The share of wrong symbols in each of `out`'s streams. In MA, those of the XOR."""
     data, decided = simd.stack(np.uint32, 1, BLOCK)[0], simd.stack(np.uint32, 1, BLOCK)[0]
     hop = phase.hop
     bits, half = hop.parts * hop.depth, word_bits(hop) // 2
     streams = hop.streams // 2 if hop.xor else hop.streams
+    if whole_words:
+        bits, streams = bits * streams, 1
     share = len(out) / (streams * blocks * BLOCK)
     for block in range(first, first + blocks):
         fill_words(key, on_stream(counter, DATA), block, BLOCK, data)
@@ -52,6 +61,7 @@ def count_errors(
     energies: FloatArray,
     blocks: IntArray,
     out: FloatArray,
+    whole_words: bool,
 ) -> None:
     """Send `blocks` [row, action] of symbols. `out` is [row, action, user, stream], zeroed."""
     ma, bc = plain(ma), plain(bc)
@@ -68,10 +78,28 @@ def count_errors(
                 if action // links % 2:
                     at = channel_start(network, bc.hop.streams, user) + link
                     matrices = gather(network, bc, channels, at, energy, scratch)
-                    _count(bc, matrices, keys[row], counter, used, count, out[row, action, user])
+                    _count(
+                        bc,
+                        matrices,
+                        keys[row],
+                        counter,
+                        used,
+                        count,
+                        whole_words,
+                        out[row, action, user],
+                    )
                 elif user == 0:
                     matrices = gather(network, ma, channels, link, energy, scratch)
-                    _count(ma, matrices, keys[row], counter, used, count, out[row, action, user])
+                    _count(
+                        ma,
+                        matrices,
+                        keys[row],
+                        counter,
+                        used,
+                        count,
+                        whole_words,
+                        out[row, action, user],
+                    )
                 else:
                     for stream in range(out.shape[3]):
                         out[row, action, user, stream] = out[row, action, 0, stream]

@@ -9,10 +9,8 @@ from relay_env.link.hop import SIDE, rate, real_form
 from relay_env.link.receivers.averaged import mean_errors
 from relay_env.link.receivers.interface import all_distances, all_errors, link_error
 from relay_env.network.buffers import Buffers, place_of
-from relay_env.network.constants import Network, Phase, channel_start
+from relay_env.network.constants import LARGEST, Network, Phase, channel_start
 from relay_env.support.arrays import FloatArray, IntArray
-
-LARGEST = 1e15  # the bound of the observation space, where the model has none
 
 
 @inlined
@@ -85,7 +83,7 @@ def observe(
     age: FloatArray,
     mask: IntArray,
 ) -> None:
-    """Write the observation's arrays, [row, ...]."""
+    """Write the observation's arrays, [row, ...]. Distances are the first power level's alone."""
     ma, bc = plain(ma), plain(bc)
     links, depth = network.clusters * network.relays, buffers.born.shape[2]
     reach = 1 if network.buffer_per_link else network.relays
@@ -93,18 +91,21 @@ def observe(
         for at in range(0, seen.shape[1] if row + 1 < stop else 0, LANES):
             simd.prefetch(seen[row + 1], at)
         _distances(network, ma, bc, seen[row], distance[row])
-        for action in range(2 * links):
+        for action in range(2 * links, distance.shape[1]):
+            distance[row, action] = 0
+        for action in range(mask.shape[1]):
             mask[row, action] = 1
         for buffer in range(buffers.level.shape[1]):
             level = buffers.level[row, buffer]
             fill[row, buffer] = level / depth
             for rank in range(depth):
-                born = buffers.born[row, buffer, place_of(buffers, row, buffer, rank)]
+                born = buffers.origin[row, buffer, place_of(buffers, row, buffer, rank)]
                 age[row, np.uintp(buffer * depth + rank)] = slot - born if rank < level else 0
             if level == depth or level == 0:
-                blocked = (0 if level else links) + buffer * reach
-                for action in range(blocked, blocked + reach):
-                    mask[row, np.uintp(action)] = 0
+                first = (0 if level else links) + buffer * reach
+                for blocked in range(first, mask.shape[1] // 2 * 2, 2 * links):  # each power level
+                    for action in range(blocked, blocked + reach):
+                        mask[row, np.uintp(action)] = 0
 
 
 @Kernel

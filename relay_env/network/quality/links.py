@@ -1,4 +1,4 @@
-"""The figures of all links at once, for any rows of channels, as [row, action]."""
+"""The figures of all links at once, for any rows of channels, as [row, sending action]."""
 
 from typing import Any
 
@@ -36,6 +36,10 @@ def phases(config: Config, span: int) -> tuple[Phase, Phase]:
     return found[0], found[1]
 
 
+def _by_word(phase: Phase) -> Phase:
+    return phase._replace(receiver=exhaustive.exhaustive(phase.hop, whole_words=True))
+
+
 class Links:
     """Its figures take channels as `combined` gives them."""
 
@@ -49,13 +53,20 @@ class Links:
             alone = (phase._replace(receiver=None) for phase in phases(config, 1))
             self._alone = network._replace(span=1), *alone
             self._launch_alone = Launcher(launch.rows)  # a launcher keeps to one set of types
-        self._amplitudes = np.sqrt(config.energies).astype(np.float32)
+        self._by_word = self.model
+        if self.has_tables:
+            self._by_word = network, *(_by_word(phase) for phase in self.model[1:])
+        self._amplitudes = np.sqrt(config.energies).astype(np.float32).tolist()
+        self._width = 2 * config.links
         self._csi_shapes = [(launch.rows, 2 * int(np.prod(s))) for s in channel_shapes(config)]
 
     @property
+    def has_tables(self) -> bool:
+        return all(isinstance(phase.receiver, exhaustive.Exhaustive) for phase in self.model[1:])
+
+    @property
     def has_mean_errors(self) -> bool:
-        tables = (phase.receiver for phase in self.model[1:])
-        return self._combine is None and all(isinstance(t, exhaustive.Exhaustive) for t in tables)
+        return self._combine is None and self.has_tables
 
     def combined(self, seen: FloatArray, *others: FloatArray) -> tuple[FloatArray, ...]:
         """The channels as the hops meet them. Any partner relays are chosen on `seen`."""
@@ -80,10 +91,33 @@ class Links:
         self._launch(kernels.link_distances, *self.geometry, channels, out)
         return np.tile(out, len(self._amplitudes))
 
-    def errors(self, true: FloatArray, estimate: FloatArray | None = None) -> FloatArray:
+    def errors(
+        self, true: FloatArray, estimate: FloatArray | None = None, level: int | None = None
+    ) -> FloatArray:
+        """At every power level, or at one."""
+        return self._errors(self.model, true, estimate, level)
+
+    def clean_chances(self, true: FloatArray, estimate: FloatArray | None = None) -> FloatArray:
+        """The chance that a hop has no wrong bit, by the union bound on a word's error."""
+        config, errors = self._config, self._errors(self._by_word, true, estimate)
+        words = config.packet_symbols * (
+            1 if self.has_tables else config.antennas * config.symbol_bits
+        )
+        per_mode = [words, words * config.users / (self.model[0].span if self.has_tables else 1)]
+        np.log1p(np.negative(errors, out=errors), out=errors)
+        by_mode = errors.reshape(-1, 2, config.links)
+        by_mode *= np.array(per_mode, np.float32)[:, None]
+        return np.asarray(np.exp(np.maximum(errors, -60, out=errors), out=errors))
+
+    def _errors(
+        self, model: Any, true: FloatArray, estimate: FloatArray | None, level: int | None = None
+    ) -> FloatArray:
+        gains = self._amplitudes if level is None else self._amplitudes[level : level + 1]
+        if model[0].ideal:
+            return np.zeros((len(true), self._width * len(gains)), np.float32)
         if estimate is None or estimate is true:
-            return self._at_each_level(kernels.link_errors, [true])
-        return self._at_each_level(kernels.link_mismatched_errors, [true, estimate])
+            return self._at_each(gains, kernels.link_errors, model, [true])
+        return self._at_each(gains, kernels.link_mismatched_errors, model, [true, estimate])
 
     def mean_errors(
         self, mean: FloatArray, variance: FloatArray, limits: tuple[float, float] = _CAPPED
@@ -91,22 +125,23 @@ class Links:
         """Over H ~ CN(mean, variance [mode, link]), for receivers that know H."""
         padded = np.pad(variance, ((0, 0), (0, LANES))).astype(np.float32)
         parts = [
-            self._measure(kernels.link_mean_errors, mean * a, padded * a**2, limits)
+            self._measure(kernels.link_mean_errors, self.model, mean * a, padded * a**2, limits)
             for a in self._amplitudes
         ]
         return np.concatenate(parts, axis=1)
 
     def rates(self, channels: FloatArray, weakest: bool = False) -> FloatArray:
-        return self._at_each_level(kernels.link_rates, [channels], weakest)
+        return self._at_each(self._amplitudes, kernels.link_rates, self.model, [channels], weakest)
 
-    def _at_each_level(self, kernel: Kernel, channels: list[FloatArray], *more: Any) -> FloatArray:
-        parts = [
-            self._measure(kernel, *(h if a == 1 else h * a for h in channels), *more)
-            for a in self._amplitudes
-        ]
-        return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
+    def _at_each(
+        self, gains: list[float], kernel: Kernel, model: Any, channels: list[FloatArray], *more: Any
+    ) -> FloatArray:
+        if gains == [1]:
+            return self._measure(kernel, model, *channels, *more)
+        parts = [self._measure(kernel, model, *(h * a for h in channels), *more) for a in gains]
+        return np.concatenate(parts, axis=1)
 
-    def _measure(self, kernel: Kernel, *arguments: Any) -> FloatArray:
-        out = np.zeros((self._launch.rows, 2 * self._config.links), np.float32)
-        self._launch(kernel, *self.model, *arguments, out)
+    def _measure(self, kernel: Kernel, model: Any, *arguments: Any) -> FloatArray:
+        out = np.zeros((self._launch.rows, self._width), np.float32)
+        self._launch.calls[kernel](*model, *arguments, out)
         return out

@@ -1,0 +1,80 @@
+"""`pilots="overheard"`: the scheduler knows a link as it was when it last carried a pilot.
+
+An MA sounds its cluster's MA links to all relays, and a BC its relay's BC links to all clusters.
+Every link is sounded once as an episode starts.
+"""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from relay_env.channels import layout
+from relay_env.config import Config
+from relay_env.kernels.compiler import BriefKernel
+from relay_env.network.batch import Batch
+from relay_env.network.constants import MA
+from relay_env.network.mechanism import ALL, Assumption, BuiltIn
+from relay_env.support.arrays import Array, FloatArray
+
+
+class OverheardPilots(BuiltIn):
+    field = "pilots"
+    keeps = ALL - {Assumption.LEVELS, Assumption.BUFFERS, Assumption.CSI}
+    shows = {"csi_age": "link"}  # noqa: RUF012
+    extra_keys = "link_success", "expected_reward"
+
+    @classmethod
+    def check_fields(cls, config: Config) -> None:
+        if config.pilots == "overheard" and (config.feedback_delay or config.broadcast != "single"):
+            raise ValueError("pilots='overheard' needs feedback_delay=0 and broadcast='single'")
+
+    def reset(self, network: Batch) -> None:
+        config = self.config
+        self._known = layout.allocate(config, network.rows)
+        self._known[...] = network.source.estimate
+        self._ages = np.zeros((network.rows, 2 * config.links), np.float32)
+        ma, bc = (2 * math.prod(shape[2:]) for shape in layout.channel_shapes(config))
+        self._sizes = config.clusters, config.relays, ma, bc
+
+    def known(self, estimates: FloatArray) -> FloatArray:
+        return self._known
+
+    def observe(self, network: Batch) -> Mapping[str, Array]:
+        return {"csi_age": self._ages.copy()}
+
+    def after(self, network: Batch, slot: Array) -> None:
+        arrays = network.source.estimate, self._known, self._ages
+        network.launch.calls[_sound](*self._sizes, *arrays, slot)
+
+
+@BriefKernel
+def _sound(
+    start: int,
+    stop: int,
+    clusters: int,
+    relays: int,
+    ma_entries: int,
+    bc_entries: int,
+    estimate: FloatArray,
+    known: FloatArray,
+    ages: FloatArray,
+    outcomes: Array,
+) -> None:
+    links = clusters * relays
+    for row in range(start, stop):
+        outcome = outcomes[row]
+        if outcome.mode == MA:
+            entries, first, count, step = range(ma_entries), outcome.cluster * relays, relays, 1
+        else:
+            entries = range(ma_entries, ma_entries + bc_entries)
+            first, count, step = outcome.relay, clusters, relays
+        if not (outcome.idle or outcome.invalid_action):
+            for entry in entries:
+                for link in range(count):
+                    at = np.uintp(entry * links + first + link * step)
+                    known[row, at] = estimate[row, at]
+            for link in range(count):
+                ages[row, outcome.mode * links + first + link * step] = 0
+        for link in range(2 * links):
+            ages[row, link] += 1

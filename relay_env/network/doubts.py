@@ -1,0 +1,43 @@
+"""Configs that are valid, but probably not what was meant."""
+
+import warnings
+
+from relay_env.config import Config
+from relay_env.network.mechanism import built_in
+from relay_env.support.tables import CHANNEL_MODELS
+
+# Fields that have no effect unless another is set.
+_SERVES = {
+    "csi_alpha": "csi_beta",
+    "fairness_window": "fairness_weight",
+    "path_loss_exponent": "cluster_positions",
+    "trace_normalize": "trace",
+    "trace_split": "trace",
+    "trace_train_share": "trace",
+}
+
+
+def doubts(config: Config) -> list[str]:
+    changed = config.changes()
+    found = [
+        f"{field} has no effect without {master}"
+        for field, master in _SERVES.items()
+        if field in changed and master not in changed
+    ]
+    model = CHANNEL_MODELS.get(config.channel_model)
+    if config.doppler is not None and not getattr(model, "reads_doppler", False):
+        found.append(
+            f"doppler has no effect on channel_model={config.channel_model!r}. If the model does "
+            "read it, set reads_doppler = True in its class"
+        )
+    if config.offers_idle and config.reward in ("ber", "pep", "outage") and not config.loss_weight:
+        found.append(
+            f"under reward={config.reward!r} no link earns more than the idle action, so always "
+            "idling is best. Use reward='goodput', or with arrivals reward='backlog'"
+        )
+    return found + [doubt for mechanism in built_in(config) if (doubt := mechanism.doubt())]
+
+
+def warn_of_doubts(config: Config) -> None:
+    for doubt in doubts(config):
+        warnings.warn(doubt, stacklevel=3)

@@ -1,0 +1,145 @@
+"""Calls the mechanisms of one simulator in turn, and checks what users' own give back."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from relay_env.network.actions import Actions
+from relay_env.network.batch import Batch
+from relay_env.network.mechanism import BuiltIn, Mechanism
+from relay_env.network.observation import shown_by
+from relay_env.support.arrays import Array, FloatArray, Observation
+
+Figures = dict[str, tuple[FloatArray, FloatArray]]  # each a value and its weight, [row]
+_METHODS = "reset", "observe", "allows", "mask", "counts", "after", "reward", "figures", "known"
+
+
+class Hooks:
+    """For each method, the bound methods of the mechanisms that define it."""
+
+    def __init__(self, mechanisms: list[Mechanism], batch: Batch) -> None:
+        self._batch, self._actions = batch, Actions(batch.config)
+        callers = [m if isinstance(m, BuiltIn) else _Checked(m, batch) for m in mechanisms]
+        self.of: dict[str, list[Callable[..., Any]]] = {
+            name: [
+                getattr(c, name)
+                for c, m in zip(callers, mechanisms, strict=True)
+                if m.defines(name)
+            ]
+            for name in _METHODS
+        }
+        self._maskers = [m.name for m in mechanisms if m.defines("allows")]
+        for mechanism in mechanisms:
+            if mechanism.shows and not mechanism.defines("observe"):
+                raise ValueError(f"mechanism {mechanism.name}: `shows` needs an observe()")
+
+    def restrict(self, valid: Array) -> None:
+        for mask in self.of["mask"]:
+            mask(self._batch, valid)
+        for name, allows in zip(self._maskers, self.of["allows"], strict=True):
+            by_part = self._actions.split(valid)
+            by_part &= allows(self._batch)[:, None]
+            if self._actions.idle is None and not valid.any(axis=1).all():
+                raise ValueError(f"mechanism {name}: allows() leaves no action. Set idle=True")
+
+    def counted(self, slot: Array) -> Any:
+        first, *others = self.of["counts"]
+        counted = first(self._batch, slot)
+        for counts in others:
+            counted = counted & counts(self._batch, slot)
+        return counted
+
+    def figures(self, slot: Array) -> Figures:
+        found: Figures = {}
+        for figures in self.of["figures"]:
+            for name in (own := figures(self._batch, slot)).keys() & found.keys():
+                raise ValueError(f"two mechanisms have a figure called {name!r}")
+            found |= own
+        return found
+
+
+class _Checked:
+    """A user's mechanism. It gets the slot read-only, and every error names it."""
+
+    def __init__(self, mechanism: Mechanism, batch: Batch) -> None:
+        self._mechanism, self._shown = mechanism, shown_by(mechanism, batch.config)
+        self._rows = (batch.rows,)
+        self._figures: Any = None
+        self._links = batch.rows, 2, batch.config.clusters, batch.config.relays
+
+    def reset(self, network: Batch) -> None:
+        self._call("reset", network)
+
+    def after(self, network: Batch, slot: Array) -> None:
+        self._call("after", network, slot)
+
+    def allows(self, network: Batch) -> Array:
+        allowed = self._call("allows", network)
+        if np.ndim(allowed) not in (0, 4):
+            raise self._fault(
+                "allows()",
+                f"needs the axes [row, mode, cluster, relay], found shape {np.shape(allowed)}",
+            )
+        return self._shaped("allows()", allowed, self._links, "b")
+
+    def counts(self, network: Batch, slot: Array) -> Array:
+        return self._shaped("counts()", self._call("counts", network, slot), self._rows, "b").copy()
+
+    def reward(self, network: Batch, slot: Array) -> None:
+        slot["penalty"] -= self._shaped("reward()", self._call("reward", network, slot), self._rows)
+
+    def observe(self, network: Batch) -> Observation:
+        found, seen = self._mapping("observe", network), {}
+        if found.keys() != {shown.key for shown in self._shown}:
+            raise self._fault("observe()", f"gives the keys {[*found]}, which `shows` must list")
+        for key, _, size, low, high in self._shown:
+            value = np.asarray(found[key])
+            if value.shape[:1] != self._rows or value.size != network.rows * size:
+                raise self._fault(key, f"needs shape {(*self._rows, size)}, found {value.shape}")
+            seen[key] = self._shaped(key, value, value.shape).astype(np.float32).reshape(-1, size)
+            if seen[key].min() < np.float32(low) or seen[key].max() > np.float32(high):
+                raise self._fault(key, f"leaves the range of {low:g} to {high:g} in `shows`")
+        return seen
+
+    def figures(self, network: Batch, slot: Array) -> Figures:
+        found = {}
+        for name, figure in self._mapping("figures", network, slot).items():
+            pair = figure if isinstance(figure, tuple) and len(figure) == 2 else (figure, 1)
+            value, weight = (self._shaped(name, part, self._rows).astype(float) for part in pair)
+            found[name] = value, weight
+        self._figures = found.keys() if self._figures is None else self._figures
+        if found.keys() != self._figures or not all(str(name).isidentifier() for name in found):
+            raise self._fault("figures()", "must give the same names, like a_name, in every slot")
+        return found
+
+    def _call(self, method: str, network: Batch, *slot: Array) -> Any:
+        network.drawing, views = self._mechanism.name, [part.view() for part in slot]
+        for view in views:
+            view.flags.writeable = False
+        try:
+            return getattr(self._mechanism, method)(network, *views)
+        except (ValueError, IndexError) as error:  # NumPy's words for shapes that don't fit
+            raise self._fault(f"{method}()", f"failed: {error}") from error
+
+    def _mapping(self, method: str, *arguments: Any) -> Mapping[str, Any]:
+        if not isinstance(found := self._call(method, *arguments), Mapping):
+            raise self._fault(f"{method}()", f"must return a dict, not {type(found).__name__}")
+        return found
+
+    def _shaped(self, what: str, given: Any, shape: tuple[int, ...], kinds: str = "biuf") -> Array:
+        value = np.asarray(given)
+        if value.dtype.kind not in kinds:
+            raise self._fault(
+                what,
+                f"must be {'booleans' if kinds == 'b' else 'real numbers'}, found {value.dtype}",
+            )
+        if value.dtype.kind == "f" and not np.isfinite(value).all():
+            raise self._fault(what, "has a NaN or an infinity")
+        try:
+            return value if value.shape == shape else np.broadcast_to(value, shape)
+        except ValueError:
+            raise self._fault(what, f"needs shape {shape}, found {value.shape}") from None
+
+    def _fault(self, what: str, problem: str) -> ValueError:
+        return ValueError(f"mechanism {self._mechanism.name}: {what} {problem}")

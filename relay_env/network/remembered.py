@@ -1,0 +1,50 @@
+"""The cache of what is computed from a network."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from relay_env.config import Config
+from relay_env.support import plugins
+from relay_env.support.cache import remembered
+from relay_env.support.storage import digest, file_digest, source_digest
+from relay_env.support.tables import CHANNEL_MODELS, RECEIVERS, REWARDS
+
+_ROOT = Path(__file__).parents[2]
+_MOST_KEPT = 64
+_kept: dict[Any, Any] = {}
+
+
+def code_digest(*packages: str) -> str:
+    """A hash of the source of `relay_env` and of the named packages beside it."""
+    return source_digest(*(_ROOT / name for name in ("relay_env", *packages)))
+
+
+def own_code(config: Config) -> list[Any]:
+    """The functions and classes from outside the package that the config names."""
+    names = (config.channel_model, config.reward, *config.mechanisms)
+    found = [plugins.resolve(name) for name in names if ":" in name]
+    reward = REWARDS.get(config.reward)
+    listed = (
+        CHANNEL_MODELS.get(config.channel_model),
+        RECEIVERS[config.receiver],
+        reward and reward.earned,
+    )
+    homes = ((part, getattr(part, "func", part).__module__) for part in listed if part)
+    return found + [part for part, home in homes if not home.startswith("relay_env.")]
+
+
+def cached(name: str, config: Config, compute: Callable[[], Any]) -> Any:
+    """`compute()`, kept on disk for this config and this version of the code.
+
+    A user's code can change without our knowing, so what rests on it lasts for this process only.
+    """
+    trace = config.trace and file_digest(Path(config.trace).expanduser())
+    key = [name, code_digest("baselines"), trace, config.changes()]
+    if not (own := own_code(config)):
+        return remembered(key, compute)
+    if (mark := (digest(key), *map(id, own))) not in _kept:
+        _kept[mark] = compute(), own  # held, so that no other object takes their ids
+        if len(_kept) > _MOST_KEPT:
+            del _kept[next(iter(_kept))]
+    return _kept[mark][0]
