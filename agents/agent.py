@@ -14,6 +14,8 @@ from sb3_contrib.common.maskable.policies import (
 from torch import Tensor, nn
 
 from agents import record
+from agents.links.learning import network_for
+from agents.links.network import Reader as LinkReader
 from agents.record import Record
 from agents.scaling import Scaling
 from agents.settings import TrainSettings
@@ -25,6 +27,7 @@ from agents.torch_modes import one_thread, unchecked_distributions
 from agents.value.network import Reader, ValueNetwork, observation_for, worth_of
 from relay_env import SCENARIOS, Config
 from relay_env.channels.trace import TraceSlots, training_slots
+from relay_env.network.mechanism import Assumption, in_the_way
 from relay_env.network.observation import narrowed, observation_space
 from relay_env.support.aliases import alias
 from relay_env.support.arrays import Observation
@@ -42,6 +45,8 @@ def policy_design(about: Record, config: Config) -> tuple[Any, dict[str, Any]]:
 
 
 def observation_kind(settings: TrainSettings, config: Config) -> str:
+    if settings.agent == "links":
+        return LinkReader(config).observation
     return observation_for(config) if settings.agent == "value" else settings.observation
 
 
@@ -59,17 +64,25 @@ class Agent:
         self.policy: Any
         self.links: link_model.LinkModel | None = None
         self._reader: Reader | None = None
-        if about.settings.agent == "value":
-            self._build_value_network(weights)
-        else:
-            self._build_policy(weights)
+        build, self._act = {
+            "value": (self._build_value_network, self._by_value),
+            "links": (self._build_link_network, self._by_link),
+        }.get(about.settings.agent, (self._build_policy, self._by_policy))
+        with borrowed_generators():  # loading must not disturb the caller's random numbers
+            build(weights)
+        load_weights(self.policy, None, weights)
+        self._layers = self.policy.frozen() if self._reader else None
+
+    def _build_link_network(self, weights: dict[str, Tensor]) -> None:
+        self._inputs, self.policy = network_for(self.config, self.record.settings.width)
+        self.reads: tuple[str, ...] = ("action_mask", "age", "buffer", *self._inputs.reads)
 
     def _build_value_network(self, weights: dict[str, Tensor]) -> None:
         scaling = self.record.scaling
         if self.config != self.record.config:  # as `Scaling.carried_to` does, and for its reason
             scaling = max(scaling, Scaling.of_quality(self.config), key=lambda s: s.link_unit)
         self._reader, self.thread_safe = Reader(self.config, scaling), True
-        self.reads: tuple[str, ...] = (
+        self.reads = (
             "action_mask",
             "age",
             "buffer",
@@ -77,26 +90,20 @@ class Agent:
             *self._reader.reads,
         )
         self.reads += ("service",) * bool(self.config.fairness_weight)
-        with borrowed_generators():
-            self.policy = ValueNetwork(self.record.settings.width)
-        load_weights(self.policy, None, weights)
-        self._layers = self.policy.frozen()
+        self.policy = ValueNetwork(self.record.settings.width)
 
     def _build_policy(self, weights: dict[str, Tensor]) -> None:
         about, config = self.record, self.config
         raw = about.settings.agent == "csi"
         self.reads = tuple(key for key in self._space if not raw or key in link_model.READS)
         space = viewed_space(config) if raw else self._space
-        with borrowed_generators():  # loading must not disturb the caller's random numbers
-            self.links = link_model.LinkModel(config) if raw else None
-            load_weights(None, self.links, weights)
-            if config != about.config and about.settings.agent != "mlp":
-                view = self.links.view if self.links else None
-                about = about.replace(scaling=about.scaling.carried_to(config, view))
-            policy, keywords = policy_design(about, config)
-            actions = spaces.Discrete(config.actions)
-            self.policy = policy(space, actions, lambda _: 0.0, **keywords)
-        load_weights(self.policy, None, weights)
+        self.links = link_model.LinkModel(config) if raw else None
+        load_weights(None, self.links, weights)
+        if config != about.config and about.settings.agent != "mlp":
+            view = self.links.view if self.links else None
+            about = about.replace(scaling=about.scaling.carried_to(config, view))
+        policy, keywords = policy_design(about, config)
+        self.policy = policy(space, spaces.Discrete(config.actions), lambda _: 0.0, **keywords)
 
     @property
     def trained_on(self) -> TraceSlots | None:
@@ -134,11 +141,11 @@ class Agent:
                 )
         single = np.ndim(observation["action_mask"]) == 1
         batch = narrowed({key: np.atleast_2d(observation[key]) for key in reads}, action_masks)
-        actions = (self._by_value if self._reader else self._by_policy)(batch, deterministic)
+        actions = self._act(batch, deterministic)
         return actions[0] if single else actions, None
 
     def _by_value(self, batch: Observation, deterministic: bool) -> Any:
-        assert self._reader is not None
+        assert self._reader and self._layers
         situation = self._reader(batch)
         worth, _ = worth_of(self._layers, situation, self._reader.scaling.reward_unit)
         if not deterministic:
@@ -146,6 +153,13 @@ class Agent:
                 self.record.settings.entropy * torch.empty(worth.shape).exponential_().log().numpy()
             )
         return situation.options.best(worth)
+
+    def _by_link(self, batch: Observation, deterministic: bool) -> Any:
+        with torch.no_grad(), one_thread():
+            scores = self.policy(self._inputs(batch))[0]
+            if not deterministic:
+                scores -= torch.empty(scores.shape).exponential_().log()
+            return scores.numpy().argmax(axis=1)
 
     def _by_policy(self, batch: Observation, deterministic: bool) -> Any:
         batch = self.links.view(batch) if self.links else batch
@@ -159,9 +173,24 @@ class Agent:
             return self.policy._predict(tensors, deterministic, **masks).numpy()
 
 
+def why_not_by_buffers(config: Config) -> str | None:
+    """All kinds but `links` and `mlp` choose among buffers, and read nothing but those."""
+    if config.offers_idle:
+        return "it cannot idle"
+    needs = Assumption.BUFFERS, Assumption.MASKS, Assumption.HOPS, Assumption.PACKETS
+    return in_the_way(config, needs)
+
+
+def check_kind(kind: str, config: Config) -> None:
+    if kind not in ("links", "mlp") and (reason := why_not_by_buffers(config)):
+        raise ValueError(f"the {kind} agent does not fit this network: {reason}. Use agent='links'")
+
+
 def _check_fit(about: Record, config: Config) -> None:
     """The shared networks fit any Z, N and J. What they read must keep its meaning."""
+    check_kind(about.settings.agent, config)
     fixed = {
+        "links": ("buffer_sharing", "pilots"),
         "mlp": ("clusters", "relays", "buffer_sharing", "depth", "actions"),
         "csi": (
             "antennas",

@@ -16,7 +16,7 @@ from relay_env.support.storage import write_atomically
 from relay_env.support.validation import Settings
 
 FILE_NAME = "agent.safetensors"
-FORMAT_VERSION = 2  # 1 lacks only fields that have defaults
+FORMAT_VERSION = 3  # earlier ones lack only fields that have defaults
 _METADATA_KEY = "relay_env_agent"
 
 

@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 from pydantic import Field
 
+from baselines.rules.outlook import Outlook
 from relay_env import Config
 from relay_env.network.draws.sampling import independent_slots, quality_scale
 from relay_env.network.observation import by_buffer
@@ -34,12 +35,16 @@ class Scaling(Settings):
         """`view` turns raw observations into ones with a `link_reward`."""
         config = config.replace(observation="csi" if view else "features")
         batches = list(itertools.islice(independent_slots(config, None), 32))
-        distance = np.concatenate([batch["distance"] for batch in batches])
+        distance = np.concatenate(
+            [batch["distance"][:, : config.actions // 2 * 2] for batch in batches]
+        )
         best_distance = distance.reshape(-1, 2, config.clusters, config.relays).max(axis=3)
         terms = np.concatenate([(view(b) if view else b)["link_reward"] for b in batches])
         best = by_buffer(config, terms.astype(float)).max(axis=(2, 3))
         link_is_error = bool((terms <= 0).all() and config.reward != "goodput")
-        if config.reward == "goodput":  # nothing is stored yet, so the previews are all zero
+        if config.reward == "backlog":
+            centre, unit = 0.0, float(config.clusters * config.queue_size)
+        elif config.reward == "goodput":  # nothing is stored yet, so the previews are all zero
             centre, unit = 0.0, float(config.antennas)
         else:
             # Fairness pays for links far worse than the best on offer, so it widens the scale.
@@ -62,6 +67,19 @@ class Scaling(Settings):
         if config.reward == "goodput":
             unit = max(unit, config.antennas / 4)
         scales = {"link_centre": centre, "link_unit": unit, "reward_centre": 0, "reward_unit": unit}
+        return cls(link_is_error=centre < 0, log_distance=(0, 0), **scales)
+
+    @classmethod
+    def of_outlook(cls, config: Config) -> Self:
+        """For the `links` agent."""
+        centre, unit = Outlook(config).scale
+        unit *= 4 if config.reward == "backlog" else 1
+        scales = {
+            "link_centre": centre,
+            "link_unit": unit,
+            "reward_centre": centre,
+            "reward_unit": unit,
+        }
         return cls(link_is_error=centre < 0, log_distance=(0, 0), **scales)
 
     def carried_to(self, config: Config, view: Callable[[Observation], Observation] | None) -> Self:

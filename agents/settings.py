@@ -8,6 +8,7 @@ from relay_env.support.validation import Real, Settings, Whole, choice
 
 KINDS = {
     "value": "Q(λ) with weights shared over buffers, on each link's expected reward",
+    "links": "PPO on a score for every link: for queues, idling, pilots and users' mechanisms",
     "features": "MaskablePPO with weights shared over links, on link_reward and distance",
     "csi": "the same, on raw CSI: it first learns each link's reward from the rewards it gets",
     "dqn": "DQN with masking and the shared network",
@@ -15,6 +16,7 @@ KINDS = {
 }
 _DEFAULTS: dict[str, float] = {
     "steps": 2_000_000,
+    "envs": 128,
     "rollout": 64,
     "rollouts_per_checkpoint": 16,
     "batch_size": 1024,
@@ -37,6 +39,16 @@ _OWN_DEFAULTS: dict[str, dict[str, float]] = {
         "entropy": 0.1,
         "width": 32,
     },
+    "links": {
+        "steps": 4_000_000,
+        "envs": 256,
+        "rollout": 32,
+        "rollouts_per_checkpoint": 64,
+        "epochs": 1,
+        "learning_rate": 3e-3,
+        "gamma": 0.99,
+        "gae_lambda": 0.7,
+    },
     "dqn": {"learning_rate": 3e-3},
     "mlp": {"learning_rate": 3e-4},
 }
@@ -56,7 +68,7 @@ class TrainSettings(Settings):
 
     agent: Annotated[str, BeforeValidator(lambda value: choice("agent", value, KINDS))] = "value"
     steps: Whole = _by_kind("steps", 1, 10**10)
-    envs: Whole = Field(default=128, ge=1, le=4096)
+    envs: Whole = _by_kind("envs", 1, 4096)
     rollout: Whole = _by_kind("rollout", 2, 1024)
     rollouts_per_checkpoint: Whole = _by_kind("rollouts_per_checkpoint", 1, 1000)
     batch_size: Whole = _by_kind("batch_size", 2, 2**20)

@@ -6,12 +6,21 @@ import shutil
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 from filelock import FileLock, Timeout
 from stable_baselines3.common.logger import configure
 
 from agents import record
-from agents.agent import Agent, load_weights, observation_kind, weights_of
+from agents.agent import (
+    Agent,
+    check_kind,
+    load_weights,
+    observation_kind,
+    weights_of,
+    why_not_by_buffers,
+)
+from agents.links.learning import LinkLearner
 from agents.record import Record
 from agents.scaling import Scaling
 from agents.settings import TrainSettings
@@ -24,7 +33,8 @@ from relay_env import Config, Estimate, evaluate
 from relay_env.channels.seeding import Domain, checked_seed
 from relay_env.channels.trace import training_slots
 from relay_env.config import MAX_BYTES
-from relay_env.measure.evaluation import default_warmup, most_slots
+from relay_env.measure.ends import default_warmup
+from relay_env.measure.plan import most_slots
 from relay_env.measure.policy import PolicyLike
 from relay_env.support.progress import progress_bar
 from relay_env.support.randomness import borrowed_generators
@@ -69,6 +79,11 @@ def train(
         stored, tensors = record.read(file) if resume and file.exists() else (None, {})
         if stored and "agent" not in settings.model_fields_set:
             settings = settings.replace(agent=stored.settings.agent)  # the default was another once
+        elif "agent" not in settings.model_fields_set and (
+            config.mechanisms or why_not_by_buffers(config)
+        ):
+            settings = settings.replace(agent="links")
+        check_kind(settings.agent, config)
         config = config.replace(observation=observation_kind(settings, config))
         reseed(seed, 0)
         links = LinkModel(config) if settings.agent == "csi" else None
@@ -79,11 +94,8 @@ def train(
             shutil.rmtree(folder / _LOG, ignore_errors=True)
         about = stored or _begin(config, settings, seed, command, links, progress)
         logger, steps = configure(str(folder / _LOG), ["tensorboard"]), settings.stage_steps
-        learner = (
-            ValueLearner(about)
-            if settings.agent == "value"
-            else StockLearner(about, links.view if links else None, logger)
-        )
+        own: Any = {"value": ValueLearner, "links": LinkLearner}.get(settings.agent)
+        learner = own(about) if own else StockLearner(about, links.view if links else None, logger)
         replay = getattr(getattr(learner, "model", None), "replay_buffer", None)
         if stored:
             load_weights(learner.policy, links, tensors)
@@ -127,12 +139,11 @@ def _begin(
         with progress_bar("link model", settings.link_model_steps, progress) as advance:
             links.fit(seed, settings.link_model_steps, advance)
     view = links.view if links else None
+    own = {"value": Scaling.of_quality, "links": Scaling.of_outlook}.get(settings.agent)
     return Record(
         config=config,
         settings=settings,
-        scaling=Scaling.of_quality(config)
-        if settings.agent == "value"
-        else Scaling.measure(config, view),
+        scaling=own(config) if own else Scaling.measure(config, view),
         seed=seed,
         command=command,
         versions=versions("torch", "stable-baselines3", "sb3-contrib"),

@@ -12,9 +12,11 @@ from baselines.rules.heuristics import (
     Greedy,
     RandomValid,
 )
+from baselines.rules.link_prices import LinkBackpressure, Lookahead, SoundingBonus
 from baselines.rules.max_link import MWMaxLink, TWMaxLink, TWMaxMin
 from baselines.rules.one_way import MaxLink, MaxMax, MaxMin
 from baselines.rules.power import ChannelInversion
+from baselines.rules.queueing import CappedMaxLink, MaxWeight, MinDelayMaxLink
 from baselines.scheduler import Scheduler
 from baselines.tuning import best_rule, tuned, tuned_knob
 
@@ -22,20 +24,26 @@ __all__ = [
     "Backpressure",
     "BufferAwareMaxLink",
     "BufferState",
+    "CappedMaxLink",
     "ChannelInversion",
     "DeadlineMaxLink",
     "FairMaxLink",
     "Greedy",
+    "LinkBackpressure",
+    "Lookahead",
     "MWMaxLink",
     "MaxLink",
     "MaxMax",
     "MaxMin",
+    "MaxWeight",
+    "MinDelayMaxLink",
     "NoCeilingError",
     "NoOptimumError",
     "Optimal",
     "Predictive",
     "RandomValid",
     "Scheduler",
+    "SoundingBonus",
     "TWMaxLink",
     "TWMaxMin",
     "balance_constant",

@@ -8,7 +8,7 @@ from baselines.rules.backpressure import AGE, INTACT, LEVEL, SHARE, Task, TunedR
 from relay_env import Config
 from relay_env.channels.seeding import Domain, Episode, replica_keys
 from relay_env.kernels.compiler import Kernel, inlined
-from relay_env.measure.evaluation import default_warmup
+from relay_env.measure.ends import mixing_slots
 from relay_env.mechanisms.deadline import expire
 from relay_env.mechanisms.fairness import serve, terms_of
 from relay_env.network.buffers import PRELOADED, Buffers, pop, push
@@ -70,7 +70,7 @@ class Replay:
         parts = [np.stack(part, axis=1) for part in zip(*slots_played, strict=True)]
         self.tape = Tape._make([*(part.astype(np.float32) for part in parts[:3]), parts[3]])
         self._buffers = allocate_buffers(_ROWS, config.buffers, config.depth, 0, config.clusters)
-        self._warmup = min(default_warmup(config), 4 * len(slots_played))
+        self._warmup = min(mixing_slots(config), 4 * len(slots_played))
         self._bound: Any = None
 
     def reward(self, numbers: Any) -> float:

@@ -9,10 +9,10 @@ from relay_env.channels.trace import TraceSlots
 from relay_env.kernels.compiler import BriefKernel
 from relay_env.kernels.launcher import Launcher
 from relay_env.kernels.simd import item
-from relay_env.network.observation import narrowed
+from relay_env.network.observation import PER_ACTION, narrowed
+from relay_env.network.simulator import checked_actions
 from relay_env.support.arrays import Array, FloatArray, IntArray, Observation
 
-_PER_ACTION = {"action_mask", "distance", "link_reward", "expected_reward", "link_success"}
 _LOWEST = np.finfo(np.float32).min
 _LAUNCHERS = {np.float32: Launcher(1), np.float64: Launcher(1)}  # each keeps to one set of types
 
@@ -31,12 +31,17 @@ class Scheduler:
         self._own_memory: IntArray | None = None
 
     def scores(self, observation: Observation) -> FloatArray:
-        """[row, action]: the valid action with the highest score is taken."""
+        """[row, action]: the valid action with the highest score is taken.
+
+        Without a column for the idle action, that is taken only when no link is valid.
+        """
         raise NotImplementedError
 
     def choose(self, observation: Observation, memory: IntArray) -> IntArray:
         """[row]. `memory` is [row, 2], zero at the start of an episode, and may be changed."""
-        return best_valid(self.scores(observation), observation["action_mask"])
+        scores, mask = self.scores(observation), observation["action_mask"]
+        links_only = mask.shape[1] % 2 and np.shape(scores) == (len(mask), mask.shape[1] - 1)
+        return best_valid(scores, mask[:, :-1] if links_only else mask)
 
     def predict(
         self,
@@ -60,18 +65,32 @@ class Scheduler:
         memory = np.zeros((rows, 2), np.int64) if fresh else np.array(memory)
         if episode_start is not None and np.count_nonzero(episode_start):
             memory[np.ravel(episode_start).astype(bool)] = 0
-        if self.fixed_power and len(self.config.power_levels_db) > 1:
-            width = 2 * self.config.links
-            first = self.config.nominal_level * width
-            level = {
-                key: batch[key][:, first : first + width] for key in batch.keys() & _PER_ACTION
-            }
-            actions = first + self.choose(batch | level, memory)
+        config, mask = self.config, batch["action_mask"]
+        if self.fixed_power and mask.shape[1] > 2 * config.links:
+            own = self._nominal()
+            level = {key: batch[key][:, own] for key in PER_ACTION if key in batch}
+            actions = own.start + self.choose(batch | level, memory)
         else:
             actions = self.choose(batch, memory)
+        if config.offers_idle or config.mechanisms:
+            actions = self._made_valid(actions, batch)
         if on_its_own:
             self._own_memory = memory if memory.any() else None
         return actions[0] if single else actions, (memory,)
+
+    def _nominal(self) -> slice:
+        width, level = 2 * self.config.links, self.config.nominal_level
+        return slice(level * width, (level + 1) * width)
+
+    def _made_valid(self, actions: IntArray, batch: Observation) -> IntArray:
+        """A rule that knows nothing of a mechanism's masks falls back on the best valid link."""
+        mask, own = batch["action_mask"], self._nominal()
+        actions = checked_actions(actions, *mask.shape)
+        (rows,) = np.nonzero(mask[np.arange(len(mask)), actions] == 0)
+        if len(rows):
+            links = own.start + best_valid(batch["distance"][rows, own], mask[rows, own])
+            actions[rows] = np.where(mask[rows, links], links, mask.shape[1] - 1)
+        return actions
 
     def _check(self, observation: Observation) -> None:
         name = type(self).__name__
@@ -90,12 +109,15 @@ def best_valid(scores: FloatArray, allowed: Array) -> IntArray:
     precision = np.float32 if np.asarray(scores).dtype == np.float32 else np.float64
     arrays = np.ascontiguousarray(scores, precision), np.ascontiguousarray(allowed, np.int8)
     _LAUNCHERS[precision](_cap, *arrays, capped := np.empty(allowed.shape, precision))
-    return np.asarray(capped.argmax(axis=1))
+    best = capped.argmax(axis=1)  # which takes a NaN for the highest
+    if np.isnan(capped[np.arange(len(best)), best]).any():
+        raise ValueError("the scheduler gave a valid action a score of NaN")
+    return np.asarray(best)
 
 
 @BriefKernel
 def _cap(_start: int, _stop: int, scores: FloatArray, allowed: Array, out: FloatArray) -> None:
-    """−∞ where not allowed, and above that elsewhere, even for a NaN."""
+    """−∞ where not allowed, and above that elsewhere."""
     for at in range(out.size):
-        score = item(scores, at) if item(scores, at) > _LOWEST else _LOWEST
+        score = _LOWEST if item(scores, at) < _LOWEST else item(scores, at)
         out.flat[at] = score if item(allowed, at) else np.float32(-np.inf)

@@ -2,23 +2,29 @@
 
 from collections.abc import Callable
 from functools import cache, partial
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from baselines.replay import REWARDS, Replay
+from baselines import population
+from baselines.replay import Replay, can_replay
 from baselines.rules.backpressure import Backpressure, BufferState, Predictive, TunedRule
 from baselines.rules.heuristics import Greedy
+from baselines.rules.link_prices import LinkBackpressure, Lookahead
 from baselines.rules.max_link import MWMaxLink
+from baselines.rules.queueing import CappedMaxLink, MaxWeight, MinDelayMaxLink
 from baselines.scheduler import Scheduler
 from relay_env import Config, evaluate
 from relay_env.channels.seeding import Domain
 from relay_env.channels.trace import training_slots
-from relay_env.measure.evaluation import default_replicas, default_warmup, most_slots
+from relay_env.measure.ends import default_warmup
+from relay_env.measure.plan import default_replicas, most_slots
+from relay_env.network.doubts import warn_of_doubts
+from relay_env.network.mechanism import Assumption, in_the_way
 from relay_env.network.remembered import cached
 from relay_env.support.arrays import FloatArray
 
-Rule = TypeVar("Rule", bound=TunedRule)
+Rule = TypeVar("Rule", bound=TunedRule | LinkBackpressure)
 _SLOTS, _TRIAL_SLOTS = 2**17, 8000
 KNOBS = (0.0, *(round(2 ** (step / 2), 3) for step in range(-9, 7)))
 
@@ -49,9 +55,11 @@ def _slots_for(config: Config) -> int:
 def tuned(kind: type[Rule], config: Config) -> Rule:
     """The rule with all its numbers tuned together, by CMA-ES. The numbers are cached."""
     task = config.replace(observation="csi")
-    rule = kind(config, cached(f"numbers of {kind.__name__}", task, lambda: _search(kind(task))))
+    search: Any = population.search if issubclass(kind, LinkBackpressure) else _search
+    compute = partial(cached, f"numbers of {kind.__name__}", task, lambda: search(kind(task)))
+    rule: Any = kind(config, next(iter(population.shipped_numbers(kind, task)), None) or compute())
     rule.trained_on = training_slots(config)
-    return rule
+    return cast(Rule, rule)
 
 
 def _search(rule: TunedRule) -> dict[str, float]:
@@ -60,7 +68,7 @@ def _search(rule: TunedRule) -> dict[str, float]:
     config, names = rule.config, rule.tunable()
     if not names:
         return {}
-    if config.reward in REWARDS:
+    if can_replay(config):
         reward = Replay(rule, _slots_for(config)).reward
         generations = max(min(9 * len(names), 600 // config.buffers), 10)
     else:  # a user's reward can depend on anything in a slot, so each trial is simulated
@@ -88,16 +96,23 @@ def _with(numbers: Any, names: list[str], values: FloatArray) -> Any:
     return numbers._replace(**dict(zip(names, values.clip(-200, 200).tolist(), strict=True)))
 
 
+def _candidates(config: Config) -> dict[str, Callable[[Config], Scheduler]]:
+    """Prices on buffers alone will do where those are all the state and every slot sends."""
+    rules: dict[str, Callable[[Config], Scheduler]] = {"paper": MWMaxLink, "greedy": Greedy}
+    needs = [Assumption[name] for name in ("BUFFERS", "MASKS", "HOPS", "PACKETS")]
+    if not (config.offers_idle or config.mechanisms or in_the_way(config, needs)):
+        priced = Predictive if config.csi_beta or config.feedback_delay else Backpressure
+        return {"prices": partial(tuned, priced), "state": partial(tuned, BufferState)} | rules
+    rules |= {"links": partial(tuned, Lookahead if config.pilots != "all" else LinkBackpressure)}
+    rules |= {"weight": MaxWeight, "delay": MinDelayMaxLink}
+    caps = range(1, 6) if config.deadline else ()
+    return rules | {f"cap {cap}": partial(CappedMaxLink, knob=cap) for cap in caps}
+
+
 def best_rule(config: Config) -> Scheduler:
     """The tuned rule with the highest reward on validation channels."""
-    priced = Predictive if config.csi_beta or config.feedback_delay else Backpressure
-    rules: dict[str, Callable[[Config], Scheduler]] = {
-        "priced": partial(tuned, priced),
-        "state": partial(tuned, BufferState),
-        "paper": MWMaxLink,
-        "greedy": Greedy,
-    }
-
+    warn_of_doubts(config)
+    rules = _candidates(config)
     built = cache(lambda name: rules[name](config))  # tuning for a user's reward is not on disk
     replicas = 64 if config.trace is None and config.links <= 200 else None
 

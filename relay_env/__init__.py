@@ -3,6 +3,7 @@
 from relay_env import mechanisms, old_names, scenarios
 from relay_env.config import Config
 from relay_env.envs.compact import CompactEnv, CompactVectorEnv
+from relay_env.envs.compact_view import CompactView
 from relay_env.envs.single import RelayEnv
 from relay_env.envs.vector import RelayVectorEnv
 from relay_env.link import phy
@@ -11,6 +12,7 @@ from relay_env.measure.evaluation import compare, evaluate
 from relay_env.measure.intervals import Estimate
 from relay_env.measure.policy import Policy
 from relay_env.measure.result import FIGURES, Result
+from relay_env.measure.trial import Trial
 from relay_env.network.batch import Batch
 from relay_env.network.mechanism import Assumption, Mechanism
 from relay_env.network.observation import channel_views
@@ -24,6 +26,7 @@ __all__ = [
     "Batch",
     "CompactEnv",
     "CompactVectorEnv",
+    "CompactView",
     "Comparison",
     "Config",
     "Estimate",
@@ -33,6 +36,7 @@ __all__ = [
     "RelayVectorEnv",
     "Result",
     "Reward",
+    "Trial",
     "channel_views",
     "compare",
     "evaluate",

@@ -21,8 +21,8 @@ from baselines.optimum.values import NoOptimumError, optimal_values, option_term
 from baselines.replay import REWARDS
 from relay_env import Config, Estimate
 from relay_env.channels.seeding import Domain, Episode, replica_keys
-from relay_env.measure.evaluation import episode_for, most_slots
 from relay_env.measure.intervals import Jackknife
+from relay_env.measure.plan import episode_for, most_slots
 from relay_env.network.draws.hindsight import Hindsight, why_channels_have_memory
 from relay_env.network.remembered import cached
 from relay_env.support.arrays import FloatArray

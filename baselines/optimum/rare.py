@@ -11,7 +11,7 @@ import numpy as np
 from baselines.optimum.levels import LevelStates
 from baselines.optimum.values import NoOptimumError
 from relay_env import Config
-from relay_env.measure.evaluation import default_warmup
+from relay_env.measure.ends import mixing_slots
 from relay_env.measure.intervals import Jackknife
 from relay_env.network.draws.tails import Tails, option_tails, why_no_tails
 from relay_env.support.arrays import FloatArray
@@ -77,7 +77,7 @@ def _iterate(
         if abs(gain - last) <= 1e-4 * abs(gain):
             return gain, value
         last, anchor = gain, shares.argmax()
-        for _ in range(8 * default_warmup(config)):
+        for _ in range(8 * mixing_slots(config)):
             value = (value + reward + transitions @ value) / 2
             value -= value[anchor]  # the usual states differ the least, and need the most digits
     raise NoOptimumError("value iteration did not converge")

@@ -7,7 +7,7 @@ import numpy as np
 
 from baselines.optimum.levels import Choices, States
 from relay_env import Config
-from relay_env.measure.evaluation import default_warmup
+from relay_env.measure.ends import mixing_slots
 from relay_env.network.observation import by_buffer
 from relay_env.support.arrays import Array, FloatArray
 
@@ -65,7 +65,7 @@ def iterate(
         if np.ptp(residual) <= tolerance * np.abs(residual).max() + 1e-13 * np.abs(value).max():
             return Values(value - holding, float(residual.mean()))
         # Backups of the greedy policy cost little. They are damped, as the chain has period 2.
-        for _ in range(2 * default_warmup(config)):
+        for _ in range(2 * mixing_slots(config)):
             value = (value + reward + transitions @ value) / 2
             value -= value.max()
     raise NoOptimumError("value iteration did not converge")

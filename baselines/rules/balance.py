@@ -15,6 +15,8 @@ _IRRELEVANT = (
     *("feedback_delay", "coherence_slots", "doppler", "observation"),
     *("reward", "delay_weight", "fairness_weight", "fairness_window"),
     *("target_rate", "power_levels_db", "energy_weight"),
+    *("idle", "arrival_rate", "queue_size", "loss_weight", "retransmit", "packets", "late"),
+    *("fading", "pilots", "mechanisms"),
 )
 
 
@@ -32,7 +34,7 @@ def cluster_constants(config: Config) -> list[float]:
 
 
 def _constants(config: Config, per_cluster: bool) -> list[float]:
-    only_scales = _is_rayleigh(config) and not config.gains_db.any()  # Ĥ is then Rayleigh too
+    only_scales = _is_rayleigh(config) and not config.user_gains_db.any()  # Ĥ is then Rayleigh too
     estimation = ("snr_db", "csi_alpha", "csi_beta") if only_scales or not config.csi_beta else ()
     irrelevant = _IRRELEVANT + estimation
     config = Config(**{name: value for name, value in config if name not in irrelevant})

@@ -15,7 +15,7 @@ import baselines
 from relay_bench import policies, records
 from relay_bench.policies import Source
 from relay_env import Config, evaluate
-from relay_env.measure.evaluation import MAX_TOTAL_SLOTS
+from relay_env.measure.plan import MAX_TOTAL_SLOTS
 from relay_env.network import remembered
 from relay_env.support import plugins
 from relay_env.support.storage import digest, file_digest

@@ -41,7 +41,7 @@ class Played(NamedTuple):
 
 class Cohorts:
     def __init__(self, first: Simulator, build: Callable[[int], Simulator], limit: float) -> None:
-        self._first, self._build, self._limit = first, build, limit
+        self.first, self._build, self._limit = first, build, limit
         self._all: list[Cohort] = []
         self._keys, self._numbers = np.zeros((first.rows, 2), np.uint32), np.full(first.rows, -1)
 
@@ -68,7 +68,7 @@ class Cohorts:
             self._numbers[seeded] = -1
         for last in np.unique(self._numbers[chosen]).tolist():
             (rows,) = np.nonzero(chosen & (self._numbers == last))
-            simulator = self._first if len(rows) == len(chosen) else self._build(len(rows))
+            simulator = self.first if len(rows) == len(chosen) else self._build(len(rows))
             episode = Episode(self._keys[rows], number=last + 1, slots=EPISODE_SLOTS)
             self._all.append(Cohort(simulator, rows, episode))
 
@@ -105,7 +105,7 @@ class Cohorts:
 
     def action_masks(self) -> Array:
         if not self._all:
-            return self._first.action_masks()
+            return self.first.action_masks()
         return self._merged([cohort.simulator.action_masks() for cohort in self._all])
 
     def place_of(self, row: int) -> tuple[Simulator, Array | None, int]:
@@ -113,12 +113,12 @@ class Cohorts:
         for cohort in self._all:
             for place in np.nonzero(cohort.live & (cohort.rows == row))[0].tolist():
                 return cohort.simulator, cohort.outcome, place
-        return self._first, None, row
+        return self.first, None, row
 
     def _merged(self, parts: Sequence[Array]) -> Array:
         if len(parts) == 1:
             return parts[0]
-        whole = np.empty((self._first.rows, *parts[0].shape[1:]), parts[0].dtype)
+        whole = np.empty((self.first.rows, *parts[0].shape[1:]), parts[0].dtype)
         for cohort, part in zip(self._all, parts, strict=True):
             whole[cohort.rows[cohort.live]] = part[cohort.live]
         return whole

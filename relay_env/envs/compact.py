@@ -1,71 +1,91 @@
-"""The environments of the `<Name>Compact-v0` ids."""
+"""The environments of the `<Name>Compact-v0` and `-v1` ids."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from relay_env.config import Config
 from relay_env.envs.compact_view import CompactView
 from relay_env.envs.single import RelayEnv
 from relay_env.envs.vector import RelayVectorEnv
-from relay_env.network.simulator import Simulator, checked_actions
-from relay_env.support.arrays import Array, IntArray
+from relay_env.network.simulator import Simulator
+from relay_env.support.arrays import Array, IntArray, Observation
 
 _NO_SLOT = {"physical_reward": 0.0, "link": 0, "redirected": False}
 
 
-class CompactEnv(RelayEnv):
+class _Viewed:
+    def __init__(
+        self,
+        *arguments: Any,
+        view_version: int = 0,
+        scales: Mapping[str, Any] | None = None,
+        **keywords: Any,
+    ) -> None:
+        self._design = view_version, scales
+        super().__init__(*arguments, **keywords)
+
+    def _spaces(self, config: Config) -> tuple[Any, Any]:
+        self._next_view = CompactView(config, *self._design)
+        return self._next_view.spaces()
+
+
+class CompactEnv(_Viewed, RelayEnv):
     """`RelayEnv` in a form that stock learners can learn. The network and the keywords are its.
 
-    Action: `mode·Z + rank`. Rank 0 is the cluster with the mode's best valid link, and each cluster
-    uses its best valid relay. A masked action takes its mode's best valid link, or else the other
-    mode's, so no slot is idle.
+    Action: `mode·choices + rank`, and then any idle one. Rank 0 is the choice with the mode's best
+    valid link. A masked action takes that link, or else the other mode's, so no slot is wasted.
 
     Observation: one flat `Box` of each rank's link figure and buffer state, and the backlog.
 
     Reward: the physical one, centred for each mode, scaled and softly limited. `info` also has
     `physical_reward`, the full action used as `link`, and `redirected`.
+
+    `view_version` and `scales` are those of `CompactView`.
     """
 
-    def _build(self) -> tuple[Any, Any]:
-        self.view = CompactView(self.config)
-        self.simulator = Simulator(self.view.config, 1, reads=self.view.reads)
-        return self.view.spaces()
+    def _simulator(self, config: Config) -> Simulator:
+        simulator = Simulator(self._next_view.config, 1, reads=self._next_view.reads)
+        self.view, self._links = self._next_view, None
+        return simulator
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
         observation, info = super().reset(seed=seed, options=options)
-        return self._shown(observation), info | _NO_SLOT
+        return observation, info | _NO_SLOT
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
-        if self.simulator.episode is None:
-            raise RuntimeError("call reset() before step()")
-        (action,) = checked_actions(np.ravel(action), 1, self._offer.links.size)
-        link, valid = self._offer.links[0, action], self._offer.valid[0, action]
-        observation, reward, terminated, truncated, info = super().step(link)
-        info |= {"physical_reward": reward, "link": int(link), "redirected": not valid}
-        scaled = float(self.view.reward(reward, info))
-        return self._shown(observation), scaled, terminated, truncated, info
+        observation, reward, terminated, truncated, info = RelayEnv.step(self, action)
+        info["physical_reward"], info["link"], info["redirected"] = reward, *self._taken
+        return observation, self.view.reward(reward, info), terminated, truncated, info
 
     def action_masks(self) -> Array:
-        if self.simulator.episode is None:
-            return np.ones(self.action_space.n, bool)  # type: ignore[attr-defined]
-        return np.array(self._offer.valid[0])
+        return np.ones(self.view.actions, bool) if self._links is None else self._valid[0].copy()
 
-    def _shown(self, observation: dict[str, Array]) -> Any:
-        self._offer = self.view.offer({key: value[None] for key, value in observation.items()})
-        return self._offer.observation[0]
+    def _link(self, action: int) -> int:
+        if self._links is None:
+            raise RuntimeError("call reset() before step()")
+        self._taken = self._links.item(action), not self._valid.item(action)
+        return self._taken[0]
+
+    def _shown(self, batch: Observation) -> Any:
+        self._links: Any
+        observation, self._links, self._valid = self.view.offer(batch)
+        return observation[0]
 
 
-class CompactVectorEnv(RelayVectorEnv):
+class CompactVectorEnv(_Viewed, RelayVectorEnv):
     """`num_envs` copies of `CompactEnv` in one batch."""
 
-    def _spaces(self) -> tuple[Any, Any]:
-        self.view = CompactView(self.config)
-        return self.view.spaces()
-
-    def _simulator(self, rows: int) -> Simulator:
-        return Simulator(self.view.config, rows, self._threads, self.view.reads)
+    def _simulator(self, config: Config, rows: int) -> Simulator:
+        view = (
+            self._next_view if config is not self.config else getattr(self, "view", self._next_view)
+        )
+        simulator = Simulator(view.config, rows, self._threads, view.reads)
+        self.view: CompactView = view
+        return simulator
 
     def _observe(self) -> Array:
         self._offer = self.view.offer(super()._observe())
@@ -85,5 +105,5 @@ class CompactVectorEnv(RelayVectorEnv):
 
     def action_masks(self) -> Array:
         if not self._cohorts.started:
-            return np.ones((self.num_envs, self.single_action_space.n), bool)  # type: ignore[attr-defined]
+            return np.ones((self.num_envs, self.view.actions), bool)
         return np.array(self._offer.valid)

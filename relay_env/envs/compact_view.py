@@ -1,12 +1,14 @@
 """The compact view of a batch: few actions, and figures of order 1.
 
-An action is `mode·Z + rank`, and every figure of a cluster is shown at its rank, so a learner never
-has to compare clusters by name. Within a mode, clusters are ranked by their best valid link. One
-that is outdone, by another with a better link and a buffer at least as fit for the mode, goes after
-all those that are not.
+A *choice* stands for the best valid one of a set of links: a cluster's in version 0, a buffer's in
+version 1, and there also a relay's if a mechanism makes the relay matter. Within a mode, choices
+are ranked by that link, and every figure is shown at its rank, so a learner never has to compare
+them by name. One that is outdone, by another with a better link and a buffer at least as fit for
+the mode, goes after all those that are not.
 """
 
 import itertools
+import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -15,17 +17,31 @@ from gymnasium import spaces
 
 from relay_env.config import Config
 from relay_env.envs.origin import COMPACT, marked_spaces
-from relay_env.network.draws.sampling import independent_slots
-from relay_env.network.observation import buffer_levels
+from relay_env.envs.ranking import BOUND, Column, Layout, rank, show
+from relay_env.kernels.launcher import Launcher
+from relay_env.network.actions import Actions
+from relay_env.network.constants import LARGEST
+from relay_env.network.draws.sampling import independent_starts
+from relay_env.network.mechanism import Assumption, in_the_way
+from relay_env.network.observation import shown_keys
+from relay_env.network.options import quality_key
 from relay_env.network.remembered import cached
 from relay_env.support.arrays import Array, FloatArray, IntArray, Observation
+from relay_env.support.validation import whole_number
 
-BOUND = 5  # of every entry of the observation
-_WORST_LINK = -2.5  # before scaling; also that of a masked action
-_LINK_SCALE, _FULL = 0.6, 2.25  # levels are shown larger than links, or A2C overlooks them
+_LINK_SCALE = 0.6
 # With few links the choice turns on differences far below their spread, so these are magnified.
 _FEW_LINKS, _MOST_MAGNIFIED = 30, 2.5
 _SCALE_BATCHES = 16
+_BEYOND_VERSION_0 = {
+    "idle",
+    "arrival_rate",
+    "retransmit",
+    "packets",
+    "late",
+    "pilots",
+    "mechanisms",
+}
 
 
 class CompactObservation(NamedTuple):
@@ -37,108 +53,123 @@ class CompactObservation(NamedTuple):
 class CompactView:
     """Its scales come from the network's own links, on channels that no evaluation meets.
 
-    With several power levels, each level has its two modes.
+    `scales` pins them: they are measured with those fields, such as `{"snr_db": 5}`. A network that
+    version 0 cannot show gets version 1.
     """
 
-    def __init__(self, config: Config) -> None:
-        self._goodput = config.reward == "goodput"
-        self.config = config.replace(observation="full" if self._goodput else "features")
-        self.reads = ("link_reward", "link_success") if self._goodput else ("link_reward",)
-        self._key, self._modes = self.reads[-1], config.actions // config.links
-        centres, spread, usual = cached("compact scales", self.config, self._measure)
-        self._centres = np.array(centres)[:, None]
-        self._unit = max(spread + config.fairness_weight / 20 + config.delay_weight, 1e-30)
-        self._link_scale = _LINK_SCALE * min(max(_FEW_LINKS / config.links, 1), _MOST_MAGNIFIED)
+    def __init__(
+        self, config: Config, version: int = 0, scales: Mapping[str, Any] | None = None
+    ) -> None:
+        if not isinstance(scales, Mapping | None):
+            raise ValueError(f"scales must be fields, such as {{'snr_db': 5}}, not {scales!r}")
+        self.version = whole_number("view_version", version, 0, 1)
+        self.version |= not _BEYOND_VERSION_0.isdisjoint(config.changes())
+        self.scales, self._goodput = dict(scales or {}), config.reward == "goodput"
+        self._key = "link_success" if self._goodput else "link_reward"
+        self._key = quality_key(config) if self.version else self._key
+        self.config = config.replace(
+            observation="features" if self._key == "link_reward" else "full"
+        )
+        self.reads = ("link_reward", self._key) if self._goodput else (self._key,)
+        self._table, self._columns = self._choices(), self._figures()
+        self.actions = len(self._table) + config.offers_idle
+        self._width = (2 + len(self._columns)) * len(self._table) + 1
+        self._calls = Launcher(1).calls
+        self._set_scales(self.config.replace(**self.scales))
+
+    def for_network(self, config: Config) -> "CompactView":
+        return CompactView(config, self.version, self.scales)
+
+    def _choices(self) -> IntArray:
+        """[choice]: its first link, their step and count, its list's ends, and its twin's start."""
+        config, links = self.config, self.config.links
+        reach = links // (config.buffers if self.version else config.clusters)
+        lists = [[(first, 1, reach) for first in range(0, links, reach)]]
+        scopes = {shown.scope for shown in shown_keys(config)}
+        masked = config.mechanisms and in_the_way(config, [Assumption.MASKS])
+        if self.version and reach > 1 and (scopes & {"relay", "link"} or masked):
+            lists.append([(relay, config.relays, config.clusters) for relay in range(reach)])
+        table: list[tuple[int, ...]] = []
+        for mode, own in itertools.product(range(2 * len(config.energies)), lists):
+            start = len(table)
+            ends = start, start + len(own), start + sum(map(len, lists)) * (1 - 2 * (mode % 2))
+            table += [(mode * links + first, step, count, *ends) for first, step, count in own]
+        return np.array(table)
+
+    def _figures(self) -> list[tuple[str, IntArray, Column]]:
+        """What is shown beside a choice's link and level: a key, and its place for each action."""
+        config, buffer, found = self.config, Actions(self.config).parts()[4], []
+        if config.deadline:
+            ages = Column(2 / config.deadline, 0.0, config.late == "keep")
+            found.append(("age", buffer * config.depth, ages))
+        if self._goodput:
+            found.append(("link_reward", np.arange(len(buffer)), Column(1 / config.antennas, 0.0)))
+        for shown in shown_keys(config):
+            span = shown.high - shown.low
+            column = Column(0.25, 0.0, True)
+            if shown.key == "service":  # shares lie near 1/Z
+                column = Column(2.0 * config.clusters, -2.0)
+            elif span < LARGEST:
+                column = Column(4 / span, -2 - 4 * shown.low / span)
+            found.append((shown.key, shown.columns(config), column))
+        return found
+
+    def _set_scales(self, config: Config) -> None:
+        name = f"compact scales {self.version}"
+        centres, spread, usual = cached(name, config, lambda: self._measure(config))
+        unit = max(spread + config.fairness_weight / 20 + config.delay_weight, 1e-30)
+        scale = _LINK_SCALE * min(max(_FEW_LINKS / config.links, 1), _MOST_MAGNIFIED)
+        idle = Actions(self.config).idle or -1
+        shape = self.config.links, self.config.depth, idle, self.version
+        self.layout = Layout(*shape, centres[0], centres[1], unit, scale)
         holding = config.delay_weight * config.buffers * config.depth / 4
-        self._reward_centre, self._reward_unit = usual - holding, self._unit
-        self._price = 0.0 if self._goodput else (centres[0] - centres[1]) / 2
+        self._centre, self._unit, self._price = usual - holding, unit, (centres[0] - centres[1]) / 2
+        self._progress = 0.0
         if self._goodput:
             packets = config.users * config.antennas
-            self._reward_centre, self._reward_unit = (
-                packets * usual**2 / 2 - holding,
-                packets / 4 + holding,
-            )
+            self._centre, self._unit = packets * usual**2 / 2 - holding, packets / 4 + holding
+            self._price = 0.0
+        elif config.reward == "backlog":
+            self._progress = config.clusters * config.queue_size / 2
+            self._centre, self._unit, self._price = self._progress / 4, self._progress / 2, 0.0
 
-    def _measure(self) -> list[Any]:
-        """The mean of the best link's figure in each mode, its spread, and its mean over both."""
-        batches = itertools.islice(independent_slots(self.config, self.reads), _SCALE_BATCHES)
-        figures = np.concatenate([batch[self._key] for batch in batches]).astype(float)
-        best = figures.reshape(len(figures), -1, 2, self.config.links).max(axis=(1, 3))
-        centres = np.tile(best.mean(axis=0), self._modes // 2)
-        return [centres.tolist(), float(best.std(axis=0).mean()), float(best.mean())]
+    def _measure(self, config: Config) -> list[Any]:
+        """The usual figure of a link in each mode, its spread, and the best link's mean."""
+        starts = independent_starts(config, self.reads, bool(self.version))
+        batches = [batch[self._key] for batch, _ in itertools.islice(starts, _SCALE_BATCHES)]
+        by_buffer = Actions(config).by_buffer(np.concatenate(batches).astype(float)).max(axis=3)
+        best = by_buffer.max(axis=2)
+        # The best link nearly always succeeds, so chances are scaled by those of all the choices.
+        chances = self.version and (self._key == "link_success" or config.reward == "outage")
+        usual = by_buffer.swapaxes(1, 2).reshape(-1, 2) if chances else best
+        spread = max(float(usual.std(axis=0).mean()), 0.01 * bool(chances))
+        return [usual.mean(axis=0).tolist(), spread, float(best.mean())]
 
     def spaces(self) -> tuple[Any, Any]:
-        config, actions = self.config, self._modes * self.config.clusters
-        figures = 2 + bool(config.deadline) + self._goodput + bool(config.fairness_weight)
-        box = spaces.Box(-BOUND, BOUND, (figures * actions + 1,), np.float32)
-        return marked_spaces(config, box, actions, COMPACT)
+        box = spaces.Box(-BOUND, BOUND, (self._width,), np.float32)
+        marks = {"view_version": self.version, "scales": self.scales}
+        return marked_spaces(self.config, box, self.actions, COMPACT, **marks)
 
     def offer(self, batch: Observation) -> CompactObservation:
-        config, rows = self.config, len(batch["buffer"])
-        row, mode = np.arange(rows)[:, None, None], np.arange(self._modes)[:, None]
-        levels = buffer_levels(config, batch)
-        top, link = self._ranked(batch, levels)
-        valid, buffer = top > -np.inf, link // (config.links // config.buffers)
-        links = mode * config.links + link
-        figures = [
-            self._link_scale * _softened((top - self._centres) / self._unit).clip(min=_WORST_LINK),
-            _FULL * (2 * levels[row, buffer] / config.depth - 1),
-        ]
-        if config.deadline:
-            figures.append(2 * batch["age"][row, buffer * config.depth] / config.deadline)
-        if self._goodput:
-            figures.append(batch["link_reward"][row, links] / config.antennas)
-        if config.fairness_weight:
-            figures.append(2 * (batch["service"][row, link // config.relays] * config.clusters - 1))
-        backlog = (3 * batch["buffer"].mean(axis=1) - 1) * config.buffers**0.5
-        entries = [figure.reshape(rows, -1) for figure in (*figures, backlog)]
-        observation = np.concatenate(entries, axis=1, dtype=np.float32).clip(-BOUND, BOUND)
-        stand_in = np.where(valid[:, :, :1], links[:, :, :1], links[:, mode[:, 0] ^ 1, :1])
-        return CompactObservation(
-            observation, np.where(valid, links, stand_in).reshape(rows, -1), valid.reshape(rows, -1)
-        )
+        fill, calls, rows = batch["buffer"], self._calls, len(batch["buffer"])
+        out, valid = np.empty((rows, self._width), np.float32), np.empty((rows, self.actions), bool)
+        links = np.empty((3, rows, self.actions), np.int64)
+        seen = batch[self._key], batch["distance"], batch["action_mask"], fill
+        calls[rank](self.layout, self._table, *seen, out, links, valid)
+        for index, (key, places, column) in enumerate(self._columns, 2):
+            calls[show](column, places, batch[key], links, index * len(self._table), out)
+        return CompactObservation(out, links[0], valid)
 
-    def _ranked(self, batch: Observation, levels: IntArray) -> tuple[FloatArray, IntArray]:
-        """Each [row, mode, rank]: the cluster's best valid link's figure or −∞, and that link."""
-        config, rows = self.config, len(levels)
-        row, mode = np.arange(rows)[:, None, None], np.arange(self._modes)[:, None]
-        shape = rows, self._modes, config.clusters, config.relays
-        quality = np.where(batch["action_mask"], batch[self._key], -np.inf).reshape(shape)
-        top = quality.max(axis=3)
-        # The distance decides between equals, such as errors that underflow at high SNR.
-        distance = np.where(quality == top[..., None], batch["distance"].reshape(shape), -1)
-        order = np.lexsort((-distance.max(axis=3), -top))
-        top, link = (
-            top[row, mode, order],
-            order * config.relays + distance.argmax(axis=3)[row, mode, order],
-        )
-        fitness = levels[row, link // (config.links // config.buffers)] * (mode % 2 * 2 - 1)
-        outdone = top == -np.inf
-        outdone[..., 1:] |= fitness[..., 1:] <= np.maximum.accumulate(fitness, axis=2)[..., :-1]
-        order = outdone.argsort(kind="stable")
-        return top[row, mode, order], link[row, mode, order]
-
-    def could_show(self, observation: FloatArray) -> bool:
-        """Whether an observation has the best link first, and whole numbers of groups."""
-        count = self._modes * self.config.clusters
-        figures, fills = observation[: 2 * count].reshape(2, self._modes, -1)
-        groups = (fills / _FULL + 1) / 2 * self.config.depth
-        worst = np.float32(self._link_scale * _WORST_LINK)
-        ranked = (figures <= figures[:, :1]).all() and figures.min() >= worst
-        return bool(ranked and np.allclose(groups, groups.round(), atol=0.01))
-
-    def reward(self, physical: Any, info: Mapping[str, Any]) -> FloatArray:
+    def reward(self, physical: Any, info: Mapping[str, Any]) -> Any:
         """Rising with the physical reward, centred for each mode, and of order 1.
 
         One mode's links are better, which lures a learner into filling or emptying every buffer. So
-        a group is charged that lead as it enters, and repaid as it leaves: no total changes.
+        a group is charged that lead as it enters, and repaid as it leaves: no total changes. Under
+        a backlog, each hop earns at once a part of the waiting that it saves.
         """
-        entered = (1 - 2 * info["mode"]) * (1 - info["outage"]) - info["dropped"]
-        centred = physical - self._reward_centre - self._price * entered
-        return _softened(centred / self._reward_unit / 2) / 4
-
-
-def _softened(x: FloatArray) -> FloatArray:
-    """x up to ±1, and its logarithm beyond."""
-    size = np.abs(x)
-    return np.asarray(np.copysign(np.minimum(size, 1) + np.log(np.maximum(size, 1)), x))
+        entered = (1 - 2 * info["mode"]) * info["moved"] - info["dropped"]
+        centred = physical - self._centre - self._price * entered + self._progress * info["moved"]
+        size = abs(x := centred / self._unit / 2)
+        if type(x) is float:
+            return x / 4 if size <= 1 else math.copysign(1 + math.log(size), x) / 4
+        return np.copysign(np.minimum(size, 1) + np.log(np.maximum(size, 1)), x) / 4

@@ -11,6 +11,7 @@ from gymnasium.envs.registration import EnvSpec
 
 from relay_env.channels.trace import training_slots
 from relay_env.config import Config
+from relay_env.network.doubts import warn_of_doubts
 from relay_env.network.observation import observation_space
 from relay_env.scenarios import SCENARIOS, ids_of
 
@@ -24,7 +25,27 @@ def config_of(config: Config | Mapping[str, Any] | None, fields: Mapping[str, An
         raise ValueError(
             f"config must be a relay_env.Config or a mapping of fields, not {config!r}"
         )
-    return Config(**{**dict(config or {}), **fields})
+    warn_of_doubts(config := Config(**{**dict(config or {}), **fields}))
+    return config
+
+
+def changed_by(options: Any, config: Config) -> Config | None:
+    """The network that the `options` of a reset ask for, if it is another."""
+    if not isinstance(options, Mapping | None):
+        raise ValueError(f"options must be a dict of Config fields, not {options!r}")
+    try:
+        changed = config.replace(**options) if options else config
+    except ValueError as error:
+        raise ValueError(f"options: {error}") from None
+    if changed == config:
+        return None
+    warn_of_doubts(changed)
+    return changed
+
+
+def check_same_spaces(old: Any, new: Any, options: Any) -> None:
+    if tuple(old) != tuple(new):
+        raise ValueError(f"options={options!r} would change the spaces: make a new environment")
 
 
 class Registered:
@@ -77,7 +98,11 @@ def _warn_of_overruling(spec: EnvSpec) -> None:
 
 
 def marked_spaces(
-    config: Config, observations: spaces.Space[Any] | None = None, actions: int = 0, view: str = ""
+    config: Config,
+    observations: spaces.Space[Any] | None = None,
+    actions: int = 0,
+    view: str = "",
+    **marks: Any,
 ) -> tuple[Any, spaces.Space[Any]]:
     """The two spaces, by default the config's own, marked with where they come from.
 
@@ -91,6 +116,7 @@ def marked_spaces(
         "view": view or config.observation,
         "config": config.changes(),
         "trained_on": training_slots(config),
+        **marks,
     }
     for space in pair:
         setattr(space, _MARK, origin)

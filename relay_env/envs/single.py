@@ -9,7 +9,13 @@ import numpy as np
 
 from relay_env.channels.seeding import Episode, checked_seed, keys_of
 from relay_env.config import Config
-from relay_env.envs.origin import Registered, config_of, marked_spaces
+from relay_env.envs.origin import (
+    Registered,
+    changed_by,
+    check_same_spaces,
+    config_of,
+    marked_spaces,
+)
 from relay_env.envs.rendering import RENDERERS, Scene, checked_mode
 from relay_env.network.constants import OUTCOME
 from relay_env.network.rewards import takes_info
@@ -26,6 +32,7 @@ class RelayEnv(Registered, gym.Env[Any, Any]):
     """Z pairs of users exchange packets through N buffered relays. Each slot, pick one link.
 
     Action: `((level·2 + mode)·Z + cluster)·N + relay`. By default there is one power level.
+    With `idle` or arrivals, one more action, the last, sends nothing.
 
     | Mode   | What happens                                                    | Needs          |
     |--------|-----------------------------------------------------------------|----------------|
@@ -52,52 +59,67 @@ class RelayEnv(Registered, gym.Env[Any, Any]):
         render_mode: str | None = None,
         **fields: Any,
     ) -> None:
-        self.config = config_of(config, fields)
+        self.config = config = config_of(config, fields)
         self.render_mode = checked_mode(render_mode)
-        self.observation_space, self.action_space = self._build()
-        self._actions = self.config.actions
+        self.observation_space, self.action_space = self._spaces(config)
         self._action: Array = np.zeros(1, np.int64)
         self._outcome: Array | None = None
-        self._by_info = takes_info(self.simulator.reward)
+        self.run_on(self._simulator(config))
 
-    def _build(self) -> tuple[Any, Any]:
-        """Make the simulator, and return the two spaces."""
-        self.simulator = Simulator(self.config, 1)
-        return marked_spaces(self.config)
+    def _spaces(self, config: Config) -> tuple[Any, Any]:
+        return marked_spaces(config)
+
+    def _simulator(self, config: Config) -> Simulator:
+        return Simulator(config, 1)
+
+    def run_on(self, simulator: Simulator) -> None:
+        self.simulator, self._by_info = simulator, takes_info(simulator.reward)
+        self._actions = int(self.action_space.n)  # type: ignore[attr-defined]
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
         """Start the first episode of `seed`, or without one the next episode.
 
-        `info` has the keys of a step's, all zero, since recorders need the two alike.
+        `options` are `Config` fields, which hold from this episode on. `info` has the keys of a
+        step's, all zero, since recorders need the two alike.
         """
-        super().reset(seed=None if seed is None else checked_seed(seed))
-        self._outcome = None
-        return {key: value[0] for key, value in self._restart(seed).items()}, dict(_NO_OUTCOME)
-
-    def _restart(self, seed: int | None) -> Observation:
-        episode = self.simulator.episode
+        seed, episode = None if seed is None else checked_seed(seed), self.simulator.episode
+        if config := changed_by(options, self.config):
+            spaces = self.observation_space, self.action_space
+            check_same_spaces(spaces, self._spaces(config), options)
+            self.simulator.allow_change()
+            self.run_on(self._simulator(config))
+            self.config = config
+        super().reset(seed=seed)
         if seed is None and episode is not None:
-            return self.simulator.reset(episode._replace(number=episode.number + 1))
-        if (seed := self.np_random_seed) < 0:  # the user has set a generator of unknown seed
-            seed = int(self.np_random.integers(2**63))
-        return self.simulator.reset(Episode(keys_of([seed]), slots=EPISODE_SLOTS))
+            episode = episode._replace(number=episode.number + 1)
+        else:
+            if (seed := self.np_random_seed) < 0:  # the user has set a generator of unknown seed
+                seed = int(self.np_random.integers(2**63))
+            episode = Episode(keys_of([seed]), slots=EPISODE_SLOTS)
+        self._outcome = None
+        return self._shown(self.simulator.reset(episode)), dict(_NO_OUTCOME)
+
+    def _shown(self, batch: Observation) -> Any:
+        for key, value in batch.items():
+            batch[key] = value[0]
+        return batch
+
+    def _link(self, action: int) -> int:
+        return action
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         """Play one slot."""
-        simulator, actions = self.simulator, self._action
-        if (type(action) is int or type(action) is np.int64) and 0 <= action < self._actions:
-            actions[0] = action
-        else:
-            actions = checked_actions(np.ravel(action), 1, self._actions)
-        self._outcome = outcome = simulator.send(actions)
-        observation, info = simulator.next_slot(), _Info(*outcome.item()).__dict__
-        for key, value in observation.items():
-            observation[key] = value[0]
+        simulator, kind = self.simulator, type(action)
+        if not ((kind is int or kind is np.int64) and 0 <= action < self._actions):
+            (action,) = checked_actions(np.ravel(action), 1, self._actions)
+        self._action[0] = self._link(action)
+        self._outcome = outcome = simulator.send(self._action)
+        info = _Info(*outcome.item()).__dict__
         earned: Any = simulator.reward.earned
         reward = float(earned(info) if self._by_info else earned(outcome)[0]) - info["penalty"]
-        return observation, reward, False, simulator.exhausted, info
+        return self._shown(simulator.next_slot()), reward, False, simulator.exhausted, info
 
     def action_masks(self) -> Array:
         """True for each valid action, as MaskablePPO asks."""

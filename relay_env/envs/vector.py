@@ -11,7 +11,13 @@ from gymnasium.vector.utils import batch_space
 from relay_env.channels.seeding import checked_seed
 from relay_env.config import Config
 from relay_env.envs.cohorts import Cohorts
-from relay_env.envs.origin import Registered, config_of, marked_spaces
+from relay_env.envs.origin import (
+    Registered,
+    changed_by,
+    check_same_spaces,
+    config_of,
+    marked_spaces,
+)
 from relay_env.envs.rendering import RENDERERS, Scene, checked_mode
 from relay_env.envs.single import INFO_KEYS, RelayEnv
 from relay_env.network.constants import OUTCOME
@@ -55,19 +61,26 @@ class RelayVectorEnv(Registered, VectorEnv[Any, Array, Array]):
             MAX_SLOTS if limit == -1 else whole_number("max_episode_steps", limit, 1, MAX_SLOTS)
         )
         self._threads = thread_count(threads)
-        self.single_observation_space, self.single_action_space = self._spaces()
-        self.simulator = self._simulator(num_envs)
+        self.single_observation_space, self.single_action_space = self._spaces(self.config)
+        self.run_on(self._simulator(self.config, num_envs))
         self.num_envs = self.simulator.rows
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
-        self._cohorts = Cohorts(self.simulator, self._simulator, self.max_episode_steps)
         self._seeds: list[int] = []
 
-    def _spaces(self) -> tuple[Any, Any]:
-        return marked_spaces(self.config)
+    def _spaces(self, config: Config) -> tuple[Any, Any]:
+        return marked_spaces(config)
 
-    def _simulator(self, rows: int) -> Simulator:
-        return Simulator(self.config, rows, self._threads)
+    def _simulator(self, config: Config, rows: int) -> Simulator:
+        return Simulator(config, rows, self._threads)
+
+    def _some_rows(self, rows: int) -> Simulator:
+        self.simulator.allow_change()
+        return self._simulator(self.config, rows)
+
+    def run_on(self, simulator: Simulator) -> None:
+        self.simulator = simulator
+        self._cohorts = Cohorts(simulator, self._some_rows, self.max_episode_steps)
 
     def _observe(self) -> Any:
         return self._cohorts.observation()
@@ -95,13 +108,25 @@ class RelayVectorEnv(Registered, VectorEnv[Any, Array, Array]):
         seed: int | Sequence[int | None] | None = None,
         options: dict[str, Any] | None = None,
     ) -> tuple[Any, dict[str, Any]]:
-        """Start rows from `seed + row` or a list of seeds; with None, on their next episode."""
-        chosen = np.asarray((options or {}).get("reset_mask", np.ones(self.num_envs, bool)))
+        """Start rows from `seed + row` or a list of seeds; with None, on their next episode.
+
+        `options` may hold a `reset_mask`, or `Config` fields, which hold from this episode on.
+        """
+        fields = dict(options or {})
+        chosen = np.asarray(fields.pop("reset_mask", np.ones(self.num_envs, bool)))
         if chosen.shape != (self.num_envs,) or chosen.dtype != bool or not chosen.any():
             raise ValueError(f"reset_mask must be {self.num_envs} booleans, at least one True")
         if not (self._cohorts.started or chosen.all()):
             raise ValueError("reset_mask: the first reset must take every row")
         seeds = self._seeds_for(seed)
+        if config := changed_by(fields, self.config):
+            if not chosen.all():
+                raise ValueError("options: the rows share one network, so a change resets them all")
+            spaces = self.single_observation_space, self.single_action_space
+            check_same_spaces(spaces, self._spaces(config), fields)
+            self.simulator.allow_change()
+            self.simulator = self._cohorts.first = self._simulator(config, self.num_envs)
+            self.config = config
         self._cohorts.reset(seeds, chosen)
         earlier = self._seeds or [0] * self.num_envs
         triples = zip(seeds, earlier, chosen.tolist(), strict=True)

@@ -5,49 +5,35 @@ import math
 import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
+from itertools import chain
 from typing import Any
 
-import numpy as np
-
 from relay_env.channels import trace
-from relay_env.channels.seeding import Domain, Episode, checked_seed, replica_keys
+from relay_env.channels.seeding import Domain, Episode
 from relay_env.channels.trace_files import load_trace
 from relay_env.config import Config
 from relay_env.envs.origin import origin_of
 from relay_env.measure.comparison import Comparison
-from relay_env.measure.policy import PolicyLike, checked_policy
+from relay_env.measure.plan import Plan, checked_config
+from relay_env.measure.policy import (
+    Caller,
+    PolicyLike,
+    checked_policy,
+    is_thread_safe,
+    takes_batches,
+    watched_for_training_mode,
+)
 from relay_env.measure.rare.replicas import RareReplicas, check_rare_events
-from relay_env.measure.replicas import Replicas
-from relay_env.measure.result import Result, summarise
-from relay_env.measure.setup import Setup, Wrap, setup_for
-from relay_env.measure.wrapped import WrappedReplicas
-from relay_env.network.draws.hindsight import why_channels_have_memory
-from relay_env.network.simulator import MAX_SLOTS
+from relay_env.measure.replicas import Replicas, WrappedReplicas, joined
+from relay_env.measure.result import Result
+from relay_env.measure.setup import Compact, Wrap, setup_for
 from relay_env.support.progress import is_watched, progress_bar
 from relay_env.support.randomness import borrowed_generators
-from relay_env.support.reachable import Reachable
 from relay_env.support.threads import run_together, split, thread_count
 from relay_env.support.validation import unknown, whole_number
 
-MAX_TOTAL_SLOTS = 10**10
 _CHUNK = 128  # slots of each replica between two looks at the progress
-
-
-def default_replicas(config: Config) -> int:
-    """Enough to fill the kernels and to trust the interval. It never depends on the slots."""
-    if config.trace is not None:
-        return 16
-    return max(min(max(12_800 // config.links, 16), 256, 2**30 // config.bytes_per_row), 2)
-
-
-def default_warmup(config: Config) -> int:
-    """Slots for the first groups to leave and the levels, a random walk, to forget the start."""
-    turns = 6 * config.depth + 1.25 * (config.depth + 1) ** 2
-    fading = 1 / max(config.doppler, 0.01) if config.doppler is not None else 0
-    memory = 4 * config.fairness_window if config.fairness_weight else 0
-    return 2 * math.ceil(
-        (50 + config.buffers * turns + 8 * (config.coherence_slots + fading) + memory) / 2
-    )
+_Enough = Callable[[Result], bool] | None
 
 
 def evaluate(
@@ -65,7 +51,7 @@ def evaluate(
     domain: Domain = Domain.EVALUATION,
     wrap: Wrap | None = None,
     deterministic: bool = True,
-    compact: bool | None = None,
+    compact: Compact = None,
     rare_events: bool = False,
 ) -> Result:
     """Measure every figure of merit of `policy` on `config`, each with a 95% interval.
@@ -75,97 +61,87 @@ def evaluate(
     interval is within `target_precision` of the BER. `progress` is a label or a switch for the bar,
     which by default shows on a terminal and in a notebook.
 
+    A model or a `Scheduler` plays all replicas at once. Any other policy plays them one after
+    another, and keeps its memory from one to the next, as over episodes.
+
     `wrap` is the function that wrapped the training environment. `deterministic=False` samples the
     policy's actions, from `seed`. `compact=True` gives the compact view to a policy that cannot say
     that it needs it. `rare_events=True` estimates `ber_bound`, `pep`, `outage` and the reward by
     importance sampling, for channels that are independent from slot to slot.
     """
-    if not isinstance(config, Config):
-        raise ValueError(f"config must be a relay_env.Config, not {config!r}")
-    policy, seed = checked_policy(policy), checked_seed(seed)
-    setup = setup_for(policy, config, wrap, compact)
-    config = setup.config
+    policy = checked_policy(policy)
+    setup = setup_for(policy, checked_config(config), wrap, compact)
     if rare_events:
         check_rare_events(setup)
-    slots = whole_number("slots", slots, 1, MAX_TOTAL_SLOTS)
-    replicas = whole_number(
-        "replicas", default_replicas(config) if replicas is None else replicas, 2, 4096
-    )
-    warmup = whole_number(
-        "warmup", default_warmup(config) if warmup is None else warmup, 0, MAX_SLOTS // 2
-    )
-    enough = _stopping_rule(target_errors, target_precision)
-    config.check_memory(replicas)
-    length = 2 * math.ceil(slots / replicas / 2)
+    enough, threads = _stopping_rule(target_errors, target_precision), thread_count(threads)
+    plan = Plan.of(setup.config, slots, seed, replicas, warmup, domain)
+    _flag_training_slots(policy, plan.config, plan.episode)
+    replicas = len(plan.episode.keys)
 
-    episode = episode_for(config, seed, domain, replicas, warmup, length)
-    _flag_training_slots(policy, config, episode)
-    threads = thread_count(threads)
-    batches: list[Replicas | WrappedReplicas]
-    if rare_events:
-        batches = [RareReplicas(policy, setup, episode, threads, deterministic)]
-    elif setup.wrap:
-        batches = [WrappedReplicas(policy, setup, episode, warmup, deterministic)]
-    else:
-        # A thread-safe policy gives each thread replicas of its own, so none waits for another.
-        apart = threads > 1 and deterministic and _thread_safe(policy, setup, episode)
-        ranges = split(replicas, threads if apart else 1)
-        batches = [
-            Replicas(policy, setup, episode.rows(*rows), threads // len(ranges), deterministic)
-            for rows in ranges
-        ]
-
-    def result() -> Result:
-        parts = [batch.totals() for batch in batches]
-        totals = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
-        return summarise(config, seed, warmup, totals, bool(rare_events))
+    def batch(episode: Episode, start: int, stop: int, threads: int = 1) -> Any:
+        parts = Caller(policy, deterministic), setup, episode.rows(start, stop), plan.warmup
+        if setup.wrap:
+            return WrappedReplicas(*parts, first=not start)
+        return (RareReplicas if rare_events else Replicas)(*parts, threads)
 
     label = progress if isinstance(progress, str) else "evaluate"
     shown = is_watched() if progress is None else bool(progress)
     with (
-        contextlib.nullcontext() if deterministic else borrowed_generators(seed),
-        progress_bar(label, replicas * (warmup + length), shown) as advance,
+        contextlib.nullcontext() if deterministic else borrowed_generators(plan.seed),
+        progress_bar(label, replicas * plan.episode.slots, shown) as advance,
     ):
-        next_check = _CHUNK
-        for measure, total in ((False, warmup), (True, length)):
-            for done in range(0, total, _CHUNK):
-                if measure and enough and done >= next_check:
-                    if enough(so_far := result()):
-                        return _flagged(so_far, domain)
-                    next_check = done * 5 // 4
-                count = min(_CHUNK, total - done)
-                run_together([partial(batch.run, count, measure) for batch in batches])
-                advance(count * replicas)
-    return _flagged(result(), domain)
+        if not (rare_events or takes_batches(policy)):
+            return plan.flagged(_in_turn(plan, batch, enough, advance))
+        # A thread-safe policy gives each thread replicas of its own, so none waits for another.
+        apart = deterministic and is_thread_safe(policy) and not (rare_events or setup.wrap)
+        ranges = split(replicas, threads if apart else 1)
+        batches = [batch(plan.episode, *rows, threads // len(ranges)) for rows in ranges]
+        return plan.flagged(_together(plan, batches, enough, advance, bool(rare_events)))
 
 
-def _flagged(result: Result, domain: Domain) -> Result:
-    """Validation is silent: tuning and training run it, and the remedy is not theirs to take."""
-    if result.unreliable and domain != Domain.VALIDATION:
-        remedy = "Run more slots"
-        if not (result.rare_events or why_channels_have_memory(result.config)):
-            remedy = "Set rare_events=True (--rare-events on the command line), or run more slots"
-        warnings.warn(
-            f"the intervals of {', '.join(result.unreliable)} are unreliable: too few slots carry "
-            f"them, so the errors are probably understated. {remedy}",
-            stacklevel=3,
-        )
-    return result
+def _together(
+    plan: Plan, batches: list[Any], enough: _Enough, advance: Callable[[int], None], rare: bool
+) -> Result:
+    def result() -> Result:
+        return plan.result(joined([batch.totals() for batch in batches]), rare)
+
+    ends = chain([1], range(plan.warmup % _CHUNK, plan.episode.slots, _CHUNK), [plan.episode.slots])
+    done, next_check = 0, _CHUNK
+    with contextlib.ExitStack() as stack:
+        for batch in batches:
+            stack.callback(batch.close)
+        for end in (end for end in ends if end > done):
+            with contextlib.nullcontext() if done else watched_for_training_mode():
+                run_together([partial(batch.run, end - done) for batch in batches])
+            advance((end - done) * len(plan.episode.keys))
+            if enough and (done := end) - plan.warmup >= next_check:
+                if enough(so_far := result()):
+                    return so_far
+                next_check = (done - plan.warmup) * 5 // 4
+            done = end
+        return result()
 
 
-def _thread_safe(policy: Any, setup: Setup, episode: Episode) -> bool:
-    """A subclass inherits the claim, so see that a slot leaves the object itself unchanged."""
-    if not getattr(policy, "thread_safe", False):
-        return False
-    if type(policy).__module__.split(".")[0] in ("baselines", "agents"):
-        return True
-    state = Reachable(policy)
-    rewind = state.random_state()
-    Replicas(policy, setup, episode.rows(0, 2), 1, True).run(3, False)
-    changed = state.changed() or state.has_generators
-    state.restore()
-    rewind()
-    return not changed
+def _in_turn(
+    plan: Plan, batch: Callable[..., Any], enough: _Enough, advance: Callable[[int], None]
+) -> Result:
+    """Replicas must be equally long, so a run that may stop early is tried at growing lengths."""
+    whole = plan.episode.slots - plan.warmup
+    length = min(_CHUNK, whole) if enough else whole
+    while True:
+        episode, parts = plan.episode._replace(slots=plan.warmup + length), []
+        for row in range(len(episode.keys)):
+            with contextlib.closing(batch(episode, row, row + 1)) as replica:
+                with contextlib.nullcontext() if row else watched_for_training_mode():
+                    replica.run(1)
+                for done in range(1, episode.slots, 8 * _CHUNK):
+                    replica.run(count := min(8 * _CHUNK, episode.slots - done))
+                    advance(count)
+                parts.append(replica.totals())
+        result = plan.result(joined(parts))
+        if length == whole or (enough and enough(result)):
+            return result
+        length = min(2 * length, whole)
 
 
 def compare(
@@ -211,7 +187,7 @@ def compare(
     )
 
 
-def _stopping_rule(errors: int | None, precision: float | None) -> Callable[[Result], bool] | None:
+def _stopping_rule(errors: int | None, precision: float | None) -> _Enough:
     if errors is not None:
         whole_number("target_errors", errors, 1, 10**15)
     if precision is not None and not 0 < precision < 1:
@@ -223,24 +199,6 @@ def _stopping_rule(errors: int | None, precision: float | None) -> Callable[[Res
         return precise or result.bit_errors >= (errors or math.inf)
 
     return enough if errors or precision else None
-
-
-def episode_for(
-    config: Config, seed: int, domain: Domain, replicas: int, warmup: int, length: int
-) -> Episode:
-    """On a trace, replicas measure consecutive stretches, each warming up just before its own."""
-    episode = Episode(replica_keys(seed, replicas), domain, slots=warmup + length)
-    if config.trace is None:
-        return episode
-    name, available = trace.split_of(config, domain)
-    stride = math.ceil(length / config.coherence_slots)
-    if (replicas - 1) * stride + trace.blocks_for(config, warmup + length) > len(available):
-        most = most_slots(config, domain, replicas, warmup)
-        raise ValueError(
-            f"slots: the {name} split of the trace has {len(available):,} slots, which allows "
-            f"slots={most:,} after a warmup of {warmup}. A trace is never wrapped"
-        )
-    return episode._replace(offsets=np.arange(replicas) * stride)
 
 
 def _flag_training_slots(policy: Any, config: Config, episode: Episode) -> None:
@@ -256,11 +214,3 @@ def _flag_training_slots(policy: Any, config: Config, episode: Episode) -> None:
             "as they were in training",
             stacklevel=3,
         )
-
-
-def most_slots(config: Config, domain: Domain, replicas: int, warmup: int) -> int:
-    """The most slots that `evaluate` can measure: a limit that only a trace makes felt."""
-    if config.trace is None:
-        return MAX_TOTAL_SLOTS
-    spare = len(trace.split_of(config, domain)[1]) - trace.blocks_for(config, warmup)
-    return max(spare // replicas * config.coherence_slots // 2 * 2 * replicas, 0)

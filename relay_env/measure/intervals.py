@@ -9,7 +9,7 @@ from relay_env.support.arrays import FloatArray
 from relay_env.support.display import number
 
 MARK = "†"
-MARK_MEANS = f"{MARK} too few slots carry this figure, so its interval can't be believed"
+MARK_MEANS = f"{MARK} too few slots carry this figure, or the backlog had not settled"
 
 Totals: TypeAlias = Mapping[str, FloatArray]  # each [replica, ...]
 Statistic: TypeAlias = Callable[[Totals], FloatArray]  # of sums over replicas; broadcasts

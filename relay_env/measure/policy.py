@@ -1,25 +1,26 @@
 """What `evaluate` takes as a policy."""
 
-import copy
+import contextlib
 import inspect
-from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol, TypeAlias
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
-from relay_env.measure.memory import RowByRow
-from relay_env.support.arrays import Array, IntArray, Observation
-from relay_env.support.reachable import Reachable
+from relay_env.support.arrays import Array, Observation
 
 
 class Policy(Protocol):
-    """Stable-Baselines3's `predict`, for one observation or a batch.
+    """Stable-Baselines3's `predict`, which `evaluate` calls on batches.
 
     `evaluate` also honours three optional attributes:
 
     observation  "csi", "features", "full" or "compact": the kind that the policy needs.
     reads        the keys that it reads, so that costly others are not computed.
-    thread_safe  True if it treats each row alone and keeps its memory in `state`.
+    thread_safe  True if it treats each row alone and keeps its memory in `state`. Otherwise the
+                 batches have one row, and the replicas are played one after another.
     """
 
     def predict(
@@ -32,8 +33,8 @@ class Policy(Protocol):
 
 
 PolicyLike: TypeAlias = Policy | Callable[[Any], Any]
-_STATELESS = "baselines", "agents", "stable_baselines3", "sb3_contrib"  # all is in their `state`
 Decide: TypeAlias = Callable[[Any, Any, Array], tuple[Any, Any]]
+_KNOWN = "baselines", "agents", "stable_baselines3", "sb3_contrib", "sbx"
 
 
 def checked_policy(policy: Any) -> Any:
@@ -45,6 +46,26 @@ def checked_policy(policy: Any) -> Any:
     return policy
 
 
+def _is_known(thing: Any) -> bool:
+    return str(getattr(thing, "__module__", "")).split(".")[0] in _KNOWN
+
+
+def takes_batches(policy: Any) -> bool:
+    """Whether its `predict` is one that is known, or is said, to treat each row alone."""
+    predict = getattr(policy, "predict", None)
+    said = hasattr(policy, "choose") or getattr(policy, "thread_safe", False)
+    return bool(predict) and (_is_known(predict) or bool(said))
+
+
+def is_thread_safe(policy: Any) -> bool:
+    """A subclass of one of ours has to make the claim itself."""
+    own = _is_known(type(policy)) or "thread_safe" in {
+        *vars(type(policy)),
+        *getattr(policy, "__dict__", ()),
+    }
+    return own and bool(getattr(policy, "thread_safe", False))
+
+
 def rows_of(batch: Any) -> list[Any]:
     if isinstance(batch, dict):
         columns = (rows_of(value) for value in batch.values())
@@ -52,88 +73,66 @@ def rows_of(batch: Any) -> list[Any]:
     return list(zip(*map(rows_of, batch), strict=True) if isinstance(batch, tuple) else batch)
 
 
-class Fork(NamedTuple):
-    """`ask` takes each question's replica, its `memory` to update, and then what `Caller` takes."""
-
-    ask: Callable[..., Any]
-    memory: IntArray  # [row, ...]: a scheduler's, or else empty
-    state_is_by_row: bool
-    can_follow: bool  # whether `memory` is all that the policy keeps
-    own_state: Reachable | None = None
-
-    @property
-    def can_pick_rows(self) -> bool:
-        """Whether a row may be asked about in another row's place. Read it after the real call."""
-        return self.state_is_by_row and not (self.own_state and self.own_state.changed())
-
-
 class Caller:
     """One way to call them all, on a batch of what the policy observes. It keeps their `state`."""
 
     def __init__(self, policy: Any, deterministic: bool = True) -> None:
-        self._policy, self._deterministic = checked_policy(policy), deterministic
+        self.policy, self._deterministic = checked_policy(policy), deterministic
         self.state: Any = None
-        self._has_answered = False
-        self._predict: Any = getattr(self._policy, "predict", None)
-        self._row_by_row = None if self._predict else RowByRow(self._policy)
+        self._predicts = hasattr(self.policy, "predict")
         self.takes_masks = bool(  # MaskablePPO does; those with `reads` look in the observation
-            self._predict
-            and not hasattr(self._policy, "reads")
-            and "action_masks" in inspect.signature(self._predict).parameters
+            self._predicts
+            and not hasattr(self.policy, "reads")
+            and "action_masks" in inspect.signature(self.policy.predict).parameters
         )
 
     def __call__(self, batch: Any, start: Array, masks: Callable[[], Array]) -> Any:
-        if self._row_by_row:
-            return self._row_by_row(rows_of(batch))
-        actions, self.state = self._ask(self._policy, batch, self.state, start, masks)
-        self._has_answered = True
-        return actions
-
-    def fork(self, rows: int) -> Fork:
-        """A way to ask what the policy would do in its present state, which leaves no trace."""
-        state, nothing = self.state, np.zeros((rows, 0), np.int64)
-        if plain := self._row_by_row:
-            aside = plain.fork()
-            return Fork(
-                lambda source, _, batch, *__: aside(source, rows_of(batch)),
-                nothing,
-                True,
-                not plain.remembers,
-            )
-        known = type(self._policy).__module__.split(".")[0] in _STATELESS
-        own = None if known else Reachable(self._policy)
-        before = own.copy() if own else self._policy
-        scheduler = hasattr(self._policy, "choose") and isinstance(state, tuple) and len(state) == 1
-
-        def ask(
-            _: IntArray, memory: IntArray, batch: Any, start: Array, masks: Callable[[], Array]
-        ) -> Any:
-            given = (memory,) if scheduler else copy.deepcopy(state)
-            actions, after = self._ask(before, batch, given, start, masks)
-            if scheduler:
-                memory[...] = after[0]
-            return actions
-
-        by_row = scheduler or (state is None and self._has_answered)
-        return Fork(ask, state[0] if scheduler else nothing, by_row, by_row, own)
-
-    def _ask(
-        self, policy: Any, batch: Any, state: Any, start: Array, masks: Callable[[], Array]
-    ) -> Any:
+        policy = self.policy
+        if not self._predicts:
+            return _actions([policy(row) for row in rows_of(batch)])
         options = {"action_masks": masks()} if self.takes_masks else {}
         # A stock DQN tosses one coin for a whole batch, which would tie the replicas together.
         explores = not self._deterministic and type(policy).__name__ in ("DQN", "QRDQN")
-        deterministic = self._deterministic or explores
-        answer = policy.predict(
-            batch, state=state, episode_start=start, deterministic=deterministic, **options
-        )
+        options |= {"deterministic": self._deterministic or explores}  # type: ignore[dict-item]
+        answer = policy.predict(batch, state=self.state, episode_start=start, **options)
         if not (isinstance(answer, tuple | list) and len(answer) == 2):
             raise ValueError("predict() must return (actions, state), as Stable-Baselines3's does")
+        actions, self.state = answer
         if explores:
             coins, others = np.random.random((2, len(start)))  # noqa: NPY002
             others = (others * policy.action_space.n).astype(np.int64)
-            return np.where(coins < policy.exploration_rate, others, answer[0]), answer[1]
-        return answer
+            return np.where(coins < policy.exploration_rate, others, np.ravel(actions))
+        return np.ravel(actions) if np.size(actions) == len(start) else actions
+
+
+def _actions(chosen: list[Any]) -> Array:
+    if isinstance(chosen[0], tuple):
+        raise ValueError(
+            "the policy returned a tuple, as predict() does: pass the model itself, or a function "
+            "that returns the action alone"
+        )
+    actions = np.array(chosen)
+    return actions.ravel() if actions.size == len(chosen) else actions
+
+
+@contextlib.contextmanager
+def watched_for_training_mode() -> Iterator[None]:
+    """Warns of a torch layer that runs as in training, wherever the policy keeps it."""
+    found: set[str] = set()
+
+    def look(module: Any, _: Any) -> None:
+        if module.training and any(k in type(module).__name__ for k in ("Dropout", "BatchNorm")):
+            found.add(type(module).__name__)
+
+    torch = sys.modules.get("torch")
+    with (
+        torch.nn.modules.module.register_module_forward_pre_hook(look)
+        if torch
+        else contextlib.nullcontext()
+    ):
+        yield
+    for name in found:
+        warnings.warn(f"the policy runs a {name} in training mode: call its eval()", stacklevel=2)
 
 
 def decider(policy: Any) -> Decide:

@@ -10,6 +10,7 @@ import numpy as np
 
 from relay_env.config import Config
 from relay_env.measure.intervals import Estimate, Totals
+from relay_env.network.simulator import network_of
 
 _ENOUGH = 100  # slots, for a mean of link figures
 _ENOUGH_COUNTED = 20  # for counted events, whose interval is a Poisson one
@@ -24,6 +25,7 @@ def _carriers(total: float, squares: float) -> float:
 def unreliable_figures(
     config: Config, totals: Totals, figures: Mapping[str, Estimate], weighted: bool
 ) -> set[str]:
+    clean = network_of(config).clean
     sums = {name: float(values.sum()) for name, values in totals.items()}
     thin = {
         "ber_bound": _carriers(sums["ma_error"] + sums["bc_error"], sums["error_squares"])
@@ -39,4 +41,8 @@ def unreliable_figures(
         thin["reward"] = few and _UNSEEN * abs(sums["earned"]) / sums["slots"] >= half_width
     few_errors = _carriers(sums["bit_errors"], sums["count_squares"]) < _ENOUGH_COUNTED
     thin["ber"] = thin["per"] = few_errors and thin["ber_bound"]
+    if clean:  # no error is possible, and with ideal packets no link has a figure
+        thin["ber"] = thin["per"] = False
+    if config.packets == "ideal" or not sums["ma_slots"] + sums["bc_slots"] + sums["outage"]:
+        thin = {name: thin[name] for name in thin if name == "outage"}
     return {name for name, is_thin in thin.items() if is_thin and not np.isnan(figures[name].mean)}

@@ -1,75 +1,144 @@
-"""Some of a run's replicas, stepped as one batch."""
+"""Some of a run's replicas, played as one batch: bare, or each inside the user's wrappers."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from gymnasium.vector.utils import concatenate, create_empty_array
 
 from relay_env.channels.seeding import Episode
-from relay_env.measure.policy import Caller, PolicyLike
+from relay_env.measure.measured import Measured
+from relay_env.measure.policy import Caller, rows_of
 from relay_env.measure.setup import Setup
-from relay_env.measure.tally import Tally
-from relay_env.measure.training_env import is_a
-from relay_env.network.simulator import Simulator, checked_actions
-from relay_env.support.arrays import Array, FloatArray, Observation
+from relay_env.measure.training_env import Stages, freeze, is_a, layers_of
+from relay_env.network.simulator import checked_actions
+from relay_env.support.arrays import FloatArray, IntArray, Observation
 
 
-class Stages:
-    """A model's `VecNormalize`, frozen, and its `VecFrameStack`, for rows of our own."""
-
-    def __init__(self, wrappers: tuple[Any, ...], rows: int) -> None:
-        self._steps: list[Callable[[Any], Any]] = [
-            _stacker(w, rows) if is_a(w, "VecFrameStack") else w.normalize_obs for w in wrappers
-        ]
-
-    def __call__(self, batch: Any) -> Any:
-        for step in self._steps:
-            batch = step(batch)
-        return batch
-
-
-def _stacker(wrapper: Any, rows: int) -> Callable[[Any], Any]:
-    """A stack that starts with zeros, as a reset leaves it."""
-    own = wrapper.stacked_obs
-    stack = type(own)(rows, own.n_stack, wrapper.venv.observation_space)
-    return lambda batch: stack.update(batch, np.zeros(rows, bool), [{}] * rows)[0]
-
-
-def end_totals(tally: Tally, ages: Array, slot: int) -> dict[str, FloatArray]:
-    """The tally's sums, and what is counted at the end."""
-    totals = tally.totals()
-    parked = ages > max(int(totals["slots"][0]), slot / 2)
-    return totals | {"parked": parked.sum(axis=1, dtype=float), "replicas": np.ones(len(parked))}
+def joined(parts: list[dict[str, FloatArray]]) -> dict[str, FloatArray]:
+    return {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
 
 
 class Replicas:
+    skims = True
+
     def __init__(
-        self, policy: PolicyLike, setup: Setup, episode: Episode, threads: int, deterministic: bool
+        self, caller: Any, setup: Setup, episode: Episode, warmup: int, threads: int = 1
     ) -> None:
         rows, self._view = len(episode.keys), setup.view
-        self._caller, self._stages = Caller(policy, deterministic), Stages(setup.stages, rows)
-        self._reads = setup.view.reads if setup.view else getattr(policy, "reads", None)
-        self._simulator = Simulator(setup.config, rows, threads, self._reads)
-        self._observation = self._simulator.reset(episode)
+        self._caller, self._stages = caller, Stages(setup.stages, rows)
+        self._reads = setup.view.reads if setup.view else getattr(caller.policy, "reads", None)
+        self._simulator = Measured(setup.config, episode, warmup, threads, self._reads)
+        self._observation = self._simulator.reset()
+        if self.skims:
+            self._simulator.skim()
         self._start, self._not_start = np.ones(rows, bool), np.zeros(rows, bool)
-        self._tally = Tally(setup.config, rows)
 
-    def run(self, slots: int, measure: bool) -> None:
+    def run(self, slots: int) -> None:
         for _ in range(slots):
-            actions = self._choose(self._observation, self._caller)
-            self._observation, rewards, outcomes = self._simulator.step(actions)
-            self._start = self._not_start
-            if measure:
-                self._tally.add(outcomes, rewards)
+            self._simulator.send(self._choose(self._observation, self._caller))
+            self._observation, self._start = self._simulator.next_slot(), self._not_start
 
-    def _choose(self, batch: Observation, ask: Callable[..., Any]) -> Any:
+    def _choose(self, batch: Observation, ask: Callable[..., Any]) -> IntArray:
         if self._view is None:
-            return ask(self._stages(batch), self._start, lambda: batch["action_mask"] != 0)
-        offer = self._view.offer(batch)
-        actions = ask(self._stages(offer.observation), self._start, offer.valid.copy)
-        return offer.links[
-            np.arange(len(offer.links)), checked_actions(actions, *offer.links.shape)
-        ]
+            shape = batch["action_mask"].shape
+            actions = ask(self._stages(batch), self._start, lambda: batch["action_mask"] != 0)
+            return checked_actions(actions, *shape)
+        observation, links, valid = self._view.offer(batch)
+        actions = ask(self._stages(observation), self._start, valid.copy)
+        return links[np.arange(len(links)), checked_actions(actions, *links.shape)]
 
     def totals(self) -> dict[str, FloatArray]:
-        return end_totals(self._tally, self._observation["age"], self._simulator.slot)
+        return self._simulator.totals()
+
+    def close(self) -> None:
+        """There is nothing to release."""
+
+
+class _Row:
+    """One wrapped replica, whether `wrap` gave a Gymnasium environment or a VecEnv of one."""
+
+    def __init__(
+        self, policy: Any, setup: Setup, episode: Episode, warmup: int, film: bool
+    ) -> None:
+        self.core = Measured(setup.config, episode, warmup, 1, setup.view and setup.view.reads)
+        self.env, self.start = setup.environment(self.core), True
+        self._batched, layers = is_a(self.env, "VecEnv"), [*layers_of(self.env)]
+        freeze(policy, self.env)
+        for layer in () if film else layers:  # one film is enough, and all would share its name
+            for name in {"episode_trigger", "step_trigger", "record_video_trigger"} & {
+                *vars(layer)
+            }:
+                setattr(layer, name, lambda _: False)
+        scaled = any(is_a(x, name) for x in layers for name in ("NormalizeReward", "VecNormalize"))
+        self._inner, self._earned, self.changes_reward = layers[-1].step, 0.0, False
+        layers[-1].step, self._watching = self._step_inside, not scaled
+        seed = int(episode.generator(0).integers(2**31))  # for wrappers that draw
+        if self._batched:
+            self.env.seed(seed)
+        self.observation = (
+            rows_of(self.env.reset())[0] if self._batched else self.env.reset(seed=seed)[0]
+        )
+
+    def _step_inside(self, action: Any) -> Any:
+        result = self._inner(action)
+        self._earned += result[1]
+        return result
+
+    def step(self, action: Any) -> None:
+        self._earned = 0.0
+        if self._batched:
+            batch, (reward,), (self.start,), _ = self.env.step(np.array([action]))
+            self.observation = rows_of(batch)[0]
+        else:
+            self.observation, reward, terminated, truncated, _ = self.env.step(action)
+            if start := terminated or truncated:
+                self.observation = self.env.reset()[0]
+            self.start = start
+        self.changes_reward |= (
+            self._watching and abs(reward - self._earned) > 1e-5 * abs(reward) + 1e-30
+        )
+
+    def mask(self) -> Any:
+        if self._batched:
+            return self.env.env_method("action_masks")[0]
+        return self.env.get_wrapper_attr("action_masks")()
+
+
+class WrappedReplicas:
+    """A wrapper may skip frames, and its resets leave the network running."""
+
+    def __init__(
+        self, caller: Caller, setup: Setup, episode: Episode, warmup: int, first: bool
+    ) -> None:
+        count, self._caller, self._first = len(episode.keys), caller, first
+        self._rows = [
+            _Row(caller.policy, setup, episode.rows(r, r + 1), warmup, first and not r)
+            for r in range(count)
+        ]
+        self._stages, self._limit = Stages(setup.stages, count), 0
+
+    def run(self, slots: int) -> None:
+        rows, space = self._rows, self._rows[0].env.observation_space
+        self._limit += slots
+        while behind := [i for i, row in enumerate(rows) if row.core.slot < self._limit]:
+            empty: Any = create_empty_array(space, len(rows))
+            batch = self._stages(concatenate(space, [row.observation for row in rows], empty))
+            starts = np.array([row.start for row in rows])
+            actions = self._caller(batch, starts, lambda: np.array([row.mask() for row in rows]))
+            for index in behind:
+                rows[index].step(actions[index])
+
+    def totals(self) -> dict[str, FloatArray]:
+        return joined([row.core.totals() for row in self._rows])
+
+    def close(self) -> None:
+        for row in self._rows:
+            row.env.close()
+        if self._first and any(row.changes_reward for row in self._rows):
+            warnings.warn(
+                "wrap changes the reward, and the result ignores that: its reward is the "
+                "network's own. To score another, set the config's reward, or add a mechanism",
+                stacklevel=4,
+            )

@@ -1,12 +1,14 @@
 """The figures of merit of a run, and paired comparisons between runs."""
 
 import math
+import warnings
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from relay_env.config import Config
+from relay_env.measure.ends import end_charges, unsettled
 from relay_env.measure.intervals import (
     MARK_MEANS,
     Estimate,
@@ -16,13 +18,16 @@ from relay_env.measure.intervals import (
     with_interval,
 )
 from relay_env.measure.reliability import unreliable_figures
-from relay_env.measure.tally import DELAY_BINS
+from relay_env.measure.tally import DELAY_BINS, OWN, WEIGHT
+from relay_env.network.simulator import network_of
 from relay_env.support.arrays import FloatArray
-from relay_env.support.display import html_table
-from relay_env.support.validation import choice
+from relay_env.support.display import html_table, text_table
+from relay_env.support.validation import choice, unknown
 
 COUNTS = "seed", "slots", "replicas", "warmup", "bits", "bit_errors"
 _NEVER, _NOMINAL = Estimate(0.0, 0.0, 0.0), Estimate(1.0, 1.0, 1.0)
+_OF_LINKS = {"ber", "per", "ber_bound", "pep"}  # these hardly feel the start
+_UNDEFINED = Estimate(math.nan, math.nan, math.nan)
 _NO_EVENTS = -math.log(0.025)  # the upper end of a Poisson interval for a count of zero
 
 
@@ -66,6 +71,22 @@ class Result:
     outage: Estimate = _NEVER
     energy: Estimate = _NOMINAL
     rare_events: bool = False
+    latency: Estimate = _UNDEFINED
+    latency_p99: Estimate = _UNDEFINED
+    loss_rate: Estimate = _UNDEFINED
+    own: tuple[tuple[str, Estimate], ...] = ()  # the figures of users' mechanisms
+
+    def __getattr__(self, name: str) -> Estimate:
+        if name not in (own := dict(self.own)):
+            raise AttributeError(unknown("figure", name, [*FIGURES, *own]))
+        return own[name]
+
+    def __str__(self) -> str:
+        return text_table(self.caption, ["figure", "value"], self._rows())
+
+    def _rows(self) -> list[list[str]]:
+        figures = self.figures().items()
+        return [[name, with_interval(value)] for name, value in figures if not np.isnan(value.mean)]
 
     @property
     def unreliable(self) -> tuple[str, ...]:
@@ -73,7 +94,7 @@ class Result:
         return tuple(name for name, figure in self.figures().items() if figure.unreliable)
 
     def figures(self) -> dict[str, Estimate]:
-        return {name: getattr(self, name) for name in FIGURES}
+        return {name: getattr(self, name) for name in FIGURES} | dict(self.own)
 
     def record(self) -> dict[str, Any]:
         """One flat row: the counts, each figure with its `_low` and `_high`, and the config."""
@@ -99,11 +120,11 @@ class Result:
         )
 
     def _repr_html_(self) -> str:
-        return html_table(self.caption, ["figure", "value"], [[f, self.cell(f)] for f in FIGURES])
+        return html_table(self.caption, ["figure", "value"], self._rows())
 
     def difference(self, other: "Result", figure: str = "reward") -> Estimate:
         """This figure minus `other`'s, with an interval that pairs the replicas."""
-        figure = choice("figure for pairing", figure, _statistics(self.config))
+        figure = choice("figure for pairing", figure, _statistics(self.config, self.totals))
         return (
             self._minus(other, figure)
             .symmetric()
@@ -120,40 +141,67 @@ class Result:
         for name in ("seed", "slots", "replicas", "warmup"):
             if getattr(self, name) != getattr(other, name):
                 raise ValueError(f"paired runs need the same {name}: use relay_env.compare")
-        mine, theirs = (
-            Jackknife.of(_statistics(r.config)[figure], r.totals) for r in (self, other)
-        )
+        mine, theirs = (run._sample(figure) for run in (self, other))
         return mine.minus(theirs)
+
+    def _sample(self, figure: str) -> Jackknife:
+        """The ends of a run must not pay, so a reward is charged for any change in the backlog."""
+        totals = dict(self.totals)
+        if figure == "reward" and unsettled(totals):
+            totals["reward"] = totals["reward"] - end_charges(totals)
+            warnings.warn(
+                "a run's backlog differs between its two ends, and its reward is charged for that",
+                stacklevel=5,
+            )
+        return Jackknife.of(_statistics(self.config, totals)[figure], totals)
 
 
 FIGURES = tuple(name for name, kind in Result.__annotations__.items() if kind is Estimate)
+
+
+def _on_time(t: Totals) -> FloatArray:
+    return np.asarray(t["packets"] - t["packet_errors"] - t.get("late", 0))
 
 
 def _ratio(top: FloatArray, bottom: FloatArray) -> FloatArray:
     return np.asarray(top / bottom)
 
 
-def _statistics(config: Config) -> dict[str, Statistic]:
+def _statistics(config: Config, totals: Totals) -> dict[str, Statistic]:
+    drops = config.deadline and config.late == "drop"
+
     def per_slot(name: str) -> Statistic:
         return lambda t: _ratio(t[name], t["slots"])
 
     def delay(t: Totals) -> FloatArray:
         # Little's law counts the wait of groups still stored, which delivered delays would hide.
         # A deadline leaves none stored for long, and the wait of dropped groups is no delay.
-        delays = t["delay"].sum(-1) if config.deadline else t["stored"] - t["preloaded"]
+        delays = t["delay"].sum(-1) if drops else t["stored"] - t["preloaded"]
         return _ratio(delays, t["groups"].sum(-1))
 
-    return {
+    def latency(t: Totals) -> FloatArray:
+        waits = t["latency"] if drops else t["queued"] + t["stored"] - t["preloaded"]
+        return _ratio(waits, t["groups"].sum(-1))
+
+    def own(name: str) -> Statistic:
+        return lambda t: _ratio(t[OWN + name], t[WEIGHT + name])
+
+    more = {key[len(OWN) :]: own(key[len(OWN) :]) for key in totals if key.startswith(OWN)}
+    for name in more.keys() & {*dir(Result), *Result.__annotations__}:
+        raise ValueError(f"a mechanism's figure is called {name!r}, and a Result has that already")
+    if config.arrival_rate is not None:
+        more |= {"latency": latency, "loss_rate": lambda t: _ratio(t["lost"], t["arrived"])}
+    return more | {
         "ber": lambda t: _ratio(t["bit_errors"].sum(-1), t["packets"].sum(-1) * config.packet_bits),
         "per": lambda t: _ratio(t["packet_errors"].sum(-1), t["packets"].sum(-1)),
         "pep": lambda t: _ratio(t["pep"], t["ma_slots"] + t["bc_slots"]),
         "sum_rate": per_slot("rate"),
         "ber_bound": lambda t: t["ma_error"] / t["ma_slots"] + t["bc_error"] / t["bc_slots"],
         "delay": delay,
-        "backlog": per_slot("stored"),
+        "backlog": lambda t: _ratio(t["stored"] + t.get("queued", 0), t["slots"]),
         "parked": lambda t: _ratio(t["parked"], t["replicas"]),
         "drop_rate": lambda t: _ratio(t["dropped"], t["dropped"] + t["groups"].sum(-1)),
-        "throughput": lambda t: _ratio((t["packets"] - t["packet_errors"]).sum(-1), t["slots"]),
+        "throughput": lambda t: _ratio(_on_time(t).sum(-1), t["slots"]),
         "fairness": lambda t: (
             t["groups"].sum(-1) ** 2 / (t["groups"] ** 2).sum(-1) / config.clusters
         ),
@@ -175,6 +223,8 @@ def _counted(errors: FloatArray, trials: FloatArray, burst: int) -> Estimate:
 def _error_rates(config: Config, totals: Totals, clusters: slice, bound: float) -> list[Estimate]:
     """BER and PER. With no error counted, the upper limits are at least what `bound` implies."""
     packets, burst = totals["packets"][:, clusters].sum(1), config.users * config.antennas
+    if network_of(config).clean:
+        return [_NEVER, _NEVER]
     ber = _counted(totals["bit_errors"][:, clusters].sum(1), packets * config.packet_bits, burst)
     per = _counted(totals["packet_errors"][:, clusters].sum(1), packets, burst)
     if ber.mean == 0:
@@ -186,7 +236,7 @@ def _error_rates(config: Config, totals: Totals, clusters: slice, bound: float) 
 def _percentile(delays: FloatArray, share: float) -> Estimate:
     """Woodruff's interval: that of the distribution function at the quantile, read backwards."""
     if not delays.any():
-        return Estimate(math.nan, math.nan, math.nan)
+        return _UNDEFINED
     below = delays.cumsum(axis=1)
     distribution = below.sum(0) / below[:, -1].sum()
     at = np.searchsorted(distribution, share)
@@ -197,10 +247,11 @@ def _percentile(delays: FloatArray, share: float) -> Estimate:
 
 
 def _cluster(config: Config, totals: Totals, index: int) -> ClusterResult:
-    own = {name: totals[name][:, index] for name in ("packets", "packet_errors", "delay", "groups")}
+    own = {name: totals[name][:, index] for name in ("delay", "groups")}
+    own["good"] = _on_time(totals)[:, index]
     own |= {"slots": totals["slots"], "all": totals["groups"].sum(1)}
     statistics: list[Statistic] = [
-        lambda t: (t["packets"] - t["packet_errors"]) / t["slots"],
+        lambda t: t["good"] / t["slots"],
         lambda t: t["delay"] / t["groups"],
         lambda t: t["groups"] / t["all"],
     ]
@@ -213,20 +264,29 @@ def summarise(
 ) -> Result:
     """The result of a run, from each replica's sums."""
     delays, totals = totals["delays"], {key: totals[key] for key in totals if key != "delays"}
-    figures: dict[str, Any] = {"delay_p99": _percentile(delays, 0.99)}
-    for name, statistic in _statistics(config).items():
+    figures: dict[str, Any] = {"delay_p99": _percentile(delays[:, 0], 0.99)}
+    if config.arrival_rate is not None:
+        figures["latency_p99"] = _percentile(delays[:, 1], 0.99)
+    for name, statistic in _statistics(config, totals).items():
         sample = Jackknife.of(statistic, totals)
         if name in ("pep", "ber_bound", "drop_rate", "outage"):
             figures[name] = sample.skewed()
         else:
             most = 1 if name in ("fairness", "ma_share", "invalid_share") else np.inf
-            figures[name] = sample.symmetric(-np.inf if name == "reward" else 0, most)
+            figures[name] = sample.symmetric(
+                0 if name in FIGURES and name != "reward" else -np.inf, most
+            )
     if config.target_rate and not figures["outage"].mean:
         figures["outage"] = _counted(totals["outage"], totals["slots"], 1)
+    if "loss_rate" in figures:
+        figures["loss_rate"] = _counted(totals["lost"], totals["arrived"], 1)
     bound = float(np.nan_to_num(figures["ber_bound"].high))
     figures["ber"], figures["per"] = _error_rates(config, totals, slice(None), bound)
     doubted = unreliable_figures(config, totals, figures, rare_events)
+    if unsettled(totals):
+        doubted |= {name for name, (_, low, high) in figures.items() if low < high} - _OF_LINKS
     figures = {name: figure.marked(name in doubted) for name, figure in figures.items()}
+    figures["own"] = tuple((name, figures.pop(name)) for name in [*figures] if name not in FIGURES)
     return Result(
         rare_events=rare_events,
         config=config,

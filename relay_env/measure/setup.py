@@ -1,25 +1,32 @@
 """Which view a policy needs, and whether it would be scored as it was trained."""
 
+import dataclasses
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, TypeAlias
 
 import gymnasium as gym
 from gymnasium import spaces
 
 from relay_env.config import Config
-from relay_env.envs.compact import CompactEnv
+from relay_env.envs.compact import CompactEnv, CompactVectorEnv
 from relay_env.envs.compact_view import CompactView
 from relay_env.envs.origin import COMPACT, marked_spaces, origin_of
 from relay_env.envs.single import RelayEnv
+from relay_env.envs.vector import RelayVectorEnv
 from relay_env.measure import training_env
 from relay_env.measure.policy import PolicyLike, checked_policy
 from relay_env.measure.training_env import is_a
+from relay_env.network.simulator import Simulator
 from relay_env.scenarios import EPISODE_SLOTS
+from relay_env.support.validation import choice
 
 Wrap: TypeAlias = Callable[[Any], Any]
 
-_KINDS = "csi", "features", "full", COMPACT
+Compact: TypeAlias = bool | str | CompactView | None
+
+_KINDS = "csi", "features", "full", COMPACT, "compact-v1"
+_SCALING = "snr_db", "ma_gain_db", "bc_gain_db", "csi_beta", "rician_k", "delay_weight"
 _REMEDY = "pass the function that wrapped the training environment as wrap="
 _STATISTICS = (
     "give its statistics file to agents.load_zip(path, vecnormalize=...), or on the command line "
@@ -33,45 +40,73 @@ class Setup(NamedTuple):
     wrap: Wrap | None = None
     stages: tuple[Any, ...] = ()  # the model's own VecEnv wrappers, innermost first
 
-    def environment(self) -> Any:
-        """One environment, as `gym.make` and then `wrap` would give it."""
-        return self.wrapped(CompactEnv(self.config) if self.view else RelayEnv(self.config))
+    def bare(self, simulator: Simulator | None = None, vector: bool = False, **options: Any) -> Any:
+        """An environment as `gym.make` builds it, on `simulator` if there is one."""
+        kind: Any = [[RelayEnv, RelayVectorEnv], [CompactEnv, CompactVectorEnv]][bool(self.view)]
+        if self.view:
+            options |= {"view_version": self.view.version, "scales": self.view.scales}
+        with warnings.catch_warnings(action="ignore"):  # its doubts have been told
+            env = kind[vector](config=self.config, **options)
+        spec = gym.spec("MWMaxLinkCompact-v0" if self.view else "MWMaxLink-v0")
+        kwargs = {"config": self.config, **options}
+        env.spec = dataclasses.replace(spec, kwargs=kwargs, max_episode_steps=None)
+        env.run_on(simulator or env.simulator)
+        return env
 
-    def wrapped(self, env: RelayEnv) -> Any:
-        env.spec = gym.spec("MWMaxLinkCompact-v0" if self.view else "MWMaxLink-v0")
-        limited = gym.wrappers.TimeLimit(env, EPISODE_SLOTS)
+    def environment(self, simulator: Simulator | None = None) -> Any:
+        """One environment, as `gym.make` and then `wrap` would give it. It can be filmed."""
+        limited = gym.wrappers.TimeLimit(
+            self.bare(simulator, render_mode="rgb_array"), EPISODE_SLOTS
+        )
         wrapped = self.wrap(limited) if self.wrap else limited
         if not (isinstance(wrapped, gym.Env) or is_a(wrapped, "VecEnv")):
             raise ValueError(f"wrap must return the wrapped environment, not {wrapped!r}")
         return wrapped
 
 
+def setup_of(config: Config, compact: Compact) -> Setup:
+    """`compact` is a switch, a version such as "v1", or a view to copy."""
+    if isinstance(compact, CompactView):
+        view = compact.for_network(config)
+    elif isinstance(compact, str):
+        view = CompactView(config, int(choice("compact view", compact, ["v0", "v1"])[1]))
+    elif compact:
+        view = CompactView(config)
+    else:
+        return Setup(config)
+    return Setup(view.config, view)
+
+
 def setup_for(
-    policy: PolicyLike, config: Config, wrap: Wrap | None = None, compact: bool | None = None
+    policy: PolicyLike, config: Config, wrap: Wrap | None = None, compact: Compact = None
 ) -> Setup:
     """Raises, or warns, if the policy was trained on something that the result would lack."""
     policy = checked_policy(policy)
     if wrap is not None and not callable(wrap):
         raise ValueError(f"wrap must be a function of an environment, not {wrap!r}")
-    named = getattr(policy, "observation", None)
-    kind = (
-        COMPACT
-        if compact and not hasattr(policy, "reads")
-        else named
-        if isinstance(named, str)
-        else None
-    )
-    space = getattr(policy, "observation_space", None)
+    named, origin = getattr(policy, "observation", None), origin_of(policy)
+    kind = named if isinstance(named, str) else None
+    kind = COMPACT if compact and not hasattr(policy, "reads") else kind
+    known = kind or origin.get("view")
+
+    def build(kind: str) -> Setup:
+        if not kind.startswith(COMPACT):
+            return Setup(config.replace(observation=kind), None, wrap)
+        own: Compact = compact if compact is not True else None
+        version = origin.get("view_version", int(kind != COMPACT))
+        view = own or CompactView(config, version, origin.get("scales"))
+        return setup_of(config, view)._replace(wrap=wrap)
+
     is_model = training_env.is_model(policy)
+    space = getattr(policy, "observation_space", None)
     if not (is_model or (kind is None and isinstance(space, spaces.Dict))):
-        return _setup(config, kind or config.observation, wrap)
-    known = kind or origin_of(policy).get("view")
+        return build(kind or config.observation)
     kinds = [known] if known else dict.fromkeys([config.observation, *_KINDS])
-    setup = _fitting(
-        policy, [k for k in kinds if k != COMPACT or compact is not False], config, wrap
-    )
+    setup = _fitting(policy, (build(k) for k in kinds if compact is not False or COMPACT not in k))
     if is_model:
         _check_training(policy, setup)
+    if setup.view and origin and not isinstance(compact, CompactView):
+        _check_scales(origin["config"], setup.view)
     return setup
 
 
@@ -80,36 +115,28 @@ def config_for(policy: PolicyLike, config: Config) -> Config:
     return setup_for(policy, config).config
 
 
-def _setup(config: Config, kind: str, wrap: Wrap | None) -> Setup:
-    if kind == COMPACT:
-        view = CompactView(config)
-        return Setup(view.config, view, wrap)
-    return Setup(config.replace(observation=kind), None, wrap)
-
-
 def _outline(space: Any) -> Any:
     if isinstance(space, spaces.Dict):
         return {key: _outline(space[key]) for key in sorted(space)}
     return space if isinstance(space, spaces.Discrete | spaces.MultiDiscrete) else space.shape
 
 
-def _fitting(policy: Any, kinds: list[str], config: Config, wrap: Wrap | None) -> Setup:
-    """The first of `kinds` that gives the policy's two spaces."""
+def _fitting(policy: Any, setups: Iterable[Setup]) -> Setup:
+    """The first of `setups` that gives the policy's two spaces."""
     stages, misfits = tuple(training_env.stages_of(policy)), []
-    for kind in kinds:
-        setup = _setup(config, kind, wrap)._replace(stages=stages)
+    for setup in (setup._replace(stages=stages) for setup in setups):
         observations, actions = setup.view.spaces() if setup.view else marked_spaces(setup.config)
-        if wrap:
+        if setup.wrap:
             try:
                 env = setup.environment()
             except (KeyError, TypeError, AssertionError, IndexError, AttributeError) as error:
                 misfits.append(
-                    f"wrap failed on the {kind} view with {error!r}. It gets a Gymnasium "
+                    f"wrap failed with {error!r}. It gets a Gymnasium "
                     "environment, so for a VecEnv wrapper put that in a DummyVecEnv first"
                 )
                 continue
             observations, actions = env.observation_space, env.action_space
-            setup = setup._replace(stages=()) if is_a(env, "VecEnv") else setup
+            setup = setup._replace(stages=_left_to_apply(stages, env))
         stacks = (s.venv for s in setup.stages if is_a(s, "VecFrameStack"))
         needed = _outline(next(stacks, policy).observation_space)
         own_actions = getattr(policy, "action_space", actions)
@@ -122,41 +149,60 @@ def _fitting(policy: Any, kinds: list[str], config: Config, wrap: Wrap | None) -
     problem = misfits[0] if misfits else "it was trained on the compact view"
     raise ValueError(
         f"the model does not fit this network: {problem}. Use the config that it was trained on, "
-        f"and if that was wrapped, {_REMEDY}"
+        f"and if that was wrapped, {_REMEDY}. relay_env.Trial scores any set-up"
     )
 
 
+def _left_to_apply(stages: tuple[Any, ...], env: Any) -> tuple[Any, ...]:
+    """Those that `wrap` lacks. They can only come after it."""
+    layers = list(training_env.layers_of(env))
+    given = [any(type(layer) is type(stage) for layer in layers) for stage in stages]
+    if given != sorted(given, reverse=True):
+        raise ValueError(
+            f"the model has {' inside '.join(type(stage).__name__ for stage in stages)}, and wrap "
+            "gives only the outer one. Let wrap give all of them or none"
+        )
+    return stages[sum(given) :]
+
+
+def _check_scales(trained: dict[str, Any], view: CompactView) -> None:
+    fields = {key: trained.get(key, Config.model_fields[key].default) for key in _SCALING}
+    now = view.config.changes()
+    moved = {
+        k: v for k, v in fields.items() if trained.get(k) != now.get(k) and k not in view.scales
+    }
+    if moved:
+        warnings.warn(
+            f"the model was trained with {moved}. It does not keep those scales of the compact "
+            f"view: they are measured anew. To pin them, pass compact=CompactView(config, "
+            f"{view.version}, scales={moved})",
+            stacklevel=4,
+        )
+
+
 def _check_training(model: Any, setup: Setup) -> None:
-    """A sure misfit raises. One that may be harmless warns."""
-    used = training_env.training_wrappers(model)
+    """A sure misfit raises. One that may be harmless warns, and so does what cannot be known."""
+    own, used = training_env.training_layers(model), training_env.training_wrappers(model)
     layers = list(training_env.layers_of(setup.environment())) if setup.wrap else []
     given = training_env.telling_names(layers)
-    normalised = setup.stages or any(is_a(layer, "VecNormalize") for layer in layers)
-    seen = None if setup.wrap or setup.stages else training_env.last_observation(model)
-    altered = seen is not None and not _untouched(model, setup, seen)
-    if training_env.lost_its_statistics(model) and not normalised:
-        problem = f"the model was trained under VecNormalize: {_STATISTICS}. Otherwise {_REMEDY}"
-    elif missing := [name for name in used if name not in given]:
+    normalisers = [x for x in (*setup.stages, *layers) if is_a(x, "VecNormalize")]
+    if training_env.lost_its_statistics(model) and not normalisers:
+        raise ValueError(f"the model was trained under VecNormalize: {_STATISTICS}")
+    if getattr(model, "num_timesteps", 0) and any(map(training_env.is_fresh, setup.stages)):
+        raise ValueError(f"the model's VecNormalize is new, and lacks statistics: {_STATISTICS}")
+    if missing := [name for name in used if name not in given]:
         problem = f"the model was trained under {', '.join(missing)}: {_REMEDY}"
-    elif altered:
+        if any(isinstance(x, gym.ObservationWrapper) and type(x).__name__ in missing for x in own):
+            raise ValueError(problem)
+    elif not training_env.has_its_training_env(model):
+        names = [type(x).__name__ for x in setup.stages] + given
         problem = (
-            "the last observation that the model saw in training is none that the network gives. "
-            f"If it was wrapped, {_REMEDY}. If it was under VecNormalize, {_STATISTICS}"
+            "what stood between this model and the network in training cannot be known. It is "
+            f"assumed to be {', '.join(names) or 'nothing: no wrapper, no VecNormalize'}"
         )
-    elif given and getattr(model, "env", None) is not None and (extra := {*given} - {*used}):
+    elif extra := {*given} - {*used}:
         problem = f"wrap adds {', '.join(sorted(extra))}, which the model's own environment lacks"
     else:
         return
-    if altered:
-        raise ValueError(problem)
-    warnings.warn(f"{problem}. Unless that changed nothing, this score is wrong", stacklevel=4)
-
-
-def _untouched(model: Any, setup: Setup, seen: Any) -> bool:
-    if setup.view:
-        return setup.view.could_show(seen)
-    try:
-        trained, sure = Config(**origin_of(model)["config"]), True
-    except (KeyError, ValueError):
-        trained, sure = setup.config, False
-    return training_env.looks_untouched(trained, seen, sure)
+    advice = "If the set-ups differ, this score is wrong: run your own loop in relay_env.Trial"
+    warnings.warn(f"{problem}. {advice}", stacklevel=4)

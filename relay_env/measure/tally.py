@@ -8,6 +8,7 @@ from relay_env.config import Config
 from relay_env.kernels.compiler import BriefKernel, inlined
 from relay_env.kernels.launcher import Launcher
 from relay_env.network.constants import MA
+from relay_env.network.hooks import Figures
 from relay_env.support.arrays import Array, FloatArray, IntArray
 
 # A delay counts in the first bin that is not below it: exact to 256 slots, then in steps of 2%.
@@ -20,8 +21,10 @@ LINK_SUMS = (
 _PER_REPLICA = (
     *("slots", "reward", "rate", "stored", "preloaded", "dropped", "invalid_action"),
     *("ma_slots", "bc_slots", "energy", "count_squares", *LINK_SUMS),
+    *("queued", "arrived", "lost", "latency"),
 )
-_PER_CLUSTER = "groups", "packets", "packet_errors", "bit_errors", "delay"
+_PER_CLUSTER = "groups", "packets", "packet_errors", "bit_errors", "delay", "late"
+OWN, WEIGHT = "own ", "weight "  # before the name of a mechanism's figure
 
 
 class Tally:
@@ -30,12 +33,16 @@ class Tally:
         self._sums = (
             np.zeros(replicas, [(name, "f8") for name in _PER_REPLICA]),
             np.zeros((replicas, config.clusters), [(name, "f8") for name in _PER_CLUSTER]),
-            np.zeros((replicas, len(DELAY_BINS))),
+            np.zeros((replicas, 2, len(DELAY_BINS))),
         )
+        self._own: dict[str, Any] = {}
 
-    def add(self, outcomes: Array, rewards: FloatArray) -> None:
+    def add(self, outcomes: Array, rewards: FloatArray, own: Figures | None = None) -> None:
         """Count one slot of every replica."""
         self._launch(_add, outcomes, rewards, DELAY_BINS, *self._sums)
+        for name, pair in own.items() if own else ():
+            for key, part in zip((OWN + name, WEIGHT + name), pair, strict=True):
+                self._own[key] = self._own.get(key, 0) + part
 
     def add_weighted(
         self, rows: IntArray, outcomes: Array, earned: FloatArray, weights: FloatArray
@@ -44,9 +51,9 @@ class Tally:
         self._launch(_add_weighted, rows, outcomes, earned, weights, self._sums[0])
 
     def totals(self) -> dict[str, FloatArray]:
-        """[replica], [replica, cluster] or, for "delays", [replica, bin]."""
+        """[replica], [replica, cluster] or, for "delays", [replica, delay | latency, bin]."""
         replicas, clusters, delays = self._sums
-        totals = {name: replicas[name] for name in _PER_REPLICA}
+        totals = {name: replicas[name] for name in _PER_REPLICA} | self._own
         return totals | {name: clusters[name] for name in _PER_CLUSTER} | {"delays": delays}
 
 
@@ -103,7 +110,10 @@ def _add(
         sums.preloaded += outcome.preloaded
         sums.dropped += outcome.dropped
         sums.invalid_action += outcome.invalid_action
-        if not (outcome.invalid_action or outcome.outage):
+        sums.queued += outcome.queued
+        sums.arrived += outcome.arrived
+        sums.lost += outcome.lost
+        if outcome.moved:
             sums.ma_slots += outcome.mode == MA
             sums.bc_slots += outcome.mode != MA
         if outcome.packets:
@@ -113,7 +123,10 @@ def _add(
             cluster.packet_errors += outcome.packet_errors
             cluster.bit_errors += outcome.bit_errors
             cluster.delay += outcome.delay
-            at = min(outcome.delay, 256)
-            while bins[at] < outcome.delay:  # the last bin is past the longest episode
-                at += 1
-            delays[row, at] += 1
+            cluster.late += outcome.late * (outcome.packets - outcome.packet_errors)
+            sums.latency += outcome.latency
+            for kind, slots in enumerate((outcome.delay, outcome.latency)):
+                at = min(slots, 256)
+                while bins[at] < slots:  # the last bin is past the longest episode
+                    at += 1
+                delays[row, kind, at] += 1

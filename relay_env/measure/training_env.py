@@ -1,20 +1,12 @@
-"""What stood between a Stable-Baselines3 model and the network in training, as far as it shows.
+"""The wrappers around a Stable-Baselines3 model's environment, known by their classes' names."""
 
-Nothing here imports Stable-Baselines3: its classes are known by their names and attributes.
-"""
-
+import copy
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
-
-from relay_env.config import Config
-from relay_env.link import phy
-from relay_env.network.draws.sampling import independent_slots
-from relay_env.network.observation import channel_views
-from relay_env.support.arrays import Observation
 
 # Wrappers that change neither what a policy sees nor what its actions mean.
 _HARMLESS = {
@@ -23,7 +15,8 @@ _HARMLESS = {
     *("ClipReward", "ActionMasker", "DataCollector", "VecMonitor", "VecCheckNan"),
     "VecVideoRecorder",
 }
-STAGES = "VecNormalize", "VecFrameStack"  # those that `evaluate` finds and applies itself
+STAGES = "VecNormalize", "VecFrameStack"  # those that `evaluate` applies itself
+_SWITCHES = {"NormalizeObservation": "update_running_mean", "VecNormalize": "training"}
 
 
 def is_model(policy: Any) -> bool:
@@ -46,9 +39,9 @@ def layers_of(env: Any) -> Iterator[Any]:
 
 
 def training_layers(model: Any) -> list[Any]:
-    env = getattr(model, "env", None)
+    env = getattr(model, "env", None) if is_model(model) else None
     layers = list(layers_of(env)) if env is not None else []
-    normaliser = getattr(model, "_vec_normalize_env", None)
+    normaliser = getattr(model, "get_vec_normalize_env", lambda: None)()
     if normaliser is not None and not any(layer is normaliser for layer in layers):
         layers.insert(0, normaliser)
     return layers
@@ -85,57 +78,65 @@ def training_wrappers(model: Any) -> list[str]:
     return names
 
 
+def has_its_training_env(model: Any) -> bool:
+    """A model takes its space from the environment that it is built on. Loading gives it a copy."""
+    env = getattr(model, "env", None)
+    if env is None:
+        return False
+    space = getattr(model, "observation_space", None)
+    return space is env.observation_space
+
+
 def lost_its_statistics(model: Any) -> bool:
-    """Whether it learned under a VecNormalize that it no longer has.
-
-    On-policy models keep an original observation only then. Off-policy ones always keep one.
-    """
-    if any(is_a(stage, "VecNormalize") for stage in stages_of(model)):
-        return False
-    if hasattr(model, "replay_buffer"):
-        last = getattr(model, "_last_obs", None)
-        return last is not None and _first(last) not in model.observation_space
-    return getattr(model, "_last_original_obs", None) is not None
+    """An on-policy model keeps an original observation only under a VecNormalize."""
+    kept = getattr(model, "_last_original_obs", None) is not None
+    return kept and not hasattr(model, "replay_buffer")
 
 
-def last_observation(model: Any) -> Any:
-    """One that the model saw in training, if it still has one."""
-    last = getattr(model, "_last_obs", None)
-    return None if last is None else _first(last)
+def is_fresh(normaliser: Any) -> bool:
+    own = getattr(normaliser, "obs_rms", {})
+    parts = [*own.values()] if isinstance(own, dict) else [own]
+    return bool(parts) and all(part.count < 1 for part in parts)
 
 
-def _first(batch: Any) -> Any:
-    return {key: value[0] for key, value in batch.items()} if isinstance(batch, dict) else batch[0]
+def freeze(policy: Any, env: Any) -> None:
+    """Running statistics in `env` must be those that training ended with."""
+    for layer in layers_of(env):
+        for name, switch in _SWITCHES.items():
+            if is_a(layer, name) and hasattr(layer, "obs_rms"):
+                trained = (own for own in training_layers(policy) if is_a(own, name))
+                chosen = not (getattr(layer, switch) or is_fresh(layer))
+                if is_fresh(source := layer if chosen else next(trained, layer)):
+                    raise ValueError(
+                        f"wrap makes a new {name}, which lacks the statistics of training: set its "
+                        "obs_rms to the one that training ended with"
+                    )
+                layer.obs_rms = copy.deepcopy(source.obs_rms)
+                setattr(layer, switch, False)
 
 
-def looks_untouched(config: Config, seen: Observation, config_is_sure: bool) -> bool:
-    """Whether the network could have given this observation."""
-    groups, ages = seen["buffer"] * config.depth, seen["age"].reshape(config.buffers, -1)
-    mask = np.repeat([groups < config.depth - 0.5, groups > 0.5], config.links // config.buffers)
-    if not (
-        np.allclose(groups, (ages > 0).sum(axis=1), atol=1e-3)
-        and (ages % 1 == 0).all()
-        and (seen["distance"] >= 0).all()
-        and np.array_equal(seen["action_mask"][: len(mask)], mask)
-    ):
-        return False
-    if not config_is_sure or config.trace is not None:
-        return True
-    if "csi_ma" in seen:
-        distances = phy.min_distance(channel_views(seen, config).ma, config.modulation).ravel()
-        if not np.allclose(distances, seen["distance"][: config.links], rtol=0.01, atol=1e-4):
-            return False
-    usual = _typical(config, next(independent_slots(config, None)))
-    own = _typical(config, seen)
-    return all(usual[key].min() / 2 <= own[key] <= usual[key].max() * 2 for key in own)
+class Stages:
+    """A model's `VecNormalize`, frozen, and its `VecFrameStack`, for rows of our own."""
+
+    def __init__(self, wrappers: tuple[Any, ...], rows: int) -> None:
+        self._steps: list[Callable[[Any], Any]] = [
+            _stacker(w, rows) if is_a(w, "VecFrameStack") else w.normalize_obs for w in wrappers
+        ]
+
+    def __call__(self, batch: Any) -> Any:
+        for step in self._steps:
+            batch = step(batch)
+        return batch
 
 
-def _typical(config: Config, observation: Observation) -> Observation:
-    """Positive figures that vary little from one observation to the next."""
-    figures = {"distance": observation["distance"]}
-    if "link_reward" in observation and config.reward == "sum_rate":
-        figures["rate"] = observation["link_reward"]
-    if "link_reward" in observation and config.reward in ("ber", "pep"):
-        nearest = phy.pairwise_error(observation["distance"], config.energy_per_antenna)
-        figures["error"] = (1e-20 - observation["link_reward"]) / (1e-20 + nearest)
-    return {key: np.median(values, axis=-1) for key, values in figures.items()}
+def _stacker(wrapper: Any, rows: int) -> Callable[[Any], Any]:
+    """A stack that starts with zeros, as a reset leaves it."""
+
+    def order(stack: Any) -> Any:
+        if parts := getattr(stack, "sub_stacked_observations", None):
+            return {key: order(part) for key, part in parts.items()}
+        return "first" if stack.channels_first else "last"
+
+    own = wrapper.stacked_obs
+    stack = type(own)(rows, own.n_stack, wrapper.venv.observation_space, order(own))
+    return lambda batch: stack.update(batch, np.zeros(rows, bool), [{}] * rows)[0]

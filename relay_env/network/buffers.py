@@ -6,7 +6,7 @@ import numpy as np
 
 from relay_env.kernels.compiler import BriefKernel, inlined
 from relay_env.kernels.launcher import Launcher
-from relay_env.support.arrays import FloatArray, IntArray
+from relay_env.support.arrays import Array, FloatArray, IntArray
 
 PRELOADED = -1  # the slot of birth of a group that the episode starts with
 SENT, STORED = 0, 1
@@ -45,6 +45,14 @@ def restart(buffers: Buffers, groups: int) -> None:
     buffers.words[:, :, :groups] = 0
     buffers.error.fill(1)  # a preloaded group earns no goodput
     buffers.service.fill(1)
+
+
+def held(buffers: Buffers) -> Array:
+    """[row, buffer, place]: whether a group lies there."""
+    depth = buffers.born.shape[2]
+    return np.asarray(
+        (np.arange(depth) - buffers.head[..., None]) % depth < buffers.level[..., None]
+    )
 
 
 @inlined

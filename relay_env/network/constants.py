@@ -9,6 +9,7 @@ from relay_env.link.hop import Hop
 
 MA, BC = 0, 1
 SEND, MOVE, CLOSE = range(3)  # the stages of a slot
+RESEND = -1  # SEND, with each row in the slot of birth of its first place
 OUTAGE_ERROR, OUTAGE_PEP = 0.5, 0.75  # an outage counts as the worst that a link can be
 LARGEST = 1e15  # the bound of the observation space, where the model has none
 

@@ -10,7 +10,14 @@ from relay_env.channels.layout import channel_shapes
 from relay_env.config import Config
 from relay_env.network.actions import Actions
 from relay_env.network.constants import LARGEST
-from relay_env.network.mechanism import Mechanism, built_in, mechanisms_of
+from relay_env.network.mechanism import (
+    Assumption,
+    Mechanism,
+    built_in,
+    hops_can_fail,
+    in_the_way,
+    mechanisms_of,
+)
 from relay_env.support.arrays import Array, ComplexArray, FloatArray, IntArray, Observation
 from relay_env.support.validation import choice
 
@@ -72,7 +79,11 @@ def shown_keys(config: Config) -> list[Shown]:
 
 def optional_keys(config: Config) -> tuple[str, ...]:
     """The costly keys that the config's kind of observation holds."""
-    extra = (key for mechanism in built_in(config) for key in mechanism.extra_keys)
+    extra = [key for mechanism in built_in(config) for key in mechanism.extra_keys]
+    foreseen = (
+        config.mechanisms and hops_can_fail(config) and not in_the_way(config, [Assumption.CHANCES])
+    )
+    extra += ["link_success"] * bool(foreseen or (config.offers_idle and config.target_rate))
     csi, features = ("csi_ma", "csi_bc"), ("link_reward", *extra)
     packets = ("link_success", "intact") if config.reward == "goodput" else ()
     full = *csi, *features, "expected_reward", *packets

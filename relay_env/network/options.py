@@ -34,6 +34,8 @@ class Options(NamedTuple):
         scores = np.ascontiguousarray(np.reshape(scores, self.action.shape), np.float64)
         chosen = np.empty(len(scores), np.int64)
         _LAUNCH(_best_options, scores, self.valid.view(np.int8), self.action, chosen)
+        if chosen.min() < 0:
+            raise ValueError("the scheduler gave a valid action a score of NaN")
         return chosen
 
     def of(self, per_action: Array) -> Array:
@@ -113,9 +115,10 @@ def _best_options(
 ) -> None:
     options = 2 * action.shape[2]
     for row in range(len(out)):
-        best, most = row * options, -np.inf
+        best, most, broken = row * options, -np.inf, False
         for at in range(best, best + options):
-            own = item(scores, at) if item(scores, at) > _LOWEST else _LOWEST  # even for a NaN
+            own = item(scores, at) if item(scores, at) > _LOWEST else _LOWEST
+            broken |= item(scores, at) != item(scores, at) and item(valid, at) != 0
             own = own if item(valid, at) else -np.inf
             best, most = at if own > most else best, own if own > most else most
-        out[row] = item(action, best)
+        out[row] = -1 if broken else item(action, best)

@@ -116,6 +116,9 @@ class Simulator:
         """Whether the episode cannot go on: in practice, at the end of a trace."""
         return self.slot >= self._last_slot
 
+    def allow_change(self) -> None:
+        """Raises if the environment must keep to this network."""
+
     def reset(self, episode: Episode) -> Observation:
         """Start an episode."""
         if episode.keys.shape != (self.rows, 2):

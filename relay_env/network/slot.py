@@ -14,7 +14,7 @@ from relay_env.link.hop import BLOCK, SIDE, propagate, rate, real_form, word_bit
 from relay_env.link.receivers.interface import detect, error_and_distance, link_error
 from relay_env.network.actions import decode
 from relay_env.network.buffers import SENT, STORED, Buffers, place_of
-from relay_env.network.constants import CLOSE, MA, MOVE, Network, Phase, channel_start
+from relay_env.network.constants import CLOSE, MA, MOVE, RESEND, Network, Phase, channel_start
 from relay_env.network.transition import buffer_of, close, move
 from relay_env.support.arrays import Array, FloatArray, IntArray
 
@@ -235,7 +235,7 @@ def play_slot(
 
     An MA writes into the buffer's first free place, which `move` then claims.
     """
-    sending, (_, slot, _) = 2 * network.clusters * network.relays * len(energies), counter
+    sending, (stream, slot, number) = 2 * network.clusters * network.relays * len(energies), counter
     ma, bc, scratch = plain(ma), plain(bc), simd.stack(np.float32, _MATRIX_ROWS, SIDE)
     for row in range(start, stop):
         if row + 1 < stop:
@@ -252,7 +252,8 @@ def play_slot(
                 outcome.packets = outcome.mode * network.users * bc.hop.streams // network.span
             elif outcome.mode == MA:
                 matrices = _held(network, scratch)
-                error = _multiple_access(network, ma, matrices, keys[row], counter, group, outcome)
+                at = stream, buffers.born[row, 0, 0] if network.stages == RESEND else slot, number
+                error = _multiple_access(network, ma, matrices, keys[row], at, group, outcome)
             else:
                 for user in range(2 - network.users, 2):  # one-way, only the second user listens
                     matrices = _held(network, scratch[2 * SIDE * (user + network.users - 2) :])

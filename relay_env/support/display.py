@@ -29,6 +29,12 @@ def html_table(caption: str, header: Sequence[str], rows: Iterable[Sequence[str]
     return f"<table><caption>{html.escape(caption)}</caption>{lines}</table>"
 
 
+def text_table(caption: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    lines = [header, *rows]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return "\n".join([*("  ".join(map(str.ljust, row, widths)).rstrip() for row in lines), caption])
+
+
 def in_notebook() -> bool:
     shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
     return hasattr(shell, "kernel")

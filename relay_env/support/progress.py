@@ -2,13 +2,10 @@
 
 import contextlib
 import sys
-import time
 from collections.abc import Callable, Iterator
+from typing import Any
 
 from relay_env.support.display import in_notebook
-
-_SECONDS_BETWEEN_LINES = 10
-_SECONDS_BETWEEN_UPDATES = 1  # in a notebook, where a shorter job shows nothing
 
 
 def is_watched() -> bool:
@@ -17,48 +14,20 @@ def is_watched() -> bool:
 
 
 @contextlib.contextmanager
-def progress_bar(label: str, total: int, shown: bool = True) -> Iterator[Callable[[int], None]]:
-    """Yields `advance(amount)`. A terminal gets a bar, and a log file a line now and then."""
+def progress_bar(label: str, total: int, shown: bool = True) -> Iterator[Callable[[int], Any]]:
+    """Yields `advance(amount)`. A short job shows nothing, and a log gets a line now and then."""
     if not shown:
         yield lambda _: None
         return
-    with (_in_a_cell if in_notebook() else _on_a_console)(label, total) as advance:
-        yield advance
+    from tqdm import tqdm  # slow to import
 
-
-@contextlib.contextmanager
-def _in_a_cell(label: str, total: int) -> Iterator[Callable[[int], None]]:
-    """One line that rewrites itself, which needs no widgets."""
-    done, last_update, line = 0, time.monotonic(), ""
-
-    def advance(amount: int) -> None:
-        nonlocal done, last_update, line
-        done += amount
-        if time.monotonic() - last_update > _SECONDS_BETWEEN_UPDATES:
-            line, last_update = f"{label}: {100 * done // total}%", time.monotonic()
-            print(f"\r{line}", end="", flush=True)
-
-    yield advance
-    if line:
-        print(f"\r{label}: done")
-
-
-@contextlib.contextmanager
-def _on_a_console(label: str, total: int) -> Iterator[Callable[[int], None]]:
-    from rich.console import Console  # slow to import
-    from rich.markup import escape
-    from rich.progress import Progress
-
-    console = Console(stderr=True)
-    live = console.is_terminal
-    with Progress(console=console, transient=True, disable=not live) as display:
-        task, last_line = display.add_task(escape(label), total=total), time.monotonic()
-
-        def advance(amount: int) -> None:
-            nonlocal last_line
-            display.advance(task, amount)
-            if not live and time.monotonic() - last_line > _SECONDS_BETWEEN_LINES:
-                console.print(f"{label}: {display.tasks[0].percentage:.0f}%", markup=False)
-                last_line = time.monotonic()
-
-        yield advance
+    pause, form = (0.5, "{l_bar}{bar}| {remaining} left") if is_watched() else (10, "{l_bar}\n")
+    stream = sys.stdout if in_notebook() else sys.stderr
+    timing: dict[str, Any] = {
+        "mininterval": pause,
+        "maxinterval": 60,
+        "delay": pause,
+        "leave": False,
+    }
+    with tqdm(desc=label, total=total, file=stream, bar_format=form, **timing) as bar:
+        yield bar.update

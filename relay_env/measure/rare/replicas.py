@@ -15,21 +15,24 @@ import numpy as np
 
 from relay_env.channels.seeding import Episode
 from relay_env.config import Config
-from relay_env.measure.policy import Fork, PolicyLike
+from relay_env.measure.policy import Caller
 from relay_env.measure.rare.bias import Bias
+from relay_env.measure.rare.questions import Fork, Questioner
 from relay_env.measure.replicas import Replicas
 from relay_env.measure.setup import Setup
 from relay_env.measure.tally import LINK_SUMS, Tally
 from relay_env.measure.training_env import is_a
 from relay_env.network.draws.hindsight import why_channels_have_memory
 from relay_env.network.draws.weak_links import MOST_LINKS
+from relay_env.network.mechanism import Assumption, in_the_way
 from relay_env.network.rewards import REWARDS
-from relay_env.network.simulator import Simulator, checked_actions
+from relay_env.network.simulator import Simulator
 from relay_env.support.arrays import Array, FloatArray, IntArray
 
 GROUPS = 32
 _RARE_STATES = 1e-3  # the share of ordinary slots, at most, that the rare states take
 _FORGETTING = 0.98  # in each slot of the warm-up, so that its start does not count
+_NEEDS = Assumption.BUFFERS, Assumption.MASKS, Assumption.HOPS, Assumption.CSI, Assumption.CHARGES
 _RARE_REWARDS = "ber", "pep", "outage"
 
 
@@ -61,6 +64,10 @@ def check_rare_events(setup: Setup) -> None:
         "a frame stack remembers earlier channels": any(
             is_a(s, "VecFrameStack") for s in setup.stages
         ),
+        in_the_way(config, _NEEDS): in_the_way(config, _NEEDS),
+        "it cannot ask the user's mechanisms about slots that never happen": config.mechanisms,
+        "destination_positions makes a link's users unlike": not config.users_alike,
+        "its states are those of a scheduler that is never idle": config.offers_idle,
         f"it takes at most {MOST_LINKS:,} links": config.links > MOST_LINKS,
         "with reciprocal channels and csi_beta, the two modes' errors are tied": (
             config.reciprocal and config.csi_beta
@@ -85,10 +92,12 @@ def _what_is_weak(config: Config, reads: object) -> str:
 
 
 class RareReplicas(Replicas):
+    skims = False  # the first question needs whole buffers
+
     def __init__(
-        self, policy: PolicyLike, setup: Setup, episode: Episode, threads: int, deterministic: bool
+        self, caller: Caller, setup: Setup, episode: Episode, warmup: int, threads: int
     ) -> None:
-        super().__init__(policy, setup, episode, threads, deterministic)
+        super().__init__(Questioner(caller, setup, episode), setup, episode, warmup, threads)
         self._config, rows = setup.config, len(episode.keys)
         self._groups = np.arange(rows) * min(GROUPS, rows) // rows
         by = _what_is_weak(setup.config, self._reads)
@@ -101,22 +110,20 @@ class RareReplicas(Replicas):
         self._counts = np.zeros((4, most + 1))  # of states, by each of their `_margins`
         self._excursions: _States | None = None
 
-    def run(self, slots: int, measure: bool) -> None:
+    def run(self, slots: int) -> None:
+        simulator = self._simulator
         for _ in range(slots):
-            if not measure:
-                super().run(1, measure)
+            if simulator.slot < simulator.warmup:
+                super().run(1)
                 self._counts *= _FORGETTING
                 margins = self._margins(self._simulator.buffers.level)
                 np.add.at(self._counts, (np.arange(4), margins), 1)
                 continue
-            fork = self._caller.fork(len(self._groups))
+            fork = self._caller.fork()
             actions = self._choose(self._observation, self._caller)
-            actions = checked_actions(actions, len(self._groups), self._config.actions)
             self._probe(actions, fork)
-            self._observation, rewards, outcomes = self._simulator.play(actions)
-            self._start = self._not_start
-            self._tally.add(outcomes, rewards)
-            self._penalties += outcomes["penalty"]
+            self._penalties += simulator.send(actions)["penalty"]
+            self._observation, self._start = simulator.next_slot(), self._not_start
 
     def _valid(self, levels: IntArray) -> Array:
         """[row, mode, link]."""
@@ -181,7 +188,6 @@ class RareReplicas(Replicas):
             getattr(copy.buffers, name)[...] = getattr(states, name)
         copy.slot, memory = self._simulator.slot, states.memory.copy()
         answers = self._choose(copy.take_channels(), partial(fork.ask, states.row, memory))
-        answers = checked_actions(answers, len(actions), config.actions)
         outcomes = copy.send(answers)
         earned = (
             REWARDS[config.reward].earned(outcomes)
@@ -211,6 +217,8 @@ class RareReplicas(Replicas):
         return np.stack([valid & chosen for chosen in sets], axis=1)
 
     def totals(self) -> dict[str, FloatArray]:
+        if not self._caller.is_steady():
+            raise ValueError("rare_events: the policy has memory that its first answers hid")
         totals, weighted = super().totals(), self._weighted.totals()
         rare_reward = self._config.reward in _RARE_REWARDS
         totals |= {

@@ -1,0 +1,118 @@
+"""PPO for the `links` agent.
+
+Most of the noise in its advantages is luck: whether groups arrived, and whether a hop succeeded.
+Each has a known mean, so the critic learns what it is worth, and that is taken out.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from agents.links.network import Inputs, LinkNetwork, Reader
+from agents.record import Record
+from relay_env import Config
+from relay_env.channels.seeding import Domain, Episode, replica_keys
+from relay_env.mechanisms.traffic import arrival_rates
+from relay_env.network.simulator import Simulator
+from relay_env.support.arrays import Array, Observation
+
+_CLIP, _CRITIC_WEIGHT = 0.2, 0.5
+
+
+def network_for(config: Config, width: int) -> tuple[Reader, LinkNetwork]:
+    reader = Reader(config)
+    simulator = Simulator(config.replace(observation=reader.observation), 1, 1, reader.reads)
+    example = simulator.reset(Episode(replica_keys(0, 1), Domain.CALIBRATION))
+    return reader, LinkNetwork(reader(example), width)
+
+
+class LinkLearner:
+    def __init__(self, about: Record) -> None:
+        self._about, config, settings = about, about.config, about.settings
+        self._reader, self.policy = network_for(config, settings.width)
+        self.optimizer = torch.optim.Adam(self.policy.parameters(), betas=(0.9, 0.99), fused=True)
+        self._simulator = Simulator(config, settings.envs, 1, self._reader.reads, bits=False)
+        self._load = float(arrival_rates(config).sum())
+        self._chance_is_known = self._simulator.model[0].clean and not config.mechanisms
+
+    def learn_stage(self, stage: int, advance: Callable[[int], None]) -> None:
+        """One long episode. It depends on the seed, its number and the checkpoint alone."""
+        settings, simulator = self._about.settings, self._simulator
+        self._rng = np.random.default_rng([self._about.seed, stage])
+        rollouts = settings.stage_steps // (settings.envs * settings.rollout)
+        keys = replica_keys(self._about.seed, settings.envs)
+        episode = Episode(keys, Domain.TRAINING, stage * rollouts, rollouts * settings.rollout)
+        batch = simulator.reset(episode)
+        for rollout in range(rollouts):
+            if simulator.exhausted:  # the end of a trace
+                batch = simulator.reset(episode._replace(number=episode.number + rollout))
+            left = 1 - (stage * rollouts + rollout) / (settings.stages * rollouts)
+            batch, played = self._play(batch)
+            self._fit(*played, left)
+            advance(settings.envs * settings.rollout)
+
+    def _luck(self, inputs: Inputs, actions: Array, outcome: Array) -> Array:
+        """[row, 3]: the surprise in the arrivals, in an MA, and in a BC."""
+        luck, rows = np.zeros((len(actions), 3), np.float32), np.arange(len(actions))
+        luck[:, 0] = outcome["arrived"] - self._load
+        if self._chance_is_known:
+            chances = inputs.links[:, 0].flatten(1).numpy()
+            surprise = outcome["moved"] - chances[rows, actions % chances.shape[1]]
+            luck[rows, 1 + outcome["mode"]] = surprise * ~outcome["idle"]
+        return luck
+
+    @torch.no_grad()
+    def _play(self, batch: Observation) -> tuple[Observation, Any]:
+        settings, simulator = self._about.settings, self._simulator
+        seen, slots = [], []
+        scores, values, worth = self.policy(inputs := self._reader(batch))
+        while len(slots) < settings.rollout and not simulator.exhausted:
+            logs = scores.log_softmax(1)
+            below = logs.clamp(min=-60).exp().cumsum(1).numpy()
+            draws = self._rng.uniform(1e-6, 1 - 1e-6, (len(below), 1)) * below[:, -1:]
+            actions = (below < draws).sum(axis=1)
+            batch, reward, outcome = simulator.play(actions)
+            seen.append(inputs)
+            luck, taken = self._luck(inputs, actions, outcome), torch.from_numpy(actions)[:, None]
+            before = taken, logs.gather(1, taken)[:, 0], values, worth, torch.from_numpy(luck)
+            scores, values, worth = self.policy(inputs := self._reader(batch))
+            scaled = torch.from_numpy(self._about.scaling.reward(reward)).float()
+            slots.append((*before, scaled + settings.gamma * values - before[2]))
+        taken, logs, values, worth, lucks, errors = map(torch.stack, zip(*slots, strict=True))
+        errors -= (errors - (worth * lucks).sum(2)).mean()  # values are relative
+        gains = errors - (worth * lucks).sum(2)
+        for slot in range(len(gains) - 2, -1, -1):
+            gains[slot] += settings.gamma * settings.gae_lambda * gains[slot + 1]
+        flat = [part.flatten(0, 1) for part in (taken, logs, gains, values + gains, lucks, errors)]
+        return batch, (Inputs(*map(torch.cat, zip(*seen, strict=True))), flat)
+
+    def _fit(self, inputs: Inputs, flat: list[Tensor], left: float) -> None:
+        settings, unit = self._about.settings, flat[2].std() + 1e-12
+        self.optimizer.param_groups[0]["lr"] = settings.learning_rate * max(left, 0.01)
+        for _ in range(settings.epochs):
+            order = torch.from_numpy(self._rng.permutation(len(flat[0])))
+            for part in torch.split(order, settings.batch_size):
+                taken, old, gains, targets, luck, errors = (x.index_select(0, part) for x in flat)
+                scores, values, worth = self.policy(
+                    Inputs(*(x.index_select(0, part) for x in inputs))
+                )
+                logs, gains = scores.log_softmax(1), (gains - gains.mean()) / unit
+                ratio = (logs.gather(1, taken)[:, 0] - old).exp()
+                gain = torch.minimum(ratio * gains, ratio.clamp(1 - _CLIP, 1 + _CLIP) * gains)
+                floored = logs.clamp(min=-30)  # keeps denormal chances, which are slow, out of it
+                entropy = -(floored.exp() * floored).sum(1).mean()
+                misses = (values - targets).var(correction=0) + (
+                    (worth * luck).sum(1) - errors
+                ).square().mean()
+                loss = (
+                    _CRITIC_WEIGHT * misses / unit**2
+                    - gain.mean()
+                    - settings.entropy * left * entropy
+                )
+                self.optimizer.zero_grad()
+                torch.autograd.backward(loss)
+                torch.nn.utils.clip_grad_norm_(self.policy.parameters(), 1.0, foreach=True)
+                self.optimizer.step()

@@ -1,0 +1,80 @@
+"""CMA-ES on the simulator itself: a whole population plays in one batch, on the same channels."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+
+from baselines.rules.link_prices import LinkBackpressure
+from relay_env import Config
+from relay_env.channels.seeding import Domain, Episode, replica_keys
+from relay_env.measure.ends import mixing_slots
+from relay_env.network.simulator import Simulator
+from relay_env.support.arrays import FloatArray
+from relay_env.support.progress import is_watched, progress_bar
+from relay_env.support.threads import thread_count
+
+SHIPPED = Path(__file__).with_name("numbers.json")  # benchmarks/tune_rules.py writes it
+_POPULATION, _GENERATIONS = 32, 24
+
+
+def shipped_numbers(kind: type, config: Config | None = None) -> list[dict[str, float]]:
+    """Those of long searches: on this very network, or without one on any."""
+    entries = [e for e in json.loads(SHIPPED.read_text()) if e["rule"] == kind.__name__]
+    return [e["numbers"] for e in entries if config is None or Config(**e["config"]) == config]
+
+
+class Population:
+    def __init__(self, rule: LinkBackpressure, runs: int) -> None:
+        self._rule, self._runs, self._names = rule, runs, rule.tunable()
+        config = rule.config.replace(observation=rule.observation)
+        rows, self._slots = _POPULATION * runs, min(max(mixing_slots(config), 600), 1500)
+        self._simulator = Simulator(config, rows, thread_count(None), rule.reads, bits=False)
+
+    def rewards(self, points: FloatArray, number: int) -> FloatArray:
+        """[candidate], for `points` [candidate, number], on the channels of that `number`."""
+        rule, simulator, slots = self._rule, self._simulator, self._slots
+        columns = points.astype(np.float32).repeat(self._runs, axis=0).T[..., None, None]
+        rule.numbers = dict(zip(self._names, columns, strict=True))
+        keys = np.tile(replica_keys(1, self._runs), (_POPULATION, 1))
+        offsets = None if rule.config.trace is None else np.zeros(len(keys), np.int64)
+        batch = simulator.reset(Episode(keys, Domain.VALIDATION, number + 1, slots, offsets))
+        total = np.zeros(simulator.rows)
+        while simulator.slot < slots and not simulator.exhausted:
+            batch, reward, _ = simulator.play(rule.predict(batch)[0])
+            total += reward * min(8 * simulator.slot / slots, 1)  # the start counts for less
+        return np.asarray(total.reshape(_POPULATION, -1).mean(axis=1))
+
+
+def search(
+    rule: LinkBackpressure, generations: int = _GENERATIONS, runs: int = 0
+) -> dict[str, float]:
+    """It starts from the best of the rule's own numbers and those that are shipped."""
+    from cmaes import CMA
+
+    names, own = rule.tunable(), dict(rule.numbers)
+    runs = runs or min(max(400 // rule.config.actions, 2), 8)
+    population = Population(type(rule)(rule.config), runs)
+    known = [own, *(own | numbers for numbers in shipped_numbers(type(rule)))]
+    starts = np.array([[numbers[name] for name in names] for numbers in known])
+
+    def best_of(points: FloatArray, number: int) -> FloatArray:
+        rewards = population.rewards(np.resize(points, (_POPULATION, len(names))), number)
+        return np.asarray(
+            points[np.argmax([rewards[i :: len(points)].mean() for i in range(len(points))])]
+        )
+
+    start, means = best_of(starts, generations), []
+    spread = (0.3 if (start == starts[0]).all() else 0.1) * max(
+        float(np.sqrt(np.mean(start**2))), 1
+    )
+    cma = CMA(start.copy(), spread, seed=0, population_size=_POPULATION)
+    with progress_bar(f"tune {type(rule).__name__}", generations, is_watched()) as advance:
+        for number in range(generations):
+            points = np.array([cma.ask() for _ in range(_POPULATION)])
+            cma.tell(list(zip(points, -population.rewards(points, number), strict=True)))
+            means.append(cma.mean.copy())
+            advance(1)
+    # The last means average the noise out, where the best trial has been lucky.
+    found = best_of(np.array([np.mean(means[-generations // 4 :], axis=0), start]), generations + 1)
+    return dict(zip(names, found.round(4).tolist(), strict=True))

@@ -1,0 +1,184 @@
+"""Tuned rules that score every link, for tasks with queues, idling or users' mechanisms."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from baselines.rules.queueing import OnOutlook
+from relay_env import Config
+from relay_env.network.constants import BC, MA
+from relay_env.support.arrays import FloatArray, Observation
+from relay_env.support.validation import unknown
+
+
+class LinkBackpressure(OnOutlook):
+    """A link's term, plus its chance of success times the worth of moving that group, plus a price
+    on all that the mechanisms show of it. It idles when no score is above `idle`.
+    """
+
+    def __init__(self, config: Config, numbers: Mapping[str, float] | None = None) -> None:
+        super().__init__(config)
+        self._priced = [s for s in self.outlook.shown if s.key not in ("queue", "csi_age")]
+        self.numbers: dict[str, Any] = self.defaults()
+        for name in (numbers or {}).keys() - self.numbers.keys():
+            raise ValueError(unknown("number", name, self.numbers))
+        self.numbers |= {name: float(value) for name, value in (numbers or {}).items()}
+        if not np.isfinite([*self.numbers.values()]).all():
+            raise ValueError(f"numbers must be finite, not {numbers}")
+        gains = config.gains_db.mean(axis=0).reshape(config.buffers, -1).mean(axis=1)
+        self._weak = np.float32((gains.mean() - gains) / 3).reshape(config.clusters, -1)
+
+    def defaults(self) -> dict[str, float]:
+        """The numbers that can matter on this network."""
+        config, queues = self.config, self.config.arrival_rate is not None
+        found = {"ma": 1.0, "bc": 1.0 * queues, "ma_level": 0.5, "bc_level": 0.5}
+        groups = {
+            "ma_last bc_full stored ma_bend bc_bend": True,
+            "ma_queue ma_long ma_lone bc_queue bc_blocked": queues,
+            "ma_weak bc_weak": np.ptp(config.gains_db) > 0,
+            "bc_age bc_late ma_age": config.deadline,
+            "idle": config.offers_idle,
+        }
+        for names in (names for names, matter in groups.items() if matter):
+            found |= dict.fromkeys(names.split(), 0.0)
+        for shown in self._priced:
+            found |= {f"{shown.key}_{end}": 0.0 for end in ("ma", "bc", "ma_square", "bc_square")}
+        return found
+
+    def tunable(self) -> list[str]:
+        return list(self.numbers)
+
+    def number(self, name: str) -> Any:
+        """One number, or in tuning [row, 1, 1]."""
+        return self.numbers.get(name, 0.0)
+
+    def worth(self, observation: Observation) -> FloatArray:
+        """[row, mode, cluster, 1 or relay]."""
+        outlook, n, depth = self.outlook, self.number, self.config.depth
+        levels = outlook.levels(observation)
+        fill, full, stored = levels / depth, levels == depth, levels.sum(axis=(1, 2), keepdims=True)
+        ma = n("ma") - n("ma_level") * fill - n("ma_last") * np.float32(levels == depth - 1)
+        ma = ma - n("stored") * stored / 4 + n("ma_weak") * self._weak
+        bc = (
+            n("bc")
+            + n("bc_level") * fill
+            + n("bc_full") * np.float32(full)
+            + n("bc_weak") * self._weak
+        )
+        if "queue" in observation:
+            queue, lone = observation["queue"][..., None], outlook.waiting(observation) == 1
+            ma = (
+                ma
+                + n("ma_queue") * queue
+                + n("ma_long") * queue**4
+                + n("ma_lone") * np.float32(lone)
+            )
+            bc = bc + (n("bc_queue") + n("bc_blocked") * np.float32(full)) * queue
+        if self.config.deadline:
+            ages = outlook.ages(observation).clip(max=2)
+            ma = ma - n("ma_age") * ages.max(axis=(1, 2), keepdims=True)
+            bc = bc + n("bc_age") * ages.clip(max=1) + n("bc_late") * np.float32(ages > 1)
+        return np.stack([ma, bc], axis=1, dtype=np.float32)
+
+    def pair(self, form: str) -> FloatArray:
+        """The numbers of MA and BC, [row or 1, mode, 1, 1]."""
+        both = [np.reshape(self.number(form.format(mode)), (-1, 1, 1)) for mode in ("ma", "bc")]
+        return np.stack(both, axis=1, dtype=np.float32)
+
+    def bonus(self, observation: Observation, worth: FloatArray) -> Any:
+        """[row, mode, cluster, relay], or less of it."""
+        total: Any = 0
+        for shown in self._priced:
+            seen = self.outlook.spread(shown.scope, shown.scaled(observation[shown.key]))
+            key = shown.key.replace("{", "{{").replace("}", "}}")
+            total = total + (self.pair(key + "_{}") + self.pair(key + "_{}_square") * seen) * seen
+        return total
+
+    def scores(self, observation: Observation) -> FloatArray:
+        outlook, worth = self.outlook, self.worth(observation)
+        gain = worth[:, None]
+        if (chance := outlook.moves(observation)) is not None:
+            gain = gain * chance * (1 + self.pair("{}_bend")[:, None] * (1 - chance))
+        scores = outlook.terms(observation) + gain
+        if np.ndim(bonus := self.bonus(observation, worth)):
+            scores += bonus[:, None]
+        scores += np.float32(1e-4) * self._strength(observation)[:, None]
+        idle = np.ravel(self.number("idle")) - outlook.scale[0] / outlook.scale[1]
+        return outlook.actions.with_idle(scores.reshape(len(scores), -1), idle)
+
+
+class SoundingBonus(LinkBackpressure):
+    """Under overheard pilots, also a bonus that grows with the age of what a hop would sound."""
+
+    def __init__(self, config: Config, numbers: Mapping[str, float] | None = None) -> None:
+        if config.pilots != "overheard":
+            raise ValueError(f"{type(self).__name__} reads csi_age: it needs pilots='overheard'")
+        super().__init__(config, numbers)
+
+    def defaults(self) -> dict[str, float]:
+        return super().defaults() | {"ma_stale": 0.2, "bc_stale": 0.2, "ma_time": 0, "bc_time": 0}
+
+    def staleness(self, observation: Observation) -> tuple[FloatArray, FloatArray]:
+        """From 0 to 1: of MA as [row, cluster, 1], and of BC as [row, 1, relay]."""
+        ages = self.outlook.spread("link", observation["csi_age"])
+        ma, bc = (
+            1 - np.exp(-age / 6 * np.exp(-np.float32(self.number(f"{mode}_time"))))
+            for mode, age in (("ma", ages[:, MA, :, :1]), ("bc", ages[:, BC, :1]))
+        )
+        return ma, bc
+
+    def sounding(self, observation: Observation, worth: FloatArray) -> tuple[Any, Any]:
+        ma, bc = self.staleness(observation)
+        return self.number("ma_stale") * ma, self.number("bc_stale") * bc
+
+    def bonus(self, observation: Observation, worth: FloatArray) -> Any:
+        out = np.empty((len(worth), 2, self.config.clusters, self.config.relays), np.float32)
+        out[:, MA], out[:, BC] = self.sounding(observation, worth)
+        return out + super().bonus(observation, worth) if self._priced else out
+
+
+class Lookahead(SoundingBonus):
+    """An index in the manner of the knowledge gradient (Frazier, Powell and Dayanik, 2008): a hop's
+    own worth, plus what it adds to the best choice of the next slot.
+
+    Sounding pays only if groups will be there to use it, and less if a good link is known anyway.
+    Using a good link keeps it known, and one that was just sounded will not stay good.
+    """
+
+    def defaults(self) -> dict[str, float]:
+        names = "explore keep rival onward seize"
+        own = [f"{mode}_{name}" for mode in ("ma", "bc") for name in names.split()]
+        return super().defaults() | dict.fromkeys([*own, "bc_coming", "bc_wide", "bc_again"], 0.0)
+
+    def sounding(self, observation: Observation, worth: FloatArray) -> tuple[Any, Any]:
+        outlook, n, depth = self.outlook, self.number, self.config.depth
+        chance = outlook.success(observation)[:, self.config.nominal_level]
+        (ma_stale, bc_stale), ma, bc = self.staleness(observation), chance[:, MA], chance[:, BC]
+        levels, waiting = outlook.levels(observation), outlook.waiting(observation)
+        best_ma, best_bc = ma.max(axis=2, keepdims=True), bc.max(axis=2, keepdims=True)
+        held, due = np.float32(levels > 0), np.float32((waiting > 0) & (levels < depth))
+        rival = np.maximum(best_ma * due, best_bc * held).max(axis=(1, 2), keepdims=True)
+
+        more = np.float32((waiting > 1) & (levels < depth - 1))
+        next_ma = worth[:, MA] * (1 - best_ma * (1 - more))
+        for_ma = ma_stale * (n("ma_stale") + n("ma_explore") * next_ma - n("ma_rival") * rival)
+        for_ma = for_ma + n("ma_keep") * next_ma * best_ma
+        with_ma = n("ma_onward") * best_bc + n("ma_seize") * (1 - ma_stale)
+
+        demand = np.sqrt(levels.sum(axis=(1, 2), keepdims=True) / depth)
+        coming = due.mean(axis=(1, 2), keepdims=True)
+        urge = (
+            n("bc_stale")
+            + n("bc_explore") * demand
+            - n("bc_rival") * rival
+            + n("bc_coming") * coming
+        )
+        for_bc = (
+            bc_stale * urge
+            + n("bc_keep") * (bc * (worth[:, BC] * held)).sum(axis=1, keepdims=True) / 2
+        )
+        for_bc = for_bc + n("bc_wide") * (bc * due).sum(axis=1, keepdims=True) / 2
+        freed = np.float32((levels == depth) & (waiting > 0))
+        with_bc = n("bc_onward") * best_ma * freed + n("bc_again") * np.float32(levels > 1)
+        return for_ma + ma * with_ma, for_bc + bc * (with_bc + n("bc_seize") * (1 - bc_stale))

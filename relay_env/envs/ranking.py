@@ -1,0 +1,138 @@
+"""The kernels of the compact view."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from relay_env.kernels.compiler import BriefKernel, inlined
+from relay_env.kernels.simd import item
+from relay_env.support.arrays import Array, FloatArray, IntArray
+
+BOUND = 5  # of every entry of the observation
+_WORST_LINK = -2.5  # before scaling: that of a masked action, and in version 0 of a poor link too
+_FULL = 2.25  # levels are shown larger than links, or A2C overlooks them
+_TAKEN, _SHOWN, _SORTED = range(3)  # the planes of `links`
+
+
+class Layout(NamedTuple):
+    links: int
+    depth: int
+    idle: int  # the full action, or −1
+    version: int
+    ma_centre: float
+    bc_centre: float
+    unit: float
+    scale: float
+
+
+class Column(NamedTuple):
+    factor: float
+    shift: float
+    soft: bool = False
+
+
+@inlined
+def _softened(x: float) -> float:
+    """x up to ±1, and its logarithm beyond."""
+    return x if abs(x) <= 1 else math.copysign(1 + math.log(abs(x)), x)
+
+
+@inlined
+def _bounded(x: float) -> float:
+    return min(max(x, -BOUND), BOUND)
+
+
+@inlined
+def _rank_of(quality: FloatArray, distance: FloatArray, mask: Array, at: int) -> int:
+    """One integer that orders links by validity, then quality, and then distance.
+
+    The distance decides between equals, such as errors that underflow at high SNR.
+    """
+    bits = np.int64(np.float32(item(quality, at)).view(np.int32))
+    sign, valid = bits >> 63, np.int64(item(mask, at) != 0)
+    own = ((((bits & 0x7FFFFFFF) ^ sign) - sign) << 30) + (1 << 62)
+    return int(own * valid + (np.float32(item(distance, at)).view(np.int32) >> 1))
+
+
+@BriefKernel
+def rank(
+    _start: int,
+    _stop: int,
+    layout: Layout,
+    table: IntArray,
+    quality: FloatArray,
+    distance: FloatArray,
+    mask: Array,
+    fill: FloatArray,
+    out: FloatArray,
+    links: IntArray,
+    valid: Array,
+) -> None:
+    """Writes each choice's link figure and level, and the backlog."""
+    choices, buffers = len(table), fill.shape[1]
+    reach = layout.links // buffers
+    for row in range(len(fill)):
+        base, ranks, order = row * quality.shape[1], links[_TAKEN, row], links[_SORTED, row]
+        for choice in range(choices):
+            best, most, link = 0, -1, table[choice, 0]
+            for _ in range(table[choice, 2]):
+                own = _rank_of(quality, distance, mask, base + link)
+                better = (most - own) >> 63  # all ones or none: a branch would be a coin toss
+                best, most = best + ((link - best) & better), most + ((own - most) & better)
+                link += table[choice, 1]
+            at = choice
+            while at > table[choice, 3] and ranks[at - 1] < most:
+                ranks[at], order[at] = ranks[at - 1], order[at - 1]
+                at -= 1
+            ranks[at], order[at] = most, best
+        at = 0
+        while at < choices:
+            start, stop, mode = at, table[at, 4], table[at, 0] // layout.links % 2
+            centre = layout.bc_centre if mode else layout.ma_centre
+            for outdone in range(2):
+                fittest = -2.0
+                for choice in range(start, stop):
+                    link, is_valid = order[choice], mask[row, order[choice]] != 0
+                    held = fill[row, np.uint32(link) % np.uint32(layout.links) // np.uint32(reach)]
+                    fitness = held if mode else -held
+                    if (fitness <= fittest or not is_valid) == outdone:
+                        figure = _softened((quality[row, link] - centre) / layout.unit)
+                        figure = max(figure, _WORST_LINK + layout.version / 4)
+                        out[row, at] = _bounded(
+                            layout.scale * (figure if is_valid else _WORST_LINK)
+                        )
+                        out[row, choices + at] = _FULL * (2 * held - 1)
+                        links[_SHOWN, row, at], valid[row, at] = link, is_valid
+                        at += 1
+                    fittest = max(fittest, fitness)
+        for choice in range(choices):
+            at = choice if valid[row, choice] else table[choice, 3]
+            at = at if valid[row, at] else table[choice, 5]
+            links[_TAKEN, row, choice] = links[_SHOWN, row, at] if valid[row, at] else layout.idle
+        if layout.idle >= 0:
+            links[_TAKEN, row, choices], valid[row, choices] = layout.idle, True
+            links[_SHOWN, row, choices] = -1
+        backlog = 0.0
+        for buffer in range(buffers):
+            backlog += fill[row, buffer] / buffers
+        out[row, -1] = _bounded((3 * backlog - 1) * math.sqrt(buffers))
+
+
+@BriefKernel
+def show(
+    _start: int,
+    _stop: int,
+    column: Column,
+    places: IntArray,
+    values: FloatArray,
+    links: IntArray,
+    first: int,
+    out: FloatArray,
+) -> None:
+    """One more figure for each choice."""
+    for row in range(len(values)):
+        for choice in range(links.shape[2]):
+            if (link := links[_SHOWN, row, choice]) >= 0:
+                x = values[row, places[link]] * column.factor + column.shift
+                out[row, first + choice] = _bounded(_softened(x) if column.soft else x)

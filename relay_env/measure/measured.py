@@ -1,0 +1,84 @@
+"""The simulator under `evaluate` and `Trial`, which counts its own slots whoever plays them."""
+
+from collections.abc import Callable, Collection
+
+import numpy as np
+
+from relay_env.channels.seeding import Episode
+from relay_env.config import Config
+from relay_env.measure.ends import backlogs
+from relay_env.measure.tally import Tally
+from relay_env.network.buffers import held
+from relay_env.network.simulator import Simulator
+from relay_env.network.skimming import Skimming
+from relay_env.support.arrays import Array, FloatArray, IntArray, Observation
+
+
+class TrialError(ValueError, RuntimeError):
+    """A replica was not played from its start to its end."""
+
+
+class Measured(Simulator):
+    """It plays its own episode, and a reset never starts another. `strict` refuses an early one."""
+
+    strict = False
+    advance: Callable[[int], None] | None = None  # of a progress bar
+
+    def __init__(
+        self,
+        config: Config,
+        episode: Episode,
+        warmup: int,
+        threads: int = 1,
+        reads: Collection[str] | None = None,
+    ) -> None:
+        super().__init__(config, len(episode.keys), threads, reads)
+        self._own, self.warmup, self.end = episode, warmup, episode.slots
+        self.tally = Tally(config, self.rows)
+        self._skimming: Skimming | None = None
+        self._at_end: dict[str, FloatArray] | None = None
+
+    @property
+    def exhausted(self) -> bool:
+        return self.slot >= self.end
+
+    def allow_change(self) -> None:
+        raise TrialError("a replica keeps its network: reset() takes no options here")
+
+    def reset(self, episode: Episode | None = None) -> Observation:
+        if self.strict and 0 < self.slot < self.end:
+            raise TrialError(
+                f"a replica was reset in the middle, after {self.slot} of its {self.end} slots. "
+                "Step it until it is truncated, and put no TimeLimit around it"
+            )
+        return self.observe() if self.slot else super().reset(self._own)
+
+    def skim(self) -> None:
+        """For a player that reads no outcome: the warm-up leaves out what it can."""
+        if self.warmup and Skimming.fits(self):
+            self._skimming = Skimming(self)
+
+    def send(self, actions: IntArray) -> Array:
+        if self.slot == self.warmup:
+            if self._skimming:
+                self._skimming.finish()
+            self._skimming, self._first = None, backlogs(self)
+        outcome = super().send(actions)
+        if self.advance:
+            self.advance(self.rows)
+        if self._skimming:
+            self._skimming.keep(outcome)
+        elif self.warmup <= self.slot < self.end:
+            self.tally.add(outcome, self.reward.earned(outcome) - outcome["penalty"], self.figures)
+            if self.slot + 1 == self.end:
+                self._at_end = self._ends(self.end)
+        return outcome
+
+    def totals(self) -> dict[str, FloatArray]:
+        return self.tally.totals() | (self._at_end or self._ends(self.slot))
+
+    def _ends(self, slot: int) -> dict[str, FloatArray]:
+        buffers = self.buffers
+        parked = held(buffers) & (slot - buffers.origin > max(slot - self.warmup, slot / 2))
+        found = {"parked": parked.sum(axis=(1, 2), dtype=float), "replicas": np.ones(self.rows)}
+        return found | {"start": self._first, "change": backlogs(self) - self._first}

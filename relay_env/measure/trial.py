@@ -1,0 +1,89 @@
+"""`Trial`: the user's own loop, scored as `evaluate` would score the same actions."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+from relay_env.channels.seeding import Domain
+from relay_env.config import Config
+from relay_env.measure.measured import Measured, TrialError
+from relay_env.measure.plan import Plan, checked_config
+from relay_env.measure.replicas import joined
+from relay_env.measure.result import Result
+from relay_env.measure.setup import Compact, setup_of
+from relay_env.support.progress import is_watched, progress_bar
+from relay_env.support.threads import thread_count
+
+
+class Trial:
+    """Iterating gives one environment for each replica: wrap it, reset it, and step it until it is
+    truncated. The channels come from `seed`, whatever seed a reset is given.
+
+    `compact` is True, "v1", or a compact environment's `view`. The rest is as for `evaluate`.
+    """
+
+    def __init__(
+        self,
+        config: Config,
+        slots: int = 100_000,
+        seed: int = 0,
+        *,
+        replicas: int | None = None,
+        warmup: int | None = None,
+        compact: Compact = None,
+        render_mode: str | None = None,
+        progress: bool | None = None,
+        domain: Domain = Domain.EVALUATION,
+    ) -> None:
+        self._setup = setup_of(checked_config(config), compact)
+        self._plan = Plan.of(self._setup.config, slots, seed, replicas, warmup, domain)
+        self._render_mode, self._shown = render_mode, is_watched() if progress is None else progress
+        self._simulators: list[Measured] = []
+        self._bar = contextlib.ExitStack()
+
+    def __len__(self) -> int:
+        return len(self._plan.episode.keys)
+
+    def __iter__(self) -> Iterator[Any]:
+        self._begin()
+        for row in range(len(self)):
+            yield self._setup.bare(self._simulator(row, row + 1), render_mode=self._render_mode)
+            if self._simulators[-1].slot:  # else they are being collected, as for a DummyVecEnv
+                self._check(row)
+
+    def vector(self, **options: Any) -> Any:
+        """All replicas as one vector environment, which is far quicker. Its rows end together."""
+        self._begin()
+        simulator = self._simulator(0, len(self), thread_count(options.get("threads")))
+        options |= {"max_episode_steps": -1, "render_mode": self._render_mode}
+        return self._setup.bare(simulator, True, num_envs=len(self), **options)
+
+    def result(self) -> Result:
+        self._bar.close()
+        for index in range(len(self._simulators)):
+            self._check(index)
+        if (played := sum(simulator.rows for simulator in self._simulators)) < len(self):
+            raise TrialError(f"the trial was left early, after {played} of {len(self)} replicas")
+        totals = joined([simulator.totals() for simulator in self._simulators])
+        return self._plan.flagged(self._plan.result(totals))
+
+    def _begin(self) -> None:
+        if self._simulators:
+            raise TrialError("a trial is played once: make a new one")
+        total = len(self) * self._plan.episode.slots
+        self._advance = self._bar.enter_context(progress_bar("trial", total, self._shown))
+
+    def _simulator(self, start: int, stop: int, threads: int = 1) -> Measured:
+        plan, view = self._plan, self._setup.view
+        episode, reads = plan.episode.rows(start, stop), view.reads if view else None
+        self._simulators.append(own := Measured(plan.config, episode, plan.warmup, threads, reads))
+        own.strict, own.advance = True, self._advance if self._shown else None
+        return own
+
+    def _check(self, index: int) -> None:
+        if not (simulator := self._simulators[index]).exhausted:
+            self._bar.close()
+            raise TrialError(
+                f"replica {index} was left early, after {simulator.slot} of its {simulator.end} "
+                "slots: step it until it is truncated"
+            )
