@@ -5,7 +5,7 @@ from relay_env.support.aliases import alias
 MOVED = {
     "ages": "baselines.optimum.ages",
     "balance": "baselines.rules.balance",
-    "bounds": "baselines.bounds.reward",
+    "bounds": "baselines.bounds.reward baselines.bounds.records",
     "fairness_bound": "baselines.bounds.fairness",
     "levels": "baselines.optimum.levels",
     "max_link": "baselines.rules.max_link",
@@ -17,7 +17,7 @@ MOVED = {
     "rare_optimum": "baselines.optimum.rare",
     "relaxation": "baselines.bounds.relaxation",
     "rivals": "baselines.rules.heuristics",
-    "sampling": "relay_env.network.draws.sampling",
+    "sampling": "relay_env.network.draws.sampling relay_env.network.remembered",
     "scheduler": "relay_env.network.observation",
     "values": "baselines.optimum.values",
 }
@@ -26,4 +26,4 @@ RENAMED = {"priced": {"Priced": "TunedRule"}}
 
 def install() -> None:
     for old, home in MOVED.items():
-        alias(f"baselines.{old}", home, renamed=RENAMED.get(old))
+        alias(f"baselines.{old}", *home.split(), renamed=RENAMED.get(old))

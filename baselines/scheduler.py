@@ -95,7 +95,7 @@ class Scheduler:
     def _check(self, observation: Observation) -> None:
         name = type(self).__name__
         for key in self.reads:
-            if key not in observation:
+            if key not in observation and key != "counts":
                 raise ValueError(f"{name} reads {key!r}: it needs observation={self.observation!r}")
         found = observation["action_mask"].shape[-1], observation["buffer"].shape[-1]
         if found != (expected := (self.config.actions, self.config.buffers)):

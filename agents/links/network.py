@@ -30,7 +30,7 @@ class Reader:
     def __init__(self, config: Config) -> None:
         self.config, self.outlook = config, Outlook(config)
         self._has_terms = config.reward != "backlog" or len(config.energies) > 1
-        self.reads = (*self.outlook.reads, *(shown.key for shown in self.outlook.shown))
+        self.reads = tuple({*self.outlook.reads, *(shown.key for shown in self.outlook.shown)})
         self.reads += ("intact",) * (config.reward == "goodput")
         self.observation = "full" if config.reward == "goodput" else self.outlook.observation
         gains = config.gains_db.mean(axis=0)
@@ -40,17 +40,17 @@ class Reader:
         config, outlook, rows = self.config, self.outlook, len(batch["buffer"])
         chance, valid = outlook.success(batch), outlook.actions.split(batch["action_mask"])[:, 0]
         seen = {scope: list[FloatArray]() for scope in ("link", "relay", "buffer")}
+        later = []
         for shown in outlook.shown:
             x = outlook.spread(shown.scope, np.asarray(shown.scaled(batch[shown.key]), np.float32))
             low = np.exp(-4 * np.abs(x + 1)) if shown.high - shown.low < 1e15 else np.exp(-x * x)
-            seen.get(shown.scope, seen["buffer"]).extend([x, 2 * low - 1])
-        links = [
-            chance,
-            chance * chance,
-            *(x[:, None] for x in seen["link"][:1] + seen["link"][2:]),
-        ]
-        links += [chance * x[:, None] for x in seen["link"][1::2]]
-        pooled = [chance[:, config.nominal_level]]
+            if shown.key == "coming_success":
+                later.append((x + 1) / 2)
+            else:
+                seen.get(shown.scope, seen["buffer"]).extend([x, 2 * low - 1])
+        links = [chance, chance * chance, *(x[:, None] for x in seen["link"][::2] + later)]
+        links += [chance * x[:, None] for x in seen["link"][1::2] + later]
+        pooled = [chance[:, config.nominal_level], *later]
         if self._has_terms:
             terms = outlook.terms(batch)
             links.append(np.copysign(np.log1p(np.abs(terms)), terms))

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import minimize_scalar
 
+from baselines.optimum.levels import can_stay
 from relay_env import Config
 from relay_env.support.arrays import FloatArray
 
@@ -29,7 +30,7 @@ def least_cost(config: Config, prices: FloatArray) -> tuple[float, FloatArray]:
     if not config.fairness_weight:
         return 0.0, np.zeros_like(prices)
     room = config.buffers * config.depth / config.fairness_window / 2
-    every_slot_moves = not (config.deadline or config.target_rate)
+    every_slot_moves = not (config.deadline or can_stay(config))
     totals = (max(0.5 - room, 0), min(0.5 + room, 1)) if every_slot_moves else (0, 1)
     direction = (prices.min() - prices) / (np.ptp(prices) or 1)
 

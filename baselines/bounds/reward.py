@@ -1,277 +1,75 @@
 """`ceiling`: a reward per slot that no scheduler can beat. docs/ceilings.md has the arguments."""
 
 import contextlib
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any
 
-import numpy as np
-from scipy.optimize import minimize
-
-from baselines.bounds.fairness import least_cost
-from baselines.bounds.relaxation import (
-    MOST_VALUES,
-    Moves,
-    Surprises,
-    best_schedules,
-    fitted_charges,
-)
-from baselines.optimum.ages import AgeStates
-from baselines.optimum.levels import LevelStates, States, kinds_of
+from baselines.bounds import flows, queues, records
+from baselines.optimum.levels import TooManyStatesError
 from baselines.optimum.optimal import Optimal
-from baselines.optimum.values import NoOptimumError, optimal_values, option_terms
+from baselines.optimum.values import NoOptimumError
 from baselines.replay import REWARDS
 from relay_env import Config, Estimate
-from relay_env.channels.seeding import Domain, Episode, replica_keys
-from relay_env.measure.intervals import Jackknife
-from relay_env.measure.plan import episode_for, most_slots
-from relay_env.network.draws.hindsight import Hindsight, why_channels_have_memory
+from relay_env.network.doubts import warn_of_doubts
+from relay_env.network.mechanism import Assumption, in_the_way, mechanisms_of
 from relay_env.network.remembered import cached
-from relay_env.support.arrays import FloatArray
+from relay_env.support.progress import is_watched, progress_bar
+from relay_env.support.validation import choice
 
-_ROWS, _FITTING_ROWS = 64, 16
-_SLOTS, _COUNTED_SLOTS = 2**17, 2**12
-_MOST_WORK = 2**30  # states × options × samples, in one sweep
-_MOST_BLOCK_WORK, _BLOCK_SWEEPS = 2**21, 200  # likewise, times the slots of a block
+_STAGES = 4
 
 
 class NoCeilingError(ValueError):
     """Nothing can be proved about this config's reward."""
 
 
-class Record(NamedTuple):
-    """Upper link terms, which add up to at least a scheduler's reward in the mean."""
+def ceiling(config: Config, knows: str = "rewards", progress: bool | None = None) -> Estimate:
+    """The optimum where there is one, and otherwise the least of our upper bounds.
 
-    terms: FloatArray  # [row, slot, option]
-    refund: float = 0.0  # what a dropped group gives back of its MA's term
-    surprises: FloatArray | None = None  # [row, slot, buffer, figure]
-    shift: FloatArray | float = 0.0  # what the prices on deliveries have added to the terms
+    It covers a scheduler that `knows` its past "rewards" and `info`. Under late CSI those reveal
+    fresher channels, so the bound for one that reads its "observations" alone is tighter.
+    """
+    warn_of_doubts(config)
+    task = _relaxed(config, choice("knows", knows, ["rewards", "observations"]) == "rewards")
+    with progress_bar(
+        "ceiling", _STAGES, is_watched() if progress is None else progress
+    ) as advance:
+        with contextlib.suppress(NoOptimumError):
+            return Optimal(task).predicted_reward
+        advance(1)
+        return Estimate(*cached("ceiling", task, lambda: _least_bound(task, advance)))
 
 
-def ceiling(config: Config) -> Estimate:
-    """The optimum where there is one, and otherwise the least of our upper bounds."""
-    with contextlib.suppress(NoOptimumError):
-        return Optimal(config).predicted_reward
-    if config.reward not in REWARDS:
+def _relaxed(config: Config, reads_rewards: bool) -> Config:
+    """A network on which every scheduler of this one earns at least as much."""
+    own = mechanisms_of(config)[::-1][: len(config.mechanisms)][::-1]
+    pairs = zip(config.mechanisms, own, strict=True)
+    kept = tuple(call for call, mechanism in pairs if Assumption.HINDERS not in mechanism.kept())
+    fields: dict[str, Any] = {"observation": "full", "pilots": "all", "mechanisms": kept}
+    if reads_rewards:
+        fields["feedback_delay"] = min(config.feedback_delay, 1)
+    if config.late == "keep" and config.reward != "goodput":
+        fields |= {"deadline": None, "late": "drop"}
+    return config.replace(**fields)
+
+
+def _least_bound(config: Config, advance: Callable[[int], Any]) -> Estimate:
+    if config.reward not in (*REWARDS, "backlog"):
         raise NoCeilingError(f"no ceiling: nothing bounds the reward {config.reward}")
-    task = config.replace(observation="full")
-    return Estimate(*cached("ceiling", task, lambda: min(upper_bounds(task).values())))
+    # The other bounds let a scheduler do all that a mask or a failed hop could make it do.
+    if reason := in_the_way(config.replace(**_NO_TRAFFIC), [Assumption.CHARGES]):
+        raise NoCeilingError(f"no ceiling: {reason}")
+    if queues.fits(config):
+        with contextlib.suppress(TooManyStatesError):
+            return queues.exact(config)
+    if config.reward == "backlog":
+        return queues.pooled(config)
+    found = [flows.bound(config)] if flows.fits(config) or in_the_way(config, records.NEEDS) else []
+    if config.late == "keep":
+        config = config.replace(deadline=None, late="drop")
+    if not (in_the_way(config, records.NEEDS) or flows.fits(config)):
+        found += records.upper_bounds(config, advance).values()
+    return min(found)
 
 
-def upper_bounds(config: Config) -> dict[str, Estimate]:
-    """Each bound that applies, by its name."""
-    record = _record(config)
-    unbuffered, prices = _without_buffers(config, record)
-    found, cost = {"no buffers": unbuffered}, least_cost(config, prices)[0]
-    shift = _per_option(config, 0 * prices[0], _by_buffer(config, prices)) - cost
-    record = record._replace(terms=record.terms + shift, shift=shift)
-    apart = np.arange(config.buffers)
-    with contextlib.suppress(ValueError):  # too many states
-        if not why_channels_have_memory(config):
-            kind = apart if np.ptp(prices) else kinds_of(config)
-            states = (AgeStates if config.deadline else LevelStates)(config, kind)
-            found["values"] = _by_values(config, states, record)
-    with contextlib.suppress(ValueError):
-        if "values" not in found:
-            states = (AgeStates if config.deadline else LevelStates)(config, apart)
-            held = not why_channels_have_memory(config.replace(coherence_slots=1))
-            if held and states.valid.size * config.coherence_slots <= _MOST_BLOCK_WORK // 2**12:
-                found["blocks"] = _by_blocks(config, states, record)
-            found["hindsight"] = _in_hindsight(config, states, record)
-    return found
-
-
-def _count(config: Config) -> int:
-    """The slots to record: fewer where one costs more."""
-    slots = (
-        _COUNTED_SLOTS if config.reward == "goodput" else _SLOTS // (4 if config.csi_beta else 1)
-    )
-    heavy = config.antennas * config.symbol_bits > 2 or config.channel_model != "gaussian"
-    return max(slots // (max(config.actions // 100, 1) * (16 if heavy else 1)), 8 * _ROWS)
-
-
-def _episode(config: Config) -> Episode:
-    length = _count(config) // _ROWS
-    if config.trace is None:
-        return Episode(replica_keys(1, _ROWS), Domain.CALIBRATION, slots=length)
-    room = most_slots(config, Domain.EVALUATION, 16, 0) // 16
-    return episode_for(config, 0, Domain.EVALUATION, 16, 0, max(min(length, room), 1))
-
-
-def _record(config: Config) -> Record:
-    if config.reward == "goodput":
-        return _split_goodput(config, Hindsight(config, _episode(config), ()))
-    return _terms(config, _episode(config))
-
-
-def _terms(config: Config, episode: Episode) -> Record:
-    hindsight = Hindsight(config, episode, ("belief",))
-    earned = hindsight.earned_on_average if hindsight.has_exact_mean else hindsight.earned
-    surprise = (
-        Surprises(config, hindsight) if hindsight.has_successors and episode.slots > 1 else None
-    )
-    terms, surprises = [], []
-    for _ in hindsight:
-        terms.append(option_terms(config, earned(), hindsight.stuck()))
-        surprises += [surprise()] if surprise else []
-    stacked = np.stack(surprises, axis=1) if surprise else None
-    return Record(np.stack(terms, axis=1).astype(float), surprises=stacked)
-
-
-def _split_goodput(config: Config, hindsight: Hindsight) -> Record:
-    """A packet arrives with chance at most q·p, one factor for each hop. For any q0, p0 and ε > 0,
-
-        q·p ≤ [p0·(q − q0) + (q − q0)²/2ε] + [q0·p + ε·(p − p0)²/2],
-
-    and each hop earns its own bracket. Raising q to a floor keeps that true.
-    """
-    counted = [(hindsight.counted_errors(), hindsight.stuck()) for _ in hindsight]
-    wrong, stuck = (np.stack(part, axis=1) for part in zip(*counted, strict=True))
-    rows, stuck = len(stuck), stuck.reshape(-1, config.actions)
-    chance = ((1 - wrong) ** 2 + wrong**2) ** (config.packet_symbols / 2)
-    chance = chance.reshape(*stuck.shape, -1)  # [sample, action, packet]
-
-    # The bound is tight at (q0, p0), so put that where the links that get used are.
-    best = option_terms(config, chance.mean(axis=2), None).reshape(len(chance), 2, -1)
-    ma, bc = best[:, 0].max(axis=1), best[:, 1, : -(-config.buffers // 3)].max(axis=1)
-    q0, p0 = ma.mean() + 1e-6, bc.mean() + 1e-6
-    epsilon = min((ma.std() + 1e-6) / (bc.std() + 1e-6), q0 / p0)
-    floor = max(q0 - epsilon * p0, q0 - 4 * ma.std())
-
-    def first_hop(q: FloatArray) -> FloatArray:
-        return np.asarray(p0 * (q - q0) + (q - q0) ** 2 / (2 * epsilon))
-
-    second_hop = q0 * chance + epsilon * (chance - p0) ** 2 / 2
-    in_bc = np.arange(config.actions)[:, None] // config.links % 2
-    terms = np.where(in_bc, second_hop, first_hop(np.maximum(chance, floor))).sum(axis=2) * ~stuck
-    terms -= config.energy_weight * config.energies.repeat(2 * config.links)
-    options = option_terms(config, terms, stuck)
-    return Record(
-        options.reshape(rows, -1, options.shape[1]), chance.shape[2] * float(first_hop(floor))
-    )
-
-
-def _by_buffer(config: Config, per_cluster: FloatArray) -> FloatArray:
-    return per_cluster.repeat(config.buffers // config.clusters)
-
-
-def _per_option(config: Config, ma: FloatArray, bc: FloatArray) -> FloatArray:
-    """An outage moves nothing, so the twins get nothing."""
-    moving = np.concatenate([np.broadcast_to(part, config.buffers) for part in (ma, bc)])
-    return np.pad(moving, (0, len(moving) * bool(config.target_rate)))
-
-
-def _mean(samples: FloatArray) -> Estimate:
-    totals = {"sum": samples, "count": np.ones(len(samples))}
-    return Jackknife.of(lambda t: t["sum"] / t["count"], totals).symmetric()
-
-
-def _without_buffers(config: Config, record: Record) -> tuple[Estimate, FloatArray]:
-    """Endless buffers, and a price on each that evens out what enters and leaves it.
-
-    Any prices give a bound. They are fitted on some rows and used on the others. Also returns the
-    prices on deliveries.
-    """
-    buffers, terms = (
-        config.buffers,
-        record.terms - _per_option(config, np.array(config.delay_weight), np.array(0)),
-    )
-    fitting = terms[::4].reshape(-1, terms.shape[2])[: 2**15]
-    unit = np.std(fitting.max(axis=1)) + config.fairness_weight / 10 or 1.0
-
-    def bonus(x: FloatArray) -> FloatArray:
-        return unit * _per_option(
-            config, x[:buffers], _by_buffer(config, x[buffers:]) - x[:buffers]
-        )
-
-    def dual(x: FloatArray) -> tuple[float, FloatArray]:
-        scores, (cost, service) = fitting + bonus(x), least_cost(config, unit * x[buffers:])
-        ma, bc = np.bincount(scores.argmax(axis=1), minlength=2 * buffers)[: 2 * buffers].reshape(
-            2, -1
-        ) / len(scores)
-        slope = np.concatenate([ma - bc, bc.reshape(config.clusters, -1).sum(axis=1) - service])
-        return (scores.max(axis=1).mean() - cost) / unit, slope
-
-    # With a deadline more may enter than leaves, so entering may be paid for only up to the refund.
-    lowest = -record.refund / unit if config.deadline else None
-    free = (None, None) if config.fairness_weight else (0, 0)
-    limits = [(lowest, 1e4)] * buffers + [free] * config.clusters
-    x = minimize(dual, np.zeros(len(limits)), jac=True, method="L-BFGS-B", bounds=limits).x
-    best = np.delete(terms + bonus(x), np.s_[::4], axis=0).max(axis=2).mean(axis=1)
-    return _mean(best - least_cost(config, unit * x[buffers:])[0]), unit * x[buffers:]
-
-
-def _extra(states: States, record: Record) -> FloatArray | float:
-    return -record.refund * states.dropped if isinstance(states, AgeStates) else 0.0
-
-
-def _by_values(config: Config, states: States, record: Record) -> Estimate:
-    """The optimum of the relaxed task, as `Optimal` finds its own."""
-    count = max(_MOST_WORK // states.valid.size, 2**11)
-    terms, extra = record.terms.reshape(-1, record.terms.shape[2])[:count].T, _extra(states, record)
-    worth, gain = optimal_values(config, states, terms, extra, 1e-4)
-    bonus = worth[states.following] + extra
-    shares = states.shares(states.choices(terms, bonus).chances)
-    best = states.choices(terms, bonus, weights=shares).weighted_best
-    error = 1.96 * float(best.std()) / len(best) ** 0.5
-    return Estimate(gain, gain - error, gain + error)
-
-
-def _moves(config: Config, states: States, record: Record) -> Moves:
-    sure = _extra(states, record) - config.delay_weight * states.stored[states.following]
-    return Moves(states.following, np.where(states.valid, sure, -np.inf), states.levels)
-
-
-def _by_blocks(config: Config, states: States, record: Record) -> Estimate:
-    """Value iteration over independent blocks of slots. Its largest step is a bound at any time."""
-    moves, hold = _moves(config, states, record), config.coherence_slots
-    terms = record.terms[:, ::hold].reshape(-1, 1, record.terms.shape[2])
-    terms = terms[: _MOST_BLOCK_WORK // (moves.sure.size * hold)] + moves.sure
-    value = np.zeros(len(moves.sure))
-    for _ in range(_BLOCK_SWEEPS):
-        best = value[None]
-        for _ in range(hold):
-            best = (terms + best[:, moves.following]).max(axis=2)
-        steps = best.mean(axis=0) - value
-        if np.ptp(steps) <= 1e-4 * abs(steps.max()):
-            break
-        value += (steps - steps[0]) / 2
-    gain, error = steps.max() / hold, 1.96 * best.std(axis=0).max() / hold / len(best) ** 0.5
-    return Estimate(float(gain), float(gain - error), float(gain + error))
-
-
-def _in_hindsight(config: Config, states: States, record: Record) -> Estimate:
-    slots, surprises = max(MOST_VALUES // len(states.valid), 64), record.surprises
-    moves = _moves(config, states, record)
-    terms = record.terms[:, :slots]
-    charges: FloatArray = np.zeros((*terms.shape[:2], config.buffers, config.depth + 1), "f4")
-    if surprises is not None:  # fitted on rows of their own
-        (fitting, terms), surprises = np.split(terms, [_FITTING_ROWS]), surprises[:, :slots]
-        weights = fitted_charges(moves, fitting, surprises[:_FITTING_ROWS], config.depth)
-        charges = surprises[_FITTING_ROWS:] @ weights
-    # A free start and end flatter a short record. Its middle stands for an endless one.
-    edge = terms.shape[1] // 32 * (config.trace is None)
-    middle = slice(edge, terms.shape[1] - edge)
-    rewards, terms = (
-        best_schedules(moves, terms, charges)[0][:, middle].mean(axis=1),
-        terms[:, middle],
-    )
-    if config.trace is not None or config.reward == "goodput":
-        return _mean(rewards)
-    # Slow fading makes some rows lucky. How lucky shows in their best terms, whose mean is cheap.
-    fresh = Episode(replica_keys(2, 256), Domain.CALIBRATION, slots=1)
-    draws = (
-        _terms(config, fresh._replace(number=n)).terms[:, 0] for n in range(_count(config) // 256)
-    )
-    usual, luck = (
-        _luck(config, np.concatenate(list(draws))),
-        _luck(config, terms - record.shift).mean(axis=1),
-    )
-    slope = np.linalg.lstsq(luck - luck.mean(axis=0), rewards - rewards.mean())[0]
-    own, outside = _mean(rewards - luck @ slope), _mean(usual @ slope)
-    mean, half = own.mean + outside.mean, np.hypot(own.high - own.mean, outside.high - outside.mean)
-    return Estimate(mean, float(mean - half), float(mean + half))
-
-
-def _luck(config: Config, terms: FloatArray) -> FloatArray:
-    """[..., 4]: the best option's term and the options' mean, in each mode."""
-    either = terms.reshape(*terms.shape[:-1], -1, 2, config.buffers).max(axis=-3)
-    return np.concatenate([either.max(axis=-1), either.mean(axis=-1)], axis=-1)
+_NO_TRAFFIC = {"arrival_rate": None, "queue_size": 8, "loss_weight": 0, "reward": "ber"}

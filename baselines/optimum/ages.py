@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from baselines.optimum.levels import States, kinds_of
+from baselines.optimum.levels import States, TooManyStatesError, can_stay, kinds_of
 from relay_env import Config
 
 MAX_STATES = 25_000
@@ -26,7 +26,7 @@ class AgeStates(States):
                     found.append(after)
                 moves.append((index[after], dropped))
             if len(found) * count > 5 * MAX_STATES or len(found) > MAX_STATES:
-                raise ValueError(
+                raise TooManyStatesError(
                     f"the groups' ages have too many states; the limit is {MAX_STATES:,}"
                 )
         following, dropped = np.array(moves).reshape(len(found), -1, 2).transpose(2, 0, 1)
@@ -34,7 +34,7 @@ class AgeStates(States):
         self.levels = levels
         self.following, self.dropped = following[:, :-1], dropped[:, :-1]
         self.valid, self.stored = np.hstack([levels < config.depth, levels > 0]), levels.sum(axis=1)
-        if config.target_rate:
+        if can_stay(config):
             self.allow_outages(following[:, -1])
             self.dropped = np.hstack([self.dropped, dropped[:, -1:].repeat(2 * count, 1)])
 

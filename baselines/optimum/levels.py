@@ -18,6 +18,7 @@ from relay_env.kernels.compiler import BriefKernel, Kernel
 from relay_env.kernels.launcher import Launcher
 from relay_env.kernels.simd import item, stack
 from relay_env.network.draws.hindsight import why_channels_have_memory
+from relay_env.network.mechanism import Assumption, hops_can_fail, in_the_way
 from relay_env.support.arrays import Array, FloatArray, IntArray
 
 MAX_TRANSITIONS = 150_000  # states × options
@@ -25,15 +26,25 @@ _BLOCK = 256
 _LAUNCH = Launcher(1)
 
 
+class TooManyStatesError(ValueError):
+    pass
+
+
 def why_not_markov(config: Config) -> str | None:
     """Why the levels alone are not the network's state, if they are not."""
-    ages = "a deadline makes the groups' ages matter" if config.deadline else None
-    return why_channels_have_memory(config) or ages
+    return why_channels_have_memory(config) or in_the_way(config, [Assumption.LEVELS])
+
+
+def can_stay(config: Config) -> bool:
+    """Whether a slot may move no group."""
+    return config.offers_idle or hops_can_fail(config)
 
 
 def kinds_of(config: Config) -> IntArray:
     """[buffer]: the same number for buffers whose links are alike."""
-    gains = config.gains_db.reshape(2, config.buffers, -1).round(9)
+    gains = config.user_gains_db.reshape(-1, config.buffers, config.links // config.buffers).round(
+        9
+    )
     links = [tuple(sorted(zip(*gains[:, b], strict=True))) for b in range(config.buffers)]
     return np.array([links.index(own) for own in links])
 
@@ -112,7 +123,7 @@ class LevelStates(States):
         sizes = np.unique(kind, return_counts=True)[1].tolist()
         count = math.prod(math.comb(size + config.depth, size) for size in sizes)
         if count * 2 * config.buffers > MAX_TRANSITIONS:
-            raise ValueError(
+            raise TooManyStatesError(
                 f"the buffer levels have about 10^{math.log10(count):.1f} states of "
                 f"{2 * config.buffers} options; the limit on their product is {MAX_TRANSITIONS:,}"
             )
@@ -133,7 +144,7 @@ class LevelStates(States):
         self.following = self.after(self.levels)
         self.valid = np.concatenate([self.levels < config.depth, self.levels > 0], axis=1)
         self.stored = self.levels.sum(axis=1)
-        if config.target_rate:
+        if can_stay(config):
             self.allow_outages(np.arange(count))
 
     def index(self, levels: IntArray) -> IntArray:

@@ -1,11 +1,18 @@
 """The scheduler with the highest long-run reward, where the buffer levels are the whole state."""
 
 import functools
+import warnings
 from typing import Any
 
 import numpy as np
 
-from baselines.optimum.levels import MAX_TRANSITIONS, LevelStates, why_not_markov
+from baselines.optimum.levels import (
+    MAX_TRANSITIONS,
+    LevelStates,
+    TooManyStatesError,
+    can_stay,
+    why_not_markov,
+)
 from baselines.optimum.rare import solve as solve_rare
 from baselines.optimum.values import NoOptimumError as NoOptimumError
 from baselines.optimum.values import Values as Values
@@ -13,8 +20,10 @@ from baselines.optimum.values import optimal_values as optimal_values
 from baselines.optimum.values import option_terms
 from baselines.scheduler import Scheduler
 from relay_env import Config, Estimate
-from relay_env.network.draws.sampling import independent_slots
+from relay_env.network.actions import Actions
+from relay_env.network.draws.sampling import independent_starts
 from relay_env.network.draws.tails import precise_terms, why_no_tails
+from relay_env.network.mechanism import Assumption, action_costs, hops_can_fail, in_the_way
 from relay_env.network.observation import buffer_levels, by_action, by_buffer
 from relay_env.network.options import options_of
 from relay_env.network.prediction.posterior import (
@@ -22,6 +31,7 @@ from relay_env.network.prediction.posterior import (
     is_sampled,
     why_no_posterior,
 )
+from relay_env.network.preview import Hypothesis
 from relay_env.network.remembered import cached
 from relay_env.network.rewards import REWARDS
 from relay_env.support.arrays import Array, FloatArray, IntArray, Observation
@@ -29,7 +39,10 @@ from relay_env.support.arrays import Array, FloatArray, IntArray, Observation
 _MOST_ERROR = 0.1  # of the prediction, relative; past it the samples miss the events that matter
 _FINE_ERROR = 0.02  # past it, drawing weak links does better, where that can be done
 _SMALLEST = 1e-26  # a reward that single precision's link terms no longer resolve
-_MOST_LINK_ERROR = 0.1  # past it, the link error's cap of ½ bends the expectation given Ĥ
+# The link error's cap of ½ bends its expectation given Ĥ. Past the first of these, choices are
+# judged by what they truly earn. Past the second, they are no longer the best ones.
+_BENT_LINK_ERROR, _MOST_LINK_ERROR = 0.03, 0.1
+NEEDS = [Assumption[name] for name in ("LEVELS", "MASKS", "HOPS", "CSI", "CHARGES")]
 
 
 class Optimal(Scheduler):
@@ -47,7 +60,7 @@ class Optimal(Scheduler):
         self.reads = _reads(config)
         try:
             self.states = LevelStates(config)
-        except ValueError as error:
+        except TooManyStatesError as error:
             raise NoOptimumError(str(error)) from None
         task = config.replace(observation=self.observation, initial_fill=0.5, packet_symbols=100)
         solution = cached("optimal", task, lambda: _solution(task, self.states))
@@ -55,7 +68,7 @@ class Optimal(Scheduler):
             raise NoOptimumError(solution["refusal"])
         self.predicted_reward = Estimate(*solution["reward"])
         self._worth = np.array(solution["worth"])
-        self._precise = -_SMALLEST < self.predicted_reward.mean < 0 and not config.target_rate
+        self._precise = -_SMALLEST < self.predicted_reward.mean < 0 and not can_stay(config)
         if self._precise:
             self.observation, self.reads = "csi", ("csi_ma", "csi_bc")
 
@@ -64,14 +77,15 @@ class Optimal(Scheduler):
         terms = (precise_terms if self._precise else expected_link_reward)(config, observation)
         levels = buffer_levels(config, observation)
         scores = by_action(config, by_buffer(config, terms) + self._bonus(levels)[..., None])
-        if config.target_rate:
-            staying = terms + self._worth[self.states.index(levels)][:, None]
-            return np.where(_stuck(config, terms), staying, scores)
-        return scores
+        if not can_stay(config):
+            return scores
+        staying = self._worth[self.states.index(levels)]
+        scores = np.where(_stuck(config, observation, terms), terms + staying[:, None], scores)
+        return Actions(config).with_idle(scores, staying)
 
     def choose(self, observation: Observation, memory: IntArray) -> IntArray:
         config = self.config
-        if config.target_rate or config.csi_beta or self._precise:
+        if can_stay(config) or config.csi_beta or self._precise:
             return super().choose(observation, memory)
         options = options_of(config, observation, "link_reward")
         return options.best(options.quality + self._bonus(buffer_levels(config, observation)))
@@ -81,36 +95,57 @@ class Optimal(Scheduler):
         return np.asarray(self._worth[self.states.after(levels)].reshape(len(levels), 2, -1))
 
 
-def _stuck(config: Config, terms: FloatArray) -> Array:
-    """[row, action]: with exact CSI, an outage shows in the link term."""
-    charge = config.energy_weight * config.energies.repeat(2 * config.links)
-    return np.isclose(terms, (REWARDS[config.reward].in_outage or 0.0) - charge, 1e-6, 0)
+def _stuck(config: Config, observation: Observation, terms: FloatArray) -> Array:
+    """[row, sending action]. An environment's observation has no `counts`, but its link terms tell,
+    unless a link that counts can earn as little as an outage.
+    """
+    if not hops_can_fail(config):
+        return np.zeros(terms.shape, bool)
+    if "counts" in observation:
+        return np.asarray(observation["counts"][:, : terms.shape[1]] == 0)
+    if config.reward == "ber" and config.packets == "bits" and config.users * config.antennas > 1:
+        warnings.warn(
+            "Optimal takes a link error of ½ for an outage here, which can be wrong. In "
+            "relay_env.evaluate it is told which hops count",
+            stacklevel=1,
+        )
+    return np.isclose(
+        terms, (REWARDS[config.reward].in_outage or 0) - action_costs(config), 1e-6, 0
+    )
 
 
 def _reads(config: Config) -> tuple[str, ...]:
-    return ("csi_ma", "csi_bc") if config.csi_beta else ("link_reward",)
+    if config.csi_beta:
+        return "csi_ma", "csi_bc"
+    return ("link_reward", "counts") if hops_can_fail(config) else ("link_reward",)
 
 
 def _refusal(config: Config) -> str | None:
+    if reason := in_the_way(config, NEEDS):
+        return reason
     if config.reward not in ("ber", "pep", "sum_rate", "outage"):
         return f"it is computed for the rewards ber, pep, sum_rate and outage, not {config.reward}"
-    if config.fairness_weight:
-        return "fairness_weight makes past deliveries matter"
     return why_no_posterior(config) or why_not_markov(config)
 
 
 @functools.lru_cache(maxsize=1)  # a frontier solves one network for many delay weights
-def _samples(config: Config, count: int) -> tuple[FloatArray, FloatArray]:
+def _samples(config: Config, count: int, truly: bool = False) -> tuple[FloatArray, FloatArray]:
     """[option, sample]: the best link's expected term, and an independent estimate of it."""
     scores, values, drawn = [], [], 0
-    for observation in independent_slots(config, _reads(config)):
+    for observation, own in independent_starts(config, _reads(config)):
         terms = expected_link_reward(config, observation)
-        stuck = _stuck(config, terms) if config.target_rate else None
+        stuck = _stuck(config, observation, terms)
         scores.append(best := option_terms(config, terms, stuck))
-        if is_sampled(config):
-            checks = by_buffer(config, expected_link_reward(config, observation, draw=1))
+        if truly or is_sampled(config):
+            truth = Hypothesis(config, own.links, None, own.true, estimate=own.estimate)
+            checks = (
+                own.preview.net(-truth.link_errors())
+                if truly
+                else expected_link_reward(config, observation, 1)
+            )
             ways = by_buffer(config, terms).argmax(axis=3)[..., None]
-            best = np.take_along_axis(checks, ways, 3).reshape(best.shape)
+            checks = np.take_along_axis(by_buffer(config, checks), ways, 3).reshape(len(best), -1)
+            best = np.hstack([checks, best[:, checks.shape[1] :]])
         values.append(best)
         if (drawn := drawn + len(best)) >= count:
             break
@@ -134,10 +169,22 @@ def _solution(config: Config, states: LevelStates) -> dict[str, Any]:
         return {"refusal": str(error)}
 
 
+def _judging_noise(terms: FloatArray, checks: FloatArray) -> float:
+    """The spread that judging on other terms adds, as each sample's best option shows it."""
+    return float(np.take_along_axis(checks - terms, terms.argmax(axis=0)[None], 0).std())
+
+
 def _solve(config: Config, states: LevelStates) -> dict[str, Any]:
-    terms, checks = _samples(config.replace(delay_weight=0), _sample_count(config, states))
+    network, count = config.replace(delay_weight=0), _sample_count(config, states)
+    terms, checks = _samples(network, count)
     if (
-        not config.energy_weight
+        config.csi_beta
+        and config.reward == "ber"
+        and terms[: 2 * config.buffers].mean() < -_BENT_LINK_ERROR
+    ):
+        terms, checks = _samples(network, count, truly=True)
+    if (
+        not (config.energy_weight or config.offers_idle)
         and abs(terms.max(axis=0).mean()) < _SMALLEST
         and not config.delay_weight
     ):
@@ -149,10 +196,13 @@ def _solve(config: Config, states: LevelStates) -> dict[str, Any]:
     # Choosing on noisy link terms flatters the gain, and judging on fresh ones cannot: the optimum
     # lies between. Without such noise the two are equal.
     gain = flattered + float(shares @ (checked.earned - earned))
-    error = 1.96 * float(checked.weighted_best.std()) / np.sqrt(terms.shape[1])
+    spread = np.hypot(checked.weighted_best.std(), _judging_noise(terms, checks))
+    error = 1.96 * float(spread) / np.sqrt(terms.shape[1])
     low, high = gain - error, max(gain, flattered) + error
     link_term = abs(float(shares @ earned))
-    precision = (high - low) / 2 / (max(abs(gain), link_term) or np.nan)
+    precision = (
+        (high - low) / 2 / (max(abs(gain), link_term) or (1 if config.offers_idle else np.nan))
+    )
     if not precision < (_MOST_ERROR if why_no_tails(config) else _FINE_ERROR):
         return solve_rare(config, states)
     if config.csi_beta and config.reward == "ber" and link_term > _MOST_LINK_ERROR:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from baselines.optimum.levels import Choices, States
+from baselines.optimum.levels import Choices, States, can_stay
 from relay_env import Config
 from relay_env.measure.ends import mixing_slots
 from relay_env.network.observation import by_buffer
@@ -13,7 +13,7 @@ from relay_env.support.arrays import Array, FloatArray
 
 IMPOSSIBLE = -1e9  # the term of an option that no link offers in a slot
 _TOLERANCE = 1e-5  # on the span of the Bellman residual, relative to the gain
-_MOST_SWEEPS = 300
+_MOST_SWEEPS, _MOST_BACKUPS = 300, 4000
 
 
 class NoOptimumError(ValueError):
@@ -24,10 +24,11 @@ class NoOptimumError(ValueError):
 
 
 def option_terms(config: Config, terms: FloatArray, stuck: Array | None) -> FloatArray:
-    """[row, action] to [row, option]. With a target rate, the failing twins follow the options."""
+    """[row, action] to [row, option]. Where a slot `can_stay`, twins that do so follow."""
     parts = [terms]
-    if config.target_rate and stuck is not None:
-        parts = [np.where(stuck, IMPOSSIBLE, terms), np.where(stuck, terms, IMPOSSIBLE)]
+    if stuck is not None and can_stay(config):
+        staying = np.zeros_like(terms) if config.offers_idle else np.where(stuck, terms, IMPOSSIBLE)
+        parts = [np.where(stuck, IMPOSSIBLE, terms), staying]
     return np.hstack([by_buffer(config, p).max(axis=3).reshape(len(terms), -1) for p in parts])
 
 
@@ -65,7 +66,7 @@ def iterate(
         if np.ptp(residual) <= tolerance * np.abs(residual).max() + 1e-13 * np.abs(value).max():
             return Values(value - holding, float(residual.mean()))
         # Backups of the greedy policy cost little. They are damped, as the chain has period 2.
-        for _ in range(2 * mixing_slots(config)):
+        for _ in range(min(2 * mixing_slots(config), _MOST_BACKUPS)):
             value = (value + reward + transitions @ value) / 2
             value -= value.max()
     raise NoOptimumError("value iteration did not converge")

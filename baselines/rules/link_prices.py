@@ -19,7 +19,9 @@ class LinkBackpressure(OnOutlook):
 
     def __init__(self, config: Config, numbers: Mapping[str, float] | None = None) -> None:
         super().__init__(config)
-        self._priced = [s for s in self.outlook.shown if s.key not in ("queue", "csi_age")]
+        self._priced = [
+            s for s in self.outlook.shown if s.key not in ("queue", self.outlook.age_key)
+        ]
         self.numbers: dict[str, Any] = self.defaults()
         for name in (numbers or {}).keys() - self.numbers.keys():
             raise ValueError(unknown("number", name, self.numbers))
@@ -121,7 +123,7 @@ class SoundingBonus(LinkBackpressure):
 
     def staleness(self, observation: Observation) -> tuple[FloatArray, FloatArray]:
         """From 0 to 1: of MA as [row, cluster, 1], and of BC as [row, 1, relay]."""
-        ages = self.outlook.spread("link", observation["csi_age"])
+        ages = self.outlook.spread("link", observation[self.outlook.age_key])
         ma, bc = (
             1 - np.exp(-age / 6 * np.exp(-np.float32(self.number(f"{mode}_time"))))
             for mode, age in (("ma", ages[:, MA, :, :1]), ("bc", ages[:, BC, :1]))
@@ -148,6 +150,7 @@ class Lookahead(SoundingBonus):
 
     def defaults(self) -> dict[str, float]:
         names = "explore keep rival onward seize"
+        names += " fading waiting" * ("coming_success" in self.reads)
         own = [f"{mode}_{name}" for mode in ("ma", "bc") for name in names.split()]
         return super().defaults() | dict.fromkeys([*own, "bc_coming", "bc_wide", "bc_again"], 0.0)
 
@@ -181,4 +184,11 @@ class Lookahead(SoundingBonus):
         for_bc = for_bc + n("bc_wide") * (bc * due).sum(axis=1, keepdims=True) / 2
         freed = np.float32((levels == depth) & (waiting > 0))
         with_bc = n("bc_onward") * best_ma * freed + n("bc_again") * np.float32(levels > 1)
+        if "coming_success" in self.reads:  # a buffer whose links are about to improve can wait
+            later = outlook.spread("link", observation["coming_success"])
+            ma_later, bc_later = later.max(axis=3, keepdims=True).swapaxes(0, 1)
+            with_ma = with_ma - n("ma_waiting") * ma_later + n("ma_fading") * bc_later
+            with_bc = (
+                with_bc - n("bc_waiting") * bc_later + n("bc_fading") * ma_later * (waiting > 0)
+            )
         return for_ma + ma * with_ma, for_bc + bc * (with_bc + n("bc_seize") * (1 - bc_stale))

@@ -6,8 +6,9 @@ from relay_env import Config
 from relay_env.network.actions import Actions
 from relay_env.network.draws.sampling import quality_scale
 from relay_env.network.mechanism import action_costs, hops_can_fail
-from relay_env.network.observation import buffer_levels, optional_keys, shown_keys
+from relay_env.network.observation import Shown, buffer_levels, optional_keys, shown_keys
 from relay_env.network.options import quality_key
+from relay_env.network.prediction.tracking import TRACKED_KEYS, is_tracked
 from relay_env.network.rewards import reward_named
 from relay_env.support.arrays import FloatArray, Observation
 
@@ -21,8 +22,16 @@ class Outlook:
         self._key = quality_key(config)
         if self._reward.by_success:  # a delivery under a backlog is worth what its prices say
             self._key = "link_success" if config.reward == "backlog" else "expected_reward"
-        self._has_success = "link_success" in optional_keys(full)
-        self.reads = tuple(dict.fromkeys([self._key, *["link_success"] * self._has_success]))
+        self._success = "link_success" if "link_success" in optional_keys(full) else ""
+        self.age_key, more = "csi_age", ["link_success"] * bool(self._success)
+        if is_tracked(config):  # it knows all that the last estimate says, and more
+            self._success, coming, self.age_key = more = [*TRACKED_KEYS]
+            self._key = self._success if config.reward == "backlog" else self._key
+            self.shown = [
+                s._replace(key=self.age_key) if s.key == "csi_age" else s for s in self.shown
+            ]
+            self.shown.append(Shown(coming, "link", 2 * config.links, 0, 1))
+        self.reads = tuple(dict.fromkeys([self._key, *more]))
         features = optional_keys(config.replace(observation="features"))
         self.observation = "features" if {*self.reads} <= {*features} else "full"
         self._can_fail = hops_can_fail(config)
@@ -52,8 +61,8 @@ class Outlook:
 
     def success(self, batch: Observation) -> FloatArray:
         """The chance that a packet crosses. The link term tells it, where no key does."""
-        if self._has_success:
-            return self.actions.split(batch["link_success"])
+        if self._success:
+            return self.actions.split(batch[self._success])
         terms = self.actions.split(batch[self._key]) + self._costs
         if self.config.reward in ("ber", "pep", "outage"):
             power = 1 if self.config.reward == "outage" else self.config.packet_bits
@@ -86,4 +95,5 @@ class Outlook:
         """A key of that scope, shaped to broadcast to [row, mode, cluster, relay]."""
         z, n = self.config.clusters, self.config.relays
         shapes = {"link": (2, z, n), "relay": (1, 1, n), "row": (1, 1, 1)}
+        values = values[:, : 2 * z * n]  # a key for each action is taken at its first power level
         return values.reshape(len(values), *shapes.get(scope, (1, z, -1)))

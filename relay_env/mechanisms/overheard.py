@@ -15,6 +15,7 @@ from relay_env.kernels.compiler import BriefKernel
 from relay_env.network.batch import Batch
 from relay_env.network.constants import MA
 from relay_env.network.mechanism import ALL, Assumption, BuiltIn
+from relay_env.network.prediction.tracking import TRACKED_KEYS, is_tracked
 from relay_env.support.arrays import Array, FloatArray
 
 
@@ -22,7 +23,10 @@ class OverheardPilots(BuiltIn):
     field = "pilots"
     keeps = ALL - {Assumption.LEVELS, Assumption.BUFFERS, Assumption.CSI}
     shows = {"csi_age": "link"}  # noqa: RUF012
-    extra_keys = "link_success", "expected_reward"
+
+    def __init__(self, config: Config) -> None:
+        super().__init__(config)
+        self.extra_keys = ("link_success", "expected_reward", *TRACKED_KEYS * is_tracked(config))
 
     @classmethod
     def check_fields(cls, config: Config) -> None:

@@ -21,7 +21,15 @@ from relay_env.network.mechanism import (
 from relay_env.support.arrays import Array, ComplexArray, FloatArray, IntArray, Observation
 from relay_env.support.validation import choice
 
-PER_ACTION = "action_mask", "distance", "link_reward", "expected_reward", "link_success", "counts"
+PER_ACTION: tuple[str, ...] = (
+    "action_mask",
+    "distance",
+    "link_reward",
+    "expected_reward",
+    "link_success",
+    "counts",
+)
+PER_ACTION += "tracked_success", "coming_success"
 _OWN_KEYS = *PER_ACTION, "buffer", "age", "intact", "csi_ma", "csi_bc"
 
 
@@ -112,6 +120,9 @@ def observation_space(config: Config) -> spaces.Dict:
         "link_reward": (actions, -LARGEST, LARGEST),
         "expected_reward": (actions, -LARGEST, LARGEST),
         "link_success": (actions, 0, 1),
+        "tracked_success": (actions, 0, 1),
+        "coming_success": (actions, 0, 1),
+        "tracked_age": (2 * config.links, 0, LARGEST),
         "intact": (places, 0, 1),
     }
     parts |= {key: box(*optional[key]) for key in optional_keys(config)}

@@ -18,6 +18,7 @@ from relay_env.network.hooks import Figures, Hooks
 from relay_env.network.mechanism import Assumption, built_in, mechanisms_of
 from relay_env.network.observation import optional_keys, shown_keys
 from relay_env.network.prediction.forecast import Forecast, is_blurred
+from relay_env.network.prediction.tracking import TRACKED_KEYS, Tracker
 from relay_env.network.preview import Hypothesis, Preview
 from relay_env.network.protocols import BROADCASTS
 from relay_env.network.quality import kernels
@@ -103,7 +104,8 @@ class Simulator:
         if keys & {"link_reward", "expected_reward"}:
             self.preview.warn_if_blind()
         self.forecast: Forecast | None = None
-        if (keys & _FORECAST or "belief" in (reads or ())) and is_blurred(config):
+        self._tracker = Tracker(config, self._launch) if keys & {*TRACKED_KEYS} else None
+        if (keys & _FORECAST or self._tracker or "belief" in (reads or ())) and is_blurred(config):
             self.forecast = Forecast(config, self.links, self.buffers, self.preview)
         widths = config.actions, config.buffers, config.buffers * config.depth
         self._shapes = [(rows, width) for width in widths]
@@ -238,7 +240,13 @@ class Simulator:
         links = Hypothesis(self.config, self.links, self.buffers, self.seen)
         if self.forecast and (foreseen := wanted & _FORECAST):
             found = self.forecast(self.known, observation.get("csi_age"), foreseen)
-        if "link_reward" in wanted or ("expected_reward" in wanted and not found):
+        if self.forecast and self._tracker:
+            means, ages = self._tracker(self.slot, self.known, observation["csi_age"])
+            observation["tracked_age"] = ages[0]
+            for key, mean, age in zip(TRACKED_KEYS, means, ages, strict=False):
+                if key in wanted:
+                    found[key] = self.forecast(mean, age, ["link_success"])["link_success"]
+        if "link_reward" in wanted or ("expected_reward" in wanted and not self.forecast):
             distance = observation["distance"][:, : self.actions.sending]
             found["link_reward"] = preview.net(preview.terms(links, distance))
         if "expected_reward" in wanted and "expected_reward" not in found:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from relay_env.config import Config
-from relay_env.kernels.compiler import BriefKernel
+from relay_env.kernels.compiler import BriefKernel, inlined
 from relay_env.kernels.simd import item, put
 from relay_env.network.actions import Actions
 from relay_env.support.arrays import FloatArray, IntArray
@@ -76,7 +76,16 @@ def look_up(
                     curves.ends, 2 * kind + 1
                 )
                 place = min(max(place, 0.0), NODES - 1.001)
-                age = min(int(item(ages, row * links + link)), oldest - 1)
-                node = (age * kinds + kind) * NODES + int(place)
-                low, high = item(curves.means, node), item(curves.means, node + 1)
-                put(out, at, low + (high - low) * (place - int(place)))
+                age = min(max(item(ages, row * links + link), 0.0), oldest - 1.0)
+                node, part = (int(age) * kinds + kind) * NODES + int(place), place - int(place)
+                value = _between(curves.means, node, part)
+                if age > int(age):
+                    value += (_between(curves.means, node + kinds * NODES, part) - value) * (
+                        age - int(age)
+                    )
+                put(out, at, value)
+
+
+@inlined
+def _between(means: FloatArray, node: int, part: float) -> float:
+    return float(item(means, node) + (item(means, node + 1) - item(means, node)) * part)

@@ -1,0 +1,261 @@
+"""Ceilings where a hop moves a whole group or nothing, and the reward counts groups.
+
+A slot is a decision, which leads to an *afterstate* if its hop succeeds, and then the arrivals.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
+
+from baselines.bounds import flows
+from baselines.optimum.levels import TooManyStatesError, kinds_of
+from relay_env import Config, Estimate
+from relay_env.mechanisms.traffic import arrival_rates
+from relay_env.network.actions import Actions
+from relay_env.network.draws.hindsight import why_channels_have_memory
+from relay_env.network.mechanism import action_costs
+from relay_env.support.arrays import FloatArray, IntArray
+
+_MOST_STATES, _MOST_WORK, _MOST_SWEEPS = 6000, 2**25, 60  # work: states × options × samples
+_MOST_POOLED = 20_000
+State = tuple[tuple[int, ...], ...]  # the ages in each cluster's queue, and then in each buffer
+
+
+class Chain(NamedTuple):
+    after: IntArray  # [state, option]: the afterstate of a success, or −1 if it is masked
+    earned: FloatArray  # [state, option]: by that success
+    stay: IntArray  # [state]: the afterstate of a slot that moves nothing
+    onward: Any  # sparse [afterstate, state]
+    cost: FloatArray  # [afterstate]: the mean of the slot's charges
+
+
+def fits(config: Config) -> bool:
+    """Whether `exact` applies, if the states are few."""
+    counts_groups = config.reward == "backlog" or flows.fits(config)
+    plain = not (config.mechanisms or config.fairness_weight or why_channels_have_memory(config))
+    return counts_groups and plain
+
+
+def _arrivals(config: Config, state: State) -> Iterator[tuple[State, float, float]]:
+    """The next states, each with its chance and the slot's charges."""
+    deadline, rates, z = config.deadline, arrival_rates(config), config.clusters
+    kept, dropped = state, 0
+    if deadline:  # all late groups are alike
+        kept = tuple(tuple(min(age + 1, deadline + 1) for age in ages) for ages in state)
+    if deadline and config.late == "drop":
+        kept = tuple(tuple(age for age in ages if age <= deadline) for ages in kept)
+        dropped = sum(map(len, state)) - sum(map(len, kept))
+    for arrived in itertools.product(*(((0, 1) if rate else (0,)) for rate in rates)):
+        # A group that is dropped in this slot still takes its place as the arrivals come.
+        joins = [new and len(state[c]) < config.queue_size for c, new in enumerate(arrived)]
+        waiting = tuple(ages + (1,) * joined for ages, joined in zip(kept, joins, strict=False))
+        stored, lost = sum(map(len, kept[z:])), sum(arrived) - sum(joins)
+        charge = config.delay_weight * stored + config.loss_weight * (lost + dropped)
+        charge += (config.reward == "backlog") * (stored + sum(map(len, waiting)))
+        chance = math.prod(r if new else 1 - r for r, new in zip(rates, arrived, strict=True))
+        yield waiting + kept[z:], chance, charge
+
+
+def _moves(config: Config, state: State) -> Iterator[tuple[State | None, float]]:
+    """For each option, the afterstate of a success and what that earns."""
+    z, packets = config.clusters, config.users * config.antennas * (config.reward == "goodput")
+    for mode, buffer in itertools.product(range(2), range(config.buffers)):
+        after, cluster = list(state), buffer * z // config.buffers
+        held, waiting = state[z + buffer], state[cluster]
+        if mode:
+            after[z + buffer] = held[1:]
+            on_time = bool(held) and held[0] <= (config.deadline or 1)
+            yield tuple(after) if held else None, packets * on_time
+        else:
+            saturated = config.arrival_rate is None
+            age = (int(not config.deadline),) if saturated else waiting[:1]
+            after[cluster], after[z + buffer] = waiting[1:], held + age
+            yield tuple(after) if age and len(held) < config.depth else None, 0
+
+
+def _chain(config: Config) -> Chain:
+    queues = (config.queue_size + 1) ** config.clusters if config.arrival_rate is not None else 1
+    if config.buffers > 20 or (
+        not config.deadline and queues * (config.depth + 1) ** config.buffers > _MOST_STATES
+    ):
+        raise TooManyStatesError
+    states: list[State] = [((),) * (config.clusters + config.buffers)]
+    index, afters, moves, onward, cost = {states[0]: 0}, dict[State, int](), [], [], []
+
+    def number(after: State) -> int:
+        if after not in afters:
+            afters[after] = len(cost)
+            cost.append(0.0)
+            for state, chance, charge in _arrivals(config, after):
+                if index.setdefault(state, len(states)) == len(states):
+                    states.append(state)
+                onward.append((chance, afters[after], index[state]))
+                cost[-1] += chance * charge
+            if len(states) > _MOST_STATES:
+                raise TooManyStatesError
+        return afters[after]
+
+    for state in states:
+        options = [*_moves(config, state), (state, 0)]
+        moves.append([(-1 if after is None else number(after), gain) for after, gain in options])
+    after, earned = np.array(moves).transpose(2, 0, 1)
+    chances, *places = zip(*onward, strict=True)
+    matrix = sparse.csr_array((chances, tuple(places)), shape=(len(cost), len(states)))
+    return Chain(
+        after[:, :-1].astype(int), earned[:, :-1], after[:, -1].astype(int), matrix, np.array(cost)
+    )
+
+
+def _solve(chain: Chain, chances: FloatArray, costs: FloatArray, weights: FloatArray) -> Estimate:
+    """Policy iteration. `chances` is [option, level, sample], and a slot may always stay idle."""
+    count, options = chain.after.shape
+    value, rows = np.zeros(count), np.arange(count)
+    for _ in range(_MOST_SWEEPS):
+        worth = chain.onward @ value - chain.cost
+        gains = np.where(
+            chain.after < 0, -1e9, chain.earned + worth[chain.after] - worth[chain.stay, None]
+        )
+        best, taken = (
+            np.zeros((2, count, len(weights)), np.float32),
+            np.zeros((count, len(weights)), np.int16),
+        )
+        for option, level in np.ndindex(chances.shape[:2]):
+            own = np.float32(gains[:, option, None]) * chances[option, level] - np.float32(
+                costs[level]
+            )
+            better = own > best[0]
+            for target, source in (
+                (best[0], own),
+                (best[1], chances[option, level]),
+                (taken, option),
+            ):
+                np.copyto(target, source, where=better)
+        steps = best[0] @ weights + worth[chain.stay] - value  # the gain is at most the largest
+        moved = np.stack([(best[1] * (taken == option)) @ weights for option in range(options)], 1)
+        shares = np.column_stack([moved, 1 - moved.sum(axis=1)])
+        places = (
+            rows.repeat(options + 1),
+            np.column_stack([chain.after.clip(0), chain.stay]).ravel(),
+        )
+        moves = (
+            sparse.csr_array((shares.ravel(), places), shape=chain.onward.shape[::-1])
+            @ chain.onward
+        )
+        system = sparse.csc_array(sparse.eye_array(count) - (1 - 1e-9) * moves)
+        if np.ptp(steps) <= 1e-4 * abs(steps.max()) + 1e-6:
+            break
+        value = value + spsolve(system, steps - steps.max())
+        value -= value[0]
+    visits = spsolve(sparse.csc_array(system.T), np.full(count, 1e-9 / count))
+    luck = visits / visits.sum() @ best[0]
+    gain, error = float(steps.max()), 1.96 * float(np.sqrt(weights @ (luck - weights @ luck) ** 2))
+    return Estimate(gain, gain - error, gain + error)
+
+
+def _solved(chain: Chain, chances: FloatArray, costs: FloatArray) -> Estimate:
+    """For `chances` [sample, option, level], of which equal ones are merged."""
+    distinct, counts = np.unique(chances, axis=0, return_counts=True)
+    if len(distinct) > (most := max(_MOST_WORK // (chain.after.size * len(costs)), 256)):
+        distinct, counts = np.unique(chances[:most], axis=0, return_counts=True)
+    gain, _, high = _solve(chain, np.moveaxis(distinct, 0, 2).copy(), costs, counts / counts.sum())
+    half = (high - gain) / counts.sum() ** 0.5
+    return Estimate(gain, float(gain - half), float(gain + half))
+
+
+def _by_level(config: Config) -> tuple[FloatArray, FloatArray]:
+    """The best link's chance [sample, mode, buffer, level], and each level's cost."""
+    found, actions = flows.chances(config), Actions(config)
+    ways = actions.by_buffer(found.reshape(-1, found.shape[2]))
+    costs = (action_costs(config) + np.zeros(actions.sending))[:: 2 * config.links]
+    return ways.reshape(*ways.shape[:3], len(costs), -1).max(axis=4), costs
+
+
+def exact(config: Config) -> Estimate:
+    """The optimum of a scheduler that may idle, and knows each link's true chance."""
+    chain, (chances, costs) = _chain(config), _by_level(config)
+    return _solved(chain, chances.reshape(len(chances), -1, len(costs)), costs)
+
+
+def pooled(config: Config) -> Estimate:
+    """A bound on the backlog: all queues as one, and all buffers as one.
+
+    Q waiting groups can use the links of Q clusters at most, and likewise for those stored. That
+    needs clusters alike and channels without memory: otherwise all links count, or all succeed.
+    A pool may refuse a group whenever a real queue could, and drop one if there is a deadline.
+    """
+    z, rates = config.clusters, arrival_rates(config)
+    shape = z * config.queue_size + 1, config.buffers * config.depth + 1
+    if math.prod(shape) > _MOST_POOLED:  # each group waits two slots, or is lost
+        return Estimate(*[-float(rates.sum()) * min(2, config.loss_weight)] * 3)
+    best = np.ones((1, 2, z))
+    if not why_channels_have_memory(config):
+        best = _by_level(config)[0].max(axis=3).reshape(-1, 2, z, config.buffers // z).max(axis=3)
+        alike = not np.ptp(kinds_of(config.replace(buffer_sharing="cluster")))
+        best = (
+            np.maximum.accumulate(best, axis=2)
+            if alike
+            else best.max(axis=2, keepdims=True).repeat(z, 2)
+        )
+    best = np.pad(best[:10_000], ((0, 0), (0, 0), (1, 0)))  # by the clusters that can take part
+    arriving = np.array([1.0])
+    for rate in rates:
+        arriving = np.convolve(arriving, [1 - rate, rate])
+    return _iterate_pools(config, best, arriving[: (arriving > 1e-12).nonzero()[0][-1] + 1], shape)
+
+
+def _iterate_pools(
+    config: Config, best: FloatArray, arriving: FloatArray, shape: tuple[int, int]
+) -> Estimate:
+    """Value iteration. Its largest step is a bound at any time."""
+    waiting, stored = np.indices(shape)
+    reach, z = (
+        (np.minimum(waiting, config.clusters), np.minimum(stored, config.clusters)),
+        config.clusters,
+    )
+    # E max(a·p, b·q) is (a + b) times a function of a/(a + b) alone, which is tabulated.
+    shares = np.linspace(0, 1, 129)[:, None]
+    table = np.array(
+        [
+            [
+                np.maximum(shares * best[:, 0, i], (1 - shares) * best[:, 1, j]).mean(axis=1)
+                for j in range(min(z + 1, shape[1]))
+            ]
+            for i in range(z + 1)
+        ]
+    )
+    value, price = np.zeros(shape), config.loss_weight
+    for _ in range(min(20_000, 2**26 // value.size // len(arriving))):
+        held = value - waiting - (1 + config.delay_weight) * stored
+        for axis, at in ((0, waiting), (1, stored)) if config.deadline else ():
+            held = np.maximum.accumulate(held + price * at, axis) - price * at
+        worth, joined = np.zeros(shape), held
+        for chance in arriving:
+            worth += chance * joined
+            refused = np.where(waiting >= config.queue_size, joined - price, -np.inf)
+            joined = np.maximum(np.vstack([joined[1:], np.full((1, shape[1]), -np.inf)]), refused)
+        ma, bc = np.zeros((2, *shape))
+        ma[1:, :-1] = (worth[:-1, 1:] - worth[1:, :-1]).clip(0)
+        bc[:, 1:] = (worth[:, :-1] - worth[:, 1:]).clip(0)
+        place = 128 * ma / (ma + bc + 1e-300)
+        low = place.astype(int).clip(max=127)
+        below, above = (table[*reach, node] for node in (low, low + 1))
+        steps = worth + (ma + bc) * (below + (above - below) * (place - low)) - value
+        if np.ptp(steps) <= 1e-3 * abs(steps.max()) + 1e-9:
+            break
+        value += 0.9 * (steps - steps[0, 0])
+    # The backlog moves with the mean chance as that of one queue does with its load.
+    gain, typical = float(steps.max()), best[:, :, 1].mean(axis=1)
+    slack = max(1 - 2 * float(arriving @ np.arange(len(arriving))) / max(typical.mean(), 1e-9), 0.1)
+    half = (
+        1.96
+        * abs(gain)
+        * float(typical.std() / max(typical.mean(), 1e-9))
+        / len(best) ** 0.5
+        / slack
+    )
+    return Estimate(gain, gain - half, gain + half)
