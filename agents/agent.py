@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from gymnasium import spaces
 from sb3_contrib.common.maskable.policies import (
     MaskableMultiInputActorCriticPolicy,
 )
+from stable_baselines3.common.policies import ActorCriticPolicy
 from torch import Tensor, nn
 
 from agents import record
@@ -25,7 +27,8 @@ from agents.stock.ppo import SharedPolicy
 from agents.stock.vec_env import viewed_space
 from agents.torch_modes import one_thread, unchecked_distributions
 from agents.value.network import Reader, ValueNetwork, observation_for, worth_of
-from relay_env import SCENARIOS, Config
+from agents.value.networks import beyond_its_range
+from relay_env import SCENARIOS, CompactView, Config
 from relay_env.channels.trace import TraceSlots, training_slots
 from relay_env.network.mechanism import Assumption, in_the_way
 from relay_env.network.observation import narrowed, observation_space
@@ -33,7 +36,7 @@ from relay_env.support.aliases import alias
 from relay_env.support.arrays import Observation
 from relay_env.support.randomness import borrowed_generators
 
-SHIPPED = Path(__file__).parent / "weights"
+SHIPPED, GENERALIST = Path(__file__).parent / "weights", "generalist"
 
 
 def policy_design(about: Record, config: Config) -> tuple[Any, dict[str, Any]]:
@@ -65,6 +68,7 @@ class Agent:
         self.links: link_model.LinkModel | None = None
         self._reader: Reader | None = None
         build, self._act = {
+            "ppo": (self._build_compact_policy, self._by_policy),
             "value": (self._build_value_network, self._by_value),
             "links": (self._build_link_network, self._by_link),
         }.get(about.settings.agent, (self._build_policy, self._by_policy))
@@ -73,15 +77,26 @@ class Agent:
         load_weights(self.policy, None, weights)
         self._layers = self.policy.frozen() if self._reader else None
 
+    def _build_compact_policy(self, weights: dict[str, Tensor]) -> None:
+        self.observation, trained = "compact", CompactView(self.record.config, 1).spaces()
+        self.observation_space, self.action_space = trained
+        if trained != CompactView(self.config, 1).spaces():
+            raise ValueError("this ppo agent was trained on a compact view of another size")
+        self.policy = ActorCriticPolicy(*trained, lambda _: 0.0, [self.record.settings.width] * 2)
+
     def _build_link_network(self, weights: dict[str, Tensor]) -> None:
         self._inputs, self.policy = network_for(self.config, self.record.settings.width)
         self.reads: tuple[str, ...] = ("action_mask", "age", "buffer", *self._inputs.reads)
 
     def _build_value_network(self, weights: dict[str, Tensor]) -> None:
-        scaling = self.record.scaling
-        if self.config != self.record.config:  # as `Scaling.carried_to` does, and for its reason
+        scaling, general = self.record.scaling, bool(self.record.settings.random_networks)
+        if general:
+            scaling = Scaling.of_quality(self.config)
+            if beyond := beyond_its_range(self.config, self.record.config):
+                warnings.warn(f"the generalist never met such {', '.join(beyond)}", stacklevel=4)
+        elif self.config != self.record.config:  # as `Scaling.carried_to` does, and for its reason
             scaling = max(scaling, Scaling.of_quality(self.config), key=lambda s: s.link_unit)
-        self._reader, self.thread_safe = Reader(self.config, scaling), True
+        self._reader, self.thread_safe = Reader(self.config, scaling, general), True
         self.reads = (
             "action_mask",
             "age",
@@ -90,7 +105,7 @@ class Agent:
             *self._reader.reads,
         )
         self.reads += ("service",) * bool(self.config.fairness_weight)
-        self.policy = ValueNetwork(self.record.settings.width)
+        self.policy = ValueNetwork(self.record.settings.width, general)
 
     def _build_policy(self, weights: dict[str, Tensor]) -> None:
         about, config = self.record, self.config
@@ -121,6 +136,9 @@ class Agent:
         action_masks: Any = None,
     ) -> tuple[Any, Any]:
         """(action, None) for one observation or a batch."""
+        if self.observation == "compact":
+            with one_thread():
+                return self.policy.predict(observation, deterministic=deterministic)[0], None
         reads = self.reads
         if (
             self._reader
@@ -174,7 +192,7 @@ class Agent:
 
 
 def why_not_by_buffers(config: Config) -> str | None:
-    """All kinds but `links` and `mlp` choose among buffers, and read nothing but those."""
+    """Most kinds choose among buffers, and read nothing but those."""
     if config.offers_idle:
         return "it cannot idle"
     needs = Assumption.BUFFERS, Assumption.MASKS, Assumption.HOPS, Assumption.PACKETS
@@ -182,7 +200,7 @@ def why_not_by_buffers(config: Config) -> str | None:
 
 
 def check_kind(kind: str, config: Config) -> None:
-    if kind not in ("links", "mlp") and (reason := why_not_by_buffers(config)):
+    if kind not in ("links", "mlp", "ppo") and (reason := why_not_by_buffers(config)):
         raise ValueError(f"the {kind} agent does not fit this network: {reason}. Use agent='links'")
 
 
@@ -231,8 +249,8 @@ def _bundle(policy: nn.Module | None, links: nn.Module | None) -> nn.ModuleDict:
 
 
 def load(source: str | os.PathLike[str], config: Config | None = None) -> Agent:
-    """The agent shipped for an id, or the one in a run folder or its file. Nothing is unpickled."""
-    path = SHIPPED / f"{source}.safetensors" if source in SCENARIOS else Path(source)
+    """The agent of an id, "generalist", a run folder or its file. Nothing is unpickled."""
+    path = SHIPPED / f"{source}.safetensors" if source in (*SCENARIOS, GENERALIST) else Path(source)
     file = path / record.FILE_NAME if path.is_dir() else path
     if not file.is_file():
         shipped = ", ".join(sorted(weights.stem for weights in SHIPPED.glob("*.safetensors")))

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Self
 
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, model_validator
 
 from relay_env.support.validation import Real, Settings, Whole, choice
 
@@ -13,6 +13,7 @@ KINDS = {
     "csi": "the same, on raw CSI: it first learns each link's reward from the rewards it gets",
     "dqn": "DQN with masking and the shared network",
     "mlp": "MaskablePPO with the stock MultiInputPolicy, on the features observation",
+    "ppo": "Stable-Baselines3's PPO with its default settings, on the compact view",
 }
 _DEFAULTS: dict[str, float] = {
     "steps": 2_000_000,
@@ -49,6 +50,19 @@ _OWN_DEFAULTS: dict[str, dict[str, float]] = {
         "gamma": 0.99,
         "gae_lambda": 0.7,
     },
+    "ppo": {
+        "steps": 300_000,
+        "envs": 1,
+        "rollout": 2048,
+        "batch_size": 64,
+        "epochs": 10,
+        "learning_rate": 3e-4,
+        "gamma": 0.99,
+        "gae_lambda": 0.95,
+        "entropy": 0,
+        "width": 64,
+        "rollouts_per_checkpoint": 7,
+    },
     "dqn": {"learning_rate": 3e-3},
     "mlp": {"learning_rate": 3e-4},
 }
@@ -69,7 +83,7 @@ class TrainSettings(Settings):
     agent: Annotated[str, BeforeValidator(lambda value: choice("agent", value, KINDS))] = "value"
     steps: Whole = _by_kind("steps", 1, 10**10)
     envs: Whole = _by_kind("envs", 1, 4096)
-    rollout: Whole = _by_kind("rollout", 2, 1024)
+    rollout: Whole = _by_kind("rollout", 2, 8192)
     rollouts_per_checkpoint: Whole = _by_kind("rollouts_per_checkpoint", 1, 1000)
     batch_size: Whole = _by_kind("batch_size", 2, 2**20)
     epochs: Whole = _by_kind("epochs", 1, 100)
@@ -79,6 +93,13 @@ class TrainSettings(Settings):
     entropy: Real = _by_kind("entropy", 0, 10)
     width: Whole = _by_kind("width", 2, 1024)
     link_model_steps: Whole = Field(default=4_000_000, ge=1, le=10**10)
+    random_networks: Whole = Field(default=0, ge=0, le=256)
+
+    @model_validator(mode="after")
+    def _check_networks(self) -> Self:
+        if self.random_networks and (self.agent != "value" or self.envs % self.random_networks):
+            raise ValueError("random_networks needs agent='value', and must divide envs")
+        return self
 
     def replace(self, **changes: Any) -> Self:
         """A field that was never set follows a change of `agent` to that kind's default."""

@@ -5,6 +5,7 @@ import os
 import shutil
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +26,7 @@ from agents.record import Record
 from agents.scaling import Scaling
 from agents.settings import TrainSettings
 from agents.stock import replay_files
+from agents.stock.compact import CompactLearner
 from agents.stock.learners import StockLearner, optimizer_tensors, reseed, restore_optimizer
 from agents.stock.link_model import LinkModel
 from agents.torch_modes import one_thread, unchecked_distributions
@@ -33,9 +35,9 @@ from relay_env import Config, Estimate, evaluate
 from relay_env.channels.seeding import Domain, checked_seed
 from relay_env.channels.trace import training_slots
 from relay_env.config import MAX_BYTES
-from relay_env.measure.ends import default_warmup
 from relay_env.measure.plan import most_slots
 from relay_env.measure.policy import PolicyLike
+from relay_env.network.settling import default_warmup
 from relay_env.support.progress import progress_bar
 from relay_env.support.randomness import borrowed_generators
 from relay_env.support.storage import write_atomically
@@ -45,12 +47,13 @@ _LOCK, _LOG, _DESCRIPTION = ".lock", "tensorboard", "run.json"
 _VALIDATION_REPLICAS, _VALIDATION_SLOTS = 32, 10_000
 
 
-def validate(policy: PolicyLike, config: Config) -> Estimate:
+def validate(policy: PolicyLike, config: Config, **options: Any) -> Estimate:
     """A point of the learning curve: the reward on channels apart from training and evaluation."""
     domain, replicas = Domain.VALIDATION, _VALIDATION_REPLICAS
     room = most_slots(config, domain, replicas, default_warmup(config))
-    slots = min(_VALIDATION_SLOTS, max(room, 1))
-    return evaluate(policy, config, slots, replicas=replicas, domain=domain, progress=False).reward
+    slots = min(_VALIDATION_SLOTS * (1 if config.arrival_rate is None else 5), max(room, 1))
+    options = {"slots": slots, "replicas": replicas, "progress": False} | options
+    return evaluate(policy, config, domain=domain, **options).reward
 
 
 def train(
@@ -79,11 +82,7 @@ def train(
         stored, tensors = record.read(file) if resume and file.exists() else (None, {})
         if stored and "agent" not in settings.model_fields_set:
             settings = settings.replace(agent=stored.settings.agent)  # the default was another once
-        elif "agent" not in settings.model_fields_set and (
-            config.mechanisms or why_not_by_buffers(config)
-        ):
-            settings = settings.replace(agent="links")
-        check_kind(settings.agent, config)
+        settings = settings_for(config, settings)
         config = config.replace(observation=observation_kind(settings, config))
         reseed(seed, 0)
         links = LinkModel(config) if settings.agent == "csi" else None
@@ -94,7 +93,11 @@ def train(
             shutil.rmtree(folder / _LOG, ignore_errors=True)
         about = stored or _begin(config, settings, seed, command, links, progress)
         logger, steps = configure(str(folder / _LOG), ["tensorboard"]), settings.stage_steps
-        own: Any = {"value": ValueLearner, "links": LinkLearner}.get(settings.agent)
+        own: Any = {
+            "value": ValueLearner,
+            "links": LinkLearner,
+            "ppo": partial(CompactLearner, logger=logger),
+        }.get(settings.agent)
         learner = own(about) if own else StockLearner(about, links.view if links else None, logger)
         replay = getattr(getattr(learner, "model", None), "replay_buffer", None)
         if stored:
@@ -127,6 +130,15 @@ def train(
         return Agent(about, weights_of(learner.policy, links))
 
 
+def settings_for(config: Config, settings: TrainSettings) -> TrainSettings:
+    """Where no kind is named and `value` cannot see all that matters, it is `links`."""
+    named = settings.model_fields_set & {"agent", "random_networks"}
+    if not named and (config.mechanisms or why_not_by_buffers(config)):
+        settings = settings.replace(agent="links")
+    check_kind(settings.agent, config)
+    return settings
+
+
 def _begin(
     config: Config,
     settings: TrainSettings,
@@ -139,7 +151,9 @@ def _begin(
         with progress_bar("link model", settings.link_model_steps, progress) as advance:
             links.fit(seed, settings.link_model_steps, advance)
     view = links.view if links else None
-    own = {"value": Scaling.of_quality, "links": Scaling.of_outlook}.get(settings.agent)
+    own = {"value": Scaling.of_quality, "links": Scaling.of_outlook, "ppo": Scaling.of_outlook}.get(
+        settings.agent
+    )
     return Record(
         config=config,
         settings=settings,

@@ -8,7 +8,7 @@ import numpy as np
 from baselines.rules.link_prices import LinkBackpressure
 from relay_env import Config
 from relay_env.channels.seeding import Domain, Episode, replica_keys
-from relay_env.measure.ends import mixing_slots
+from relay_env.network.settling import mixing_slots
 from relay_env.network.simulator import Simulator
 from relay_env.support.arrays import FloatArray
 from relay_env.support.progress import is_watched, progress_bar

@@ -8,7 +8,6 @@ from baselines.rules.backpressure import AGE, INTACT, LEVEL, SHARE, Task, TunedR
 from relay_env import Config
 from relay_env.channels.seeding import Domain, Episode, replica_keys
 from relay_env.kernels.compiler import Kernel, inlined
-from relay_env.measure.ends import mixing_slots
 from relay_env.mechanisms.deadline import expire
 from relay_env.mechanisms.fairness import serve, terms_of
 from relay_env.network.buffers import PRELOADED, Buffers, pop, push
@@ -18,6 +17,7 @@ from relay_env.network.constants import MA, OUTCOME, Network
 from relay_env.network.draws.hindsight import Hindsight
 from relay_env.network.mechanism import Assumption, action_costs, in_the_way
 from relay_env.network.options import options_of
+from relay_env.network.settling import mixing_slots
 from relay_env.network.simulator import network_of
 from relay_env.network.transition import close
 from relay_env.support.arrays import Array, FloatArray

@@ -17,11 +17,11 @@ from baselines.scheduler import Scheduler
 from relay_env import Config, evaluate
 from relay_env.channels.seeding import Domain
 from relay_env.channels.trace import training_slots
-from relay_env.measure.ends import default_warmup
 from relay_env.measure.plan import default_replicas, most_slots
 from relay_env.network.doubts import warn_of_doubts
 from relay_env.network.mechanism import Assumption, in_the_way
 from relay_env.network.remembered import cached
+from relay_env.network.settling import default_warmup
 from relay_env.support.arrays import FloatArray
 
 Rule = TypeVar("Rule", bound=TunedRule | LinkBackpressure)

@@ -5,10 +5,11 @@ import contextlib
 import importlib.util
 import io
 import json
+import re
 import shlex
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -33,13 +34,18 @@ Changes = Annotated[
 RareEvents = Annotated[
     bool, typer.Option("--rare-events", help="Estimate tiny error rates by importance sampling.")
 ]
+Warmup = Annotated[
+    int | None,
+    typer.Option(help="Slots that each replica drops first. [default: until it settles]"),
+]
 Workers = Annotated[int | None, typer.Option(help="Local processes. [default: one per core]")]
 Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")
 ]
 
 
-_PLAIN_TEXT = str.maketrans({"−": "-", "±": "+-", "×": "x", "†": "(!)", "─": "-"})
+_MOST_SEEDS = 100
+_PLAIN_TEXT = str.maketrans({"−": "-", "±": "+-", "×": "x", "†": "(!)", "‡": "(!!)", "─": "-"})
 
 
 def _fields(changes: list[str] | None) -> dict[str, Any]:
@@ -73,6 +79,7 @@ def compare(
         typer.Argument(
             metavar="[POLICY]...",
             help="A baseline's name, 'rules' for all of them, 'shipped', a run folder, "
+            "'runs/*' for several seeds, "
             "module:function, file.py:function, or a Stable-Baselines3 .zip (which is unpickled). "
             "MW-Max-Link, the best rule and the optimum are always included. [default: rules]",
         ),
@@ -84,13 +91,14 @@ def compare(
         Path | None, typer.Option(metavar="DIR", help="Also save the table and plot.")
     ] = None,
     rare_events: RareEvents = False,
+    warmup: Warmup = None,
 ) -> None:
     """Rank policies on the same channels, with paired intervals."""
     from relay_bench.commands import comparison
 
     with _no_exit():
         comparison.run(
-            env_id, _fields(changes), policies or ["rules"], slots, seed, out, rare_events
+            env_id, _fields(changes), policies or ["rules"], slots, seed, out, rare_events, warmup
         )
 
 
@@ -101,13 +109,17 @@ def train(
     seed: Seed = 0,
     changes: Changes = None,
     agent: Annotated[
-        str | None, typer.Option(help="value (the default), features, csi, dqn or mlp.")
+        str | None,
+        typer.Option(help="value, links, ppo, features, csi, dqn or mlp. [default: by the task]"),
     ] = None,
     steps: Annotated[int | None, typer.Option(help="Environment steps to train for.")] = None,
     resume: Annotated[
         bool, typer.Option("--resume", help="Go on from DIR's checkpoint, if any.")
     ] = False,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the run in DIR.")] = False,
+    seeds: Annotated[
+        str | None, typer.Option(metavar="N|A,B,...", help="Train N seeds, or these, side by side.")
+    ] = None,
 ) -> None:
     """Train an agent. --set takes Config fields and training settings."""
     from relay_bench.commands import training
@@ -117,10 +129,61 @@ def train(
     }
     fields = _fields(changes) | given
     settings = [word for name in fields for word in ("--set", f"{name}={json.dumps(fields[name])}")]
-    command = shlex.join(
-        ["relay-bench", "train", env_id, "--out", "DIR", "--seed", str(seed), *settings]
-    )
-    training.run(env_id, fields, out, seed, resume, overwrite, command)
+
+    def command(seed: int) -> str:
+        return shlex.join(
+            ["relay-bench", "train", env_id, "--out", "DIR", "--seed", str(seed), *settings]
+        )
+
+    if seeds is None:
+        training.run(env_id, fields, out, seed, resume, overwrite, command(seed))
+    else:
+        commands = {own: command(own) for own in _seeds(seeds, seed)}
+        training.run_seeds(env_id, fields, out, commands, resume, overwrite)
+
+
+def _seeds(text: str, first: int) -> Sequence[int]:
+    if not re.fullmatch(r"\s*(\d+\s*,\s*)*\d+\s*", text) or text.strip() == "0":
+        raise ValueError(f"--seeds needs a count such as 3, or a list such as 1,2,5, not {text!r}")
+    seeds = [*map(int, text.split(","))] if "," in text else range(first, first + int(text))
+    if len(seeds) > _MOST_SEEDS:
+        raise ValueError(f"--seeds asks for {len(seeds):,} runs and the limit is {_MOST_SEEDS}")
+    return seeds
+
+
+@app.command()
+def explain(
+    policy: Annotated[str, typer.Argument(metavar="POLICY", help="Named as for compare.")],
+    env_id: Annotated[
+        str | None,
+        typer.Option("--id", metavar="ID", help="The network. [default: an agent's own]"),
+    ] = None,
+    changes: Changes = None,
+    slots: Annotated[int, typer.Option(help="Slots to watch.")] = 50_000,
+    seed: Seed = 0,
+    out: Out = Path("explanation"),
+) -> None:
+    """Draw what a policy chooses, where the best rule differs, and its buffers over time."""
+    from relay_bench import policies
+    from relay_bench.commands import explanation
+
+    with _no_exit():
+        source, config = policies.with_network(policy, env_id, _fields(changes))
+        name = "the agent" if source.kind == "shipped" else policy
+        explanation.run(policies.build(source, config), name, config, slots, seed, out)
+
+
+@app.command()
+def gain(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A sweep over snr_db.")],
+    target: Annotated[float, typer.Option(help="The value to reach, such as 1e-3.")],
+    figure: Annotated[str, typer.Option(help="ber, outage, throughput or any other.")] = "ber",
+    over: Annotated[str | None, typer.Option(help="The reference. [default: the first]")] = None,
+) -> None:
+    """Each curve's gain in dB at a target."""
+    from relay_bench.commands import gains
+
+    print(gains.table(folder, figure, target, over))
 
 
 @app.command()
@@ -130,12 +193,13 @@ def sweep(
     workers: Workers = None,
     scheduler: Scheduler = None,
     rare_events: RareEvents = False,
+    warmup: Warmup = None,
 ) -> None:
     """Run a grid of networks, policies and seeds. Finished points are kept and skipped."""
     from relay_bench.sweeps import sweep_file, sweeping
 
     with _no_exit():
-        plan = sweep_file.read(file, rare_events)
+        plan = sweep_file.read(file, rare_events, warmup)
     raise typer.Exit(sweeping.run([plan], out, workers, scheduler))
 
 
@@ -189,12 +253,13 @@ def leaderboard(
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Also save the table and its picture.")
     ] = None,
+    warmup: Warmup = None,
 ) -> None:
-    """For every id: MW-Max-Link, the best rule, the shipped agent and the ceiling."""
+    """For every id: the published rule, the best rule, the shipped agent and the ceiling."""
     from relay_bench.commands import leaderboard
 
     with _no_exit():
-        print(leaderboard.markdown(slots, seed, policies or (), ids or (), out))
+        print(leaderboard.markdown(slots, seed, policies or (), ids or (), out, warmup))
 
 
 @app.command()

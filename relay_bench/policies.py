@@ -1,10 +1,11 @@
 """Policies by the names that the command line and sweep files use."""
 
 import contextlib
+import glob
 import importlib.util
 import re
 import sys
-from collections.abc import Callable, Container
+from collections.abc import Callable, Container, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from types import ModuleType
@@ -13,13 +14,14 @@ from typing import Any, NamedTuple
 import agents
 import baselines
 from baselines.rules.heuristics import MAX_KNOB
-from relay_env import SCENARIOS, Config
+from relay_env import SCENARIOS, Config, scenario
 from relay_env.measure.policy import PolicyLike
 from relay_env.measure.setup import config_for
+from relay_env.scenarios import network_id
 from relay_env.support import plugins
 from relay_env.support.validation import unknown
 
-BASELINE, OPTIMUM, BEST_RULE = "MW-Max-Link", "Optimal", "Best-Rule"
+BASELINE, OPTIMUM, BEST_RULE, CEILING = "MW-Max-Link", "Optimal", "Best-Rule", "Ceiling"
 RULES: dict[str, Callable[[Config], baselines.Scheduler]] = {
     BASELINE: baselines.MWMaxLink,
     "TW-Max-Link": baselines.TWMaxLink,
@@ -32,6 +34,11 @@ RULES: dict[str, Callable[[Config], baselines.Scheduler]] = {
     "Backpressure": partial(baselines.tuned, baselines.Backpressure),
     "Predictive": partial(baselines.tuned, baselines.Predictive),
     "Buffer-State": partial(baselines.tuned, baselines.BufferState),
+    "MaxWeight": baselines.MaxWeight,
+    "Min-Delay": baselines.MinDelayMaxLink,
+    "Link-Backpressure": partial(baselines.tuned, baselines.LinkBackpressure),
+    "Sounding-Bonus": partial(baselines.tuned, baselines.SoundingBonus),
+    "Lookahead": partial(baselines.tuned, baselines.Lookahead),
     BEST_RULE: baselines.best_rule,
     OPTIMUM: baselines.Optimal,
 }
@@ -40,17 +47,24 @@ RULES_WITH_KNOB: dict[str, Callable[[Config, float], baselines.Scheduler]] = {
     "Fair": baselines.FairMaxLink,
     "Deadline": baselines.DeadlineMaxLink,
     "Inversion": baselines.ChannelInversion,
+    "Capped": baselines.CappedMaxLink,
 }
 
 
 class Source(NamedTuple):
     """Where a policy comes from."""
 
-    kind: str  # rule, shipped, run, zip or code
+    kind: str  # rule, shipped, run, zip or code; in a sweep also ceiling or formula
     name: str  # a rule's name, an id, or an attribute in `file`; module:attribute without one
     knob: float | None = None  # None: tuned for the task
     file: str | None = None
     statistics: str | None = None  # the file of a zip's VecNormalize
+    figure: str | None = None  # the one that a formula gives
+
+
+def baseline_for(config: Config) -> str:
+    """The published rule that gaps are measured from."""
+    return "Max-Link" if config.users == 1 else BASELINE
 
 
 def rules_for(config: Config) -> list[str]:
@@ -62,6 +76,8 @@ def rules_for(config: Config) -> list[str]:
         "Max-Link": config.users == 1,
         "Max-Max": config.users == 1,
         "Inversion": len(config.power_levels_db) > 1,
+        "MaxWeight": config.arrival_rate is not None,
+        "Min-Delay": config.arrival_rate is not None or config.late == "keep",
     }
     return [*names, *(name for name, applies in special.items() if applies), BEST_RULE]
 
@@ -76,8 +92,8 @@ def parse(text: str, env_id: str, folder: Path = Path()) -> Source:
     for known, rule in (RULES | RULES_WITH_KNOB).items():
         if _plain(name) in (_plain(known), _plain(getattr(rule, "__name__", known))):
             return Source("rule", known, _knob(known, knob) if at else None)
-    if text.lower() == "shipped" or text in SCENARIOS:
-        return Source("shipped", text if text in SCENARIOS else env_id)
+    if text.lower() == "shipped" or text in (*SCENARIOS, "generalist"):
+        return Source("shipped", env_id if text.lower() == "shipped" else text)
     path = (folder / Path(text).expanduser()).absolute()
     if pair := re.fullmatch(r"(.+\.zip)\+(.+)", text, re.IGNORECASE):
         model, statistics = (str((folder / Path(p).expanduser()).absolute()) for p in pair.groups())
@@ -96,6 +112,33 @@ def parse(text: str, env_id: str, folder: Path = Path()) -> Source:
         return Source("code", text)
     names = [*RULES, *RULES_WITH_KNOB, "shipped"]
     raise ValueError(f"{unknown('policy', text, names)}, a run folder, a .zip or module:function")
+
+
+def runs_of(text: str, env_id: str, folder: Path = Path()) -> list[Source]:
+    """Several for a method: a folder of `train --seeds`, or a pattern with a star."""
+    path = folder / Path(text).expanduser()
+    found = sorted(path.glob("seed-*/agent.safetensors")) if path.is_dir() and text.strip() else []
+    if "*" in text and not path.exists():
+        found = sorted(
+            map(Path, glob.glob(str(Path(glob.escape(str(folder)), Path(text).expanduser()))))
+        )
+        if not found:
+            raise ValueError(f"no file matches the policy {text!r}")
+    return [parse(str(own.absolute()), env_id) for own in found] or [parse(text, env_id, folder)]
+
+
+def with_network(text: str, env_id: str | None, fields: Mapping[str, Any]) -> tuple[Source, Config]:
+    """Without an id, an agent is on the network that it was trained on."""
+    source = parse(text, network_id(env_id or "MWMaxLink-v0"))
+    if env_id is None and source.kind in ("run", "shipped"):
+        return source, agents.load(source.file or source.name).record.config.replace(**fields)
+    return source, scenario(env_id or "MWMaxLink-v0", **fields)
+
+
+def build_method(sources: Sequence[Source], config: Config) -> Any:
+    """A policy, or a list of them as `compare` takes it."""
+    built = [build(source, config) for source in sources]
+    return built if len(built) > 1 else built[0]
 
 
 def _knob(name: str, text: str) -> float:
@@ -145,7 +188,9 @@ def check(source: Source, config: Config) -> None:
         with contextlib.suppress(SystemExit):  # its points will fail, each by name
             if not isinstance(found := user_code(source), type):
                 config_for(found, config)
-    elif source.kind != "rule":
+    elif source.kind == "formula":
+        plugins.resolve(source.name)
+    elif source.kind not in ("rule", "ceiling"):
         config_for(build(source, config), config)
 
 
@@ -170,14 +215,19 @@ _BUILDERS: dict[str, Callable[[Source, Config], PolicyLike]] = {
 
 
 def rule_name(rule: PolicyLike) -> str:
-    known = (name for name in RULES if _plain(name) == _plain(type(rule).__name__))
-    return next(known, type(rule).__name__)
+    kind = type(rule)
+    known = (
+        k
+        for k, v in (RULES | RULES_WITH_KNOB).items()
+        if v is kind or _plain(k) == _plain(kind.__name__)
+    )
+    return next(known, kind.__name__)
 
 
 def label(source: Source, policy: PolicyLike, text: str) -> str:
     """What a table calls a policy that was named `text`."""
     if source.kind != "rule":
-        return text
+        return f"{text} ({len(policy)} runs)" if isinstance(policy, list) else text
     if source.name == BEST_RULE:
         return f"{BEST_RULE} ({rule_name(policy)})"
     return f"{source.name}@{policy.knob:g}" if hasattr(policy, "knob") else source.name

@@ -12,7 +12,8 @@ from relay_env.measure.result import COUNTS
 from relay_env.support.storage import write_atomically
 from relay_env.support.versions import versions
 
-FORMAT_VERSION = 2  # 1 lacks the marks of unreliable figures, and the figures in `_ADDED`
+# Format 1 lacks the marks of unreliable figures. Earlier formats lack the figures of later fields.
+FORMAT_VERSION = 3
 _ADDED = {"outage": 0.0, "energy": 1.0}  # as they were on every network of format 1
 Point: TypeAlias = dict[str, Any]
 
@@ -32,14 +33,26 @@ def point_of(result: Result, config: Mapping[str, Any]) -> Point:
         "config": dict(config),
         **{name: getattr(result, name) for name in COUNTS},
         "rare_events": result.rare_events,
+        "runs": len(result.runs) or 1,
         "figures": stored_figures(result.figures()),
         "clusters": [stored_figures(cluster._asdict()) for cluster in result.clusters],
         "versions": versions(),
     }
 
 
+def computed_point(figures: Mapping[str, Estimate], config: Mapping[str, Any], seed: int) -> Point:
+    """Of a ceiling or a closed form."""
+    point = {"format": FORMAT_VERSION, "config": dict(config), **dict.fromkeys(COUNTS, 0)}
+    return point | {
+        "seed": seed,
+        "computed": True,
+        "figures": stored_figures(figures),
+        "versions": versions(),
+    }
+
+
 def estimate(point: Point, figure: str) -> Estimate:
-    stored = point["figures"].get(figure) or dict.fromkeys(Estimate._fields, _ADDED[figure])
+    stored = point["figures"].get(figure) or dict.fromkeys(Estimate._fields, _ADDED.get(figure))
     ends = (math.nan if stored[end] is None else stored[end] for end in Estimate._fields)
     return Estimate(*ends).marked(bool(stored.get("unreliable")))
 

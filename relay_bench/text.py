@@ -24,6 +24,7 @@ _LATEX = {
     "*": "{*}",
     "±": r"$\pm$",
     MARK: r"$\dagger$",
+    "‡": r"$\ddagger$",
     "\n": " ",
 }
 

@@ -7,8 +7,7 @@ from relay_env.envs.compact_view import CompactView
 from relay_env.envs.single import RelayEnv
 from relay_env.envs.vector import RelayVectorEnv
 from relay_env.link import phy
-from relay_env.measure.comparison import Comparison
-from relay_env.measure.evaluation import compare, evaluate
+from relay_env.measure.evaluation import evaluate
 from relay_env.measure.intervals import Estimate
 from relay_env.measure.policy import Policy
 from relay_env.measure.result import FIGURES, Result
@@ -18,6 +17,9 @@ from relay_env.network.mechanism import Assumption, Mechanism
 from relay_env.network.observation import channel_views
 from relay_env.network.rewards import Reward
 from relay_env.scenarios import SCENARIOS, scenario
+from relay_env.study.comparison import Comparison, compare
+from relay_env.study.gains import gain_db
+from relay_env.study.seeds import over_seeds
 
 __all__ = [
     "FIGURES",
@@ -40,7 +42,9 @@ __all__ = [
     "channel_views",
     "compare",
     "evaluate",
+    "gain_db",
     "mechanisms",
+    "over_seeds",
     "phy",
     "scenario",
 ]

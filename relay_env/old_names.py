@@ -6,14 +6,14 @@ _TOOLKIT = """channels.seeding channels.trace channels.trace_files envs.origin l
 measure.evaluation measure.intervals measure.policy measure.result measure.setup network.buffers
 network.constants network.draws.hindsight network.draws.sampling network.draws.tails
 network.observation network.options network.prediction.posterior network.rewards network.simulator
-network.remembered network.preview measure.plan measure.ends
+network.remembered network.preview measure.plan network.settling study.comparison
 """
 # An old module, and the modules that now hold its names.
 MOVED = {
     "arrays": "support.arrays",
     "channels": "channels.estimates",
     "env": "envs.single",
-    "evaluation": "measure.evaluation measure.plan measure.ends",
+    "evaluation": "measure.evaluation measure.plan network.settling study.comparison",
     "fading": "channels.fading",
     "intervals": "measure.intervals",
     "kernels.buffers": "network.buffers",
@@ -25,7 +25,8 @@ MOVED = {
     "launcher": "kernels.launcher",
     "layout": "channels.layout",
     "measure.bias": "measure.rare.bias",
-    "measure.evaluation": "measure.evaluation measure.plan measure.ends",
+    "measure.evaluation": "measure.evaluation measure.plan network.settling study.comparison",
+    "measure.comparison": "study.comparison",
     "measure.wrapped": "measure.replicas",
     "measure.replicas": "measure.training_env",
     "measure.rare": "measure.rare.replicas",

@@ -11,7 +11,7 @@ from stable_baselines3.common.vec_env import VecEnv
 from agents.scaling import Scaling
 from relay_env import Config
 from relay_env.channels.seeding import Domain, Episode, checked_seed, replica_keys
-from relay_env.envs.origin import marked_spaces
+from relay_env.envs.origin import changed_by, check_same_spaces, marked_spaces
 from relay_env.network.observation import observation_space
 from relay_env.network.simulator import Simulator
 from relay_env.scenarios import EPISODE_SLOTS
@@ -46,7 +46,8 @@ class RelayVecEnv(VecEnv):
         threads: int | None = None,
     ) -> None:
         self.config, self._scaling, self._view = config, scaling, view
-        self.simulator = Simulator(config, num_envs, thread_count(threads), bits=False)
+        self._next, self._threads = config, thread_count(threads)
+        self.simulator = Simulator(config, num_envs, self._threads, bits=False)
         super().__init__(
             self.simulator.rows, *marked_spaces(config, viewed_space(config) if view else None)
         )
@@ -59,7 +60,16 @@ class RelayVecEnv(VecEnv):
         self._steps, self._mean = 0, 0.0
         return [seed] * self.num_envs
 
+    def set_options(self, options: Any = None) -> None:
+        """`Config` fields, for all rows from the next reset on."""
+        if config := changed_by(options, self.config):
+            check_same_spaces(marked_spaces(self.config), marked_spaces(config), options)
+            self._next = config
+
     def reset(self) -> Observation:
+        if self._next is not self.config:
+            self.simulator = Simulator(self._next, self.num_envs, self._threads, bits=False)
+            self.config = self._next
         episode = Episode(self._keys, Domain.TRAINING, self.next_episode, EPISODE_SLOTS)
         self.next_episode += 1
         self._returns = np.zeros(self.num_envs)

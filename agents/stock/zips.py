@@ -7,12 +7,14 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
+from gymnasium import spaces
 from sb3_contrib import ARS, QRDQN, TRPO, MaskablePPO, RecurrentPPO
 from sb3_contrib.ars.policies import ARSPolicy
 from sb3_contrib.common.maskable.policies import MaskableActorCriticPolicy
 from sb3_contrib.common.recurrent.policies import RecurrentActorCriticPolicy
 from sb3_contrib.qrdqn.policies import QRDQNPolicy
 from stable_baselines3 import A2C, DQN, PPO
+from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.policies import ActorCriticPolicy
 from stable_baselines3.common.save_util import load_from_zip_file
 from stable_baselines3.common.vec_env import VecNormalize
@@ -46,8 +48,7 @@ def load_zip(
         raise ValueError(f"{path} is missing, cut off or no Stable-Baselines3 .zip")
     files = f"{path} and {vecnormalize}" if vecnormalize else path
     warnings.warn(
-        f"unpickling {files}: a pickle can run code, so load only what you trust. A zip holds no "
-        "wrappers: if training had any, give evaluate the same as wrap=",
+        f"unpickling {files}: a pickle can run code, so load only what you trust",
         stacklevel=2,
     )
     try:
@@ -67,7 +68,19 @@ def _algorithm(data: dict[str, Any]) -> Any:
     for policy, setting, algorithm in _ALGORITHMS:
         if issubclass(data["policy_class"], policy) and (not setting or setting in data):
             return algorithm
-    raise ValueError(f"{data['policy_class'].__name__} is no policy for discrete actions")
+    if not isinstance(data.get("action_space"), spaces.Discrete | spaces.MultiDiscrete):
+        raise ValueError(f"{data['policy_class'].__name__} is no policy for discrete actions")
+    # A library that is built on Stable-Baselines3 has been imported with its policy's class.
+    found, waiting = [], [BaseAlgorithm]
+    for kind in waiting:
+        waiting += kind.__subclasses__()
+        found += [kind] * (data["policy_class"] in vars(kind).get("policy_aliases", {}).values())
+    if len(found) != 1:
+        raise ValueError(
+            f"the algorithm of {data['policy_class'].__name__} is unknown: call its own class's "
+            ".load(path), and pass that model"
+        )
+    return found[0]
 
 
 def _statistics(path: Path, model: Any) -> VecNormalize:
@@ -78,6 +91,9 @@ def _statistics(path: Path, model: Any) -> VecNormalize:
     if not isinstance(found, VecNormalize):
         raise ValueError(f"vecnormalize: {path} was not written by VecNormalize.save")
     if found.observation_space != model.observation_space:
-        raise ValueError(f"vecnormalize: {path} is for other observations than the model's")
+        raise ValueError(
+            f"vecnormalize: {path} is for other observations than the model's. If a VecFrameStack "
+            "came after it, build both in the function for wrap=, or use relay_env.Trial"
+        )
     found.training = False
     return found

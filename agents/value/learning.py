@@ -5,12 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from agents.record import Record
+from agents.scaling import Scaling
+from agents.value.kernel import Layers
 from agents.value.network import Reader, Situation, ValueNetwork, worth_of
+from agents.value.networks import random_network
 from relay_env.channels.seeding import Domain, Episode, replica_keys
 from relay_env.network.simulator import Simulator
 from relay_env.support.arrays import FloatArray, IntArray, Observation
+from relay_env.support.threads import split
 
 
 class _Slot(NamedTuple):
@@ -23,30 +28,73 @@ class _Slot(NamedTuple):
     best: FloatArray  # the highest Q, less what the slot's luck adds whatever is done
 
 
+class _Lesson(NamedTuple):
+    figures: Tensor
+    taken: Tensor
+    targets: Tensor
+    weight: float
+
+
 class ValueLearner:
+    """With `random_networks`, each stage draws that many, and every update learns from them all."""
+
     def __init__(self, about: Record) -> None:
-        self._about, self._reader = about, Reader(about.config, about.scaling)
-        self.policy = ValueNetwork(about.settings.width)
+        self._about = about
+        self.policy = ValueNetwork(about.settings.width, bool(about.settings.random_networks))
         self.optimizer = torch.optim.Adam(self.policy.parameters(), betas=(0.9, 0.99), fused=True)
-        self._simulator = Simulator(
-            about.config, about.settings.envs, 1, self._reader.reads, bits=False
-        )
 
     def learn_stage(self, stage: int, advance: Callable[[int], None]) -> None:
         """One long episode. It depends on the seed, its number and the checkpoint alone."""
-        settings, simulator = self._about.settings, self._simulator
-        self._rng = np.random.default_rng([self._about.seed, stage])
+        about, settings = self._about, self._about.settings
+        rng, count = np.random.default_rng([about.seed, stage]), settings.random_networks
         rollouts = settings.stage_steps // (settings.envs * settings.rollout)
-        keys = replica_keys(self._about.seed, settings.envs)
+        keys = replica_keys(about.seed, settings.envs)
         episode = Episode(keys, Domain.TRAINING, stage * rollouts, rollouts * settings.rollout)
-        batch = self._start(episode)
+        players = []
+        for rows in split(settings.envs, count):
+            config = random_network(about.config, rng) if count else about.config
+            own = (
+                about.replace(config=config, scaling=Scaling.of_quality(config)) if count else about
+            )
+            players.append(_Player(own, episode.rows(*rows), rng))
         for rollout in range(rollouts):
-            if simulator.exhausted:  # the end of a trace
-                batch = self._start(episode._replace(number=episode.number + rollout))
             left = 1 - (stage * rollouts + rollout) / (settings.stages * rollouts)
-            batch, slots, last = self._play(batch, settings.entropy * (0.3 + left))
-            self._fit(slots, last, settings.learning_rate * max(left**2, 0.002))
+            layers, noise = self.policy.frozen(), settings.entropy * (0.3 + left)
+            lessons = [player.lesson(layers, noise, rollout) for player in players]
+            self.optimizer.param_groups[0]["lr"] = settings.learning_rate * max(left**2, 0.002)
+            for _ in range(settings.epochs):
+                order = torch.from_numpy(rng.permutation(len(lessons[0].taken)))
+                for part in torch.split(order, max(settings.batch_size // len(players), 2)):
+                    self._update(lessons, part)
             advance(settings.envs * settings.rollout)
+
+    def _update(self, lessons: list[_Lesson], part: Tensor) -> None:
+        self.optimizer.zero_grad()
+        for figures, taken, targets, weight in lessons:
+            advantages, values = self.policy(figures[part])
+            misses = advantages.flatten(1).gather(1, taken[part])[:, 0] + values - targets[part]
+            torch.autograd.backward(weight * (misses - misses.mean()).square().mean())
+        if len(lessons) > 1:
+            torch.nn.utils.clip_grad_norm_(self.policy.parameters(), float(len(lessons)))
+        self.optimizer.step()
+
+
+class _Player:
+    def __init__(self, about: Record, episode: Episode, rng: np.random.Generator) -> None:
+        self._about, self._episode, self._rng = about, episode, rng
+        self._general = bool(about.settings.random_networks)
+        self._reader = Reader(about.config, about.scaling, self._general)
+        self._simulator = Simulator(
+            about.config, len(episode.keys), 1, self._reader.reads, bits=False
+        )
+        self._batch, self._noise = self._start(episode), 0.0
+
+    def lesson(self, layers: Layers, noise: float, rollout: int) -> _Lesson:
+        if self._simulator.exhausted:  # the end of a trace
+            self._batch = self._start(self._episode._replace(number=self._episode.number + rollout))
+        self._layers = layers
+        self._batch, slots, last = self._play(self._batch, noise)
+        return self._targets(slots, last)
 
     def _start(self, episode: Episode) -> Observation:
         """With `service` at its long-run total. The observation hides that total, so the quick
@@ -70,7 +118,7 @@ class ValueLearner:
     ) -> tuple[Observation, list[_Slot], FloatArray]:
         simulator, unit = self._simulator, self._about.scaling.reward_unit
         slots: list[_Slot] = []
-        rows, self._layers = np.arange(simulator.rows), self.policy.frozen()
+        rows = np.arange(simulator.rows)
         situation, worth, value, best = self._look(batch)
         while len(slots) < self._about.settings.rollout and not simulator.exhausted:
             option = (worth + noise * self._rng.gumbel(size=worth.shape)).argmax(axis=1)
@@ -86,7 +134,7 @@ class ValueLearner:
             situation, worth, value, best = self._look(batch)
         return batch, slots, best
 
-    def _fit(self, slots: list[_Slot], last: FloatArray, rate: float) -> None:
+    def _targets(self, slots: list[_Slot], last: FloatArray) -> _Lesson:
         settings = self._about.settings
         figures, option, rest, learned, best = (np.stack(part) for part in zip(*slots, strict=True))
         following = np.concatenate([best[1:], last[None]])
@@ -99,12 +147,8 @@ class ValueLearner:
             torch.from_numpy(option).view(-1, 1),
         )
         targets = torch.from_numpy((learned + errors).astype(np.float32)).flatten()
-        self.optimizer.param_groups[0]["lr"] = rate
-        for _ in range(settings.epochs):
-            order = torch.from_numpy(self._rng.permutation(len(taken)))
-            for part in torch.split(order, settings.batch_size):
-                advantages, values = self.policy(inputs[part])
-                misses = advantages.flatten(1).gather(1, taken[part])[:, 0] + values - targets[part]
-                self.optimizer.zero_grad()
-                torch.autograd.backward((misses - misses.mean()).square().mean())
-                self.optimizer.step()
+        # Networks differ a thousandfold in their noise, and the loudest would drown the rest.
+        self._noise += (errors.std() - self._noise) * (0.1 if self._noise else 1)
+        return _Lesson(
+            inputs, taken, targets, 1 / (self._noise + 0.2) ** 2 if self._general else 1.0
+        )

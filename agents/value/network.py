@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from agents.scaling import Scaling
 from agents.value.kernel import Layers, layers_of, outputs
+from agents.value.networks import DESCRIBING, description
 from relay_env import Config
 from relay_env.link.phy import pairwise_error
 from relay_env.network.constants import BC, MA
@@ -27,6 +28,7 @@ FIGURES = (
     *(f"{kind}_{place}" for kind in ("age", "intact") for place in range(_PLACES)),
     "last_chance",
 )
+GENERAL_FIGURES = 7 + DESCRIBING
 _AT = {name: index for index, name in enumerate(FIGURES)}
 _VALUE_GAIN = 4  # values range more widely than advantages
 _WORST = -8.0  # scaled link figures are clipped here
@@ -45,7 +47,8 @@ class Situation(NamedTuple):
 class Reader:
     """Turns observations into what the network takes."""
 
-    def __init__(self, config: Config, scaling: Scaling) -> None:
+    def __init__(self, config: Config, scaling: Scaling, general: bool = False) -> None:
+        self._network = description(config, scaling.reward_unit) if general else None
         self.config, self.scaling, self._key = config, scaling, quality_key(config)
         self._goodput, self._packets = config.reward == "goodput", config.users * config.antennas
         self.reads = (self._key, "intact") if self._goodput else (self._key,)
@@ -101,6 +104,13 @@ class Reader:
             terms += np.stack(
                 [np.full_like(chance, -self._packets / 2), self._packets * (0.5 - chance)], 1
             )
+        if self._network is not None:  # it takes the places of what plain networks lack
+            own = levels / 2 - 1, levels == 1, levels.mean(axis=1, keepdims=True) - 1.0
+            figures = np.pad(figures[..., :4], ((0, 0), (0, 0), (0, GENERAL_FIGURES - 4)))
+            figures[..., 4:7], figures[..., 7:] = (
+                np.stack(np.broadcast_arrays(*own), 2),
+                self._network,
+            )
         return Situation(options, terms, figures)
 
     def held(self, batch: Observation) -> FloatArray:
@@ -129,12 +139,13 @@ class Reader:
 class ValueNetwork(nn.Module):
     """[row, buffer, figure] to advantages [row, mode, buffer] and values [row]."""
 
-    def __init__(self, width: int) -> None:
+    def __init__(self, width: int, general: bool = False) -> None:
         super().__init__()
-        self.first = nn.Linear(len(FIGURES), width)
+        figures = GENERAL_FIGURES if general else len(FIGURES)
+        self.first = nn.Linear(figures, width)
         self.own, self.others = nn.Linear(width, width), nn.Linear(width, width, bias=False)
         self.last = nn.Linear(width, 3)
-        self.direct = nn.Linear(len(FIGURES), 3, bias=False)
+        self.direct = nn.Linear(figures, 3, bias=False)
         for tensor in (self.last.weight, self.last.bias, self.direct.weight):
             nn.init.zeros_(tensor)
 

@@ -11,9 +11,9 @@ import numpy as np
 from baselines.optimum.levels import LevelStates
 from baselines.optimum.values import NoOptimumError
 from relay_env import Config
-from relay_env.measure.ends import mixing_slots
 from relay_env.measure.intervals import Jackknife
 from relay_env.network.draws.tails import Tails, option_tails, why_no_tails
+from relay_env.network.settling import mixing_slots
 from relay_env.support.arrays import FloatArray
 
 _POOLS, _MOST_SWEEPS, _STATES_AT_ONCE = 8, 200, 256

@@ -7,8 +7,8 @@ import numpy as np
 
 from baselines.optimum.levels import Choices, States, can_stay
 from relay_env import Config
-from relay_env.measure.ends import mixing_slots
 from relay_env.network.observation import by_buffer
+from relay_env.network.settling import mixing_slots
 from relay_env.support.arrays import Array, FloatArray
 
 IMPOSSIBLE = -1e9  # the term of an option that no link offers in a slot

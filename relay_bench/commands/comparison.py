@@ -13,14 +13,15 @@ from rich.table import Column, Table
 from rich.text import Text
 
 import baselines
-from relay_bench import policies, records
-from relay_bench.policies import BASELINE, BEST_RULE, OPTIMUM
+from relay_bench import ceilings, policies, records
+from relay_bench.policies import BEST_RULE, OPTIMUM
 from relay_bench.text import as_percent, with_interval
 from relay_env import Config, Estimate, Result, compare, evaluate, scenario
 from relay_env.channels.seeding import checked_seed
 from relay_env.measure.intervals import MARK_MEANS
 from relay_env.measure.policy import PolicyLike
 from relay_env.scenarios import network_id
+from relay_env.study.comparison import headline
 from relay_env.support.progress import progress_bar
 from relay_env.support.validation import whole_number
 
@@ -36,13 +37,16 @@ def run(
     seed: int,
     out: Path | None,
     rare_events: bool = False,
+    warmup: int | None = None,
 ) -> None:
     env_id, config = network_id(env_id), scenario(env_id, **fields)
     whole_number("slots", slots, 1, 10**10), checked_seed(seed)
     if out:
         out.mkdir(parents=True, exist_ok=True)
     entrants, notes = gather(env_id, config, names)
-    results = compare(entrants, config, slots, seed, progress=True, rare_events=rare_events)
+    results = compare(
+        entrants, config, slots, seed, progress=True, rare_events=rare_events, warmup=warmup
+    )
     network = policies.network_name(env_id, config)
     if "TW-Max-Min" in results and not (config.reciprocal and config.coherence_slots > 1):
         notes.append("TW-Max-Min sends its BC blind here. Its own network is TWMaxMin-v0.")
@@ -55,8 +59,8 @@ def run(
             point["figures"] |= records.stored_figures(paired(results, name))
             points.append({"policy": name, "network": network, **point})
         records.write_table(out / "comparison", points)
-        _plot(out / "ber_delay", results, config, network, slots, seed)
-        print(f"Wrote comparison.csv, comparison.json, ber_delay.png and ber_delay.pdf to {out}")
+        stem = _plot(out, results, config, network, slots, seed)
+        print(f"Wrote comparison.csv, comparison.json, {stem}.png and {stem}.pdf to {out}")
 
 
 def gather(
@@ -68,13 +72,14 @@ def gather(
         for name in names
         for rule in (policies.rules_for(config) if name == "rules" else [name])
     ]
-    sources = {policies.parse(name, env_id): name for name in [BASELINE, *names, BEST_RULE]}
+    names = [policies.baseline_for(config), *names, BEST_RULE]
+    methods = {tuple(policies.runs_of(name, env_id)): name for name in names}
     entrants, notes = {}, []
-    for source in sorted(
-        sources, key=lambda s: s.kind == "rule"
-    ):  # a bad file fails before any tuning
-        policy = policies.build(source, config)
-        entrants[policies.label(source, policy, sources[source])] = policy
+    for runs in sorted(
+        methods, key=lambda r: r[0].kind == "rule"
+    ):  # a bad file fails before tuning
+        policy = policies.build_method(runs, config)
+        entrants[policies.label(runs[0], policy, methods[runs])] = policy
     try:
         entrants[OPTIMUM] = baselines.Optimal(config)
     except baselines.NoOptimumError as error:
@@ -82,9 +87,13 @@ def gather(
     return entrants, notes
 
 
+def _baseline(results: Mapping[str, Result]) -> str:
+    return policies.baseline_for(next(iter(results.values())).config)
+
+
 def paired(results: Mapping[str, Result], name: str) -> dict[str, Estimate]:
-    """Differences from MW-Max-Link, and the share of the gap closed where there is one."""
-    result, baseline = results[name], results[BASELINE]
+    """Differences from the published rule, and the share of the gap closed where there is one."""
+    result, baseline = results[name], results[_baseline(results)]
     figures = {
         f"{f}_difference": result.difference(baseline, f) for f in ("reward", "ber", "delay")
     }
@@ -94,14 +103,17 @@ def paired(results: Mapping[str, Result], name: str) -> dict[str, Estimate]:
 
 
 def _extra_figures(results: Mapping[str, Result]) -> list[str]:
-    config, figures = results[BASELINE].config, []
+    config, figures = results[_baseline(results)].config, []
     if config.fairness_weight:
         figures.append("fairness")
     if config.target_rate:
         figures.append("outage")
     if len(config.power_levels_db) > 1:
         figures.append("energy")
-    if min(result.bit_errors for result in results.values()) < 100:
+    if (
+        "ber" in headline(results[_baseline(results)])
+        and min(r.bit_errors for r in results.values()) < 100
+    ):
         figures.append("ber_bound")
     if config.deadline:
         figures += ["delay_p99", "drop_rate"]
@@ -111,29 +123,38 @@ def _extra_figures(results: Mapping[str, Result]) -> list[str]:
 
 def _print(results: Mapping[str, Result], network: str, notes: Sequence[str]) -> None:
     """The ranking, and a second table for what only some tasks and policies call for."""
-    first, extras = results[BASELINE], _extra_figures(results)
+    first, extras = results[baseline := _baseline(results)], _extra_figures(results)
+    rule = next(result for name, result in results.items() if name.startswith(BEST_RULE))
     main, more = {}, {}
     for name, result in sorted(results.items(), key=lambda item: -item[1].reward.mean):
         pairs = paired(results, name)
+        above = (
+            ceilings.mark(name, result.difference(results[OPTIMUM])) if OPTIMUM in results else ""
+        )
+        notes = [
+            *notes,
+            *[ceilings.ABOVE_MEANS] * bool(above and ceilings.ABOVE_MEANS not in notes),
+        ]
         main[name] = {
-            "reward": with_interval(result.reward, 4),
-            f"minus\n{BASELINE}": with_interval(pairs["reward_difference"]),
+            "reward": with_interval(result.reward, 4) + above,
+            f"minus\n{baseline}": with_interval(pairs["reward_difference"]),
             **({"gap\nclosed": as_percent(pairs["gap_closed"])} if "gap_closed" in pairs else {}),
-            "BER": with_interval(result.ber),
-            "delay": with_interval(result.delay),
+            **{"BER" if f == "ber" else f: result.cell(f) for f in headline(result)[1:]},
         }
         more[name] = {figure: with_interval(getattr(result, figure)) for figure in extras}
+        if any(own.runs for own in results.values()):
+            more[name]["chance to beat\nthe best rule"] = f"{result.chance_to_beat(rule):.2f}"
         if np.ptp(first.config.gains_db, axis=1).any():
             shares = (f"{100 * cluster.share.mean:.0f}" for cluster in result.clusters)
             more[name]["% of groups, by cluster"] = " ".join(shares)
     console = Console(width=None if sys.stdout.isatty() else 200, highlight=False, markup=False)
     console.print(f"All on {network}: {first.slots:,} slots each, seed {first.seed}, 95% intervals")
-    tables = (_table(rows, console.width < 120) for rows in (main, more) if rows[BASELINE])
+    tables = (_table(rows, console.width < 120) for rows in (main, more) if rows[baseline])
     console.print(*tables, *notes, sep="\n")
 
 
 def _table(rows: Mapping[str, Mapping[str, str]], narrow: bool) -> Table:
-    columns = (Column(header, overflow="fold") for header in ("policy", *rows[BASELINE]))
+    columns = (Column(header, overflow="fold") for header in ("policy", *next(iter(rows.values()))))
     table = Table(*columns, box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=narrow)
     for name, row in rows.items():
         table.add_row(Text(name), *(c.replace(" ±", "\n±") if narrow else c for c in row.values()))
@@ -141,9 +162,17 @@ def _table(rows: Mapping[str, Mapping[str, str]], narrow: bool) -> Table:
 
 
 def _plot(
-    stem: Path, results: Mapping[str, Result], config: Config, network: str, slots: int, seed: int
-) -> None:
+    out: Path, results: Mapping[str, Result], config: Config, network: str, slots: int, seed: int
+) -> str:
+    """Errors against delay, or else the task's own pair. Returns the file's stem."""
     from relay_bench.figures import plotting
+
+    first = results[_baseline(results)]
+    if "ber" not in (shown := headline(first)) or config.mechanisms or config.offers_idle:
+        x, y = ("latency", "latency_p99") if "latency" in shown else ("delay", "throughput")
+        with plotting.figure(out / f"{y}_{x}", x, y, f"All on {network}") as plot:
+            _scatter(plot, results, x, y)
+        return f"{y}_{x}"
 
     curves: dict[str, list[PolicyLike]] = {
         "Buffer-Aware, any knob": [baselines.BufferAwareMaxLink(config, knob) for knob in _KNOBS]
@@ -157,7 +186,7 @@ def _plot(
         ]
     figure = "ber" if min(result.bit_errors for result in results.values()) >= 1000 else "ber_bound"
     with (
-        plotting.figure(stem, "delay", figure, f"All on {network}") as plot,
+        plotting.figure(out / "ber_delay", "delay", figure, f"All on {network}") as plot,
         progress_bar("frontier", sum(map(len, curves.values()))) as advance,
     ):
         for (name, curve), dashes in zip(curves.items(), (":", "-"), strict=False):
@@ -170,14 +199,21 @@ def _plot(
                         slots,
                         seed,
                         progress=False,
-                        rare_events=results[BASELINE].rare_events,
+                        rare_events=first.rare_events,
                     )
                 )
                 advance(1)
             x, y = zip(*((run.delay.mean, getattr(run, figure).mean) for run in runs), strict=True)
             plot.line(name, x, y, color="0.45", linestyle=dashes)
-        for index, (name, result) in enumerate(results.items()):
-            look = plotting.style(index) | {"linestyle": "", "markersize": 5}
-            if name == OPTIMUM:  # a ring, since good agents land on the same spot
-                look |= {"marker": "o", "markersize": 10, "markerfacecolor": "none"}
-            plot.series(name, [result.delay.mean], [getattr(result, figure)], look)
+        _scatter(plot, results, "delay", figure)
+    return "ber_delay"
+
+
+def _scatter(plot: Any, results: Mapping[str, Result], x: str, y: str) -> None:
+    from relay_bench.figures.plotting import style
+
+    for index, (name, result) in enumerate(results.items()):
+        look = style(index) | {"linestyle": "", "markersize": 5}
+        if name == OPTIMUM:  # a ring, since good agents land on the same spot
+            look |= {"marker": "o", "markersize": 10, "markerfacecolor": "none"}
+        plot.series(name, [getattr(result, x).mean], [getattr(result, y)], look)

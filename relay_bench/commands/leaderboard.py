@@ -1,4 +1,4 @@
-"""`relay-bench leaderboard`: rules and agents between MW-Max-Link and the ceiling."""
+"""`relay-bench leaderboard`: rules and agents between the published rule and the ceiling."""
 
 import sys
 from collections.abc import Iterator, Sequence
@@ -8,20 +8,21 @@ from typing import NamedTuple
 import numpy as np
 
 import baselines
-from relay_bench import policies, records
-from relay_bench.policies import BASELINE, BEST_RULE, OPTIMUM
-from relay_bench.text import as_markdown, as_percent, with_interval
-from relay_env import SCENARIOS, Comparison, Estimate, compare, scenario
+from relay_bench import ceilings, policies, records
+from relay_bench.policies import BEST_RULE, OPTIMUM
+from relay_bench.text import as_markdown, as_percent, number, with_interval
+from relay_env import SCENARIOS, Comparison, Estimate, Result, compare, scenario
 from relay_env.channels.seeding import checked_seed
 from relay_env.measure.intervals import MARK_MEANS
 from relay_env.measure.policy import PolicyLike
 from relay_env.measure.setup import config_for
 from relay_env.scenarios import network_id
+from relay_env.study.comparison import headline
 from relay_env.support.storage import write_atomically
 from relay_env.support.validation import whole_number
 
 _RULE, _AGENT = "Best rule", "Shipped agent"
-_HEADER = "Id", "Policy", "Reward", "Minus the best rule", "Gap closed"
+_HEADER = "Id", "Policy", "Reward", "Minus the best rule", "Gap closed", "In physical units"
 
 
 class Board(NamedTuple):
@@ -32,12 +33,16 @@ class Board(NamedTuple):
     rule: str
     bound: Estimate | None  # the ceiling, where there is no optimum to run
 
+    @property
+    def baseline(self) -> str:
+        return next(iter(self.results))
+
     def entrants(self) -> list[str]:
-        return [name for name in self.results if name not in (BASELINE, OPTIMUM)]
+        return [name for name in self.results if name not in (self.baseline, OPTIMUM)]
 
     def gap_closed(self, name: str) -> Estimate:
         """Paired with the optimum. A bound is measured apart, and its error is added."""
-        result, baseline = self.results[name], self.results[BASELINE]
+        result, baseline = self.results[name], self.results[self.baseline]
         if self.bound is None:
             return result.gap_closed(baseline, self.results[OPTIMUM])
         lead, gap = result.difference(baseline), self.bound.mean - baseline.reward.mean
@@ -46,26 +51,44 @@ class Board(NamedTuple):
         half = float(np.linalg.norm(np.multiply([*halves], [1, share, share])) / abs(gap))
         return Estimate(share, share - half, share + half).marked(lead.unreliable)
 
+    def above(self, name: str) -> str:
+        result = self.results[name]
+        if self.bound is None:
+            return ceilings.mark(name, result.difference(self.results[OPTIMUM]))
+        return ceilings.mark(name, ceilings.lead_over(result.reward, self.bound))
+
     def rows(self) -> Iterator[list[str]]:
-        results = self.results
-        yield [f"`{self.env_id}`", BASELINE, with_interval(results[BASELINE].reward, 4), "", ""]
-        for name in self.entrants():
-            lead = (
-                "" if name == _RULE else with_interval(results[name].difference(results[_RULE]), 2)
-            )
-            label = f"{name}: {self.rule}" if name == _RULE else name
-            yield [
-                "",
-                label,
-                with_interval(results[name].reward, 4),
-                lead,
-                as_percent(self.gap_closed(name)),
-            ]
+        results, first = self.results, self.results[self.baseline]
+        yield [
+            f"`{self.env_id}`",
+            self.baseline,
+            with_interval(first.reward, 4),
+            "",
+            "",
+            _physical(first),
+        ]
+        for name in [*self.entrants(), *[OPTIMUM] * (self.bound is None)]:
+            result, share = results[name], as_percent(self.gap_closed(name))
+            lead = "" if name == _RULE else with_interval(result.difference(results[_RULE]), 2)
+            if result.runs:
+                lead += f"; chance to win {result.chance_to_beat(results[_RULE]):.2f}"
+            label = {_RULE: f"{name}: {self.rule}", OPTIMUM: "Ceiling: the optimum"}.get(name, name)
+            reward = with_interval(result.reward, 4) + self.above(name)
+            yield ["", label, reward, lead, share * (name != OPTIMUM), _physical(result)]
         if self.bound:
-            yield ["", "Ceiling: a bound", with_interval(self.bound, 4), "", ""]
-        else:
-            lead = with_interval(results[OPTIMUM].difference(results[_RULE]), 2)
-            yield ["", "Ceiling: the optimum", with_interval(results[OPTIMUM].reward, 4), lead, ""]
+            limits = [*ceilings.physical(first.config, self.bound).items()][1:]
+            physical = ", ".join(f"{name} {number(limit.mean)}" for name, limit in limits)
+            yield ["", "Ceiling: a bound", with_interval(self.bound, 4), "", "", physical]
+
+
+def _physical(result: Result) -> str:
+    config = result.config
+    figures = [f for f in headline(result)[1:] if f != "latency_p99"]
+    figures += ["throughput"] * (config.reward == "goodput") + ["outage"] * (
+        config.reward == "outage"
+    )
+    figures += ["energy"] * bool(config.energy_weight) + ["fairness"] * bool(config.fairness_weight)
+    return ", ".join(f"{f} {number(getattr(result, f).mean)}" for f in dict.fromkeys(figures))
 
 
 def markdown(
@@ -74,6 +97,7 @@ def markdown(
     names: Sequence[str] = (),
     ids: Sequence[str] = (),
     out: Path | None = None,
+    warmup: int | None = None,
 ) -> str:
     """Rewards per slot. `names` are users' policies; each runs on the ids that it fits."""
     whole_number("slots", slots, 1, 10**10), checked_seed(seed)
@@ -82,11 +106,12 @@ def markdown(
         raise ValueError(f"{name} fits none of the ids")
     if out:
         out.mkdir(parents=True, exist_ok=True)
-    boards = [_board(env_id, found, slots, seed) for env_id, found in own.items()]
+    boards = [_board(env_id, found, slots, seed, warmup) for env_id, found in own.items()]
     text = as_markdown([_HEADER, *(row for board in boards for row in board.rows())])
     text += f"\n\n{MARK_MEANS}" * any(
         r.reward.unreliable for b in boards for r in b.results.values()
     )
+    text += f"\n\n{ceilings.ABOVE_MEANS}" * (ceilings.ABOVE in text)
     if out:
         _write(out / "leaderboard", boards, text)
     return text
@@ -96,28 +121,39 @@ def _own(env_id: str, names: Sequence[str]) -> dict[str, PolicyLike]:
     config, found = scenario(env_id), {}
     for name in names:
         try:
-            policy = policies.build(policies.parse(name.replace("{id}", env_id), env_id), config)
-            config_for(policy, config)
+            policy = policies.build_method(
+                policies.runs_of(name.replace("{id}", env_id), env_id), config
+            )
+            config_for(policy[0] if isinstance(policy, list) else policy, config)
             found[name] = policy
         except ValueError as error:
             print(f"{name} is left out on {env_id}: {error}", file=sys.stderr)
     return found
 
 
-def _board(env_id: str, own: dict[str, PolicyLike], slots: int, seed: int) -> Board:
+def _board(
+    env_id: str, own: dict[str, PolicyLike], slots: int, seed: int, warmup: int | None
+) -> Board:
     config, bound = scenario(env_id), None
-    names = {_AGENT: "shipped", BASELINE: BASELINE, _RULE: BEST_RULE}
+    baseline = policies.baseline_for(config)
+    names = {_AGENT: "shipped", baseline: baseline, _RULE: BEST_RULE}
     built = {
         label: policies.build(policies.parse(name, env_id), config) for label, name in names.items()
     }
-    entrants = {label: built[label] for label in (BASELINE, _RULE, _AGENT)} | own
+    entrants = {label: built[label] for label in (baseline, _RULE, _AGENT)} | own
     try:
         entrants[OPTIMUM] = baselines.Optimal(config)
     except baselines.NoOptimumError:
         bound = baselines.ceiling(config)
     # Good schedulers have too few outages to count.
     results = compare(
-        entrants, config, slots, seed, progress=True, rare_events=config.reward == "outage"
+        entrants,
+        config,
+        slots,
+        seed,
+        progress=True,
+        warmup=warmup,
+        rare_events=config.reward == "outage",
     )
     return Board(env_id, results, policies.rule_name(built[_RULE]), bound)
 
@@ -137,4 +173,4 @@ def _write(stem: Path, boards: Sequence[Board], text: str) -> None:
             points.append({"policy": name, "network": board.env_id, **point})
     records.write_table(stem, points)
     write_atomically(stem.with_suffix(".md"), text + "\n")
-    plotting.shares(stem, shares, "Share of the gap from MW-Max-Link to the ceiling (%)")
+    plotting.shares(stem, shares, "Share of the gap from the published rule to the ceiling (%)")

@@ -1,18 +1,19 @@
 """`relay-bench train`: a run, and its learning curve redrawn at each checkpoint."""
 
-import contextlib
-import functools
+import multiprocessing
 import sys
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import agents
-import baselines
 from relay_bench import policies
+from relay_bench.figures.learning import reference_levels
 from relay_bench.text import number, with_interval
 from relay_env import Config, Estimate, scenario
 from relay_env.scenarios import network_id
+from relay_env.support.threads import usable_cores
 from relay_env.support.validation import unknown
 
 if TYPE_CHECKING:
@@ -27,7 +28,8 @@ def run(
     resume: bool,
     overwrite: bool,
     command: str,
-) -> None:
+    label: str = "",
+) -> "Record":
     own = agents.TrainSettings.model_fields
     for name in fields.keys() - own.keys() - Config.model_fields.keys():
         raise ValueError(unknown("field", name, [*Config.model_fields, *own]))
@@ -38,12 +40,14 @@ def run(
 
     def on_checkpoint(record: "Record") -> None:
         steps, *reward = record.curve[-1]
-        levels = ", ".join(f"{name} {number(level, 4)}" for name, level in _levels(config).items())
+        levels = ", ".join(
+            f"{name} {number(level, 4)}" for name, level in reference_levels(config).items()
+        )
         print(
-            f"{steps:>10,} steps: reward {with_interval(Estimate(*reward), 4)} ({levels})",
+            f"{label}{steps:>10,} steps: reward {with_interval(Estimate(*reward), 4)} ({levels})",
             file=sys.stderr,
         )
-        _draw(out / "learning_curve", record, _levels(config), network)
+        _draw(out, [record], network)
 
     try:
         agent = agents.train(
@@ -54,6 +58,7 @@ def run(
             resume=resume,
             overwrite=overwrite,
             command=command,
+            progress=not label,
             on_checkpoint=on_checkpoint,
         )
     except KeyboardInterrupt:
@@ -62,33 +67,45 @@ def run(
             file=sys.stderr,
         )
         sys.exit(130)
+    _draw(out, [agent.record], network)  # a kill may have come between a checkpoint and its picture
     print(f"Trained on {network} in {agent.record.seconds:.0f} s. The agent is in {out}")
+    return agent.record
 
 
-@functools.cache
-def _levels(config: Config) -> dict[str, float]:
-    """The references' rewards on the curve's own channels."""
-    from agents.training import validate
+def run_seeds(
+    env_id: str,
+    fields: Mapping[str, Any],
+    out: Path,
+    commands: Mapping[int, str],
+    resume: bool,
+    overwrite: bool,
+) -> None:
+    """Side by side, each into `out`/seed-K."""
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(min(len(commands), usable_cores()), context) as pool:
+        futures = [
+            pool.submit(
+                run,
+                env_id,
+                fields,
+                out / f"seed-{seed}",
+                seed,
+                resume,
+                overwrite,
+                command,
+                f"seed {seed}: ",
+            )
+            for seed, command in commands.items()
+        ]
+        runs = [future.result() for future in futures]
+    _draw(out, runs, policies.network_name(network_id(env_id), runs[0].config, {"observation"}))
+    print(f"{out} holds {len(runs)} runs, which compare, leaderboard and sweeps take as one method")
 
-    levels = {policies.BASELINE: validate(baselines.MWMaxLink(config), config).mean}
-    with contextlib.suppress(baselines.NoOptimumError):
-        levels["optimum"] = validate(baselines.Optimal(config), config).mean
-    return levels
 
+def _draw(out: Path, runs: Sequence["Record"], network: str) -> None:
+    from relay_bench.figures import learning, plotting
 
-def _draw(stem: Path, record: "Record", levels: Mapping[str, float], network: str) -> None:
-    from relay_bench.figures import plotting
-
-    steps = [point[0] / 1e6 for point in record.curve]
-    rewards = [Estimate(*point[1:]) for point in record.curve]
-    with plotting.figure(stem, "Steps (millions)", "Reward per slot", network) as plot:
-        plot.series(
-            f"{record.settings.agent} agent", steps, rewards, plotting.style(1) | {"linestyle": "-"}
-        )
-        for (name, level), dashes in zip(levels.items(), ("--", ":"), strict=False):
-            plot.line(name, [0, steps[-1]], [level, level], color="black", linestyle=dashes)
-        # The first checkpoints can be far worse than all that matters.
-        shown = [*levels.values(), *(reward.mean for reward in rewards[len(rewards) // 4 :])]
-        margin = (max(shown) - min(shown)) / 4 or abs(shown[0]) or 1
-        plot.axes.set_ylim(min(shown) - margin, max(shown) + margin)
-        plot.axes.ticklabel_format(axis="y", scilimits=(-2, 3))
+    curves = {f"{runs[0].settings.agent} agent": [record.curve for record in runs]}
+    plotting.save(
+        learning.plot_learning(curves, runs[0].config, title=network), out / "learning_curve"
+    )

@@ -12,13 +12,15 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
+from relay_bench.figures.look import Look
 from relay_bench.text import for_plot
 from relay_env import Estimate
 from relay_env.measure.intervals import MARK
+from relay_env.study.gains import LOGARITHMIC as LOGARITHMIC
 from relay_env.support.storage import write_atomically
 
-LOGARITHMIC = ("ber", "per", "pep", "ber_bound", "outage")
 AXIS_NAMES = {
     "snr_db": "SNR (dB)",
     "buffer_size": "Buffer size J (packets)",
@@ -32,13 +34,20 @@ AXIS_NAMES = {
     "sum_rate": "Sum rate (bit/s/Hz)",
     "delay": "Delay (slots)",
     "backlog": "Groups stored",
+    "arrival_rate": "Arrivals (groups per cluster and slot)",
+    "deadline": "Deadline (slots)",
+    "latency": "Mean latency (slots)",
+    "latency_p99": "99th percentile of latency (slots)",
+    "loss_rate": "Share of arrivals lost",
+    "throughput": "Throughput (packets per slot)",
+    "reward": "Reward per slot",
     "outage": "Outage probability",
     "diversity": "Diversity (decades per 10 dB)",
 }
 _COLOURS = "#000000", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#8C6D00", "#56B4E9"
 _MARKERS = "os^Dp<>PX*h"  # "v" is kept for upper limits
 _DASHES = "-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1))
-_STYLE: Any = {
+STYLE: Any = {
     "font.size": 8,
     "font.family": "serif",
     "mathtext.fontset": "dejavuserif",
@@ -74,17 +83,27 @@ class Plot:
         self.legend.append((self.axes.plot(x, y, **look)[0], label))
 
     def series(
-        self, label: str, x: Sequence[Any], y: Sequence[Estimate], look: Mapping[str, Any]
+        self,
+        label: str,
+        x: Sequence[Any],
+        y: Sequence[Estimate],
+        look: Mapping[str, Any],
+        band: bool = False,
     ) -> None:
-        """Points with error bars. On a log axis, a point with no events becomes an upper limit."""
+        """Points with bars or a band. On a log axis, one with no events is an upper limit."""
         mean, low, high = np.array(y, float).reshape(-1, 3).T
         limit = (mean == 0) & (self.axes.get_yscale() == "log")
         mean = np.where(limit | ~np.isfinite(mean), np.nan, mean)
         self.line(label, x, mean.tolist(), **look)
         bars = np.nan_to_num([mean - low, high - mean], posinf=0).clip(0)
-        self.axes.errorbar(
-            x, mean, bars, fmt="none", ecolor=look["color"], elinewidth=0.7, capsize=1.5
-        )
+        if band and len(x) > 1:
+            floor = mean / 10 if self.axes.get_yscale() == "log" else -np.inf
+            ends = np.maximum(mean - bars[0], floor), mean + bars[1]
+            self.axes.fill_between(x, *ends, color=look["color"], alpha=0.2, linewidth=0)
+        else:
+            self.axes.errorbar(
+                x, mean, bars, fmt="none", ecolor=look["color"], elinewidth=0.7, capsize=1.5
+            )
         if (limit := limit & (high > 0)).any():
             self.axes.plot(np.array(x)[limit], high[limit], "v", color=look["color"], mfc="none")
             self._explain("upper limit: no errors", marker="v", mfc="none")
@@ -100,40 +119,66 @@ class Plot:
 
 
 @contextlib.contextmanager
-def figure(stem: Path, x: str, y: str, title: str = "") -> Iterator[Plot]:
-    """Draw on the plot yielded; it is then saved as `stem`.png and `stem`.pdf."""
-    with matplotlib.rc_context(_STYLE):
+def drawn(x: str, y: str, /, axes: Axes | None = None, **fields: Any) -> Iterator[Plot]:
+    """Draw on the plot yielded. `fields` are those of `Look`."""
+    look, is_ours = Look(**fields), axes is None
+    with matplotlib.rc_context(STYLE):
         canvas = Figure(layout="constrained")
-        axes = canvas.add_subplot(xlabel=AXIS_NAMES.get(x, x), ylabel=AXIS_NAMES.get(y, y))
-        heading = textwrap.wrap(textwrap.shorten(title, 150), 48)
+        axes = axes or canvas.add_subplot()
+        axes.set_xlabel(for_plot(AXIS_NAMES.get(x, x) if look.xlabel is None else look.xlabel))
+        axes.set_ylabel(for_plot(AXIS_NAMES.get(y, y) if look.ylabel is None else look.ylabel))
+        heading = textwrap.wrap(textwrap.shorten(look.title or "", 150), 48)
         axes.set_title(for_plot("\n".join(heading)))
-        axes.set_yscale("log" if y in LOGARITHMIC else "linear")
-        plot = Plot(axes)
-        yield plot
-        entries = sorted(
-            plot.legend, key=lambda entry: entry[1].startswith(("upper limit", "unreliable"))
-        )[:40]
+        is_log = y in LOGARITHMIC and min(look.ylim or [1]) > 0
+        axes.set(
+            xscale=look.xscale or "linear", yscale=look.yscale or ("log" if is_log else "linear")
+        )
+        yield (plot := Plot(axes))
+        axes.set(**{name: ends for name in ("xlim", "ylim") if (ends := getattr(look, name))})
+        for axis in (axes.xaxis, axes.yaxis):  # over few decades, plain numbers read better
+            low, high = sorted(axis.get_view_interval())
+            if axis.get_scale() == "log" and low >= 0.1 and high <= min(300 * low, 1e4):
+                axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+                axis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())
+        entries = sorted(plot.legend, key=lambda e: e[1].startswith(("upper limit", "unreliable")))[
+            :40
+        ]
         labels = [textwrap.fill(label[:140], 48) for _, label in entries]
         columns = 2 if max(map(len, labels), default=0) <= 22 else 1
-        lines = sum(label.count("\n") + 1 for label in labels) / columns
+        below = look.legend == "below" and is_ours
+        lines = sum(label.count("\n") + 1 for label in labels) / columns * below
         canvas.set_size_inches(3.5, 2.45 + 0.14 * (lines + len(heading)))
-        handles, names = [artist for artist, _ in entries], [for_plot(label) for label in labels]
-        canvas.legend(
-            handles, names, loc="outside lower center", ncols=columns, frameon=False, handlelength=3
-        )
-        save(canvas, stem)
+        keys = [artist for artist, _ in entries], [for_plot(label) for label in labels]
+        if below:
+            canvas.legend(
+                *keys, loc="outside lower center", ncols=columns, frameon=False, handlelength=3
+            )
+        elif look.legend != "none":
+            place: Any = "best" if look.legend == "below" else look.legend
+            axes.legend(*keys, loc=place, handlelength=2.6, labelspacing=0.3, edgecolor="0.8")
 
 
-def save(canvas: Figure, stem: Path) -> None:
+@contextlib.contextmanager
+def figure(stem: Path, x: str, y: str, title: str = "") -> Iterator[Plot]:
+    """Likewise, and it is then saved."""
+    with drawn(x, y, title=title) as plot:
+        yield plot
+    save(plot.axes, stem)
+
+
+def save(picture: Figure | Axes, stem: Path) -> None:
+    """As `stem`.png and `stem`.pdf."""
+    canvas: Any = picture.figure
     for suffix, metadata in (("png", {}), ("pdf", {"CreationDate": None})):
         content = io.BytesIO()
-        canvas.savefig(content, format=suffix, dpi=300, metadata=metadata)
+        with matplotlib.rc_context(STYLE):
+            canvas.savefig(content, format=suffix, dpi=300, metadata=metadata)
         write_atomically(stem.with_name(f"{stem.name}.{suffix}"), content.getvalue())
 
 
 def shares(stem: Path, rows: Mapping[str, Mapping[str, Estimate]], label: str) -> None:
     """For each row, a bar for each series, in percent."""
-    with matplotlib.rc_context(_STYLE):
+    with matplotlib.rc_context(STYLE):
         names = list(dict.fromkeys(name for row in rows.values() for name in row))
         canvas = Figure((6.4, 1.1 + len(rows) * (0.12 + 0.09 * len(names))), layout="constrained")
         axes = canvas.add_subplot(xlabel=label, xlim=(-4, 106), ylim=(len(rows) - 0.5, -0.5))

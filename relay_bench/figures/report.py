@@ -6,16 +6,15 @@ from pathlib import Path
 from typing import Any
 
 import jinja2
-import numpy as np
 from filelock import FileLock
 
-from relay_bench import records
+from relay_bench import ceilings, records
 from relay_bench.figures import plotting
+from relay_bench.figures.curves import curves_of, draw, settings, shown
 from relay_bench.figures.slopes import SLOPE, slopes
 from relay_bench.records import Point
 from relay_bench.sweeps.store import Store
-from relay_bench.text import as_latex, for_plot, with_interval
-from relay_env import Estimate
+from relay_bench.text import as_latex, with_interval
 from relay_env.support.storage import write_atomically
 
 _TEMPLATE = Path(__file__).with_name("report.html")
@@ -36,18 +35,21 @@ def write(folder: Path) -> Path:
 
 
 def _section(store: Store, sweep: Mapping[str, Any]) -> dict[str, Any]:
-    points, missing = [], []
-    for entry in sweep["entries"]:
-        if point := store.point(entry["key"]):
-            names = {name: entry[name] for name in ("policy", "network", "grid", "key")}
-            points.append({"sweep": sweep["name"], **names, **point})
-        else:
-            place = _settings(entry["grid"] | {"seed": entry["seed"]})
-            missing.append(f"{entry['policy']}, {place}: {entry['error'] or 'not run yet'}")
-    images = []
+    points = store.points(sweep)
+    missing = [
+        f"{e['policy']}, {settings(e['grid'] | {'seed': e['seed']})}: {e['error'] or 'not run yet'}"
+        for e in sweep["entries"]
+        if not store.point(e["key"])
+    ]
+    networks = {point["network"] for point in points}
+    title = {"title": networks.pop() if len(networks) == 1 else ""}
+    images: list[dict[str, str]] = []
     for plot in sweep["plots"] if points else ():
         stem = store.folder / "figures" / f"{sweep['name']}_{plot['y']}_vs_{plot['x'] or 'policy'}"
-        _draw(stem, slopes(points) if plot["y"] == SLOPE else points, plot["x"], plot["y"])
+        if any(image["name"] == stem.name for image in images):
+            stem = stem.with_name(f"{stem.name}_{len(images) + 1}")
+        found = curves_of(slopes(points) if plot["y"] == SLOPE else points, plot["x"], plot["y"])
+        plotting.save(draw(found, plot["x"], plot["y"], **title | plot.get("look", {})), stem)
         data = base64.b64encode(stem.with_name(f"{stem.name}.png").read_bytes()).decode()
         images.append({"name": stem.name, "data": data})
     figures = dict.fromkeys(plot["y"] for plot in sweep["plots"])
@@ -65,52 +67,20 @@ def _section(store: Store, sweep: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
-def _value(value: Any) -> str:
-    return f"{value:g}" if isinstance(value, float) else str(value)
-
-
-def _settings(fields: Mapping[str, Any]) -> str:
-    return ", ".join(f"{name}={_value(value)}" for name, value in fields.items())
-
-
 def _table(points: Sequence[Point], figures: Iterable[str]) -> list[list[str]]:
     rows = [
         ["policy", "network", *(points[0]["grid"] if points else ()), "seed", "slots", *figures]
     ]
+    tops = {_place(p): records.estimate(p, "reward") for p in points if p.get("ceiling")}
     for point in points:
-        place = map(_value, [*point["grid"].values(), point["seed"], f"{point['slots']:,}"])
-        values = (with_interval(records.estimate(point, figure)) for figure in figures)
+        place = map(shown, [*point["grid"].values(), point["seed"], f"{point['slots']:,}"])
+        values = [with_interval(records.estimate(point, figure)) for figure in figures]
+        if (top := tops.get(_place(point))) and not point.get("computed") and values:
+            lead = ceilings.lead_over(records.estimate(point, "reward"), top)
+            values[0] += ceilings.mark(f"{point['policy']} at {settings(point['grid'])}", lead)
         rows.append([point["policy"], point["network"], *place, *values])
     return rows
 
 
-def _draw(stem: Path, points: Sequence[Point], x: str | None, y: str) -> None:
-    """One curve for each policy and each value of the other grid fields."""
-    networks = {point["network"] for point in points}
-    curves: dict[str, dict[Any, list[Estimate]]] = {}
-    for point in points:
-        others = _settings({name: value for name, value in point["grid"].items() if name != x})
-        label = ", ".join(filter(None, [point["policy"], others]))
-        label += f" ({point['network']})" if len(networks) > 1 else ""
-        place = point["grid"][x] if x else len(curves) - (label in curves)
-        place = place if type(place) in (int, float) else _value(place)
-        curves.setdefault(label, {}).setdefault(place, []).append(records.estimate(point, y))
-    places = list(dict.fromkeys(place for curve in curves.values() for place in curve))
-    numeric = not any(isinstance(place, str) for place in places)
-    with plotting.figure(stem, x or "", y, networks.pop() if len(networks) == 1 else "") as plot:
-        for index, (label, curve) in enumerate(curves.items()):
-            order = sorted(curve) if numeric else list(curve)
-            positions = order if numeric else [places.index(place) for place in order]
-            plot.series(
-                label, positions, [_over_seeds(curve[p]) for p in order], plotting.style(index)
-            )
-        if not numeric:
-            plot.axes.set_xticks(range(len(places)), [for_plot(_value(place)) for place in places])
-        elif not x or (len(places) <= 11 and all(place % 1 == 0 for place in places)):
-            plot.axes.set_xticks(places if x else [])
-
-
-def _over_seeds(estimates: Sequence[Estimate]) -> Estimate:
-    """The seeds' mean, with a bar that spans all their intervals."""
-    mean, low, high = np.array(estimates).T
-    return Estimate(mean.mean(), low.min(), high.max()).marked(any(e.unreliable for e in estimates))
+def _place(point: Point) -> str:
+    return f"{point['network']} {point['grid']}"

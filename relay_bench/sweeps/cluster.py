@@ -23,6 +23,7 @@ from relay_bench.sweeps.jobs import Done, Job
 
 _PATIENCE = 15  # seconds, for a silent scheduler and for a fit worker where all are unfit
 _MOST_LOSSES = 3  # of the worker that ran a point
+_TASKS_PER_WORKER, _MOST_DEMAND = 10, 640  # Dask takes a new task for ½ s, and aims for 5 s
 _CALL = "__import__('importlib').import_module('relay_bench.sweeps.{}').{}"
 
 
@@ -63,6 +64,7 @@ class Dispatcher:
         self._workers: dict[str, _Worker] = {}
         self._names: dict[Path, str] = {}
         self._losses: Counter[str] = Counter()
+        self._demand: list[Any] = []
 
     def run(self) -> Iterator[tuple[str, Done | str]]:
         left, last_hope, said = len(self._work), time.monotonic(), False
@@ -71,6 +73,7 @@ class Dispatcher:
                 for finished in self._look():
                     left -= 1
                     yield finished
+                self._show_demand(left)
                 if not self._workers and not said:
                     said = True
                     print(f"waiting for workers to join {self._address}", file=sys.stderr)
@@ -80,14 +83,22 @@ class Dispatcher:
                     raise ConnectionError("no worker has this version of relay-env: install it")
                 time.sleep(0.05)
         finally:
+            self._demand.clear()
             with contextlib.suppress(Exception):
                 fit = [name for name, worker in self._workers.items() if not worker.problem]
                 code = _CALL.format("remote", f"finish({self._sweep!r})")
                 self._client.run(eval, code, {}, workers=fit, on_error="ignore", callback_timeout=2)
 
+    def _show_demand(self, points: int) -> None:
+        """An adaptive cluster counts waiting tasks, so some wait for a worker that never comes."""
+        del self._demand[(wanted := min(points * _TASKS_PER_WORKER, _MOST_DEMAND)) :]
+        self._demand += [
+            self._submit(self._sweep, "jobs", "") for _ in range(len(self._demand), wanted)
+        ]
+
     def _look(self) -> list[tuple[str, Done | str]]:
         """Notice who joined, left or finished, and give each free worker a point."""
-        present, finished = self._ask(lambda: self._client.scheduler.ncores()), []
+        present, finished = self._present(), []
         for name in present.keys() - self._workers.keys():
             self._workers[name] = _Worker(self._submit(name, "jobs", "code_digest()"))
         for name, worker in list(self._workers.items()):
@@ -104,10 +115,10 @@ class Dispatcher:
                 self._assign(name, worker, self._waiting.popleft())
         return finished
 
-    def _ask(self, question: Any) -> Any:
+    def _present(self) -> Any:
         try:
             if self._client.status == "running":
-                return self._client.sync(question, callback_timeout=_PATIENCE)
+                return self._client.nthreads(callback_timeout=_PATIENCE)
         except Exception:  # each layer of Dask has its own way to report it
             pass
         raise ConnectionError(f"lost the Dask scheduler at {self._address}")
@@ -140,7 +151,7 @@ class Dispatcher:
             answer = task.result(timeout=_PATIENCE)
         except (Exception, CancelledError) as raised:
             error = raised
-        if error and name not in self._ask(lambda: self._client.scheduler.ncores()):
+        if error and name not in self._present():
             return self._lose(name)
         worker.task = worker.key = None
         if key is not None:

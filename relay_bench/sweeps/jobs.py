@@ -8,13 +8,14 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple
 
+import numpy as np
 from pydantic import Field
 
 import agents
 import baselines
-from relay_bench import policies, records
+from relay_bench import ceilings, policies, records
 from relay_bench.policies import Source
-from relay_env import Config, evaluate
+from relay_env import Config, Estimate, evaluate
 from relay_env.measure.plan import MAX_TOTAL_SLOTS
 from relay_env.network import remembered
 from relay_env.support import plugins
@@ -48,11 +49,13 @@ class Job(NamedTuple):
     seed: int
     stop: Stop
     rare_events: bool = False
+    warmup: int | None = None
 
     def files(self) -> dict[str, Path]:
         """The user's files that the result depends on, by role."""
         found: dict[str, Path] = {}
         references = [self.config.reward, self.config.channel_model]
+        references += [call.partition("(")[0] for call in self.config.mechanisms]
         if self.config.trace:
             found["trace"] = Path(self.config.trace).expanduser()
         if isinstance(self.policy, Source):
@@ -78,12 +81,14 @@ class Job(NamedTuple):
         files = {
             role: _hash_of(path, (s.st_mtime_ns, s.st_size)) for role, (path, s) in stats.items()
         }
-        policy = self.policy[:3] if isinstance(self.policy, Source) else self.policy.model_dump()
+        policy = (
+            (*self.policy[:3], self.policy.figure)
+            if isinstance(self.policy, Source)
+            else self.policy.model_dump()
+        )
         config = self.config.model_dump(mode="json", exclude={"trace"})
-        config |= {
-            k: pickle.dumps(v).hex() for k, v in self.config if str(v).startswith("__main__:")
-        }
-        stop = (self.stop.model_dump(), self.rare_events) if with_stop else None
+        config |= {k: pickle.dumps(v).hex() for k, v in self.config if "__main__:" in str(v)}
+        stop = (self.stop.model_dump(), self.rare_events, self.warmup) if with_stop else None
         return digest([code_digest(), config, policy, files, self.seed, stop])
 
 
@@ -98,6 +103,8 @@ def run(job: Job, code: str, trained: bytes | None, sent: Mapping[str, bytes | P
         raise ValueError("this worker runs another version of relay-env than the sweep does")
     with tempfile.TemporaryDirectory() as scratch:
         config, source = _unpack(job, sent, Path(scratch))
+        if isinstance(source, Source) and source.kind in ("ceiling", "formula"):
+            return Done(_computed(job, config, source), None)
         if isinstance(source, agents.TrainSettings):
             file = Path(scratch) / "run" / "agent.safetensors"
             if trained is None:
@@ -116,7 +123,7 @@ def run(job: Job, code: str, trained: bytes | None, sent: Mapping[str, bytes | P
             source = Source("run", "", file=str(file))
         policy = policies.build(source, config)
         targets: dict[str, Any] = job.stop.model_dump(exclude={"max_slots"})
-        targets["rare_events"] = job.rare_events
+        targets |= {"rare_events": job.rare_events, "warmup": job.warmup}
         result = evaluate(
             policy, config, job.stop.max_slots, job.seed, threads=1, progress=False, **targets
         )
@@ -124,6 +131,17 @@ def run(job: Job, code: str, trained: bytes | None, sent: Mapping[str, bytes | P
     if isinstance(policy, baselines.Optimal):
         point["figures"] |= records.stored_figures({"predicted_reward": policy.predicted_reward})
     return Done(point | {"knob": getattr(policy, "knob", None)}, trained)
+
+
+def _computed(job: Job, config: Config, source: Source) -> records.Point:
+    if source.figure:
+        value = plugins.resolve(source.name)(config)
+        value = getattr(value, source.figure, value)  # a chain's solution has several figures
+        figures = {source.figure: Estimate(*np.broadcast_to(value, 3).astype(float).tolist())}
+    else:
+        figures = ceilings.physical(config, baselines.ceiling(config))
+    point = records.computed_point(figures, job.config.model_dump(mode="json"), job.seed)
+    return point | {"ceiling": not source.figure}
 
 
 def _unpack(

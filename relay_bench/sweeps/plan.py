@@ -11,11 +11,14 @@ from pydantic import BeforeValidator, Field, model_validator
 
 import agents
 from relay_bench import policies
+from relay_bench.figures.look import Look
 from relay_bench.figures.slopes import SLOPE
 from relay_bench.sweeps.jobs import Job, Stop
 from relay_env import FIGURES, Config, scenario
+from relay_env.channels.seeding import Domain, Episode, replica_keys
 from relay_env.channels.trace_files import trace_notes
 from relay_env.network.draws.hindsight import why_channels_have_memory
+from relay_env.network.simulator import Simulator
 from relay_env.scenarios import network_id
 from relay_env.support.validation import Settings, Whole, choice, unknown
 
@@ -27,23 +30,27 @@ _Listed = BeforeValidator(lambda value: value if isinstance(value, list | tuple)
 
 
 class Entrant(Settings):
-    """A policy by `name`, or one to `train` at each point, perhaps on a network of its own."""
+    """A policy by `name`, one to `train` at each point, or a `formula` for one `figure`."""
 
     name: str | None = None
     train: agents.TrainSettings | None = None
+    formula: str | None = None
+    figure: str | None = None
     label: str | None = None
     id: _Id | None = None
     config: dict[str, Any] = Field(default_factory=dict)
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
-        if (self.name is None) == (self.train is None):
-            raise ValueError("give a policy either a name or a train table")
+        if [self.name, self.train, self.formula].count(None) != 2:
+            raise ValueError("give a policy either a name or a train table, or else a formula")
+        if (self.formula is None) != (self.figure is None):
+            raise ValueError("formula and figure must be given together")
         return self
 
 
-class Chart(Settings):
-    y: Annotated[str, BeforeValidator(lambda value: choice("figure", value, (*FIGURES, SLOPE)))]
+class Chart(Look):
+    y: str
     x: str | None = None  # by default the grid's first field
 
 
@@ -69,6 +76,7 @@ class Sweep(Settings):
     )
     stop: Stop = Stop()
     rare_events: bool = False
+    warmup: Annotated[Whole, Field(ge=0, le=10**9)] | None = None
     plots: tuple[Chart, ...] = (Chart(y="ber"),)
 
 
@@ -80,6 +88,7 @@ class Entry(NamedTuple):
     grid: dict[str, Any]
     job: Job
     key: str = ""  # the job's, hashed once
+    run: int = 0  # among those of a method
 
 
 class Plan(NamedTuple):
@@ -98,11 +107,6 @@ def expand(name: str, sweep: Sweep, folder: Path = Path()) -> Plan:
     for field in sweep.grid.keys() - Config.model_fields.keys():
         raise ValueError(f"grid: {unknown('field', field, Config.model_fields)}")
     first = next(iter(sweep.grid), None)
-    plots = [
-        {"y": p.y, "x": choice("x axis", p.x, sweep.grid) if p.x else first} for p in sweep.plots
-    ]
-    if any(p["y"] == SLOPE and (p["x"] == "snr_db" or "snr_db" not in sweep.grid) for p in plots):
-        raise ValueError(f"a plot of {SLOPE} needs snr_db in the grid, and another field as x")
     entries, labels = [], set()
     for entrant in sweep.policies:
         own = list(_entries(sweep, entrant, folder))
@@ -110,20 +114,61 @@ def expand(name: str, sweep: Sweep, folder: Path = Path()) -> Plan:
             raise ValueError(f"two policies are called {own[0].label!r}: give each a label")
         labels.add(own[0].label)
         entries += own
+    if len(entries) > MAX_POINTS:
+        raise ValueError(f"the runs make {len(entries):,} points and the limit is {MAX_POINTS:,}")
+    figures = [*FIGURES, SLOPE, *_own_figures(entries)]
+    plots: list[dict[str, Any]] = [
+        {
+            "y": choice("figure", p.y, figures),
+            "x": choice("x axis", p.x, sweep.grid) if p.x else first,
+            "look": p.model_dump(mode="json", exclude_unset=True, exclude={"x", "y"})
+            | (
+                {"order": [choice("policy in order", name, labels) for name in p.order]}
+                if p.order
+                else {}
+            ),
+        }
+        for p in sweep.plots
+    ]
+    for entrant in (entrant for entrant in sweep.policies if entrant.figure):
+        choice("figure", entrant.figure, figures)
+    if any(p["y"] == SLOPE and (p["x"] == "snr_db" or "snr_db" not in sweep.grid) for p in plots):
+        raise ValueError(f"a plot of {SLOPE} needs snr_db in the grid, and another field as x")
     return Plan(name, sweep.title or name, plots, entries)
+
+
+def _own_figures(entries: list[Entry]) -> set[str]:
+    """Those of users' mechanisms, which one slot reveals. A faulty one fails here."""
+    names = set()
+    for config in {
+        e.job.config.mechanisms: e.job.config for e in entries if e.job.config.mechanisms
+    }.values():
+        simulator = Simulator(config, 2, reads=())
+        start = simulator.reset(Episode(replica_keys(0, 2), Domain.CALIBRATION))
+        simulator.step(start["action_mask"].argmax(axis=1))
+        names |= {*simulator.figures}
+    return names
+
+
+def _sources(entrant: Entrant, env_id: str, folder: Path) -> list[Any]:
+    if entrant.formula:
+        return [policies.Source("formula", entrant.formula, figure=str(entrant.figure).lower())]
+    if str(entrant.name).strip().lower() == policies.CEILING.lower():
+        return [policies.Source("ceiling", policies.CEILING)]
+    return [entrant.train] if entrant.train else policies.runs_of(str(entrant.name), env_id, folder)
 
 
 def _entries(sweep: Sweep, entrant: Entrant, folder: Path) -> Iterator[Entry]:
     env_id, fixed = entrant.id or sweep.id, sweep.config | entrant.config
     for field in fixed.keys() & sweep.grid.keys():
         raise ValueError(f"{field} is both in the grid and fixed in a config table")
-    source = entrant.train or policies.parse(str(entrant.name), env_id, folder)
+    source = (sources := _sources(entrant, env_id, folder))[0]
     if isinstance(source, agents.TrainSettings):
         agents.require_torch()
-        label = f"{source.agent} agent"
+        label = f"{source.agent} agent" if "agent" in source.model_fields_set else ""
     else:
         knob = "" if source.knob is None else f"@{source.knob:g}"
-        label = source.name + knob if source.kind == "rule" else str(entrant.name)
+        label = source.name + knob if source.kind == "rule" else entrant.name or source.name
     seen = set()
     for values in itertools.product(*sweep.grid.values()):
         fields = fixed | dict(zip(sweep.grid, values, strict=True))
@@ -144,14 +189,16 @@ def _entries(sweep: Sweep, entrant: Entrant, folder: Path) -> Iterator[Entry]:
             config = config.replace(trace=(folder / Path(config.trace).expanduser()).absolute())
             for note in trace_notes(config):
                 warnings.warn(f"trace {config.trace}: {note}", stacklevel=1)
+        seeds = list(dict.fromkeys(sweep.seeds))
         if isinstance(source, policies.Source):
-            policies.check(source, config)
-        for seed in dict.fromkeys(sweep.seeds):
-            job = Job(config, source, seed, sweep.stop, sweep.rare_events)
-            yield Entry(
-                entrant.label or label,
-                network,
-                {field: grid[field] for field in sweep.grid},
-                job,
-                job.key(),
-            )
+            for own in sources:
+                policies.check(own, config)
+            seeds = seeds[:1] if source.kind in ("ceiling", "formula") else seeds
+        else:
+            from agents.training import settings_for
+
+            label = label or f"{settings_for(config, source).agent} agent"
+        for (run, own), seed in itertools.product(enumerate(sources), seeds):
+            job = Job(config, own, seed, sweep.stop, sweep.rare_events, sweep.warmup)
+            place = {field: grid[field] for field in sweep.grid}
+            yield Entry(entrant.label or label, network, place, job, job.key(), run)

@@ -28,6 +28,19 @@ class Store:
             return None
         return point if "figures" in point else None
 
+    def points(self, sweep: Mapping[str, Any]) -> list[records.Point]:
+        """Those of one of `sweeps` that are finished, with their labels."""
+        names = "policy", "network", "grid", "key", "run"
+        return [
+            {
+                "sweep": sweep["name"],
+                **{name: entry[name] for name in names if name in entry},
+                **point,
+            }
+            for entry in sweep["entries"]
+            if (point := self.point(entry["key"]))
+        ]
+
     def agent(self, job: Job) -> bytes | None:
         path = self._agent_path(job)
         return path.read_bytes() if path.is_file() else None
@@ -42,7 +55,7 @@ class Store:
     def describe(self, plan: Plan, order: int, failures: Mapping[str, str]) -> None:
         entries = [
             {"key": e.key or e.job.key(), "policy": e.label, "network": e.network, "grid": e.grid}
-            | {"seed": e.job.seed, "error": failures.get(e.key)}
+            | {"seed": e.job.seed, "run": e.run, "error": failures.get(e.key)}
             for e in plan.entries
         ]
         content = {

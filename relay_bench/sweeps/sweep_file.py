@@ -43,7 +43,7 @@ def _parse(text: str) -> dict[str, Any]:
         raise ValueError(f"{error}{hint}") from None
 
 
-def read(path: Path, rare_events: bool = False) -> Plan:
+def read(path: Path, rare_events: bool = False, warmup: int | None = None) -> Plan:
     """The plan in a file. Its name is the file's, and its paths and modules are found beside it."""
     if path.stat().st_size > MAX_FILE_BYTES:
         raise ValueError(f"{path} is larger than the limit of {MAX_FILE_BYTES // 2**20} MiB")
@@ -51,6 +51,7 @@ def read(path: Path, rare_events: bool = False) -> Plan:
     try:
         sweep = Sweep(**_parse(_decode(path.read_bytes())))
         sweep = sweep.replace(rare_events=True) if rare_events else sweep
+        sweep = sweep if warmup is None else sweep.replace(warmup=warmup)
         return expand(re.sub(r"[^\w-]", "_", path.stem), sweep, path.parent)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None

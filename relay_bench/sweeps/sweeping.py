@@ -64,7 +64,7 @@ def run(
     if doubted := sum(any(f.get("unreliable") for f in p["figures"].values()) for p in points):
         print(
             f"warning: {doubted} points have intervals that are marked as unreliable. Raise "
-            "max_slots, or set rare_events",
+            "max_slots or warmup, or set rare_events",
             file=sys.stderr,
         )
     print(

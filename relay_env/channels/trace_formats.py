@@ -111,6 +111,8 @@ def _in_group(group: Any, prefix: str, matlab: bool) -> Iterator[tuple[str, Vari
             yield prefix + name, Variable("sparse" if "MATLAB_sparse" in item.attrs else "empty")
         elif label and label not in {*_MATLAB_NUMBERS, "struct"}:
             yield prefix + name, Variable("text" if label == "char" else label)
+        elif hasattr(item, "dtype") and not hasattr(item, "shape"):
+            yield prefix + name, Variable("a named type")
         elif hasattr(item, "dtype"):
             order, shape = -1 if matlab or label else 1, item.shape or ()
             read = partial(_dataset, item, order < 0)

@@ -1,6 +1,7 @@
 """The network as text and as a picture."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -21,6 +22,7 @@ class Scene(NamedTuple):
     levels: IntArray  # [cluster, buffer of that cluster]
     link: tuple[int, int, int] | None  # mode, cluster and relay of the last slot
     caption: str
+    shown: Mapping[str, Array] = MappingProxyType({})  # by the mechanisms
 
     @classmethod
     def of(cls, simulator: Simulator, outcomes: Array | None, row: int) -> Self:
@@ -30,6 +32,8 @@ class Scene(NamedTuple):
             mode, cluster, relay = (int(outcomes[key][row]) for key in ("mode", "cluster", "relay"))
             if outcomes["invalid_action"][row]:
                 caption = "idle (masked action)"
+            elif outcomes["idle"][row]:
+                caption = "idle"
             else:
                 link, ends = (mode, cluster, relay), (f"cluster {cluster}", f"relay {relay}")
                 caption = ("MA, {} -> {}" if mode == MA else "BC, {1} -> {0}").format(*ends)
@@ -39,7 +43,22 @@ class Scene(NamedTuple):
                 if mode != MA and config.broadcast != "single":
                     caption += f", {config.broadcast} with a partner"
                 caption += ": outage" * bool(outcomes["outage"][row])
-        return cls(simulator.config, levels, link, f"slot {simulator.slot}: {caption}")
+        shown = {key: value[row] for key, value in simulator.shown().items()}
+        return cls(simulator.config, levels, link, f"slot {simulator.slot}: {caption}", shown)
+
+    @property
+    def waiting(self) -> IntArray | None:
+        """[cluster]: the groups in the users' queues."""
+        fill = self.shown.get("queue")
+        return None if fill is None else np.rint(fill * self.config.queue_size).astype(int)
+
+    @property
+    def ages(self) -> tuple[IntArray, IntArray] | None:
+        """Of each cluster's MA links, and of each relay's BC links."""
+        if "csi_age" not in self.shown:
+            return None
+        ages = self.shown["csi_age"].reshape(2, self.config.clusters, -1).astype(int)
+        return ages[0, :, 0], ages[1, 0]
 
 
 def as_text(scene: Scene) -> str:
@@ -48,6 +67,10 @@ def as_text(scene: Scene) -> str:
     for cluster, levels in enumerate(scene.levels):
         bars = (f"[{'#' * level:.<{scene.config.depth}}]" for level in levels)
         lines.append(f"cluster {cluster} {' '.join(bars)}")
+        if scene.waiting is not None:
+            lines[-1] += f" queue [{'o' * scene.waiting[cluster]:.<{scene.config.queue_size}}]"
+    for name, ages in zip(("MA by cluster", "BC by relay"), scene.ages or (), strict=False):
+        lines.append(f"age of {name}: {' '.join(map(str, ages))}")
     return "\n".join(lines) + "\n"
 
 
@@ -79,18 +102,49 @@ def as_image(scene: Scene) -> Array:
             axes.text(x, y, str(index), va="center", ha="center")
 
     places = np.arange(config.depth) < scene.levels[..., None]
-    cells: Array = np.full((config.clusters, 3, places.shape[1], config.depth + 1), np.nan)
-    cells[:, 1, :, :-1] = places  # NaNs leave gaps between the buffers
-    cells = cells.reshape(3 * config.clusters, -1)
-    axes.pcolormesh(
-        np.linspace(0.6, 3.3, cells.shape[1] + 1),
-        np.linspace(0, 1, len(cells) + 1),
-        cells,
-        cmap=ListedColormap([_EMPTY, _GROUP]),
-        vmin=0,
-        vmax=1,
-        edgecolors="white" if max(cells.shape) <= 3 * _MOST_LABELS else "none",
-    )
+    rows = [(2 if scene.waiting is not None else 1, places, _GROUP)]
+    if scene.waiting is not None:
+        rows.append((1, np.arange(config.queue_size) < scene.waiting[:, None, None], _USER))
+    for line, held, colour in rows:
+        cells: Array = np.full(
+            (config.clusters, 2 + len(rows), held.shape[1], held.shape[2] + 1), np.nan
+        )
+        cells[:, line, :, :-1] = held  # NaNs leave gaps between the buffers
+        cells = cells.reshape(-1, cells[0, 0].size)
+        axes.pcolormesh(
+            np.linspace(0.6, 3.3, cells.shape[1] + 1),
+            np.linspace(0, 1, len(cells) + 1),
+            cells,
+            cmap=ListedColormap([_EMPTY, colour]),
+            vmin=0,
+            vmax=1,
+            edgecolors="white" if max(cells.shape) <= 3 * _MOST_LABELS else "none",
+        )
+    for x, ys, ages, colour in zip(
+        (4.5, 9.55), (clusters, relays), scene.ages or (), _MODE_COLOURS, strict=False
+    ):
+        fresh = np.exp(-ages / 10)
+        axes.scatter(
+            [x] * len(ys),
+            ys,
+            min(330, 33000 / len(ys) ** 2),
+            colour,
+            "s",
+            alpha=0.08 + 0.8 * fresh,
+            lw=0,
+            zorder=4,
+        )
+        for y, age in zip(ys, ages if len(ys) <= _MOST_LABELS else (), strict=False):
+            axes.text(x, y, str(age), va="center", ha="center", size=8, zorder=5)
+    if scene.ages:
+        axes.text(
+            6.5,
+            1.02,
+            "squares: slots since those links were sounded",
+            ha="center",
+            size=9,
+            color=_RELAY,
+        )
     if scene.link:
         mode, cluster, relay = scene.link
         style = {
@@ -102,7 +156,8 @@ def as_image(scene: Scene) -> Array:
         for user in users if config.users == 2 else users[mode : mode + 1]:
             start, end = (4.15, clusters[cluster] + user), (8.4, relays[relay])
             axes.annotate("", end, start, arrowprops=style)
-    for x, title in ((1.6, "groups held by the relays"), (4, "user pairs"), (8.6, "relays")):
+    titles = "groups held by the relays", "queued (blue), stored (green)"
+    for x, title in ((1.6, titles[scene.waiting is not None]), (4, "user pairs"), (8.6, "relays")):
         axes.text(x, -0.03, title, ha="center", color=_RELAY)
     axes.text(5, -0.13, scene.caption.replace("->", "→"), ha="center", fontsize=14)
     canvas: Any = FigureCanvasAgg(figure)

@@ -27,6 +27,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 _INNER = _OPTIONS | linking.INNER | {"no_cpython_wrapper": True}
 _PACKAGE = Path(__file__).parent.parent
+_OURS = "relay_env", "baselines", "agents"
 _MARK = re.compile(rb"numba|kernels\.compiler")
 _compiling = threading.RLock()
 
@@ -85,6 +86,8 @@ def plain(_: Any, record: Any) -> Any:
 
 
 _implementations: dict[Callable[..., Any], dict[type, Callable[..., Any]]] = {}
+_in_use: set[tuple[Callable[..., Any], type]] = set()
+_foreign: set[str] = set()  # the classes that code from outside the package implements
 
 
 def operation(default: Function) -> Function:
@@ -92,7 +95,8 @@ def operation(default: Function) -> Function:
     table = _implementations[default] = {}
 
     def choose(*arguments: Any) -> Callable[..., Any]:
-        return table.get(arguments[0].instance_class, default)
+        _in_use.add((default, owner := arguments[0].instance_class))
+        return table.get(owner, default)
 
     overload(default, jit_options=_INNER | {"forceinline": True}, strict=False)(choose)
     return default
@@ -102,6 +106,10 @@ def implements(declared: Callable[..., Any], owner: type) -> Callable[[Function]
     """Give an `operation` its body for one class."""
 
     def register(function: Function) -> Function:
+        if (declared, owner) in _in_use:
+            raise ValueError(f"{owner.__name__} has been compiled already: define the class anew")
+        if function.__module__.split(".")[0] not in _OURS:
+            _foreign.add(owner.__name__)
         _implementations[declared][owner] = function
         return function
 
@@ -145,7 +153,7 @@ class Kernel:
                 "exist only when compiled: unset it"
             )
         file = Path(self._function.__code__.co_filename)
-        tops = (_PACKAGE.parent / name for name in ("relay_env", "baselines", "agents"))
+        tops = (_PACKAGE.parent / name for name in _OURS)
         own = next((_sources(top) for top in tops if top in file.parents), file_digest(file))
         name = digest(
             [_sources(_PACKAGE), own, self._function.__qualname__, numba.__version__, sys.version]
@@ -153,7 +161,7 @@ class Kernel:
         dispatcher = numba.njit(nogil=self._releases_gil, **_OPTIONS, **linking.OUTER)(
             self._function
         )
-        dispatcher._cache = DiskCache(self._function, cache_folder() / "kernels" / name)
+        dispatcher._cache = DiskCache(self._function, cache_folder() / "kernels" / name, _foreign)
         return dispatcher
 
 

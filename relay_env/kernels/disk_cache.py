@@ -2,7 +2,7 @@
 
 import contextlib
 import pickle
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any
 
@@ -21,16 +21,26 @@ class _SealedFiles(caching.IndexDataCacheFile):  # type: ignore[misc]
 
 
 class DiskCache(caching.NullCache):  # type: ignore[misc]
-    """For one function. Its index is not safe against two writers, so saving needs `may_save`."""
+    """For one function. Its index is not safe against two writers, so saving needs `may_save`.
+
+    Code for the `foreign` classes is not kept: it may rest on any file or value of the user's.
+    """
 
     may_save = False
 
-    def __init__(self, function: Callable[..., Any], folder: Path) -> None:
-        self._folder = folder
+    def __init__(
+        self, function: Callable[..., Any], folder: Path, foreign: Collection[str] = ()
+    ) -> None:
+        self._folder, self._foreign = folder, foreign
         self._files = _SealedFiles(str(folder), function.__name__, source_stamp=None)
+
+    def _is_foreign(self, signature: Any) -> bool:
+        return any(f"{name}(" in str(signature) for name in self._foreign)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         context.refresh()
+        if self._is_foreign(signature):
+            return None
         try:
             stored = self._files.load(_key(signature, context.codegen()))
             if stored is None:
@@ -49,7 +59,7 @@ class DiskCache(caching.NullCache):  # type: ignore[misc]
 
     def save_overload(self, signature: Any, result: Any) -> None:
         try:
-            if self.may_save:
+            if self.may_save and not self._is_foreign(signature):
                 self._folder.mkdir(parents=True, exist_ok=True)
                 self._files.save(_key(signature, result.codegen), result._reduce())
         except OSError as error:

@@ -1,9 +1,9 @@
-"""`evaluate` and `compare`: run policies on independent replicas of a network."""
+"""`evaluate`: run a policy on independent replicas of a network."""
 
 import contextlib
 import math
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import partial
 from itertools import chain
 from typing import Any
@@ -13,7 +13,6 @@ from relay_env.channels.seeding import Domain, Episode
 from relay_env.channels.trace_files import load_trace
 from relay_env.config import Config
 from relay_env.envs.origin import origin_of
-from relay_env.measure.comparison import Comparison
 from relay_env.measure.plan import Plan, checked_config
 from relay_env.measure.policy import (
     Caller,
@@ -30,7 +29,7 @@ from relay_env.measure.setup import Compact, Wrap, setup_for
 from relay_env.support.progress import is_watched, progress_bar
 from relay_env.support.randomness import borrowed_generators
 from relay_env.support.threads import run_together, split, thread_count
-from relay_env.support.validation import unknown, whole_number
+from relay_env.support.validation import whole_number
 
 _CHUNK = 128  # slots of each replica between two looks at the progress
 _Enough = Callable[[Result], bool] | None
@@ -142,49 +141,6 @@ def _in_turn(
         if length == whole or (enough and enough(result)):
             return result
         length = min(2 * length, whole)
-
-
-def compare(
-    policies: Mapping[str, PolicyLike],
-    config: Config,
-    slots: int = 100_000,
-    seed: int = 0,
-    *,
-    wrap: Wrap | Mapping[str, Wrap] | None = None,
-    **options: Any,
-) -> Comparison:
-    """`evaluate` each policy on the same channels, data and noise, for `Result.difference`.
-
-    `wrap` can give a function for each name. A single one is for all but the policies with `reads`,
-    such as our rules and agents, which take the network's own observation.
-    """
-    if isinstance(wrap, Mapping):
-        wraps: dict[str, Any] = dict(wrap)
-        for name in wraps.keys() - policies.keys():
-            raise ValueError(f"wrap: {unknown('policy', name, policies)}")
-    else:
-        wraps = {k: wrap for k, p in policies.items() if not hasattr(checked_policy(p), "reads")}
-    with warnings.catch_warnings():  # refuse a misfit before any work, and warn of one only once
-        warnings.simplefilter("ignore")
-        for name, policy in policies.items():
-            setup_for(policy, config, wraps.get(name), options.get("compact"))
-    shown = options.pop("progress", None)
-    shown = is_watched() if shown is None else shown
-    return Comparison(
-        (
-            name,
-            evaluate(
-                policy,
-                config,
-                slots,
-                seed,
-                progress=shown and name,
-                wrap=wraps.get(name),
-                **options,
-            ),
-        )
-        for name, policy in policies.items()
-    )
 
 
 def _stopping_rule(errors: int | None, precision: float | None) -> _Enough:

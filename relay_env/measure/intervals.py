@@ -52,6 +52,7 @@ class Jackknife(NamedTuple):
 
     value: float
     without: FloatArray
+    other: float = 0.0  # the half-width that a source apart from the replicas adds
 
     @classmethod
     def of(cls, statistic: Statistic, totals: Totals) -> "Jackknife":
@@ -62,13 +63,17 @@ class Jackknife(NamedTuple):
 
     def minus(self, other: "Jackknife") -> "Jackknife":
         with np.errstate(invalid="ignore"):
-            return Jackknife(self.value - other.value, self.without - other.without)
+            return Jackknife(
+                self.value - other.value,
+                self.without - other.without,
+                float(np.hypot(self.other, other.other)),
+            )
 
     def over(self, other: "Jackknife") -> "Jackknife":
         with np.errstate(divide="ignore", invalid="ignore"):
-            return Jackknife(
-                float(np.divide(self.value, other.value)), self.without / other.without
-            )
+            ratio = float(np.divide(self.value, other.value))
+            apart = np.hypot(self.other, other.other and ratio * other.other) / abs(other.value)
+            return Jackknife(ratio, self.without / other.without, float(np.nan_to_num(apart)))
 
     def half_width(self) -> float:
         """Student's t times the jackknife's standard error."""
@@ -78,9 +83,8 @@ class Jackknife(NamedTuple):
         if not np.isfinite(self.without).all():
             return np.inf if np.isfinite(self.value) else np.nan
         unit = np.abs(self.without).max() or 1.0  # squares of figures like 1e-200 would vanish
-        return float(
-            stdtrit(count - 1, 0.975) * np.sqrt(count - 1) * np.std(self.without / unit) * unit
-        )
+        half = stdtrit(count - 1, 0.975) * np.sqrt(count - 1) * np.std(self.without / unit) * unit
+        return float(np.hypot(half, self.other))
 
     def symmetric(self, least: float = -np.inf, most: float = np.inf) -> Estimate:
         half = self.half_width()

@@ -6,9 +6,9 @@ import numpy as np
 
 from relay_env.channels.seeding import Episode
 from relay_env.config import Config
-from relay_env.measure.ends import backlogs
 from relay_env.measure.tally import Tally
 from relay_env.network.buffers import held
+from relay_env.network.settling import backlogs
 from relay_env.network.simulator import Simulator
 from relay_env.network.skimming import Skimming
 from relay_env.support.arrays import Array, FloatArray, IntArray, Observation

@@ -9,12 +9,13 @@ import numpy as np
 from relay_env.channels import trace
 from relay_env.channels.seeding import Domain, Episode, checked_seed, replica_keys
 from relay_env.config import Config
-from relay_env.measure.ends import default_warmup, unsettled
+from relay_env.measure.ends import unsettled
 from relay_env.measure.intervals import Totals
 from relay_env.measure.reliability import unreliable_figures
 from relay_env.measure.result import Result, summarise
 from relay_env.network.doubts import warn_of_doubts
 from relay_env.network.draws.hindsight import why_channels_have_memory
+from relay_env.network.settling import default_warmup
 from relay_env.network.simulator import MAX_SLOTS
 from relay_env.support.validation import whole_number
 

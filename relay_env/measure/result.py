@@ -74,6 +74,7 @@ class Result:
     latency: Estimate = _UNDEFINED
     latency_p99: Estimate = _UNDEFINED
     loss_rate: Estimate = _UNDEFINED
+    runs: tuple["Result", ...] = field(default=(), repr=False)  # of several training seeds
     own: tuple[tuple[str, Estimate], ...] = ()  # the figures of users' mechanisms
 
     def __getattr__(self, name: str) -> Estimate:
@@ -135,7 +136,16 @@ class Result:
         """The share of the reward from `baseline` up to `optimum` that this run gains."""
         gap = optimum._minus(baseline, "reward")
         doubt = any(run.reward.unreliable for run in (self, baseline, optimum))
-        return self._minus(baseline, "reward").over(gap).symmetric().marked(doubt)
+        share = self._minus(baseline, "reward").over(gap).symmetric().marked(doubt)
+        if share.low > 1.001:
+            warnings.warn(f"this run closes {share} of the gap: it beats its ceiling", stacklevel=2)
+        return share
+
+    def chance_to_beat(self, other: "Result", figure: str = "reward") -> float:
+        """That one of this method's runs has a higher `figure` than one of `other`'s."""
+        name = choice("figure", figure, self.figures())
+        mine, theirs = ([getattr(r, name).mean for r in x.runs or [x]] for x in (self, other))
+        return float(np.sign(np.subtract.outer(mine, theirs)).mean() + 1) / 2
 
     def _minus(self, other: "Result", figure: str) -> Jackknife:
         for name in ("seed", "slots", "replicas", "warmup"):

@@ -261,6 +261,11 @@ class Simulator:
             chances = buffers.intact(self.buffers, self.config.packet_bits)
             observation["intact"] = chances.reshape(self.rows, -1).astype(_F32)
 
+    def shown(self) -> Observation:
+        """What the mechanisms add to the observation."""
+        started = self._hooks.of["observe"] if self._hooks and self.episode else ()
+        return {key: value for observe in started for key, value in observe(self.batch).items()}
+
     def action_masks(self) -> Array:
         """[row, action]: True where the action is valid."""
         return np.asarray(self.valid != 0)

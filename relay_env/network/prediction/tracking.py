@@ -135,7 +135,11 @@ def _track(
             mode = int(group >= clusters)
             first = group - clusters if mode else group * relays
             count, step = clusters if mode else relays, relays if mode else 1
-            own, sounded, is_new = times[row, group], slot - int(ages[row, mode * links + first]), True
+            own, sounded, is_new = (
+                times[row, group],
+                slot - int(ages[row, mode * links + first]),
+                True,
+            )
             for place in range(_KEPT):
                 is_new &= own[place] != sounded
             if is_new:

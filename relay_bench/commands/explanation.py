@@ -1,0 +1,95 @@
+"""`relay-bench explain`: what a policy does, beside what the best rule would do in its place."""
+
+import io
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import baselines
+from baselines.rules.outlook import Outlook
+from relay_bench.figures import behaviour, plotting
+from relay_bench.figures.behaviour import Behaviour
+from relay_env import Config
+from relay_env.channels.seeding import Domain
+from relay_env.envs.rendering import Scene, as_image
+from relay_env.measure.plan import Plan
+from relay_env.measure.policy import Caller, PolicyLike, takes_batches
+from relay_env.measure.replicas import Replicas
+from relay_env.measure.setup import setup_for
+from relay_env.network.observation import buffer_levels
+from relay_env.network.simulator import Simulator
+from relay_env.support.arrays import IntArray, Observation
+from relay_env.support.storage import write_atomically
+
+_ROWS, _FRAMES, _MOST_VALUES = 32, 40, 2**25
+
+
+class _Watched(Replicas):
+    def _choose(self, batch: Observation, ask: Callable[..., Any]) -> IntArray:
+        self.actions = super()._choose(batch, ask)
+        return self.actions
+
+
+def observe(policy: PolicyLike, config: Config, slots: int = 50_000, seed: int = 0) -> Behaviour:
+    """A second simulator on the same channels follows the policy, and shows everything."""
+    setup, full = setup_for(policy, config), config.replace(observation="full")
+    rows = _ROWS if takes_batches(policy) else 1
+    slots = min(slots, _MOST_VALUES // config.buffers)
+    plan = Plan.of(
+        setup.config, slots * 2 // min(rows, 2), seed, max(rows, 2), None, Domain.EVALUATION
+    )
+    episode, rule, outlook = plan.episode.rows(0, rows), baselines.best_rule(full), Outlook(full)
+    player, ask = _Watched(Caller(policy), setup, episode, plan.warmup), Caller(rule)
+    twin = Simulator(full, rows, reads={*rule.reads, *outlook.reads, "intact"})
+    batch, kept, scenes = twin.reset(episode), [], list[Scene]()
+    chances = config.retransmit or config.reward == "goodput"
+    chances = chances and not (config.packets == "ideal" and config.pilots == "all")
+    for slot in range(episode.slots):
+        player.run(1)
+        both = np.column_stack([player.actions, ask(batch, np.full(rows, not slot), np.ones)])
+        if measured := slot >= plan.warmup:
+            quality = outlook.success(batch).reshape(rows, -1) if chances else batch["distance"]
+            valid, by_buffer = batch["action_mask"], twin.actions.by_buffer
+            best = np.where(by_buffer(valid), by_buffer(quality), -np.inf).max(axis=3)
+            ages = batch.get("csi_age", np.full((rows, 2 * config.links), np.nan))
+            sounded = np.take_along_axis(ages, both % (2 * config.links), 1)
+            waiting = outlook.waiting(batch)[..., 0]
+            kept.append(
+                (
+                    both,
+                    np.where(best > -np.inf, best, np.nan),
+                    buffer_levels(config, batch),
+                    waiting,
+                    sounded,
+                )
+            )
+        batch, _, outcome = twin.play(player.actions)
+        if measured and len(scenes) < _FRAMES:
+            scene = Scene.of(twin, outcome, 0)
+            scenes.append(scene._replace(levels=scene.levels.copy()))
+    label = "Chance of success" if chances else "Distance"
+    return Behaviour(config, *map(np.array, zip(*kept, strict=True)), label, scenes)  # type: ignore[call-arg]
+
+
+def animation(scenes: list[Scene]) -> bytes:
+    """A GIF."""
+    from PIL import Image
+
+    first, *others = (Image.fromarray(as_image(scene)).quantize(64) for scene in scenes)
+    first.save(
+        content := io.BytesIO(), "GIF", save_all=True, append_images=others, duration=500, loop=0
+    )
+    return content.getvalue()
+
+
+def run(policy: PolicyLike, name: str, config: Config, slots: int, seed: int, out: Path) -> None:
+    out.mkdir(parents=True, exist_ok=True)
+    seen = observe(policy, config, slots, seed)
+    pictures = behaviour.pictures(seen, name)
+    for stem, picture in pictures.items():
+        plotting.save(picture, out / stem)
+    write_atomically(out / "episode.gif", animation(seen.scenes))
+    print(behaviour.summary(seen, name))
+    print(f"Wrote {', '.join(pictures)} (.png and .pdf) and episode.gif to {out}")

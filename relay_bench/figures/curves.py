@@ -1,0 +1,151 @@
+"""A figure against a field, from results or from a sweep's stored points."""
+
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from relay_bench import records
+from relay_bench.figures import plotting
+from relay_bench.records import Point
+from relay_bench.sweeps.store import Store
+from relay_bench.text import for_plot
+from relay_env import Config, Estimate, Result
+from relay_env.study.seeds import interquartile_mean, pooled
+from relay_env.support.validation import choice
+
+
+class Curve(NamedTuple):
+    points: dict[Any, Estimate]  # by the value of x
+    over_seeds: bool = False
+    computed: bool = False
+
+
+def shown(value: Any) -> str:
+    return f"{value:g}" if isinstance(value, float) else str(value)
+
+
+def settings(fields: Mapping[str, Any]) -> str:
+    return ", ".join(f"{name}={shown(value)}" for name, value in fields.items())
+
+
+def _merged(points: Sequence[Point], y: str) -> Estimate:
+    """A sweep's seeds are new channels, and for a policy that it trains they are new runs too."""
+    runs: dict[int, list[Estimate]] = {}
+    for point in points:
+        runs.setdefault(point.get("run", 0), []).append(records.estimate(point, y))
+    if points[0].get("computed"):
+        return runs[0][0]
+    if "agent" in points[0]:
+        return interquartile_mean(runs[0], same_channels=False)
+    return interquartile_mean([pooled(repeats) for repeats in runs.values()])
+
+
+def curves_of(points: Sequence[Point], x: str | None, y: str) -> dict[str, Curve]:
+    """One for each policy and each value of the other grid fields."""
+    networks = {point["network"] for point in points}
+    found: dict[str, dict[Any, list[Point]]] = {}
+    for point in points:
+        if point.get("computed") and y not in point["figures"]:
+            continue
+        others = settings({name: value for name, value in point["grid"].items() if name != x})
+        label = ", ".join(filter(None, [point["policy"], others]))
+        label += f" ({point['network']})" if len(networks) > 1 else ""
+        place = point["grid"][x] if x else len(found) - (label in found)
+        place = place if type(place) in (int, float) else shown(place)
+        found.setdefault(label, {}).setdefault(place, []).append(point)
+    curves = {}
+    for label, places in found.items():
+        first = next(iter(places.values()))
+        merged = {place: _merged(own, y) for place, own in places.items()}
+        curves[label] = Curve(
+            merged,
+            len(first) > 1 and bool("agent" in first[0] or first[-1].get("run")),
+            bool(first[0].get("computed")),
+        )
+    return curves
+
+
+def draw(curves: Mapping[str, Curve], x: str | None, y: str, **look: Any) -> Axes:
+    if order := look.get("order"):
+        curves = {
+            k: c
+            for name in order
+            for k, c in curves.items()
+            if k == name or k.startswith((f"{name}, ", f"{name} ("))
+        }
+    places = list(dict.fromkeys(place for curve in curves.values() for place in curve.points))
+    numeric, measured, lines = not any(isinstance(place, str) for place in places), 0, 0
+    with plotting.drawn(x or "", y, **look) as plot:
+        for label, (points, band, computed) in curves.items():
+            own = sorted(points) if numeric else list(points)
+            positions, values = (
+                own if numeric else [*map(places.index, own)],
+                [points[p] for p in own],
+            )
+            if computed and len(own) > 1:
+                style: Any = {
+                    "color": "0.45",
+                    "lw": 1.4,
+                    "ls": (":", "--", "-.")[lines % 3],
+                    "zorder": 1.9,
+                }
+                plot.line(label, positions, [value.mean for value in values], **style)
+            else:
+                plot.series(label, positions, values, plotting.style(measured), band)
+            measured, lines = measured + (not computed), lines + computed
+        if not numeric:
+            plot.axes.set_xticks(range(len(places)), [for_plot(shown(place)) for place in places])
+        elif not x or (len(places) <= 11 and all(place % 1 == 0 for place in places)):
+            plot.axes.set_xticks(places if x else [], map(shown, places if x else []))
+    return plot.axes
+
+
+def plot(
+    results: Mapping[str, Iterable[Result] | Mapping[Any, Estimate | float]]
+    | Iterable[Mapping[str, Result]]
+    | str
+    | os.PathLike[str],
+    x: str = "snr_db",
+    y: str = "ber",
+    **look: Any,
+) -> Axes:
+    """A figure `y` against a field `x`. `look` takes the fields of a sweep's plot, and `axes`.
+
+    `results` is a sweep's folder, a list of comparisons, or for each label a list of results. A
+    ceiling or a closed form is given as {x: value} in place of such a list.
+    """
+    x = choice("x axis", x, Config.model_fields)
+    if isinstance(results, str | os.PathLike):
+        store = Store(Path(results))
+        points = [p for sweep in store.sweeps() for p in store.points(sweep) if x in p["grid"]]
+        y = choice("figure", y, {name for point in points for name in point["figures"]})
+        curves = curves_of(points, x, y)
+    else:
+        by_label: Any = results
+        if not isinstance(results, Mapping):
+            each = list(results)
+            by_label = {
+                name: [one[name] for one in each if name in one] for own in each for name in own
+            }
+        curves = {label: _curve(own, x, y) for label, own in by_label.items()}
+    for name in look.get("order") or ():
+        choice("curve in order", name, {*curves, *(label.split(", ")[0] for label in curves)})
+    return draw(curves, x, y, **look)
+
+
+def _curve(given: Any, x: str, y: str) -> Curve:
+    if isinstance(given, Mapping):
+        return Curve({k: Estimate(*np.broadcast_to(v, 3)) for k, v in given.items()}, computed=True)
+    results = list(given)
+    places = [getattr(result.config, x) for result in results]
+    places = [place if type(place) in (int, float) else shown(place) for place in places]
+    if len(set(places)) < len(places):
+        raise ValueError(
+            f"a curve has two results at one {x}: join seeds with relay_env.over_seeds"
+        )
+    values = (getattr(result, choice("figure", y, result.figures())) for result in results)
+    return Curve(dict(zip(places, values, strict=True)), any(result.runs for result in results))

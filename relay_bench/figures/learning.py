@@ -1,0 +1,59 @@
+"""Learning curves, with a band over the seeds, and the rules and the ceiling as lines."""
+
+import contextlib
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from matplotlib.axes import Axes
+
+import baselines
+from relay_bench import policies
+from relay_bench.figures import plotting
+from relay_env import Config, Estimate
+from relay_env.study.seeds import interquartile_mean
+
+
+@functools.lru_cache(maxsize=8)
+def _levels(config: Config) -> dict[str, float]:
+    from agents.training import validate
+
+    names = policies.baseline_for(config), policies.BEST_RULE
+    levels = {name: validate(policies.RULES[name](config), config).mean for name in names}
+    try:
+        levels["optimum"] = validate(baselines.Optimal(config), config).mean
+    except baselines.NoOptimumError:
+        with contextlib.suppress(baselines.NoCeilingError):
+            levels["ceiling"] = baselines.ceiling(config).mean
+    return levels
+
+
+def reference_levels(config: Config) -> dict[str, float]:
+    """The references' rewards on a learning curve's own channels."""
+    return _levels(config.replace(observation="csi"))
+
+
+def plot_learning(methods: Mapping[str, Sequence[Any]], config: Config, **look: Any) -> Axes:
+    """Each method is a list of runs: `agents.LearningCurve` callbacks, or their `curve`s.
+
+    `look` takes the fields of a sweep's plot, and `axes` to draw on.
+    """
+    levels, shown, last = reference_levels(config), [], 0.0
+    with plotting.drawn("Steps (millions)", "Reward per slot", **look) as plot:
+        for index, (name, runs) in enumerate(methods.items(), 1):
+            points = [*zip(*(getattr(run, "curve", run) for run in runs), strict=False)]
+            if not points or any(len({point[0] for point in own}) > 1 for own in points):
+                raise ValueError(f"the runs of {name!r} need points, and at the same steps")
+            steps = [own[0][0] / 1e6 for own in points]
+            rewards = [interquartile_mean([Estimate(*p[1:]) for p in own]) for own in points]
+            plot.series(name, steps, rewards, plotting.style(index) | {"linestyle": "-"}, band=True)
+            # The first checkpoints can be far worse than all that matters.
+            shown += [reward.mean for reward in rewards[len(rewards) // 4 :]]
+            last = max(last, steps[-1])
+        for (name, level), dashes in zip(levels.items(), ("--", "-.", ":"), strict=False):
+            plot.line(name, [0, last], [level, level], color="black", linestyle=dashes)
+        shown += levels.values()
+        margin = (max(shown) - min(shown)) / 6 or abs(shown[0]) or 1
+        plot.axes.set_ylim(min(shown) - margin, max(shown) + margin)
+        plot.axes.ticklabel_format(axis="y", scilimits=(-2, 3))
+    return plot.axes

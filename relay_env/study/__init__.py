@@ -1,0 +1,1 @@
+"""Across runs: comparisons, training seeds, and gains in dB."""

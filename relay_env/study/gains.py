@@ -1,0 +1,66 @@
+"""The gain in dB of one curve over another."""
+
+from collections.abc import Iterable, Mapping
+from typing import TypeAlias
+
+import numpy as np
+
+from relay_env.measure.intervals import Estimate
+from relay_env.measure.result import Result
+from relay_env.support.arrays import FloatArray
+from relay_env.support.validation import choice
+
+LOGARITHMIC = "ber", "per", "pep", "ber_bound", "outage", "loss_rate"
+Curve: TypeAlias = Iterable[Result] | Mapping[float, Result | Estimate]  # the latter by snr_db
+_DRAWS = 400
+
+
+def _crossing(snrs: FloatArray, values: FloatArray, target: float) -> float:
+    """On a monotone cubic through the points, or NaN."""
+    from scipy.interpolate import PchipInterpolator  # slow to import
+
+    roots = PchipInterpolator(snrs, values).solve(target, extrapolate=False)
+    return float(np.median(roots)) if len(roots) else np.nan
+
+
+def snr_at(curve: Curve, figure: str, target: float) -> Estimate:
+    """The `snr_db` at which a figure reaches `target`. A curve is never extrapolated."""
+    found = dict(curve) if isinstance(curve, Mapping) else {r.config.snr_db: r for r in curve}
+    points = {
+        snr: own
+        if isinstance(own, Estimate)
+        else getattr(own, choice("figure", figure, own.figures()))
+        for snr, own in sorted(found.items())
+    }
+    with np.errstate(divide="ignore", invalid="ignore"):
+        scale = np.log if figure in LOGARITHMIC else np.asarray
+        level, (means, lows, highs) = (
+            float(scale(target)),
+            scale(np.reshape([*points.values()], (-1, 3)).T),
+        )
+    usable = np.isfinite(means + lows + highs)
+    snrs, means, errors = np.array([*points])[usable], means[usable], (highs - lows)[usable] / 3.92
+    if len(snrs) < 2 or np.isnan(snr := _crossing(snrs, means, level)):
+        reached = ", ".join(f"{point.mean:.3g}" for point in points.values())
+        raise ValueError(f"target={target:g} lies outside the curve's {figure} ({reached})")
+    noise = np.random.default_rng(0).standard_normal((_DRAWS, len(snrs)))
+    draws = np.array([_crossing(snrs, means + errors * row, level) for row in noise])
+    right = int(np.clip(snrs.searchsorted(snr), 1, len(snrs) - 1))
+    pair = slice(right - 1, right + 1)
+    bend = abs(_crossing(snrs[pair], means[pair], level) - snr) / 2  # what a straight line gives
+    half = float(np.hypot(1.96 * np.nanstd(draws), np.nan_to_num(bend)))
+    doubt = np.isnan(draws).mean() > 0.025 or any(points[s].unreliable for s in snrs[pair])
+    return Estimate(snr, snr - half, snr + half).marked(bool(doubt))
+
+
+def gain_db(curve: Curve, over: Curve, figure: str, target: float) -> Estimate:
+    """How much less SNR `curve` needs than `over` to reach `target`.
+
+    The two curves' errors are taken as independent, which errs on the wide side if they are paired.
+    """
+    own, other = snr_at(curve, figure, target), snr_at(over, figure, target)
+    gain, half = (
+        other.mean - own.mean,
+        float(np.hypot(own.high - own.mean, other.high - other.mean)),
+    )
+    return Estimate(gain, gain - half, gain + half).marked(own.unreliable or other.unreliable)
