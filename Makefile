@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint wheel lowest bench recipes install
+.PHONY: demo test long lint wheel lowest bench recipes install
 
 demo: install
 	$(BIN)/relay-bench train MWMaxLinkDelay-v0 --out runs/demo --resume
@@ -9,6 +9,9 @@ demo: install
 
 test: install
 	$(BIN)/pytest -q -n 3 --dist worksteal --durations 10
+
+long: install
+	$(BIN)/pytest -q -n 2 --dist worksteal --durations 10 -m long
 
 lint: install
 	$(BIN)/ruff check .

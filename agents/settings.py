@@ -42,8 +42,6 @@ _OWN_DEFAULTS: dict[str, dict[str, float]] = {
     },
     "links": {
         "steps": 4_000_000,
-        "envs": 256,
-        "rollout": 32,
         "rollouts_per_checkpoint": 64,
         "epochs": 1,
         "learning_rate": 3e-3,

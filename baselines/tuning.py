@@ -102,7 +102,7 @@ def _candidates(config: Config) -> dict[str, Callable[[Config], Scheduler]]:
     needs = [Assumption[name] for name in ("BUFFERS", "MASKS", "HOPS", "PACKETS")]
     if not (config.offers_idle or config.mechanisms or in_the_way(config, needs)):
         priced = Predictive if config.csi_beta or config.feedback_delay else Backpressure
-        return {"prices": partial(tuned, priced), "state": partial(tuned, BufferState)} | rules
+        return {"prices": partial(tuned, priced), "state": partial(tuned, BufferState), **rules}
     rules |= {"links": partial(tuned, Lookahead if config.pilots != "all" else LinkBackpressure)}
     rules |= {"weight": MaxWeight, "delay": MinDelayMaxLink}
     caps = range(1, 6) if config.deadline else ()

@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 
 from relay_env import Config, Estimate
+from relay_env.mechanisms.traffic import arrival_rates
 
 ABOVE = "‡"
 ABOVE_MEANS = f"{ABOVE} above its ceiling: a chance result, a gain from the run's ends, or a fault"
@@ -15,7 +16,7 @@ def physical(config: Config, reward: Estimate) -> dict[str, Estimate]:
     found, (mean, low, high) = {"reward": reward}, reward
     if config.delay_weight or config.fairness_weight or config.energy_weight or config.mechanisms:
         return found
-    load = float(np.sum(np.zeros(config.clusters) + (config.arrival_rate or 0)))
+    load = float(arrival_rates(config).sum())
     if config.reward == "backlog" and load:  # of a scheduler that loses nothing
         found["latency"] = Estimate(-mean / load, -high / load, -low / load)
     elif config.reward in ("goodput", "sum_rate") and not config.loss_weight:

@@ -52,7 +52,9 @@ def computed_point(figures: Mapping[str, Estimate], config: Mapping[str, Any], s
 
 
 def estimate(point: Point, figure: str) -> Estimate:
-    stored = point["figures"].get(figure) or dict.fromkeys(Estimate._fields, _ADDED.get(figure))
+    stored: Any = point["figures"].get(figure) or dict.fromkeys(
+        Estimate._fields, _ADDED.get(figure)
+    )
     ends = (math.nan if stored[end] is None else stored[end] for end in Estimate._fields)
     return Estimate(*ends).marked(bool(stored.get("unreliable")))
 

@@ -29,6 +29,7 @@ MOVED = {
     "measure.comparison": "study.comparison",
     "measure.wrapped": "measure.replicas",
     "measure.replicas": "measure.training_env",
+    "measure.policy": "measure.rare.questions",
     "measure.rare": "measure.rare.replicas",
     "modulation": "link.modulation",
     "network.forecast": "network.prediction.forecast",

@@ -46,3 +46,11 @@ def unpacked(config, channels):
     """Row 0 of a simulator's channel array, as complex MA [link, ...] and BC [link, user, ...]."""
     parts = (part[0].astype(float) for part in layout.views(config, channels))
     return [np.moveaxis(part[..., 0, :] + 1j * part[..., 1, :], -1, 0) for part in parts]
+
+
+def assert_near(estimate, value, slack=0.0):
+    """Within four standard errors, and a share `slack` for the value's own error."""
+    assert abs(estimate.mean - value) <= 4 * standard_error(estimate) + slack * abs(value), (
+        estimate,
+        value,
+    )

@@ -122,3 +122,44 @@ def alamouti_pairs(first, second, energy, modulation):
     """Every pair of words: its bits [pair, 2·stream, bit], and both symbol times side by side."""
     bits, x = candidates(2 * len(first), modulation)
     return bits, np.hstack(alamouti(first, second, *np.hsplit(x, 2), energy))
+
+
+class Queues:
+    """The queues and buffers, as lists of the slots in which their groups arrived."""
+
+    def __init__(self, config):
+        self.config, self.slot = config, 0
+        self.waiting = [[] for _ in range(config.clusters)]
+        self.stored = [[] for _ in range(config.buffers)]
+
+    def step(self, mode, cluster, buffer, counts, arrivals):
+        """The latency of any group delivered, and the groups lost and dropped."""
+        config, latency, lost, dropped = self.config, 0, 0, 0
+        if counts and mode == 0:
+            self.stored[buffer].append(self.waiting[cluster].pop(0))
+        elif counts:
+            latency = self.slot - self.stored[buffer].pop(0)
+        for queue in itertools.compress(self.waiting, arrivals):
+            lost += (full := len(queue) == config.queue_size)
+            queue += [] if full else [self.slot]
+        self.slot += 1
+        for queue in (
+            self.waiting + self.stored if config.deadline and config.late == "drop" else ()
+        ):
+            dropped += len(queue)
+            queue[:] = [arrival for arrival in queue if self.slot - arrival <= config.deadline]
+            dropped -= len(queue)
+        return latency, lost, dropped
+
+
+def sounded(config, mode, cluster, relay):
+    """[mode, cluster, relay]: the links that a hop's pilot crosses."""
+    links = np.zeros((2, config.clusters, config.relays), bool)
+    links[(1, slice(None), relay) if mode else (0, cluster)] = True
+    return links
+
+
+def stationary(transitions):
+    values, vectors = np.linalg.eig(np.transpose(transitions))
+    shares = vectors[:, np.abs(values - 1).argmin()].real
+    return shares / shares.sum()

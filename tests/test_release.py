@@ -1,8 +1,11 @@
-"""What was written against release 0.1, or stored with it, still works."""
+"""What was written against a release, or stored with it, still works."""
 
 import importlib
+import json
 import pickle
 
+import gymnasium as gym
+import numpy as np
 import pytest
 
 import agents
@@ -11,7 +14,10 @@ from relay_env import Config, evaluate
 from tests.helpers import SAMPLES
 
 RELEASE = SAMPLES / "release-0.1"
-NAMES = [line.split() for line in (RELEASE / "names.txt").read_text().splitlines()]
+LATER = SAMPLES / "release-0.2"
+NAMES = [
+    line.split() for r in (RELEASE, LATER) for line in (r / "names.txt").read_text().splitlines()
+]
 CONFIG = Config(
     clusters=2, relays=3, delay_weight=1e-4, cluster_gain_db=(1, -1), observation="features"
 )
@@ -53,3 +59,23 @@ def test_a_zip_that_holds_a_config_scores_as_it_did():
     assert evaluate(model, CONFIG, 2000, replicas=8).reward.mean == pytest.approx(
         -0.02971, rel=1e-3
     )
+
+
+def test_pickles_of_release_0_2_keep_their_fields_and_figures():
+    config, result = (pickle.loads((LATER / f"{n}.pkl").read_bytes()) for n in ("config", "result"))
+    assert (config.deadline, config.power_levels_db, config.mechanisms) == (8, (0, 3), ())
+    assert (result.reward.mean, result.throughput.mean) == pytest.approx((-0.004366, 1.014), 1e-3)
+    assert result.difference(result, "throughput") == (0, 0, 0) and "outage" in str(result)
+    assert np.isnan(result.record()["latency"])
+
+
+@pytest.mark.parametrize(
+    ("env_id", "steps"), json.loads((LATER / "compact.json").read_text()).items()
+)
+def test_a_released_compact_twin_plays_as_it_did(env_id, steps):
+    env, rng = gym.make(env_id), np.random.default_rng(0)
+    env.reset(seed=0)
+    for link, reward, digest in steps:
+        observation, earned, _, _, info = env.step(rng.integers(env.action_space.n))
+        found = info["link"], earned, observation @ np.cos(np.arange(len(observation)))
+        assert found == pytest.approx((link, reward, digest), abs=1e-3)

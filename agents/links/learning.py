@@ -50,8 +50,8 @@ class LinkLearner:
             if simulator.exhausted:  # the end of a trace
                 batch = simulator.reset(episode._replace(number=episode.number + rollout))
             left = 1 - (stage * rollouts + rollout) / (settings.stages * rollouts)
-            batch, played = self._play(batch)
-            self._fit(*played, left)
+            batch, (inputs, flat) = self._play(batch)
+            self._fit(inputs, flat, left)
             advance(settings.envs * settings.rollout)
 
     def _luck(self, inputs: Inputs, actions: Array, outcome: Array) -> Array:
@@ -67,7 +67,7 @@ class LinkLearner:
     @torch.no_grad()
     def _play(self, batch: Observation) -> tuple[Observation, Any]:
         settings, simulator = self._about.settings, self._simulator
-        seen, slots = [], []
+        seen, slots = [], list[Any]()
         scores, values, worth = self.policy(inputs := self._reader(batch))
         while len(slots) < settings.rollout and not simulator.exhausted:
             logs = scores.log_softmax(1)

@@ -85,7 +85,8 @@ def _chain(config: Config) -> Chain:
     ):
         raise TooManyStatesError
     states: list[State] = [((),) * (config.clusters + config.buffers)]
-    index, afters, moves, onward, cost = {states[0]: 0}, dict[State, int](), [], [], []
+    index, afters, moves = {states[0]: 0}, dict[State, int](), []
+    onward, cost = list[Any](), list[float]()
 
     def number(after: State) -> int:
         if after not in afters:
@@ -104,8 +105,10 @@ def _chain(config: Config) -> Chain:
         options = [*_moves(config, state), (state, 0)]
         moves.append([(-1 if after is None else number(after), gain) for after, gain in options])
     after, earned = np.array(moves).transpose(2, 0, 1)
-    chances, *places = zip(*onward, strict=True)
-    matrix = sparse.csr_array((chances, tuple(places)), shape=(len(cost), len(states)))
+    chances, *places = np.array(onward).T
+    matrix = sparse.csr_array(
+        (chances, (places[0].astype(int), places[1].astype(int))), shape=(len(cost), len(states))
+    )
     return Chain(
         after[:, :-1].astype(int), earned[:, :-1], after[:, -1].astype(int), matrix, np.array(cost)
     )

@@ -109,9 +109,8 @@ def _stuck(config: Config, observation: Observation, terms: FloatArray) -> Array
             "relay_env.evaluate it is told which hops count",
             stacklevel=1,
         )
-    return np.isclose(
-        terms, (REWARDS[config.reward].in_outage or 0) - action_costs(config), 1e-6, 0
-    )
+    lost = (REWARDS[config.reward].in_outage or 0) - action_costs(config)
+    return np.asarray(np.isclose(terms, lost, 1e-6, 0))
 
 
 def _reads(config: Config) -> tuple[str, ...]:

@@ -17,11 +17,12 @@ class LinkBackpressure(OnOutlook):
     on all that the mechanisms show of it. It idles when no score is above `idle`.
     """
 
+    values_sounding = False
+
     def __init__(self, config: Config, numbers: Mapping[str, float] | None = None) -> None:
         super().__init__(config)
-        self._priced = [
-            s for s in self.outlook.shown if s.key not in ("queue", self.outlook.age_key)
-        ]
+        apart = "queue", self.outlook.age_key, *["coming_age"] * (not self.values_sounding)
+        self._priced = [shown for shown in self.outlook.shown if shown.key not in apart]
         self.numbers: dict[str, Any] = self.defaults()
         for name in (numbers or {}).keys() - self.numbers.keys():
             raise ValueError(unknown("number", name, self.numbers))
@@ -112,6 +113,8 @@ class LinkBackpressure(OnOutlook):
 
 class SoundingBonus(LinkBackpressure):
     """Under overheard pilots, also a bonus that grows with the age of what a hop would sound."""
+
+    values_sounding = True
 
     def __init__(self, config: Config, numbers: Mapping[str, float] | None = None) -> None:
         if config.pilots != "overheard":

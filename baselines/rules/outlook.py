@@ -25,12 +25,15 @@ class Outlook:
         self._success = "link_success" if "link_success" in optional_keys(full) else ""
         self.age_key, more = "csi_age", ["link_success"] * bool(self._success)
         if is_tracked(config):  # it knows all that the last estimate says, and more
-            self._success, coming, self.age_key = more = [*TRACKED_KEYS]
+            self._success, coming, self.age_key, coming_age = more = [*TRACKED_KEYS]
             self._key = self._success if config.reward == "backlog" else self._key
             self.shown = [
                 s._replace(key=self.age_key) if s.key == "csi_age" else s for s in self.shown
             ]
             self.shown.append(Shown(coming, "link", 2 * config.links, 0, 1))
+            self.shown.append(
+                Shown(coming_age, "link", 2 * config.links, 0, 0.4 / (config.doppler or 1))
+            )
         self.reads = tuple(dict.fromkeys([self._key, *more]))
         features = optional_keys(config.replace(observation="features"))
         self.observation = "features" if {*self.reads} <= {*features} else "full"
@@ -83,7 +86,7 @@ class Outlook:
         """The groups at the users. Those who always have data count as a full buffer."""
         if "queue" not in batch:
             return np.full((len(batch["buffer"]), 1, 1), self.config.depth, np.float32)
-        return np.rint(batch["queue"] * self.config.queue_size)[..., None]
+        return np.asarray(np.rint(batch["queue"] * self.config.queue_size)[..., None])
 
     def ages(self, batch: Observation) -> FloatArray:
         """Of the oldest group, as a share of the deadline."""

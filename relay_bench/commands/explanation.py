@@ -48,7 +48,9 @@ def observe(policy: PolicyLike, config: Config, slots: int = 50_000, seed: int =
     chances = chances and not (config.packets == "ideal" and config.pilots == "all")
     for slot in range(episode.slots):
         player.run(1)
-        both = np.column_stack([player.actions, ask(batch, np.full(rows, not slot), np.ones)])
+        both = np.column_stack(
+            [player.actions, ask(batch, np.full(rows, not slot), batch["action_mask"].copy)]
+        )
         if measured := slot >= plan.warmup:
             quality = outlook.success(batch).reshape(rows, -1) if chances else batch["distance"]
             valid, by_buffer = batch["action_mask"], twin.actions.by_buffer
@@ -70,7 +72,7 @@ def observe(policy: PolicyLike, config: Config, slots: int = 50_000, seed: int =
             scene = Scene.of(twin, outcome, 0)
             scenes.append(scene._replace(levels=scene.levels.copy()))
     label = "Chance of success" if chances else "Distance"
-    return Behaviour(config, *map(np.array, zip(*kept, strict=True)), label, scenes)  # type: ignore[call-arg]
+    return Behaviour(config, *map(np.array, zip(*kept, strict=True)), label, scenes)  # type: ignore[arg-type]
 
 
 def animation(scenes: list[Scene]) -> bytes:

@@ -27,8 +27,7 @@ class _Viewed:
         super().__init__(*arguments, **keywords)
 
     def _spaces(self, config: Config) -> tuple[Any, Any]:
-        self._next_view = CompactView(config, *self._design)
-        return self._next_view.spaces()
+        return CompactView(config, *self._design).spaces()
 
 
 class CompactEnv(_Viewed, RelayEnv):
@@ -46,9 +45,10 @@ class CompactEnv(_Viewed, RelayEnv):
     """
 
     def _simulator(self, config: Config) -> Simulator:
-        simulator = Simulator(self._next_view.config, 1, reads=self._next_view.reads)
-        self.view, self._links = self._next_view, None
-        return simulator
+        self.view = CompactView(config, *self._design)
+        self._links: Any = None
+        self._taken = 0, False
+        return Simulator(self.view.config, 1, reads=self.view.reads)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -71,7 +71,6 @@ class CompactEnv(_Viewed, RelayEnv):
         return self._taken[0]
 
     def _shown(self, batch: Observation) -> Any:
-        self._links: Any
         observation, self._links, self._valid = self.view.offer(batch)
         return observation[0]
 
@@ -80,12 +79,8 @@ class CompactVectorEnv(_Viewed, RelayVectorEnv):
     """`num_envs` copies of `CompactEnv` in one batch."""
 
     def _simulator(self, config: Config, rows: int) -> Simulator:
-        view = (
-            self._next_view if config is not self.config else getattr(self, "view", self._next_view)
-        )
-        simulator = Simulator(view.config, rows, self._threads, view.reads)
-        self.view: CompactView = view
-        return simulator
+        self.view = CompactView(config, *self._design)
+        return Simulator(self.view.config, rows, self._threads, self.view.reads)
 
     def _observe(self) -> Array:
         self._offer = self.view.offer(super()._observe())

@@ -133,6 +133,7 @@ def show(
     """One more figure for each choice."""
     for row in range(len(values)):
         for choice in range(links.shape[2]):
-            if (link := links[_SHOWN, row, choice]) >= 0:
+            link = links[_SHOWN, row, choice]
+            if link >= 0:
                 x = values[row, places[link]] * column.factor + column.shift
                 out[row, first + choice] = _bounded(_softened(x) if column.soft else x)

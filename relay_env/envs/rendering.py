@@ -123,14 +123,14 @@ def as_image(scene: Scene) -> Array:
     for x, ys, ages, colour in zip(
         (4.5, 9.55), (clusters, relays), scene.ages or (), _MODE_COLOURS, strict=False
     ):
-        fresh = np.exp(-ages / 10)
+        alphas: Any = 0.08 + 0.8 * np.exp(-ages / 10)
         axes.scatter(
             [x] * len(ys),
             ys,
             min(330, 33000 / len(ys) ** 2),
             colour,
-            "s",
-            alpha=0.08 + 0.8 * fresh,
+            marker="s",
+            alpha=alphas,
             lw=0,
             zorder=4,
         )

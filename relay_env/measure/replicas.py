@@ -1,5 +1,6 @@
 """Some of a run's replicas, played as one batch: bare, or each inside the user's wrappers."""
 
+import math
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -62,7 +63,9 @@ class _Row:
     def __init__(
         self, policy: Any, setup: Setup, episode: Episode, warmup: int, film: bool
     ) -> None:
-        self.core = Measured(setup.config, episode, warmup, 1, setup.view and setup.view.reads)
+        self.core = Measured(
+            setup.config, episode, warmup, 1, setup.view.reads if setup.view else None
+        )
         self.env, self.start = setup.environment(self.core), True
         self._batched, layers = is_a(self.env, "VecEnv"), [*layers_of(self.env)]
         freeze(policy, self.env)
@@ -72,7 +75,7 @@ class _Row:
             }:
                 setattr(layer, name, lambda _: False)
         scaled = any(is_a(x, name) for x in layers for name in ("NormalizeReward", "VecNormalize"))
-        self._inner, self._earned, self.changes_reward = layers[-1].step, 0.0, False
+        self._inner, self._earned, self.changes_reward = layers[-1].step, list[float](), False
         layers[-1].step, self._watching = self._step_inside, not scaled
         seed = int(episode.generator(0).integers(2**31))  # for wrappers that draw
         if self._batched:
@@ -83,22 +86,21 @@ class _Row:
 
     def _step_inside(self, action: Any) -> Any:
         result = self._inner(action)
-        self._earned += result[1]
+        self._earned.append(result[1])
         return result
 
     def step(self, action: Any) -> None:
-        self._earned = 0.0
+        self._earned.clear()
         if self._batched:
             batch, (reward,), (self.start,), _ = self.env.step(np.array([action]))
             self.observation = rows_of(batch)[0]
         else:
             self.observation, reward, terminated, truncated, _ = self.env.step(action)
-            if start := terminated or truncated:
+            if (start := terminated or truncated) and not self.core.exhausted:
                 self.observation = self.env.reset()[0]
             self.start = start
-        self.changes_reward |= (
-            self._watching and abs(reward - self._earned) > 1e-5 * abs(reward) + 1e-30
-        )
+        if self._watching and len(self._earned) == 1:
+            self.changes_reward |= not math.isclose(reward, self._earned[0], rel_tol=1e-5)
 
     def mask(self) -> Any:
         if self._batched:

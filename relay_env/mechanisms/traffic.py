@@ -90,7 +90,7 @@ class Traffic(BuiltIn):
 
 def arrival_rates(config: Config) -> FloatArray:
     """[cluster]."""
-    return np.zeros(config.clusters) + np.asarray(config.arrival_rate or 0)
+    return np.full(config.clusters, config.arrival_rate or 0, float)
 
 
 @BriefKernel

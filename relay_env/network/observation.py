@@ -123,6 +123,7 @@ def observation_space(config: Config) -> spaces.Dict:
         "tracked_success": (actions, 0, 1),
         "coming_success": (actions, 0, 1),
         "tracked_age": (2 * config.links, 0, LARGEST),
+        "coming_age": (2 * config.links, 0, LARGEST),
         "intact": (places, 0, 1),
     }
     parts |= {key: box(*optional[key]) for key in optional_keys(config)}

@@ -242,7 +242,7 @@ class Simulator:
             found = self.forecast(self.known, observation.get("csi_age"), foreseen)
         if self.forecast and self._tracker:
             means, ages = self._tracker(self.slot, self.known, observation["csi_age"])
-            observation["tracked_age"] = ages[0]
+            observation["tracked_age"], observation["coming_age"] = ages
             for key, mean, age in zip(TRACKED_KEYS, means, ages, strict=False):
                 if key in wanted:
                     found[key] = self.forecast(mean, age, ["link_success"])["link_success"]

@@ -35,8 +35,7 @@ def interquartile_mean(runs: Sequence[Estimate], same_channels: bool = True) -> 
     below, above = (
         np.hypot(sides, seeds) if same_channels else np.maximum(sides / len(kept) ** 0.5, seeds)
     )
-    low = max(mean - below, 0) if (lows >= 0).all() else mean - below
-    return Estimate(float(mean), float(low), float(mean + above)).marked(
+    return Estimate(float(mean), float(mean - below), float(mean + above)).marked(
         any(r.unreliable for r in runs)
     )
 
@@ -78,7 +77,9 @@ def over_seeds(runs: Sequence[Result]) -> Result:
         name: interquartile_mean([getattr(r, name) for r in runs]) for name in first.figures()
     }
     clusters = (zip(*own, strict=True) for own in zip(*(run.clusters for run in runs), strict=True))
-    fields = {field.name: getattr(first, field.name) for field in dataclasses.fields(first)} | {
+    fields: dict[str, Any] = {
+        field.name: getattr(first, field.name) for field in dataclasses.fields(first)
+    } | {
         **{name: figures.pop(name) for name in FIGURES},
         "own": tuple(figures.items()),
         "clusters": tuple(ClusterResult(*map(interquartile_mean, own)) for own in clusters),

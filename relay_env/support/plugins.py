@@ -100,6 +100,8 @@ def call_of(value: Any) -> str:
         return (
             Bound(value, now) if value[:9] == "__main__:" and (now := _imported(value)) else value
         )
+    if not hasattr(value, "__dict__"):
+        raise ValueError(f"needs a Mechanism or its module:name, not {value!r}")
     kind, fields = (value, {}) if isinstance(value, type) else (type(value), vars(value))
     plain = {
         name: np.asarray(v).tolist() if hasattr(v, "dtype") else v for name, v in fields.items()

@@ -112,7 +112,7 @@ class Hindsight:
             source.normals(HYPOTHETICAL + pair, simulator.slot, noise)
             noise *= spread
             for channels in (mean + noise, mean - noise):
-                yield simulator.links.errors(*simulator.links.combined(channels))
+                yield simulator.links.errors(simulator.links.combined(channels)[0])
 
     def stuck(self) -> Array:
         """True where the slot would be an outage."""

@@ -30,7 +30,7 @@ def kinds_of_links(config: Config) -> IntArray:
     """[sending action]: the same number for those that are alike."""
     level, mode, cluster, relay, _ = Actions(config).parts()
     gains = config.gains_db[mode, cluster, relay]
-    steps = np.rint(gains / max(np.ptp(gains) / (_MOST_GAINS - 1), 0.5))
+    steps = np.rint(gains / max(float(np.ptp(gains)) / (_MOST_GAINS - 1), 0.5))
     return np.unique([level, mode, steps], axis=1, return_inverse=True)[1].ravel()
 
 
@@ -38,11 +38,12 @@ class Bins:
     """For strengths [sample, sending action]."""
 
     def __init__(self, strength: FloatArray, kinds: IntArray) -> None:
-        self.bin, self._centres, self.ends = np.empty(strength.shape, np.intp), [], []
+        self.bin, self.ends = np.empty(strength.shape, np.intp), list[list[float]]()
+        self._centres: list[FloatArray] = []
         width = len(_SHARES) + 1
         for kind in range(kinds.max() + 1):
             own = strength[:, kinds == kind]
-            places = np.quantile(own, _SHARES).searchsorted(own)
+            places = np.searchsorted(np.quantile(own, _SHARES), own)
             self.bin[:, kinds == kind] = kind * width + places
             counts = np.bincount(places.ravel(), minlength=width)
             self._centres.append(np.bincount(places.ravel(), own.ravel(), width) / counts.clip(1))

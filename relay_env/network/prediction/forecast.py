@@ -69,7 +69,7 @@ class Strength:
         if belief.blocks_late and links.has_mean_errors and not config.csi_beta:
             return links.mean_errors(belief.mean, belief.variance)
         if not (belief.blocks_late or config.csi_beta):
-            return links.errors(*links.combined(seen))
+            return links.errors(links.combined(seen)[0])
         # What the receiver misses of H acts as more noise, and more so at a higher power level.
         streams, parts = np.array([[config.users], [1]]) * config.antennas, []
         for level, energy in enumerate(config.energies):
@@ -77,7 +77,7 @@ class Strength:
             quieter = layout.per_entry(config, noise**-0.5)
             mean = belief.mean * quieter
             _, *pair = links.combined(seen, mean, mean if belief.blocks_late else seen * quieter)
-            parts.append(links.errors(*pair, level=level))
+            parts.append(links.errors(pair[0], pair[1], level))
         return np.concatenate(parts, axis=1)
 
 

@@ -17,7 +17,7 @@ from relay_env.kernels.launcher import Launcher
 from relay_env.kernels.simd import LANES, fma, load, store
 from relay_env.support.arrays import FloatArray, IntArray
 
-TRACKED_KEYS = "tracked_success", "coming_success", "tracked_age"
+TRACKED_KEYS = "tracked_success", "coming_success", "tracked_age", "coming_age"
 _KEPT, _HORIZONS = 4, 2
 _FLOOR = 2e-4  # of the power: what the channels differ by from an ideal Jakes process
 _NEVER, _LAGS, _NODES = -(10**6), 2048, 512
@@ -53,7 +53,7 @@ class Tracker:
         entries = (2 * math.prod(shape[2:]) for shape in layout.channel_shapes(config))
         times = max(round(period / 12), 1), max(round(period / 8), 1)
         tables = j0(2 * np.pi * lags) * (lags < lags[-1]), ages * period
-        self._design = _Design(config.clusters, config.relays, *entries, *times, *tables)  # type: ignore[call-arg]
+        self._design = _Design(config.clusters, config.relays, *entries, *times, *tables)  # type: ignore[arg-type]
         self._launch, self._kept = launch, layout.allocate(config, rows, _KEPT)
         self._times = np.zeros((rows, config.clusters + config.relays, _KEPT), np.int64)
         self._weights = np.zeros((rows, _HORIZONS * _KEPT, 2 * config.links + LANES), np.float32)

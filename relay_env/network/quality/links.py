@@ -55,7 +55,7 @@ class Links:
             self._launch_alone = Launcher(launch.rows)  # a launcher keeps to one set of types
         self._by_word = self.model
         if self.has_tables:
-            self._by_word = network, *(_by_word(phase) for phase in self.model[1:])
+            self._by_word = network, _by_word(self.model[1]), _by_word(self.model[2])
         self._amplitudes = np.sqrt(config.energies).astype(np.float32).tolist()
         self._width = 2 * config.links
         self._csi_shapes = [(launch.rows, 2 * int(np.prod(s))) for s in channel_shapes(config)]

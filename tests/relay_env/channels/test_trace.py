@@ -175,7 +175,7 @@ def test_evaluation_measures_each_test_slot_once_and_no_training_slot(tmp_path):
 
     evaluate(policy, config, 160, warmup=10)
     assert min(met) == 800
-    assert sorted(met[160:]) == list(range(810, 970))
+    assert sorted(np.reshape(met, (16, 20))[:, 10:].ravel()) == list(range(810, 970))
     with pytest.raises(
         ValueError, match="test split of the trace has 200 slots, which allows slots=160"
     ):

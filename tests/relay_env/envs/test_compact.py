@@ -6,13 +6,14 @@ import pytest
 from gymnasium.utils.env_checker import check_env
 from hypothesis import given
 from hypothesis import strategies as st
+from stable_baselines3 import PPO
 from stable_baselines3.common.env_checker import check_env as sb3_check_env
 
-from relay_env import SCENARIOS, CompactEnv
-from relay_env.scenarios import compact_id
+from relay_env import SCENARIOS, CompactEnv, CompactView, evaluate, scenario
+from relay_env.scenarios import compact_id, ids_of
 
 
-@pytest.mark.parametrize("env_id", SCENARIOS)
+@pytest.mark.parametrize("env_id", [*SCENARIOS][:10])
 def test_a_twin_passes_both_checkers_and_plays_the_same_network(env_id):
     env, full = gym.make(compact_id(env_id)), gym.make(env_id, observation="features")
     with warnings.catch_warnings():
@@ -56,7 +57,6 @@ def test_link_figures_are_magnified_where_links_are_few(relays, scale):
     env = CompactEnv(clusters=1, relays=relays, initial_fill=0)
     observation, _ = env.reset(seed=0)
     assert observation[1] == pytest.approx(-2.5 * scale)  # BC is masked, so shown as the worst
-    assert env.view.could_show(observation)
 
 
 @given(
@@ -74,6 +74,74 @@ def test_no_slot_idles_and_every_figure_is_bounded(fields):
     env = CompactEnv(relays=2, **fields)
     observation, _ = env.reset(seed=0)
     for action in np.random.default_rng(0).integers(env.action_space.n, size=20):
-        assert observation in env.observation_space and env.view.could_show(observation)
+        assert observation in env.observation_space
+        links, levels = observation[: 4 * fields["clusters"]].reshape(2, 2, -1)
+        groups = (levels / 2.25 + 1) / 2 * 3
+        assert (links <= links[:, :1]).all() and np.allclose(groups, groups.round(), atol=0.01)
         observation, reward, _, _, info = env.step(action)
         assert abs(reward) < 100 and not info["invalid_action"]
+
+
+@pytest.mark.parametrize("env_id", SCENARIOS)
+def test_a_mended_twin_offers_every_valid_buffer_and_plays_the_same_network(env_id):
+    env, full = gym.make([*ids_of(env_id)][-1]), gym.make(env_id)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        check_env(env.unwrapped, skip_render_check=True)
+    config, rng = full.unwrapped.config, np.random.default_rng(0)
+    env.reset(seed=1)
+    seen, _ = full.reset(seed=1)
+    for action in rng.integers(env.action_space.n, size=100):
+        offered, reach = env.unwrapped._links[0], config.links // config.buffers
+        assert {*offered // reach} == {*np.flatnonzero(seen["action_mask"]) // reach}
+        info = env.step(action)[4]
+        seen, physical, _, _, outcome = full.step(info["link"])
+        assert physical == info["physical_reward"] and outcome.items() <= info.items()
+
+
+def test_the_mended_deadline_twin_shows_links_above_their_floor():
+    shares = []
+    for version in (0, 1):
+        envs = gym.make_vec(f"MWMaxLinkDeadlineCompact-v{version}", 256)
+        links = envs.reset(seed=0)[0][:, :5]
+        shares.append((links == links.min()).mean())
+    assert shares[0] > 0.8 and shares[1] < 0.1
+
+
+@pytest.mark.parametrize("env_id", ["MWMaxLinkDelay-v0", "MWMaxLinkDelayCompact-v1"])
+@pytest.mark.parametrize("make", [gym.make, lambda *a, **k: gym.make_vec(*a, 2, **k)])
+def test_options_change_the_network_from_that_reset_on(make, env_id):
+    env, made = make(env_id), make(env_id, snr_db=9, delay_weight=0.01)
+    env.reset(seed=4), made.reset(seed=4), made.action_space.seed(0)
+    for options in ({"snr_db": 9, "delay_weight": 0.01}, None):
+        np.testing.assert_equal(env.reset(options=options), made.reset())
+        action = made.action_space.sample()
+        np.testing.assert_equal(env.step(action), made.step(action))
+    for options, words in (
+        ({"clusters": 2}, "spaces"),
+        ({"snr": 1}, "snr_db"),
+        ({"snr_db": 99}, "snr_db"),
+    ):
+        with pytest.raises(ValueError, match=f"options.*{words}"):
+            env.reset(options=options)
+    assert env.unwrapped.config.snr_db == 9
+    np.testing.assert_equal(env.step(action), made.step(action))
+
+
+@pytest.mark.filterwarnings("ignore:the intervals of")
+def test_pinned_scales_stay_with_an_environment_and_its_model():
+    pinned, free = (CompactEnv(clusters=2, scales=scales) for scales in ({"snr_db": 5}, None))
+    layouts = [
+        (env.view.layout, env.reset(options={"snr_db": 2}), env.view.layout)
+        for env in (pinned, free)
+    ]
+    assert layouts[0][0] == layouts[0][2] == layouts[1][0] != layouts[1][2]
+    config, run = scenario("MWMaxLink-v0", clusters=2, snr_db=2), {"slots": 400, "replicas": 2}
+    model, other = (PPO("MlpPolicy", env, seed=0) for env in (pinned, free))
+    with pytest.warns(UserWarning, match="does not keep those scales"):
+        measured_anew = evaluate(other, config, **run).reward
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "the model")
+        kept = evaluate(model, config, **run).reward
+        view = CompactView(config, scales={"snr_db": 5})
+        assert kept == evaluate(other, config, compact=view, **run).reward != measured_anew

@@ -112,7 +112,7 @@ def test_a_copy_continues_the_same_trajectory(env_id, clone):
 
 @pytest.mark.parametrize("env_id", SCENARIOS)
 def test_channels_depend_on_neither_the_actions_nor_the_kind_of_observation(env_id):
-    env, other = gym.make(env_id), gym.make(env_id, observation="features")
+    env, other = (gym.make(env_id, observation=kind, pilots="all") for kind in ("csi", "features"))
     (first, _), (second, _), rng = env.reset(seed=4), other.reset(seed=4), np.random.default_rng(0)
     for _ in range(20):
         np.testing.assert_array_equal(first["distance"], second["distance"])

@@ -1,14 +1,19 @@
 """Users' policies are scored as they were trained. The right value is a hand-written twin's."""
 
 import itertools
+import warnings
 from collections import deque
 
 import gymnasium as gym
 import numpy as np
+import pydantic
 import pytest
+import torch
 from gymnasium import wrappers
 from sb3_contrib import ARS, QRDQN, TRPO, MaskablePPO, RecurrentPPO
 from stable_baselines3 import A2C, DQN, PPO
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNormalize
 
 import agents
@@ -16,12 +21,14 @@ from baselines import MWMaxLink, Scheduler, TWMaxLink
 from relay_env import CompactVectorEnv, Config, compare, evaluate
 
 SMALL = {"clusters": 2, "relays": 3, "observation": "features"}
-CONFIG = Config(**SMALL)
-pytestmark = pytest.mark.filterwarnings("error", "ignore:unpickling", "ignore:the intervals of")
+CONFIG, LENGTH = Config(**SMALL), 60  # slots of a replica
+pytestmark = pytest.mark.filterwarnings(
+    "error", "ignore:unpickling", "ignore:the intervals of", "ignore:what stood between"
+)
 
 
 def make(compact=False):
-    return gym.make(f"MWMaxLink{'Compact' * compact}-v0", **SMALL)
+    return gym.make(f"MWMaxLink{'Compact' * compact}-v{compact:d}", **SMALL)
 
 
 def score(policy, **options):
@@ -53,15 +60,25 @@ def test_vecnormalize_is_applied_frozen_and_a_zip_needs_its_statistics(tmp_path)
         score(agents.load_zip(tmp_path / "m.zip"))
 
 
-def test_an_off_policy_zip_without_its_statistics_is_refused(tmp_path):
+def test_a_set_up_that_cannot_be_known_is_said_once(tmp_path):
     env = VecNormalize(DummyVecEnv([make]), norm_obs_keys=["buffer"])
-    DQN("MultiInputPolicy", env, buffer_size=99).learn(50).save(tmp_path / "m.zip")
-    with pytest.raises(ValueError, match="VecNormalize"):
-        score(agents.load_zip(tmp_path / "m.zip"))
+    model = DQN("MultiInputPolicy", env, buffer_size=99).learn(50)
+    model.save(path := tmp_path / "m.zip")
+    for policy in (agents.load_zip(path), DQN.load(path, make()), model.policy):
+        with pytest.warns(
+            UserWarning, match="assumed to be nothing.*VecNormalize.*Trial"
+        ) as caught:
+            score(policy)
+        assert sum("assumed" in str(warning.message) for warning in caught) == 1
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "what stood between")
+        score(model)
+    with pytest.raises(ValueError, match="VecNormalize is new"):
+        score(DQN.load(path, VecNormalize(DummyVecEnv([make]), norm_obs_keys=["buffer"])))
 
 
 @pytest.mark.parametrize("key", ["age", "distance", "link_reward"])
-def test_a_wrapper_that_keeps_the_shape_is_noticed_even_in_a_zip(key, tmp_path):
+def test_a_wrapper_that_keeps_the_shape_is_applied_or_asked_for(key, tmp_path):
     def view(observation):
         return observation | {key: observation[key] / 100 + (key == "age") / 2}
 
@@ -76,8 +93,8 @@ def test_a_wrapper_that_keeps_the_shape_is_noticed_even_in_a_zip(key, tmp_path):
 
     for policy in (model, agents.load_zip(tmp_path / "m.zip")):
         assert same(score(policy, wrap=wrap), score(by_hand))
-        with pytest.raises(ValueError, match="wrap="):
-            score(policy)
+    with pytest.raises(ValueError, match="wrap="):
+        score(model)
 
 
 def test_an_action_wrapper_is_applied_or_named():
@@ -90,14 +107,84 @@ def test_an_action_wrapper_is_applied_or_named():
         score(model)
 
 
-def stacked(model, shape, padding):
-    frames = deque(maxlen=3)
+def stacked(model, shape, padding, before=np.copy, after=np.copy):
+    frames, slots = deque(maxlen=3), itertools.count()
 
     def policy(observation):
-        frames.extend([padding(observation)] * (3 - len(frames)) + [observation])
-        return model.predict(np.reshape(frames, shape), deterministic=True)[0]
+        if next(slots) % LENGTH == 0:
+            frames.extend([padding(observation)] * 2)
+        frames.append(before(observation))
+        return model.predict(after(np.reshape(frames, shape)), deterministic=True)[0]
 
     return policy
+
+
+def in_threes(env):
+    return VecFrameStack(DummyVecEnv([lambda: env]), 3)
+
+
+def test_a_normaliser_beside_a_frame_stack_is_applied_in_its_place_or_refused(tmp_path):
+    files = tmp_path / "m.zip", tmp_path / "v.pkl"
+    model = ppo(outer := VecNormalize(in_threes(make(True))))
+    model.save(files[0]), outer.save(files[1])
+    right = score(stacked(model, -1, np.zeros_like, after=outer.normalize_obs), compact=True)
+    assert same(score(agents.load_zip(*files), wrap=in_threes), right)
+    model = ppo(VecFrameStack(inner := VecNormalize(DummyVecEnv([lambda: make(True)])), 3))
+    model.save(files[0]), inner.save(files[1])
+    right = score(stacked(model, -1, np.zeros_like, before=inner.normalize_obs), compact=True)
+    assert same(score(model), right)
+    with pytest.raises(ValueError, match="VecNormalize inside VecFrameStack"):
+        score(model, wrap=in_threes)
+    with pytest.raises(ValueError, match="VecFrameStack"):
+        agents.load_zip(*files)
+
+
+def test_frames_are_stacked_along_the_axis_of_training():
+    def as_row(env):
+        return wrappers.ReshapeObservation(env, (1, 9))
+
+    model = ppo(VecFrameStack(DummyVecEnv([lambda: as_row(make(True))]), 3, "first"))
+    assert same(
+        score(model, wrap=as_row), score(stacked(model, (3, 9), np.zeros_like), compact=True)
+    )
+
+
+def test_a_network_in_training_mode_is_named():
+    net = torch.nn.Sequential(torch.nn.Dropout(), torch.nn.Linear(9, 4))
+    with pytest.warns(UserWarning, match=r"Dropout in training mode.*eval\(\)"):
+        score(lambda o: net(torch.as_tensor(o)).argmax().item(), compact=True)
+    net.eval()
+    score(lambda o: net(torch.as_tensor(o)).argmax().item(), compact=True)
+
+
+class SisterPolicy(BasePolicy):
+    def __init__(self, observation_space, action_space):
+        super().__init__(observation_space, action_space)
+        self.layer = torch.nn.Linear(9, 4)
+
+    def _predict(self, observation, deterministic=True):
+        return self.layer(observation).argmax(1)
+
+
+class Sister(BaseAlgorithm):
+    policy_aliases = {"MlpPolicy": SisterPolicy}  # noqa: RUF012
+
+    def __init__(self, policy, env, device="cpu", _init_setup_model=True):
+        super().__init__(policy, env, 0.0, device=device)
+        _init_setup_model and self._setup_model()
+
+    def _setup_model(self):
+        self.policy = self.policy_class(self.observation_space, self.action_space)
+
+    def learn(self, *_):
+        return self
+
+
+def test_the_zip_of_a_sister_library_loads(tmp_path):
+    (model := Sister("MlpPolicy", make(True))).save(tmp_path / "m.zip")
+    assert same(
+        score(agents.load_zip(tmp_path / "m.zip")), score(through(model, np.copy), compact=True)
+    )
 
 
 def test_frame_stacks_of_either_library(tmp_path):
@@ -122,6 +209,12 @@ def test_gymnasiums_running_statistics_are_those_of_training(tmp_path):
     env.update_running_mean = False
     right = score(through(model, env.observation), compact=True)
     assert same(score(model, wrap=wrappers.NormalizeObservation), right)
+
+    def frozen(env):
+        (env := wrappers.NormalizeObservation(env)).update_running_mean = False
+        return env
+
+    assert same(score(model, wrap=frozen), right)
     model.save(tmp_path / "m.zip")
     with pytest.raises(ValueError, match="lacks the statistics"):
         score(agents.load_zip(tmp_path / "m.zip"), wrap=wrappers.NormalizeObservation)
@@ -150,7 +243,7 @@ def test_compare_wraps_the_model_and_not_the_rule():
 
 def pick(observation, count):
     valid = np.flatnonzero(observation["action_mask"])
-    return valid[count % len(valid)]
+    return valid[count % LENGTH % len(valid)]
 
 
 class InBatch(Scheduler):
@@ -202,10 +295,44 @@ def with_a_default(observation, seen=[]):  # noqa: B006
     return pick(observation, len(seen))
 
 
+class InTheClass:
+    count = 0
+
+    def __call__(self, observation):
+        InTheClass.count += 1
+        return pick(observation, self.count)
+
+
+class InPydantic(pydantic.BaseModel):
+    count: int = 0
+
+    def __call__(self, observation):
+        self.count += 1
+        return pick(observation, self.count)
+
+
+class InPredict(Counting):
+    def predict(self, observation, **_):
+        return [self({"action_mask": observation["action_mask"][0]})], None
+
+
+def in_a_table(observation, table=np.zeros(10**6, int)):  # noqa: B008
+    table[0] += 1
+    return pick(observation, table[0])
+
+
+def in_a_generator(observation, counts=(n for n in itertools.count(1))):  # noqa: B008
+    return pick(observation, next(counts))
+
+
 @pytest.mark.parametrize(
-    "policy", [Counting(), Counting().__call__, closure(), with_a_global, with_a_default]
+    "policy",
+    [
+        *(Counting(), Counting().__call__, closure(), with_a_global, with_a_default),
+        *(InTheClass(), InPydantic(), InPredict(), in_a_table, in_a_generator),
+    ],
 )
-def test_each_replica_gets_its_own_memory_and_the_users_is_left_alone(policy):
+def test_memory_serves_one_replica_at_a_time_wherever_it_lies(policy):
     for _ in range(2):
         assert same(score(policy), score(InBatch(CONFIG)))
 
@@ -222,19 +349,25 @@ def test_a_rule_inside_a_function_keeps_its_turns():
         score(lambda o: rule.predict(o))
 
 
-class InTheClass:
-    count = 0
+class Engine:
+    """Like a session of ONNX Runtime, it cannot be copied."""
 
     def __call__(self, observation):
-        InTheClass.count += 1
-        return pick(observation, self.count)
+        return pick(observation, 0)
+
+    def __reduce__(self):
+        raise TypeError("cannot pickle")
 
 
-def test_memory_that_cannot_be_split_is_named():
-    counter = (n for n in itertools.count())
-    for policy in (InTheClass(), lambda o: pick(o, next(counter))):
-        with pytest.warns(UserWarning, match="all replicas share it"):
-            score(policy)
+def test_rare_events_asks_a_policy_directly_or_in_copies_or_refuses():
+    def bound(policy):
+        return evaluate(policy, CONFIG, 60, replicas=4, warmup=4, rare_events=True).ber_bound.mean
+
+    assert bound(Engine()) == bound(lambda observation: pick(observation, 0)) > 0
+    assert bound(Counting()) == bound(closure()) > 0
+    for policy, words in ((in_a_generator, "copies share"), (InTheClass(), "copies share")):
+        with pytest.raises(ValueError, match=words):
+            bound(policy)
 
 
 def test_a_random_policy_keeps_its_log():
@@ -247,8 +380,11 @@ def test_a_recurrent_model_has_one_state_for_each_replica():
     options = {"n_steps": 8, "batch_size": 8, "policy_kwargs": {"lstm_hidden_size": 4}, "seed": 0}
     model, state = RecurrentPPO("MlpLstmPolicy", make(True), **options), None
 
+    slots = itertools.count()
+
     def by_hand(observation):
         nonlocal state
+        state = state if next(slots) % LENGTH else None
         action, state = model.predict(observation, state, deterministic=True)
         return action
 

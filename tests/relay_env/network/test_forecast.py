@@ -35,11 +35,13 @@ def test_an_outdated_links_expected_error_equals_a_mean_over_channels():
         ({"csi_beta": 0.5, "doppler": 0.02}, 0),
         ({"feedback_delay": 1, "coherence_slots": 3}, 0),
         ({"feedback_delay": 2, "doppler": 0.05, "reward": "sum_rate"}, 0.02),
+        ({"csi_beta": 0.5, "power_levels_db": (0, 3)}, 0),
+        ({"csi_beta": 1, "feedback_delay": 1, "doppler": 0.1, "receiver": "zf"}, 0.03),
     ],
     ids=str,
 )
 def test_the_forecast_of_the_links_that_it_favours_comes_true(fields, slack):
-    """The slack is for the eight draws that stand in where there is no closed form."""
+    """The slack is for the measured curves that stand in where there is no closed form."""
     env = RelayVectorEnv(200, clusters=1, relays=3, snr_db=9, observation="full", **fields)
     (observation, _), misses, earned = env.reset(seed=0), 0, 0
     for _ in range(60):

@@ -1,0 +1,33 @@
+"""The long searches behind baselines/numbers.json: `python benchmarks/tune_rules.py [ID RULE]`.
+
+Each starts from the numbers that are there. All of them take about 20 minutes of one core.
+"""
+
+import json
+import sys
+
+import baselines
+from baselines import population
+from relay_env import scenario
+from relay_env.support.storage import write_atomically
+
+SEARCHES = {  # the generations of 32 candidates, and the runs of each
+    ("MWMaxLinkTraffic-v0", "LinkBackpressure"): (80, 8),
+    ("OneWayOnTime-v0", "LinkBackpressure"): (40, 8),
+    ("MWMaxLinkOverheard-v0", "LinkBackpressure"): (40, 6),
+    ("MWMaxLinkOverheard-v0", "SoundingBonus"): (40, 6),
+    ("MWMaxLinkOverheard-v0", "Lookahead"): (120, 8),
+}
+
+if __name__ == "__main__":
+    for env_id, name in [tuple(sys.argv[1:])] if sys.argv[1:] else SEARCHES:
+        config = scenario(env_id)
+        numbers = population.search(getattr(baselines, name)(config), *SEARCHES[env_id, name])
+        entry = {"rule": name, "config": config.changes()}
+        others = json.loads(population.SHIPPED.read_text())
+        entries = [other for other in others if not entry.items() <= other.items()]
+        write_atomically(
+            population.SHIPPED,
+            json.dumps([*entries, entry | {"numbers": numbers}], indent=1) + "\n",
+        )
+        print(env_id, name, numbers, flush=True)

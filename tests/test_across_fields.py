@@ -1,0 +1,128 @@
+"""Small random networks that mix every field. `NETWORKS=300 pytest -s -m "" FILE` runs more."""
+
+import os
+import warnings
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import baselines
+from relay_env import CompactEnv, Config, RelayVectorEnv, evaluate
+from tests.helpers import random_valid, standard_error
+
+pytestmark = pytest.mark.filterwarnings("ignore")
+COUNT, QUICK = int(os.environ.get("NETWORKS", 24)), 6
+
+
+def random_fields(seed):
+    rng = np.random.default_rng(seed)
+
+    def pick(*values):
+        return values[rng.integers(len(values))]
+
+    z, n, m = pick(1, 1, 2), pick(1, 2, 3), pick(1, 1, 2)
+    fields = {"clusters": z, "relays": n, "antennas": m, "buffer_size": m * pick(1, 2, 3)}
+    fields |= {"snr_db": pick(-3, 2, 5, 8), "packet_symbols": pick(4, 16)}
+    fields |= {"exchange": pick("two-way", "one-way"), "initial_fill": pick(0, 0.5, 1)}
+    fields |= {"reward": pick("ber", "ber", "pep", "sum_rate", "goodput")}
+    rate, doppler = {"target_rate": pick(0.25, 0.75)}, {"doppler": pick(0.02, 0.1)}
+    traffic = {"arrival_rate": pick(0.1, 0.25), "queue_size": pick(1, 3)}
+    places = {"cluster_positions": [(0, 1)] * z, "relay_positions": [(r / 4, 0) for r in range(n)]}
+    twists = [
+        *({"buffer_sharing": "relay"}, {"modulation": "qpsk"}, {"receiver": pick("zf", "mmse")}),
+        *(rate, rate | {"reward": "outage"}, rate | {"packets": "ideal"}, {"retransmit": True}),
+        *(
+            {"csi_beta": pick(0.2, 1)},
+            {"feedback_delay": pick(1, 9), **doppler},
+            {"reciprocal": True},
+        ),
+        *(doppler, doppler | {"fading": "jakes"}, doppler | {"pilots": "overheard"}),
+        *({"coherence_slots": pick(2, 3)}, {"rician_k": 2}, {"broadcast": "alamouti"}),
+        *({"deadline": pick(2, 5)}, {"deadline": pick(2, 5), "late": "keep"}, {"idle": True}),
+        *(traffic, traffic | {"reward": "backlog", "loss_weight": pick(1, 10)}),
+        *({"delay_weight": pick(1e-3, 0.05)}, {"fairness_weight": 0.1, "fairness_window": 10}),
+        {"power_levels_db": (-3, 2), "energy_weight": pick(0, 0.01)},
+        *({"hop_gain_db": rng.integers(-3, 4, (2, n)).tolist()}, {"cluster_gain_db": range(z)}),
+        places | {"destination_positions": [(0, -1.2)] * z},
+    ]
+    for index in rng.choice(len(twists), rng.integers(1, 6), replace=False):
+        fields |= twists[index]
+    return fields
+
+
+def config_of(seed):
+    """None if it is refused, which must name one of its fields."""
+    try:
+        return Config(**random_fields(seed))
+    except ValueError as error:
+        assert any(name in str(error) for name in random_fields(seed))
+        print(f"\nrefused config: {error}")
+        return None
+
+
+@given(st.integers(0, COUNT - 1))
+def test_groups_are_conserved_and_observations_lie_in_their_spaces(seed):
+    if not (config := config_of(seed)):
+        return
+    env, rng = RelayVectorEnv(4, config, initial_fill=0), np.random.default_rng(0)
+    (observation, _), balance = env.reset(seed=0), 0
+    for _ in range(40):
+        observation, _, _, _, info = env.step(random_valid(rng, observation))
+        entered = (
+            info["moved"] * (1 - info["mode"]) if config.arrival_rate is None else info["arrived"]
+        )
+        balance = balance + entered - info["lost"] - info["dropped"] - info["moved"] * info["mode"]
+        assert (balance == info["stored"] + info["queued"]).all()
+        assert observation in env.observation_space
+    compact = CompactEnv(config, view_version=seed % 2)
+    compact.reset(seed=0)
+    for action in rng.integers(compact.action_space.n, size=20):
+        observation, reward, _, _, info = compact.step(action)
+        assert observation in compact.observation_space and np.isfinite(reward)
+        assert not info["invalid_action"]
+
+
+def forecast_misses(config):
+    """For each row, on the links that a greedy policy picks: earned less expected, and earned."""
+    env = RelayVectorEnv(256, config, observation="full")
+    (observation, _), sums = env.reset(seed=0), 0
+    for _ in range(150):
+        scores = np.where(observation["action_mask"], observation["expected_reward"], -np.inf)
+        actions = scores[:, : config.actions // 2 * 2].argmax(axis=1)
+        observation, reward, *_, info = env.step(actions)
+        earned = reward + info["penalty"] - config.energy_weight * info["energy"]
+        expected = scores[np.arange(256), actions]
+        sums = sums + np.where(info["invalid_action"], 0, [earned - expected, earned])
+    return sums
+
+
+@pytest.mark.parametrize(
+    "seed", [pytest.param(s, marks=[pytest.mark.long] * (s >= QUICK)) for s in range(COUNT)]
+)
+def test_no_rule_beats_the_ceiling_and_predictions_come_true(seed):
+    if not (config := config_of(seed)):
+        return
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        misses, earned = forecast_misses(config)
+    if any("expected_reward" in str(warning.message) for warning in caught):
+        print("\nwarned of the forecast")
+    else:
+        assert abs(misses.mean()) <= 4 * misses.std() / 16 + 0.1 * abs(earned.mean()) + 1e-6
+
+    top = baselines.ceiling(config)
+    rules = [baselines.Greedy, baselines.MWMaxLink, baselines.MaxWeight, baselines.LinkBackpressure]
+    for rule in rules:
+        reward = evaluate(rule(config), config, 30_000, replicas=64).reward
+        margin = 4 * np.hypot(standard_error(reward), standard_error(top)) + 1e-6
+        assert reward.mean <= top.mean + margin or reward.unreliable, rule
+    try:
+        optimal = baselines.Optimal(config)
+    except baselines.NoOptimumError as error:
+        print(f"\nrefused optimum: {error}")
+        return
+    reward, predicted = evaluate(optimal, config, 60_000).reward, optimal.predicted_reward
+    margin = 4 * np.hypot(standard_error(reward), standard_error(predicted)) + 1e-6
+    assert abs(reward.mean - predicted.mean) <= margin or reward.unreliable
