@@ -26,7 +26,7 @@ def shipped_numbers(kind: type, config: Config | None = None) -> list[dict[str, 
 
 class Population:
     def __init__(self, rule: LinkBackpressure, runs: int) -> None:
-        self._rule, self._runs, self._names = rule, runs, rule.tunable()
+        self._rule, self._names = rule, rule.tunable()
         config = rule.config.replace(observation=rule.observation)
         rows, self._slots = _POPULATION * runs, min(max(mixing_slots(config), 600), 1500)
         self._simulator = Simulator(config, rows, thread_count(None), rule.reads, bits=False)
@@ -34,16 +34,17 @@ class Population:
     def rewards(self, points: FloatArray, number: int) -> FloatArray:
         """[candidate], for `points` [candidate, number], on the channels of that `number`."""
         rule, simulator, slots = self._rule, self._simulator, self._slots
-        columns = points.astype(np.float32).repeat(self._runs, axis=0).T[..., None, None]
+        runs = -(-simulator.rows // len(points))
+        candidate, run = np.divmod(np.arange(simulator.rows), runs)
+        columns = points.astype(np.float32)[candidate].T[..., None, None]
         rule.numbers = dict(zip(self._names, columns, strict=True))
-        keys = np.tile(replica_keys(1, self._runs), (_POPULATION, 1))
-        offsets = None if rule.config.trace is None else np.zeros(len(keys), np.int64)
-        batch = simulator.reset(Episode(keys, Domain.VALIDATION, number + 1, slots, offsets))
-        total = np.zeros(simulator.rows)
+        offsets = None if rule.config.trace is None else 0 * run
+        episode = Episode(replica_keys(1, runs)[run], Domain.VALIDATION, number + 1, slots, offsets)
+        batch, total = simulator.reset(episode), np.zeros(simulator.rows)
         while simulator.slot < slots and not simulator.exhausted:
             batch, reward, _ = simulator.play(rule.predict(batch)[0])
             total += reward * min(8 * simulator.slot / slots, 1)  # the start counts for less
-        return np.asarray(total.reshape(_POPULATION, -1).mean(axis=1))
+        return np.asarray(np.bincount(candidate, total) / np.bincount(candidate))
 
 
 def search(
@@ -59,10 +60,8 @@ def search(
     starts = np.array([[numbers[name] for name in names] for numbers in known])
 
     def best_of(points: FloatArray, number: int) -> FloatArray:
-        rewards = population.rewards(np.resize(points, (_POPULATION, len(names))), number)
-        return np.asarray(
-            points[np.argmax([rewards[i :: len(points)].mean() for i in range(len(points))])]
-        )
+        rewards = sum(population.rewards(points, number + more) for more in (0, 2))
+        return np.asarray(points[np.argmax(rewards)])
 
     start, means = best_of(starts, generations), []
     spread = (0.3 if (start == starts[0]).all() else 0.1) * max(

@@ -24,7 +24,7 @@ MOVED = {
     "kernels.survey": "network.quality.kernels",
     "launcher": "kernels.launcher",
     "layout": "channels.layout",
-    "measure.bias": "measure.rare.bias",
+    "measure.bias": "network.draws.bias",
     "measure.evaluation": "measure.evaluation measure.plan network.settling study.comparison",
     "measure.comparison": "study.comparison",
     "measure.wrapped": "measure.replicas",

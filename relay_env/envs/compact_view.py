@@ -9,6 +9,7 @@ the mode, goes after all those that are not.
 
 import itertools
 import math
+import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -33,6 +34,7 @@ _LINK_SCALE = 0.6
 # With few links the choice turns on differences far below their spread, so these are magnified.
 _FEW_LINKS, _MOST_MAGNIFIED = 30, 2.5
 _SCALE_BATCHES = 16
+_SCALING = "snr_db", "ma_gain_db", "bc_gain_db", "csi_beta", "rician_k", "delay_weight"
 _BEYOND_VERSION_0 = {
     "idle",
     "arrival_rate",
@@ -54,7 +56,7 @@ class CompactView:
     """Its scales come from the network's own links, on channels that no evaluation meets.
 
     `scales` pins them: they are measured with those fields, such as `{"snr_db": 5}`. A network that
-    version 0 cannot show gets version 1.
+    version 0 cannot show gets version 1. With shared buffers and no chances the two are equal.
     """
 
     def __init__(
@@ -63,10 +65,12 @@ class CompactView:
         if not isinstance(scales, Mapping | None):
             raise ValueError(f"scales must be fields, such as {{'snr_db': 5}}, not {scales!r}")
         self.version = whole_number("view_version", version, 0, 1)
-        self.version |= not _BEYOND_VERSION_0.isdisjoint(config.changes())
+        self.version |= (beyond := not _BEYOND_VERSION_0.isdisjoint(config.changes()))
         self.scales, self._goodput = dict(scales or {}), config.reward == "goodput"
         self._key = "link_success" if self._goodput else "link_reward"
-        self._key = quality_key(config) if self.version else self._key
+        self._key = quality_key(config) if beyond else self._key
+        # The best link nearly always succeeds, so chances are scaled by those of all the choices.
+        self.by_chance = self._key == "link_success" or config.reward == "outage"
         self.config = config.replace(
             observation="features" if self._key == "link_reward" else "full"
         )
@@ -79,6 +83,18 @@ class CompactView:
 
     def for_network(self, config: Config) -> "CompactView":
         return CompactView(config, self.version, self.scales)
+
+    def warn_if_rescaled(self, trained: Mapping[str, Any]) -> None:
+        """For a model that was trained on a config with these `changes`."""
+        now, fields = self.config.changes(), Config.model_fields
+        moved = (key for key in _SCALING if trained.get(key) != now.get(key))
+        if loose := {k: trained.get(k, fields[k].default) for k in moved if k not in self.scales}:
+            warnings.warn(
+                f"the model was trained with {loose}. It does not keep those scales of the compact "
+                "view: they are measured anew. To pin them, pass compact=CompactView(config, "
+                f"{self.version}, scales={loose})",
+                stacklevel=4,
+            )
 
     def _choices(self) -> IntArray:
         """[choice]: its first link, their step and count, its list's ends, and its twin's start."""
@@ -120,7 +136,7 @@ class CompactView:
         unit = max(spread + config.fairness_weight / 20 + config.delay_weight, 1e-30)
         scale = _LINK_SCALE * min(max(_FEW_LINKS / config.links, 1), _MOST_MAGNIFIED)
         idle = Actions(self.config).idle or -1
-        shape = self.config.links, self.config.depth, idle, self.version
+        shape = self.config.links, self.config.depth, idle, self.version * self.by_chance / 4
         self.layout = Layout(*shape, centres[0], centres[1], unit, scale)
         holding = config.delay_weight * config.buffers * config.depth / 4
         self._centre, self._unit, self._price = usual - holding, unit, (centres[0] - centres[1]) / 2
@@ -139,8 +155,7 @@ class CompactView:
         batches = [batch[self._key] for batch, _ in itertools.islice(starts, _SCALE_BATCHES)]
         by_buffer = Actions(config).by_buffer(np.concatenate(batches).astype(float)).max(axis=3)
         best = by_buffer.max(axis=2)
-        # The best link nearly always succeeds, so chances are scaled by those of all the choices.
-        chances = self.version and (self._key == "link_success" or config.reward == "outage")
+        chances = self.version and self.by_chance
         usual = by_buffer.swapaxes(1, 2).reshape(-1, 2) if chances else best
         spread = max(float(usual.std(axis=0).mean()), 0.01 * bool(chances))
         return [usual.mean(axis=0).tolist(), spread, float(best.mean())]

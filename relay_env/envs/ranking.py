@@ -10,7 +10,7 @@ from relay_env.kernels.simd import item
 from relay_env.support.arrays import Array, FloatArray, IntArray
 
 BOUND = 5  # of every entry of the observation
-_WORST_LINK = -2.5  # before scaling: that of a masked action, and in version 0 of a poor link too
+_WORST_LINK = -2.5  # before scaling: that of a masked action
 _FULL = 2.25  # levels are shown larger than links, or A2C overlooks them
 _TAKEN, _SHOWN, _SORTED = range(3)  # the planes of `links`
 
@@ -19,7 +19,7 @@ class Layout(NamedTuple):
     links: int
     depth: int
     idle: int  # the full action, or −1
-    version: int
+    margin: float  # between the worst valid link and a masked one
     ma_centre: float
     bc_centre: float
     unit: float
@@ -98,7 +98,7 @@ def rank(
                     fitness = held if mode else -held
                     if (fitness <= fittest or not is_valid) == outdone:
                         figure = _softened((quality[row, link] - centre) / layout.unit)
-                        figure = max(figure, _WORST_LINK + layout.version / 4)
+                        figure = max(figure, _WORST_LINK + layout.margin)
                         out[row, at] = _bounded(
                             layout.scale * (figure if is_valid else _WORST_LINK)
                         )

@@ -26,7 +26,6 @@ Wrap: TypeAlias = Callable[[Any], Any]
 Compact: TypeAlias = bool | str | CompactView | None
 
 _KINDS = "csi", "features", "full", COMPACT, "compact-v1"
-_SCALING = "snr_db", "ma_gain_db", "bc_gain_db", "csi_beta", "rician_k", "delay_weight"
 _REMEDY = "pass the function that wrapped the training environment as wrap="
 _STATISTICS = (
     "give its statistics file to agents.load_zip(path, vecnormalize=...), or on the command line "
@@ -72,6 +71,8 @@ def setup_of(config: Config, compact: Compact) -> Setup:
         view = CompactView(config, int(choice("compact view", compact, ["v0", "v1"])[1]))
     elif compact:
         view = CompactView(config)
+        if view.by_chance and not view.version:
+            warnings.warn('compact=True is the -v0 twin. For -v1, pass compact="v1"', stacklevel=3)
     else:
         return Setup(config)
     return Setup(view.config, view)
@@ -92,10 +93,11 @@ def setup_for(
     def build(kind: str) -> Setup:
         if not kind.startswith(COMPACT):
             return Setup(config.replace(observation=kind), None, wrap)
-        own: Compact = compact if compact is not True else None
-        version = origin.get("view_version", int(kind != COMPACT))
-        view = own or CompactView(config, version, origin.get("scales"))
-        return setup_of(config, view)._replace(wrap=wrap)
+        own = compact
+        if not own or (own is True and origin):
+            version = origin.get("view_version", int(kind != COMPACT))
+            own = CompactView(config, version, origin.get("scales"))
+        return setup_of(config, own)._replace(wrap=wrap)
 
     is_model = training_env.is_model(policy)
     space = getattr(policy, "observation_space", None)
@@ -106,7 +108,7 @@ def setup_for(
     if is_model:
         _check_training(policy, setup)
     if setup.view and origin and not isinstance(compact, CompactView):
-        _check_scales(origin["config"], setup.view)
+        setup.view.warn_if_rescaled(origin["config"])
     return setup
 
 
@@ -163,21 +165,6 @@ def _left_to_apply(stages: tuple[Any, ...], env: Any) -> tuple[Any, ...]:
             "gives only the outer one. Let wrap give all of them or none"
         )
     return stages[sum(given) :]
-
-
-def _check_scales(trained: dict[str, Any], view: CompactView) -> None:
-    fields = {key: trained.get(key, Config.model_fields[key].default) for key in _SCALING}
-    now = view.config.changes()
-    moved = {
-        k: v for k, v in fields.items() if trained.get(k) != now.get(k) and k not in view.scales
-    }
-    if moved:
-        warnings.warn(
-            f"the model was trained with {moved}. It does not keep those scales of the compact "
-            f"view: they are measured anew. To pin them, pass compact=CompactView(config, "
-            f"{view.version}, scales={moved})",
-            stacklevel=4,
-        )
 
 
 def _check_training(model: Any, setup: Setup) -> None:

@@ -1,7 +1,6 @@
 """The wrappers around a Stable-Baselines3 model's environment, known by their classes' names."""
 
 import copy
-import re
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -69,22 +68,14 @@ def telling_names(layers: list[Any]) -> list[str]:
 
 
 def training_wrappers(model: Any) -> list[str]:
-    """`telling_names` of the model's environment, in this process or in its workers."""
-    names = telling_names(training_layers(model))
-    inner = getattr(getattr(model, "env", None), "unwrapped", None)
-    if is_a(inner, "SubprocVecEnv") and not getattr(inner, "closed", True):
-        (text,) = getattr(inner, "env_method")("__str__", indices=[0])  # noqa: B009
-        names += [name for name in re.findall(r"<(\w+)", text)[:-2] if name not in _HARMLESS]
-    return names
+    return telling_names(training_layers(model))
 
 
 def has_its_training_env(model: Any) -> bool:
-    """A model takes its space from the environment that it is built on. Loading gives it a copy."""
+    """A model takes its space from the environment that it is built on. Loading makes a copy."""
     env = getattr(model, "env", None)
-    if env is None:
-        return False
-    space = getattr(model, "observation_space", None)
-    return space is env.observation_space
+    in_sight = env is not None and not is_a(env.unwrapped, "SubprocVecEnv")
+    return in_sight and model.observation_space is model.env.observation_space
 
 
 def lost_its_statistics(model: Any) -> bool:

@@ -16,12 +16,12 @@ import numpy as np
 from relay_env.channels.seeding import Episode
 from relay_env.config import Config
 from relay_env.measure.policy import Caller
-from relay_env.measure.rare.bias import Bias
 from relay_env.measure.rare.questions import Fork, Questioner
 from relay_env.measure.replicas import Replicas
 from relay_env.measure.setup import Setup
 from relay_env.measure.tally import LINK_SUMS, Tally
 from relay_env.measure.training_env import is_a
+from relay_env.network.draws.bias import Bias
 from relay_env.network.draws.hindsight import why_channels_have_memory
 from relay_env.network.draws.weak_links import MOST_LINKS
 from relay_env.network.mechanism import Assumption, in_the_way
