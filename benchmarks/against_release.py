@@ -10,9 +10,9 @@ from pathlib import Path
 
 import numpy as np
 from timing import show
-from workloads import SLOTS
+from workloads import SLOTS, STEPS, WAITS
 
-RELEASE = "71f3590"
+RELEASE = "dd87b34"
 ROOT = Path(__file__).parent.parent
 _FIRST_RUNS = {
     "gym.make": "import gymnasium as g; e = g.make('relay_env:MWMaxLink-v0'); e.reset(); e.step(0)",
@@ -57,6 +57,22 @@ def slots():
         for name in SLOTS:
             both(name)  # compile, and fill the caches
             show_both(f"a slot of evaluate: {name}", [both(name) for _ in range(11)], 1e6, "µs")
+
+
+def waits():
+    """Whole calls, of which the warm-up is the most."""
+    with turns() as both:
+        for name in WAITS:
+            both(name)
+            show_both(name, [both(name) for _ in range(7)], 1e6, "µs")
+
+
+def compact_steps():
+    with turns() as both:
+        for name in STEPS:
+            both(name)
+            rounds = np.array([(both(name), both("CartPole-v1")) for _ in range(5)])
+            show_both(f"{name}, in CartPole steps", rounds[:, 0] / rounds[:, 1], 1, "×")
 
 
 def learning():

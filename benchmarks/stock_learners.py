@@ -14,7 +14,7 @@ from baselines import MWMaxLink, Optimal
 from relay_bench.text import as_percent
 from relay_env import evaluate, scenario
 
-ID, STEPS, SLOTS, EVALUATION_SEED = "MWMaxLinkDelayCompact-v0", 300_000, 500_000, 2026
+ID, STEPS, SLOTS, EVALUATION_SEED = "MWMaxLinkDelayCompact-v1", 300_000, 500_000, 2026
 ROWS = {  # the algorithm, the changed fields and the training seeds
     "random": (None, {}, (1,)),
     "ppo": (PPO, {}, (1, 2, 3)),

@@ -7,9 +7,13 @@ import time
 from functools import cache, partial
 from pathlib import Path
 
+import gymnasium as gym
+import numpy as np
+
 import agents
-from baselines import MWMaxLink, Optimal
-from relay_env import Config, evaluate, scenario
+from baselines import MaxLink, MWMaxLink, Optimal
+from relay_env import SCENARIOS, Config, evaluate, scenario
+from relay_env.scenarios import compact_id
 
 DELAY = scenario("MWMaxLinkDelay-v0")
 SLOTS = {  # the network, the policy, and the slots of each of 256 replicas
@@ -22,6 +26,45 @@ SLOTS = {  # the network, the policy, and the slots of each of 256 replicas
     "shipped agent": (DELAY, partial(agents.load, "MWMaxLinkDelay-v0"), 300),
     "Optimal": (DELAY, Optimal, 400),
 }
+
+WAITS = {  # the network, and the options of `evaluate`
+    "a warm-up slot": (Config(), {"slots": 1, "warmup": 500}),
+    "a measured slot, with deep one-way buffers": (
+        scenario("OneWayMaxLink-v0", relays=10, buffer_size=10),
+        {},
+    ),
+}
+STEPS = [*map(compact_id, SCENARIOS)][:10]  # the released twins
+
+
+@cache
+def environment(name):
+    env = gym.make(name)
+    env.reset(seed=0)
+    return env
+
+
+def step(name, count=4000):
+    """Each mode's first choice, at random."""
+    env = environment(name)
+    actions = (
+        np.random.default_rng(0).integers(2, size=count) * (env.action_space.n // 2)
+    ).tolist()
+    start = time.perf_counter()
+    for action in actions:
+        _, _, terminated, truncated, _ = env.step(action)
+        if terminated or truncated:
+            env.reset()
+    return (time.perf_counter() - start) / count
+
+
+def wait(name):
+    config, options = WAITS[name]
+    rule, start = (MWMaxLink if config.users == 2 else MaxLink)(config), time.perf_counter()
+    result = evaluate(rule, config, threads=1, **options)
+    return (time.perf_counter() - start) / (
+        result.warmup * result.replicas if options else result.slots
+    )
 
 
 @cache
@@ -62,4 +105,5 @@ def training(seed):
 if __name__ == "__main__":
     for line in sys.stdin:
         name = line.strip()
-        print(training(int(name)) if name.isdigit() else slot(name), flush=True)
+        work = slot if name in SLOTS else wait if name in WAITS else step
+        print(training(int(name)) if name.isdigit() else work(name), flush=True)

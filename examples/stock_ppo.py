@@ -17,7 +17,7 @@ def wrap(env):
     return gym.wrappers.FrameStackObservation(env, 2)
 
 
-env_id, steps = "MWMaxLinkFadingCompact-v0", int(sys.argv[1]) if sys.argv[1:] else 100_000
+env_id, steps = "MWMaxLinkFadingCompact-v1", int(sys.argv[1]) if sys.argv[1:] else 100_000
 env = VecNormalize(make_vec_env(lambda: wrap(gym.make(env_id)), n_envs=4))
 model = PPO("MlpPolicy", env, n_steps=256, seed=0).learn(steps)
 result = relay_env.evaluate(model, relay_env.scenario(env_id), 4000, replicas=8, wrap=wrap)

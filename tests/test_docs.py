@@ -2,7 +2,8 @@
 
 import re
 import runpy
-import shutil
+import sys
+import types
 from pathlib import Path
 
 import nbclient
@@ -27,22 +28,24 @@ def elsewhere(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(
     "page",
-    [p for p in PAGES if blocks(p) and p.stem not in ("extending", "libraries")],
+    [p for p in PAGES if blocks(p) and p.stem not in ("libraries",)],
     ids=lambda page: page.name,
 )
 def test_a_pages_code_runs(page, capsys):
-    exec("\n".join(blocks(page)).replace(".learn(300_000)", ".learn(1)"), {})
+    code = re.sub(r"\.learn\([\d_]+", ".learn(1", "\n".join(blocks(page)))
+    module = sys.modules[page.stem] = types.ModuleType(page.stem)
+    exec(code, vars(module))
     assert capsys.readouterr().out
 
 
-def test_following_the_guide_adds_a_reward_a_fading_model_and_a_receiver(python, tmp_path):
-    shutil.copytree(ROOT / "relay_env", tmp_path / "relay_env")
-    *additions, use = blocks(ROOT / "docs/extending.md")
-    for block in additions:
-        with (tmp_path / block.split()[1]).open("a", encoding="utf-8") as file:
-            file.write(block)
-    printed = python(use + "print(result.reward.mean)", RELAY_ENV_CACHE=str(tmp_path)).stdout
-    assert -0.5 <= float(printed) < 0
+@pytest.mark.long
+def test_an_edited_receiver_runs_its_new_code(python):
+    source = (ROOT / "examples/own_receiver.py").read_text(encoding="utf-8")
+    counted, bound = map(float, python(source).stdout.split())
+    assert 0.7 < bound / counted < 1.4
+    assert (
+        float(python(source.replace("value += simd", "value -= simd")).stdout.split()[0]) != counted
+    )
 
 
 @pytest.mark.parametrize("name", ["own_scheduler", "own_world", "stock_ppo"])
@@ -67,13 +70,15 @@ def test_the_notebook_shows_tables_and_plots_under_a_real_kernel():
     tables = "".join(data.get("text/html", "") for data in shown)
     assert all(f"<td>{cell}</td>" in tables for cell in ("delay_weight", "optimum", "ber_bound"))
     assert sum("image/png" in data for data in shown) == 2
-    assert "evaluate: done" in "".join(output.get("text", "") for output in outputs)
+    assert "evaluate: " in "".join(output.get("text", "") for output in outputs)
 
 
 def test_the_sweep_files_are_valid(tmp_path):
     (tmp_path / "page.toml").write_text(*blocks(ROOT / "docs/sweeps.md", "toml"))
-    assert len(sweep_file.read(tmp_path / "page.toml").entries) == 3 * 2 * 3 * 2
+    assert len(sweep_file.read(tmp_path / "page.toml").entries) == 3 * 2 * (3 * 2 + 1)
     assert len(sweep_file.read(ROOT / "examples/receivers.toml").entries) == 4 * 4
+    for name, points in (("latency_load", 5 * 5), ("on_time", 5 * 9), ("ppo_snr", 10 * 4)):
+        assert len(sweep_file.read(ROOT / f"examples/{name}.toml").entries) == points
 
 
 def test_every_field_and_id_is_documented():

@@ -99,7 +99,11 @@ def draw(curves: Mapping[str, Curve], x: str | None, y: str, **look: Any) -> Axe
             measured, lines = measured + (not computed), lines + computed
         if not numeric:
             plot.axes.set_xticks(range(len(places)), [for_plot(shown(place)) for place in places])
-        elif not x or (len(places) <= 11 and all(place % 1 == 0 for place in places)):
+        elif not x or (
+            look.get("xscale") != "log"
+            and len(places) <= 11
+            and all(place % 1 == 0 for place in places)
+        ):
             plot.axes.set_xticks(places if x else [], map(shown, places if x else []))
     return plot.axes
 

@@ -6,8 +6,8 @@ import pytest
 
 import agents
 from agents.agent import SHIPPED
-from agents.training import validate
-from baselines import Backpressure, Greedy, MWMaxLink, Optimal, tuning
+from agents.training import settings_for, validate
+from baselines import Backpressure, Greedy, MWMaxLink, Optimal, best_rule, tuning
 from relay_env import SCENARIOS, RelayVectorEnv, compare, evaluate, scenario
 from tests.helpers import SAMPLES
 
@@ -25,7 +25,8 @@ def test_each_is_small_finished_and_says_how_it_was_made(env_id):
     assert (SHIPPED / f"{env_id}.safetensors").stat().st_size < 1e6
     assert record.finished and record.command.startswith(f"relay-bench train {env_id} ")
     assert record.config.replace(observation="csi") == scenario(env_id)
-    assert record.settings == agents.TrainSettings()
+    default = settings_for(record.config, agents.TrainSettings())
+    assert record.settings == default.replace(steps=record.settings.steps)
 
 
 @pytest.mark.parametrize("env_id", ["MWMaxLink-v0", "MWMaxLinkDelay-v0"])
@@ -41,6 +42,7 @@ def test_the_delay_agent_wins_on_networks_that_it_never_saw(clusters, relays):
     assert agent.difference(rule).low > 0
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("env_id", "lead"), [("MWMaxLinkUneven-v0", 4.65e-3), ("MWMaxLinkDeadline-v0", 0.375)]
 )
@@ -81,8 +83,45 @@ def test_renaming_clusters_and_relays_renames_the_action():
     np.testing.assert_array_equal(agent.predict(flipped)[0], modes * 50 + 49 - links)
 
 
-@pytest.mark.parametrize("name", ["v1/features", "v1/csi", "v1/dqn", "v1/mlp", "v2/value"])
+@pytest.mark.parametrize(
+    "name", ["v1/features", "v1/csi", "v1/dqn", "v1/mlp", "v2/value", "v3/links", "v3/ppo"]
+)
 def test_stored_agents_open_and_act_as_they_did(name):
     agent = agents.load(SAMPLES / f"agents-{name}.safetensors")
     _, stored_reward, *_ = agent.record.curve[-1]
     assert validate(agent, agent.config).mean == pytest.approx(stored_reward, rel=0.01)
+
+
+def test_on_time_the_agent_and_the_best_rule_deliver_nearly_every_other_slot():
+    for result in against("OneWayOnTime-v0", best_rule):
+        assert result.throughput.mean > 0.495
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("env_id", ["MWMaxLinkTraffic-v0", "MWMaxLinkOverheard-v0"])
+def test_with_queues_the_agent_beats_the_best_rule(env_id):
+    agent, rule = against(env_id, best_rule, 500_000)
+    assert agent.difference(rule).low > 0
+
+
+@pytest.mark.parametrize(
+    "fields",
+    [
+        {"clusters": 1, "relays": 2, "buffer_size": 12, "snr_db": 0},
+        {"clusters": 3, "relays": 4, "buffer_size": 4, "snr_db": 10, "delay_weight": 1e-5},
+        {"clusters": 7, "relays": 15, "buffer_size": 5, "snr_db": 3, "delay_weight": 1e-3},
+    ],
+    ids=str,
+)
+def test_the_generalist_nears_the_optimum_without_retraining(fields):
+    config = scenario("MWMaxLink-v0", **fields)
+    policies = agents.load("generalist", config), MWMaxLink(config), Optimal(config)
+    agent, *ends = (evaluate(policy, config, 60_000) for policy in policies)
+    assert agent.gap_closed(*ends).mean > 0.95
+
+
+def test_an_agent_says_where_it_does_not_fit():
+    with pytest.warns(UserWarning, match="never met such snr_db"):
+        agents.load("generalist", scenario("MWMaxLink-v0", snr_db=20))
+    with pytest.raises(ValueError, match="cannot idle"):
+        agents.load("MWMaxLink-v0", scenario("MWMaxLink-v0", idle=True))

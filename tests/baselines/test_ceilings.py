@@ -6,16 +6,17 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.optimize import linprog
 
 import baselines
 from baselines import Optimal, best_rule, ceiling, tuning
-from baselines.bounds import relaxation
-from baselines.bounds import reward as bounds
+from baselines.bounds import queues, relaxation
+from baselines.bounds import records as bounds
 from baselines.bounds.fairness import least_cost
 from baselines.optimum.ages import AgeStates
 from baselines.optimum.levels import LevelStates
 from relay_env import Config, RelayEnv, RelayVectorEnv, evaluate, scenario
-from tests.helpers import random_valid, standard_error
+from tests.helpers import assert_near, random_valid, standard_error
 
 TINY = Config(clusters=2, relays=2, buffer_size=4, delay_weight=1e-3)
 
@@ -145,3 +146,69 @@ def test_with_channels_held_for_two_slots_the_ceiling_is_a_threshold_rules_rewar
         rewards.append((earned.mean() / 2, earned.std() / 2 / 200))
     (best, error), found = max(rewards), bounds.upper_bounds(config)["blocks"]
     assert found.mean == pytest.approx(best, abs=4 * error + found.high - found.mean)
+
+
+def test_an_outage_is_not_inferred_from_a_capped_link_error():
+    config = Config(clusters=1, relays=2, snr_db=-5, target_rate=0.25)
+    top = ceiling(config)
+    assert_near(evaluate(Optimal(config), config).reward, top.mean, 0.002)
+    assert evaluate(baselines.Greedy(config), config).reward.high < top.low
+
+
+def test_with_noisy_estimates_the_optimum_earns_its_ceiling():
+    config = Config(clusters=1, relays=2, csi_beta=1)
+    top, earned = ceiling(config), evaluate(Optimal(config), config, 600_000).reward
+    assert abs(top.mean - earned.mean) < slack(top, earned) < 0.02 * -top.mean
+
+
+def test_under_late_csi_the_ceiling_allows_for_what_rewards_reveal():
+    """A policy that keeps to a relay while its last reward was good earns −0.0128."""
+    config = Config(clusters=1, relays=4, doppler=0.03, feedback_delay=50)
+    assert ceiling(config).low > -0.0128 > ceiling(config, "observations").high
+
+
+QUEUE = scenario(
+    "OneWayMaxLink-v0",
+    **{"relays": 1, "buffer_size": 2, "packets": "ideal", "arrival_rate": 0.2, "queue_size": 2},
+    **{"reward": "backlog", "loss_weight": 10, "snr_db": 8},
+)
+
+
+def test_a_small_queues_ceiling_equals_a_linear_programme():
+    """Over how often each state, pair of usable links and action occurs."""
+    good, cases = np.exp(-3 / 10**0.8), [*np.ndindex(3, 3, 2, 2, 3)]
+    balance, costs = np.zeros((3, 3, 2, 2, len(cases))), np.zeros(len(cases))
+    for index, (queue, level, ma, bc, action) in enumerate(cases):
+        balance[queue, level, ma, bc, index] += 1
+        if action == 0 and ma and queue and level < 2:
+            queue, level = queue - 1, level + 1
+        level -= bool(action == 1 and bc and level)
+        for after, chance in ((queue, 0.8), (queue + 1, 0.2)):
+            balance[min(after, 2), level, ..., index] -= chance * np.outer(*[[1 - good, good]] * 2)
+            costs[index] += chance * (min(after, 2) + level + 10 * (after > 2))
+    rows = np.vstack([balance.reshape(36, -1), np.ones(len(cases))])
+    least = linprog(costs, A_eq=rows, b_eq=np.arange(37) == 36).fun
+    assert_near(ceiling(QUEUE), -least)
+    assert_near(queues.pooled(QUEUE), -least)
+
+
+@pytest.mark.parametrize("fields", [{"clusters": 2}, {"relays": 2, "deadline": 4}])
+def test_pooling_the_queues_gives_a_bound_on_the_exact_optimum(fields):
+    config = QUEUE.replace(**fields)
+    exact, pooled = queues.exact(config), queues.pooled(config)
+    earned = evaluate(baselines.LinkBackpressure(config), config).reward
+    assert 1.3 * exact.mean < earned.mean < exact.mean + slack(exact, earned)
+    assert exact.mean < pooled.mean + slack(exact, pooled)
+
+
+def test_on_time_with_one_relay_the_ceiling_is_a_renewal_rate():
+    """A packet that misses its one chance blocks the buffer until it is sent."""
+    config = scenario("OneWayOnTime-v0", relays=1, buffer_size=1, deadline=1)
+    good = np.exp(-255 / 10**2.9)
+    assert_near(ceiling(config), good / (2 / good))
+
+
+def test_a_fault_in_a_bound_is_not_swallowed(monkeypatch):
+    monkeypatch.setattr(bounds, "_by_values", lambda *_: int("a fault"))
+    with pytest.raises(ValueError, match="a fault"):
+        bounds.upper_bounds(TINY)

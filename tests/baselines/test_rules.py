@@ -180,3 +180,28 @@ def test_a_rule_refuses_an_observation_that_it_cannot_read():
         Greedy(Config()).predict(observation)
     with pytest.raises(ValueError, match="built for"):
         MWMaxLink(Config(clusters=1)).predict(observation)
+
+
+def test_a_nan_score_of_a_valid_action_is_refused():
+    class Broken(baselines.Scheduler):
+        def scores(self, observation):
+            return np.where(np.arange(self.config.actions) == 1, np.nan, observation["distance"])
+
+    with pytest.raises(ValueError, match="NaN"):
+        evaluate(Broken(Config()), Config(), 10)
+
+
+def a_tenth_of_the_rate(outcome):
+    return outcome["rate"] / 10
+
+
+def packets_delivered(outcome):
+    return outcome["packets"]
+
+
+def test_an_own_reward_is_previewed_if_it_can_be_and_else_says_so():
+    configs = (Config(clusters=2, relays=3, reward=r) for r in (a_tenth_of_the_rate, "sum_rate"))
+    own, built_in = (evaluate(baselines.Greedy(c), c, 4000).sum_rate.mean for c in configs)
+    assert own == pytest.approx(built_in, rel=1e-4)
+    with pytest.warns(UserWarning, match="no preview"):
+        evaluate(baselines.Greedy(config := Config(reward=packets_delivered)), config, 10)
