@@ -1,4 +1,4 @@
-"""Relays that harvest energy and spend it to send, as in Luo, Zhang and Letaief (2013).
+"""Relays that harvest energy and spend it to send.
 
 From this folder: `python battery.py`, or on the command line
 `--set mechanisms=battery:Battery --set idle=true --set reward=goodput`.

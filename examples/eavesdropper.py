@@ -1,4 +1,4 @@
-"""An eavesdropper on both hops, as in max-ratio selection (Chen, Tian, Gong and others, 2014).
+"""An eavesdropper on both hops, whose channels the scheduler knows.
 
 A hop counts only if its rate exceeds the eavesdropper's by `secrecy_rate`. From this folder:
 `python eavesdropper.py`, or on the command line `--set mechanisms=eavesdropper:Eavesdropper`.

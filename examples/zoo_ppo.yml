@@ -1,5 +1,5 @@
 # For RL Zoo. docs/libraries.md has the command.
-MWMaxLinkDelayCompact-v0:
+MWMaxLinkDelayCompact-v1:
   policy: MlpPolicy
   n_timesteps: 300000
   n_envs: 8

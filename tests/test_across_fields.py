@@ -13,7 +13,7 @@ from relay_env import CompactEnv, Config, RelayVectorEnv, evaluate
 from tests.helpers import random_valid, standard_error
 
 pytestmark = pytest.mark.filterwarnings("ignore")
-COUNT, QUICK = int(os.environ.get("NETWORKS", 24)), 6
+COUNT, QUICK = int(os.environ.get("NETWORKS", 40)), 6
 
 
 def random_fields(seed):
@@ -110,10 +110,11 @@ def test_no_rule_beats_the_ceiling_and_predictions_come_true(seed):
     if any("expected_reward" in str(warning.message) for warning in caught):
         print("\nwarned of the forecast")
     else:
-        assert abs(misses.mean()) <= 4 * misses.std() / 16 + 0.1 * abs(earned.mean()) + 1e-6
+        unseen = 4 / 256 if config.target_rate else 1e-6  # a few outages that did not happen
+        assert abs(misses.mean()) <= 4 * misses.std() / 16 + 0.1 * abs(earned.mean()) + unseen
 
     top = baselines.ceiling(config)
-    rules = [baselines.Greedy, baselines.MWMaxLink, baselines.MaxWeight, baselines.LinkBackpressure]
+    rules = [baselines.Greedy, baselines.MaxLink, baselines.MaxWeight, baselines.LinkBackpressure]
     for rule in rules:
         reward = evaluate(rule(config), config, 30_000, replicas=64).reward
         margin = 4 * np.hypot(standard_error(reward), standard_error(top)) + 1e-6

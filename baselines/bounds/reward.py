@@ -37,7 +37,9 @@ def ceiling(config: Config, knows: str = "rewards", progress: bool | None = None
         with contextlib.suppress(NoOptimumError):
             return Optimal(task).predicted_reward
         advance(1)
-        return Estimate(*cached("ceiling", task, lambda: _least_bound(task, advance)))
+        return Estimate(
+            *cached("ceiling", task, lambda: [*map(float, _least_bound(task, advance))])
+        )
 
 
 def _relaxed(config: Config, reads_rewards: bool) -> Config:

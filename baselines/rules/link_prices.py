@@ -144,8 +144,7 @@ class SoundingBonus(LinkBackpressure):
 
 
 class Lookahead(SoundingBonus):
-    """An index in the manner of the knowledge gradient (Frazier, Powell and Dayanik, 2008): a hop's
-    own worth, plus what it adds to the best choice of the next slot.
+    """A one-step-lookahead index: a hop's own worth, plus what it adds to the next slot's choice.
 
     Sounding pays only if groups will be there to use it, and less if a good link is known anyway.
     Using a good link keeps it known, and one that was just sounded will not stay good.

@@ -75,7 +75,7 @@ class Outlook:
 
     def moves(self, batch: Observation) -> FloatArray | None:
         """`success` where a link's worth hangs on it, and None where any link moves its group."""
-        return self.success(batch) if self._can_fail or self._reward.by_success else None
+        return self.success(batch) if self._can_fail or self.config.reward == "goodput" else None
 
     def levels(self, batch: Observation) -> FloatArray:
         """[row, cluster, 1 or relay], like the two below."""

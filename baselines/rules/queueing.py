@@ -45,7 +45,7 @@ class MaxWeight(OnOutlook):
 
 class MinDelayMaxLink(OnOutlook):
     """Any BC that is likely to succeed goes first, from the fullest buffer. Otherwise such an MA,
-    into the emptiest (Tian, Gong, Chen and Chambers, 2017). Otherwise the likeliest link.
+    into the emptiest. Otherwise the likeliest link.
     """
 
     def scores(self, observation: Observation) -> FloatArray:

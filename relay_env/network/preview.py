@@ -61,6 +61,9 @@ class Preview:
     def __init__(self, config: Config, reward: Reward, mechanisms: list[Mechanism]) -> None:
         self._config, self.reward = config, reward
         self.judges = [m.chances for m in mechanisms if m.defines("chances")]
+        # Whether the term is in proportion to `success`. A backlog does not mind wrong bits.
+        clean = config.retransmit or config.packets == "ideal"
+        self.is_linear = reward.by_success and (clean or config.reward != "backlog")
         costs = action_costs(config)
         self.costs = costs if np.any(costs) else None
 

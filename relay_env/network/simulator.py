@@ -1,6 +1,7 @@
 """The slot step, for a batch of independent networks. The environments and `evaluate` run on it."""
 
 from collections.abc import Collection
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,12 +18,14 @@ from relay_env.network.constants import MOVE, OUTCOME, SEND, Network
 from relay_env.network.hooks import Figures, Hooks
 from relay_env.network.mechanism import Assumption, built_in, mechanisms_of
 from relay_env.network.observation import optional_keys, shown_keys
+from relay_env.network.prediction.correction import measured_factor, rows_for
 from relay_env.network.prediction.forecast import Forecast, is_blurred
 from relay_env.network.prediction.tracking import TRACKED_KEYS, Tracker
 from relay_env.network.preview import Hypothesis, Preview
 from relay_env.network.protocols import BROADCASTS
 from relay_env.network.quality import kernels
 from relay_env.network.quality.links import Links
+from relay_env.network.remembered import cached
 from relay_env.network.rewards import reward_named
 from relay_env.network.slot import play_slot
 from relay_env.network.transition import close_rows, move_rows
@@ -68,6 +71,7 @@ class Simulator:
         threads: int = 1,
         reads: Collection[str] | None = None,
         bits: bool = True,
+        corrected: bool = True,
     ) -> None:
         self.config = config
         self.rows = rows = whole_number("num_envs", rows, 1, MAX_ROWS)
@@ -107,11 +111,21 @@ class Simulator:
         self._tracker = Tracker(config, self._launch) if keys & {*TRACKED_KEYS} else None
         if (keys & _FORECAST or self._tracker or "belief" in (reads or ())) and is_blurred(config):
             self.forecast = Forecast(config, self.links, self.buffers, self.preview)
+        self._factor = self._correction() if corrected and "expected_reward" in keys else 1.0
         widths = config.actions, config.buffers, config.buffers * config.depth
         self._shapes = [(rows, width) for width in widths]
         self._energies, self._actions = config.energies, config.actions
         self._has_levels = len(self._energies) > 1
         self.valid = np.ones((rows, config.actions), np.int8)
+
+    def _correction(self) -> float:
+        config = self.config.replace(observation="full", delay_weight=0, fairness_weight=0)
+        bounded = (config.reward == "goodput" or config.retransmit) and not self.model[0].ideal
+        if config.mechanisms or not (bounded or (self.forecast and not self.forecast.is_exact)):
+            return 1.0
+        rows = max(min(rows_for(config.links), 2**29 // config.bytes_per_row), 1)
+        build = partial(Simulator, config, rows, 1, ["expected_reward"], corrected=False)
+        return float(cached("correction", config, lambda: measured_factor(build())))
 
     @property
     def exhausted(self) -> bool:
@@ -251,6 +265,9 @@ class Simulator:
             found["link_reward"] = preview.net(preview.terms(links, distance))
         if "expected_reward" in wanted and "expected_reward" not in found:
             found["expected_reward"] = found["link_reward"].copy()
+        if self._factor != 1:
+            terms = found["expected_reward"] + (0 if preview.costs is None else preview.costs)
+            found["expected_reward"] = preview.net(self._factor * terms)
         if "link_success" in wanted and "link_success" not in found:
             found["link_success"] = preview.success(links)
         if "counts" in wanted:

@@ -98,7 +98,7 @@ def test_another_seed_gives_another_agent(run, tmp_path):
 def test_the_folder_describes_the_run(run):
     about = json.loads((run / "run.json").read_text())
     assert (about["format"], about["seed"], about["config"]["relays"], len(about["curve"])) == (
-        2,
+        3,
         0,
         3,
         3,

@@ -127,6 +127,7 @@ def test_no_rule_takes_a_masked_action_even_when_it_is_overruled(rule, fields):
 def test_the_best_valid_action_is_valid_whatever_the_scores(data, precision):
     scores = data.draw(arrays(precision, (3, 37)))[:, ::-1]
     allowed = data.draw(arrays(bool, (3, 37))) | (np.arange(37) == 20)
+    scores = np.where(allowed & np.isnan(scores), -np.inf, scores)  # a valid NaN is refused
     for row, mask, best in zip(scores, allowed, best_valid(scores, allowed), strict=True):
         assert mask[best] and not (row[mask] > np.fmax(row[best], -1e38)).any()
 

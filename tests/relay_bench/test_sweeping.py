@@ -259,3 +259,14 @@ def test_the_papers_parts_go_by_name_and_its_diversity_comes_from_rare_events():
     assert {entry.job.rare_events for entry in plan.entries} == {True}
     with pytest.raises(ValueError, match="did you mean 'diversity'"):
         paper.plans(1000, 0, ["diversty"])
+
+
+def test_an_adaptive_cluster_is_asked_for_workers(bench, tmp_path):
+    from distributed import LocalCluster
+
+    (tmp_path / "s.toml").write_text('policies = ["MW-Max-Link"]\nstop.max_slots = 2000')
+    local = {"host": "127.0.0.1", "dashboard_address": None, "protocol": "tcp://"}
+    with LocalCluster(n_workers=0, threads_per_worker=1, processes=False, **local) as cluster:
+        cluster.adapt(minimum=0, maximum=1)
+        bench("sweep", "s.toml", "--out", "out", "--scheduler", cluster.scheduler_address)
+    assert "MW-Max-Link" in (tmp_path / "out/results.csv").read_text()

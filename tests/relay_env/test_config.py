@@ -3,7 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from relay_env import Config, RelayVectorEnv, scenario
+from relay_env import Config, RelayEnv, RelayVectorEnv, scenario
+from relay_env.channels.fading import CHANNEL_MODELS, Fading
 
 
 @pytest.mark.parametrize(
@@ -105,3 +106,15 @@ def test_the_sizes_that_people_study_run(fields):
 def test_too_many_environments_are_refused():
     with pytest.raises(ValueError, match="limit is 4 GiB: lower num_envs"):
         RelayVectorEnv(10_000, clusters=100, relays=100)
+
+
+def test_the_full_observation_counts_in_the_memory_limit():
+    Config(clusters=100, relays=100).check_memory(300)
+    with pytest.raises(ValueError, match="GiB"):
+        Config(clusters=100, relays=100, observation="full").check_memory(300)
+
+
+def test_doppler_warns_with_a_channel_model_that_does_not_read_it(monkeypatch):
+    monkeypatch.setitem(CHANNEL_MODELS, "plain", type("Plain", (Fading,), {}))
+    with pytest.warns(UserWarning, match="doppler has no effect"):
+        RelayEnv(channel_model="plain", doppler=0.1)

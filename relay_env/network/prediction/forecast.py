@@ -104,10 +104,10 @@ class Forecast:
         strength, found = self._strength(seen), {}
         if ages is None:
             ages = np.full((len(seen), 2 * config.links), self.belief.blocks_late, np.float32)
-        for key in ("link_success",) if preview.reward.by_success else keys:
+        for key in ("link_success",) if preview.is_linear else keys:
             self._launch(look_up, curves[key], strength, ages, out := np.empty_like(strength))
             found[key] = out
-        if preview.reward.by_success and "expected_reward" in keys:  # it is linear in the success
+        if preview.is_linear and "expected_reward" in keys:  # it is linear in the success
             sure = _Unharmed(config, self._links, self._buffers, seen)
             found["expected_reward"] = (
                 preview.reward.preview(sure, strength) * found["link_success"]
@@ -115,6 +115,10 @@ class Forecast:
         if "expected_reward" in found:
             found["expected_reward"] = preview.net(found["expected_reward"])
         return found
+
+    @property
+    def is_exact(self) -> bool:
+        return not self._calibrated()
 
     def _calibrated(self) -> dict[str, Curves]:
         """Nothing, if the closed form holds."""
@@ -169,11 +173,7 @@ def _record(config: Config, model: Links, preview: Preview, slots: int, count: i
             _, true, estimate = links.combined(channels.seen, channels.true, channels.estimate)
             truth = Hypothesis(config, links, None, true, estimate=estimate)
             success, own = preview.success(truth), strength(channels.seen)
-            terms = (
-                success
-                if preview.reward.by_success
-                else preview.terms(truth, links.distances(true))
-            )
+            terms = success if preview.is_linear else preview.terms(truth, links.distances(true))
             samples[-1].append((own, terms, success, 0 * own + strength.belief.blocks_late))
             if not channels.slots_left:
                 break
@@ -210,5 +210,5 @@ def _calibrate(config: Config, links: Links, preview: Preview) -> dict[str, Any]
             curves = [met.get(age, met[ages.max()]) for age in range(int(ages.max()) + 1)]
         means[key] = np.array(curves, np.float32).tolist()
     best = np.take_along_axis(terms, strength.argmax(axis=2)[..., None], 2).astype(float)
-    thin = not preview.reward.by_success and best.sum() ** 2 < _ENOUGH * (best**2).sum()
+    thin = not preview.is_linear and best.sum() ** 2 < _ENOUGH * (best**2).sum()
     return {"ends": bins.ends, "means": means, "thin": bool(thin)}

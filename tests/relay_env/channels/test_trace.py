@@ -282,3 +282,16 @@ def test_the_command_describes_a_trace(tmp_path, bench):
     assert (
         "Config(clusters=1, relays=3, antennas=2, trace='t.mat', trace_normalize=True)" in printed
     )
+
+
+def test_a_named_type_beside_the_arrays_is_ignored(tmp_path):
+    data = arrays(50)
+    with h5py.File(tmp_path / "t.nc", "w") as file:
+        file["gain_t"] = np.dtype([("r", "f8"), ("i", "f8")])
+        for name, h in data.items():
+            pairs = h.astype(complex).view(file["gain_t"].dtype)
+            file.create_dataset(name, data=pairs, dtype=file["gain_t"])
+    config = saved(tmp_path, data)
+    np.testing.assert_equal(
+        read_trace(config.replace(trace=tmp_path / "t.nc"))[:2], read_trace(config)[:2]
+    )
