@@ -22,6 +22,7 @@ from relay_env.network.mechanism import action_costs
 from relay_env.support.arrays import FloatArray, IntArray
 
 _MOST_STATES, _MOST_WORK, _MOST_SWEEPS = 6000, 2**25, 60  # work: states × options × samples
+_FORGETTING = 1e-5  # in a slot, so that a policy that is stuck somewhere still has values
 _MOST_POOLED = 20_000
 State = tuple[tuple[int, ...], ...]  # the ages in each cluster's queue, and then in each buffer
 
@@ -121,7 +122,7 @@ def _solve(chain: Chain, chances: FloatArray, costs: FloatArray, weights: FloatA
     for _ in range(_MOST_SWEEPS):
         worth = chain.onward @ value - chain.cost
         gains = np.where(
-            chain.after < 0, -1e9, chain.earned + worth[chain.after] - worth[chain.stay, None]
+            chain.after < 0, -1e30, chain.earned + worth[chain.after] - worth[chain.stay, None]
         )
         best, taken = (
             np.zeros((2, count, len(weights)), np.float32),
@@ -149,12 +150,12 @@ def _solve(chain: Chain, chances: FloatArray, costs: FloatArray, weights: FloatA
             sparse.csr_array((shares.ravel(), places), shape=chain.onward.shape[::-1])
             @ chain.onward
         )
-        system = sparse.csc_array(sparse.eye_array(count) - (1 - 1e-9) * moves)
+        system = sparse.csc_array(sparse.eye_array(count) - (1 - _FORGETTING) * moves)
         if np.ptp(steps) <= 1e-4 * abs(steps.max()) + 1e-6:
             break
         value = value + spsolve(system, steps - steps.max())
         value -= value[0]
-    visits = spsolve(sparse.csc_array(system.T), np.full(count, 1e-9 / count))
+    visits = spsolve(sparse.csc_array(system.T), np.full(count, _FORGETTING / count))
     luck = visits / visits.sum() @ best[0]
     gain, error = float(steps.max()), 1.96 * float(np.sqrt(weights @ (luck - weights @ luck) ** 2))
     return Estimate(gain, gain - error, gain + error)
