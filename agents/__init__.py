@@ -10,7 +10,7 @@ from relay_env.support.aliases import Moved
 
 if TYPE_CHECKING:
     from agents.agent import Agent, load
-    from agents.stock.callback import LearningCurve
+    from agents.callback import LearningCurve
     from agents.stock.dqn import MaskedDQN, SharedQPolicy
     from agents.stock.ppo import SharedPolicy
     from agents.stock.vec_env import RelayVecEnv
@@ -21,7 +21,7 @@ _MODULES = {
     "Agent": "agent",
     "load": "agent",
     "load_zip": "stock.zips",
-    "LearningCurve": "stock.callback",
+    "LearningCurve": "callback",
     "MaskedDQN": "stock.dqn",
     "SharedQPolicy": "stock.dqn",
     "SharedPolicy": "stock.ppo",

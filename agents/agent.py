@@ -9,9 +9,6 @@ from typing import Any
 import numpy as np
 import torch
 from gymnasium import spaces
-from sb3_contrib.common.maskable.policies import (
-    MaskableMultiInputActorCriticPolicy,
-)
 from stable_baselines3.common.policies import ActorCriticPolicy
 from torch import Tensor, nn
 
@@ -22,8 +19,7 @@ from agents.record import Record
 from agents.scaling import Scaling
 from agents.settings import TrainSettings
 from agents.stock import link_model
-from agents.stock.dqn import SharedQPolicy
-from agents.stock.ppo import SharedPolicy
+from agents.stock.learners import policy_design
 from agents.stock.vec_env import viewed_space
 from agents.torch_modes import one_thread, unchecked_distributions
 from agents.value.network import Reader, ValueNetwork, observation_for, worth_of
@@ -37,14 +33,6 @@ from relay_env.support.arrays import Observation
 from relay_env.support.randomness import borrowed_generators
 
 SHIPPED, GENERALIST = Path(__file__).parent / "weights", "generalist"
-
-
-def policy_design(about: Record, config: Config) -> tuple[Any, dict[str, Any]]:
-    """The Stable-Baselines3 policy class of a run, and its keywords."""
-    if about.settings.agent == "mlp":
-        return MaskableMultiInputActorCriticPolicy, {}
-    keywords = {"config": config, "scaling": about.scaling, "width": about.settings.width}
-    return SharedQPolicy if about.settings.agent == "dqn" else SharedPolicy, keywords
 
 
 def observation_kind(settings: TrainSettings, config: Config) -> str:

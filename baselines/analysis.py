@@ -11,6 +11,7 @@ from baselines.rules.max_link import MWMaxLink
 from relay_env import Config
 from relay_env.link.phy import pairwise_error, worst_case_pep
 from relay_env.network.draws.sampling import independent_slots
+from relay_env.network.mechanism import Assumption, in_the_way
 from relay_env.network.observation import by_buffer
 from relay_env.support.arrays import ComplexArray, FloatArray
 from relay_env.support.validation import choice
@@ -33,6 +34,8 @@ __all__ = [
 ]
 
 PAPER_W = {"bpsk": 1, "qpsk": 3}
+
+_NEEDS = Assumption.MASKS, Assumption.HOPS
 
 
 def mutual_information(channel: ComplexArray, energy_per_antenna: float) -> FloatArray:
@@ -84,11 +87,11 @@ def buffer_chain(config: Config, samples: int = 2**19) -> BufferChain:
 
     Half of all slots deliver a group, so by Little's law the delay is twice the backlog.
     """
-    if reason := why_not_markov(config):
+    if reason := why_not_markov(config) or in_the_way(config, _NEEDS):
         raise ValueError(f"the buffer levels are no Markov chain: {reason}")
     if config.target_rate:
         raise ValueError("with a target_rate, use max_link_chain")
-    config = config.replace(power_levels_db=(0,))
+    config = config.replace(power_levels_db=(0,), idle=False)
     states, rule = LevelStates(config), MWMaxLink(config)
     batches = (rule.scores(batch) for batch in independent_slots(config, rule.reads))
     best = (by_buffer(config, scores).max(axis=3).reshape(len(scores), -1) for scores in batches)
@@ -113,6 +116,8 @@ def link_outage(config: Config) -> float:
             config.csi_beta or why_not_markov(config.replace(coherence_slots=1))
         ),
     }
+    if reason := in_the_way(config, _NEEDS):
+        raise ValueError(f"the outage formulas do not hold: {reason}")
     for need in (need for need, met in needs.items() if not met):
         raise ValueError(f"the outage formulas need {need}")
     energy = config.energy_per_antenna * config.energies[config.nominal_level]

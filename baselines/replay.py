@@ -15,7 +15,7 @@ from relay_env.network.buffers import allocate as allocate_buffers
 from relay_env.network.buffers import restart as restart_buffers
 from relay_env.network.constants import MA, OUTCOME, Network
 from relay_env.network.draws.hindsight import Hindsight
-from relay_env.network.mechanism import Assumption, action_costs, in_the_way
+from relay_env.network.mechanism import Assumption, action_costs, hops_can_fail, in_the_way
 from relay_env.network.options import options_of
 from relay_env.network.settling import mixing_slots
 from relay_env.network.simulator import network_of
@@ -56,7 +56,7 @@ class Replay:
         # The forecast has the mean of what is earned, and none of its noise.
         known = not (config.csi_beta or config.feedback_delay) or (
             rule.predicted
-            and not config.target_rate
+            and not hops_can_fail(config)
             and (hindsight.has_exact_mean or not config.feedback_delay)
         )
         charge = action_costs(config) + np.zeros(config.actions)

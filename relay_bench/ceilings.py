@@ -6,6 +6,7 @@ import numpy as np
 
 from relay_env import Config, Estimate
 from relay_env.mechanisms.traffic import arrival_rates
+from relay_env.network.mechanism import hops_can_fail
 
 ABOVE = "‡"
 ABOVE_MEANS = f"{ABOVE} above its ceiling: a chance result, a gain from the run's ends, or a fault"
@@ -24,7 +25,7 @@ def physical(config: Config, reward: Estimate) -> dict[str, Estimate]:
     elif config.reward == "outage":
         found["outage"] = Estimate(-mean, -high, -low)
     elif config.reward == "ber" and not (
-        config.target_rate or config.retransmit or config.deadline or config.offers_idle
+        hops_can_fail(config) or config.deadline or config.offers_idle
     ):
         found["ber_bound"] = Estimate(-2 * mean, -2 * high, -2 * low)
     return found

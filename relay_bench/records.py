@@ -92,3 +92,40 @@ def _flat(point: Point) -> dict[str, Any]:
             json.dumps(value) if isinstance(value, list) else value
         )
     return row | {f"version_{name}": version for name, version in point["versions"].items()}
+
+
+class Stored:
+    """Reads a sweep's folder."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+
+    def point(self, key: str) -> Point | None:
+        """None if it is missing or damaged, so that it is computed again."""
+        try:
+            point = read(self.folder / "points" / f"{key}.json")
+        except (OSError, ValueError):
+            return None
+        return point if "figures" in point else None
+
+    def points(self, sweep: Mapping[str, Any]) -> list[Point]:
+        """Those of one of `sweeps` that are finished, with their labels."""
+        names = "policy", "network", "grid", "key", "run"
+        return [
+            {
+                "sweep": sweep["name"],
+                **{name: entry[name] for name in names if name in entry},
+                **point,
+            }
+            for entry in sweep["entries"]
+            if (point := self.point(entry["key"]))
+        ]
+
+    def sweeps(self) -> list[dict[str, Any]]:
+        paths = sorted((self.folder / "sweeps").glob("*.json"))
+        if not paths:
+            raise ValueError(
+                f"{self.folder} holds no sweep: run relay-bench sweep or paper with this --out"
+            )
+        found = (read(path) | {"name": path.stem} for path in paths)
+        return sorted(found, key=lambda sweep: sweep["order"])

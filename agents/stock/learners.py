@@ -6,14 +6,24 @@ from typing import Any
 
 import numpy as np
 from sb3_contrib import MaskablePPO
+from sb3_contrib.common.maskable.policies import MaskableMultiInputActorCriticPolicy
 from stable_baselines3.common.utils import set_random_seed
 from torch import Tensor
 
-from agents.agent import policy_design
 from agents.record import Record
-from agents.stock.dqn import MaskedDQN
+from agents.stock.dqn import MaskedDQN, SharedQPolicy
+from agents.stock.ppo import SharedPolicy
 from agents.stock.vec_env import RelayVecEnv
+from relay_env import Config
 from relay_env.support.arrays import Observation
+
+
+def policy_design(about: Record, config: Config) -> tuple[Any, dict[str, Any]]:
+    """The Stable-Baselines3 policy class of a run, and its keywords."""
+    if about.settings.agent == "mlp":
+        return MaskableMultiInputActorCriticPolicy, {}
+    keywords = {"config": config, "scaling": about.scaling, "width": about.settings.width}
+    return SharedQPolicy if about.settings.agent == "dqn" else SharedPolicy, keywords
 
 
 def build(about: Record, env: RelayVecEnv) -> Any:

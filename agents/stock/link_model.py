@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from relay_env import Config, channel_views
 from relay_env.channels.seeding import Domain, Episode, replica_keys
+from relay_env.network.mechanism import hops_can_fail
 from relay_env.network.observation import buffer_levels
 from relay_env.network.simulator import Simulator
 from relay_env.support.arrays import Array, Observation
@@ -41,7 +42,7 @@ class LinkModel(nn.Module):
         if config.reward not in ("ber", "pep") or config.fairness_weight:
             raise ValueError("the csi agent needs reward ber or pep, and no fairness_weight")
         if (
-            config.target_rate
+            hops_can_fail(config)
             or config.broadcast != "single"
             or config.energy_weight
             or config.actions > 2 * config.links

@@ -17,6 +17,7 @@ from relay_env import Config
 from relay_env.link.phy import pairwise_error
 from relay_env.network.constants import BC, MA
 from relay_env.network.draws.hindsight import why_channels_have_memory
+from relay_env.network.mechanism import hops_can_fail
 from relay_env.network.observation import buffer_levels, by_buffer
 from relay_env.network.options import Options, options_of, quality_key
 from relay_env.support.arrays import FloatArray, Observation
@@ -54,7 +55,7 @@ class Reader:
         self.reads = (self._key, "intact") if self._goodput else (self._key,)
         # Elsewhere this slot's links say nothing about what follows, and would only add noise.
         self._links_matter = bool(
-            why_channels_have_memory(config) or self._goodput or config.target_rate
+            why_channels_have_memory(config) or self._goodput or hops_can_fail(config)
         )
         gains = config.gains_db.mean(axis=0).reshape(config.buffers, -1).mean(axis=1)
         self._gains = (gains - gains.mean()) / 2

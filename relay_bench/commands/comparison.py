@@ -20,6 +20,7 @@ from relay_env import Config, Estimate, Result, compare, evaluate, scenario
 from relay_env.channels.seeding import checked_seed
 from relay_env.measure.intervals import MARK_MEANS
 from relay_env.measure.policy import PolicyLike
+from relay_env.network.mechanism import hops_can_fail
 from relay_env.scenarios import network_id
 from relay_env.study.comparison import headline
 from relay_env.support.progress import progress_bar
@@ -106,7 +107,7 @@ def _extra_figures(results: Mapping[str, Result]) -> list[str]:
     config, figures = results[_baseline(results)].config, []
     if config.fairness_weight:
         figures.append("fairness")
-    if config.target_rate:
+    if hops_can_fail(config):
         figures.append("outage")
     if len(config.power_levels_db) > 1:
         figures.append("energy")

@@ -72,7 +72,8 @@ def observe(policy: PolicyLike, config: Config, slots: int = 50_000, seed: int =
             scene = Scene.of(twin, outcome, 0)
             scenes.append(scene._replace(levels=scene.levels.copy()))
     label = "Chance of success" if chances else "Distance"
-    return Behaviour(config, *map(np.array, zip(*kept, strict=True)), label, scenes)  # type: ignore[arg-type]
+    actions, quality, levels, waiting, sounded = map(np.array, zip(*kept, strict=True))
+    return Behaviour(config, actions, quality, levels, waiting, sounded, label, scenes)
 
 
 def animation(scenes: list[Scene]) -> bytes:

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from relay_bench.figures.curves import curves_of
-from relay_bench.sweeps.store import Store
+from relay_bench.records import Stored
 from relay_bench.text import with_interval
 from relay_env.study.gains import gain_db, snr_at
 from relay_env.support.display import text_table
@@ -11,7 +11,7 @@ from relay_env.support.validation import choice
 
 
 def table(folder: Path, figure: str, target: float, over: str | None = None) -> str:
-    store = Store(folder)
+    store = Stored(folder)
     points = [p for sweep in store.sweeps() for p in store.points(sweep) if "snr_db" in p["grid"]]
     if not points:
         raise ValueError(f"{folder} holds no sweep with snr_db in its grid")

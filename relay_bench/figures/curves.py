@@ -10,8 +10,7 @@ from matplotlib.axes import Axes
 
 from relay_bench import records
 from relay_bench.figures import plotting
-from relay_bench.records import Point
-from relay_bench.sweeps.store import Store
+from relay_bench.records import Point, Stored
 from relay_bench.text import for_plot
 from relay_env import Config, Estimate, Result
 from relay_env.study.seeds import interquartile_mean, pooled
@@ -124,7 +123,7 @@ def plot(
     """
     x = choice("x axis", x, Config.model_fields)
     if isinstance(results, str | os.PathLike):
-        store = Store(Path(results))
+        store = Stored(Path(results))
         points = [p for sweep in store.sweeps() for p in store.points(sweep) if x in p["grid"]]
         y = choice("figure", y, {name for point in points for name in point["figures"]})
         curves = curves_of(points, x, y)

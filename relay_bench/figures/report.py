@@ -12,8 +12,7 @@ from relay_bench import ceilings, records
 from relay_bench.figures import plotting
 from relay_bench.figures.curves import curves_of, draw, settings, shown
 from relay_bench.figures.slopes import SLOPE, slopes
-from relay_bench.records import Point
-from relay_bench.sweeps.store import Store
+from relay_bench.records import Point, Stored
 from relay_bench.text import as_latex, with_interval
 from relay_env.support.storage import write_atomically
 
@@ -22,7 +21,7 @@ _TEMPLATE = Path(__file__).with_name("report.html")
 
 def write(folder: Path) -> Path:
     """Redraw everything for all the sweeps in `folder`, and return the report's path."""
-    store = Store(folder)
+    store = Stored(folder)
     store.sweeps()  # refuse a wrong folder before leaving a lock file in it
     with FileLock(folder / ".report.lock"):
         sections = [_section(store, sweep) for sweep in store.sweeps()]
@@ -34,7 +33,7 @@ def write(folder: Path) -> Path:
     return folder / "report.html"
 
 
-def _section(store: Store, sweep: Mapping[str, Any]) -> dict[str, Any]:
+def _section(store: Stored, sweep: Mapping[str, Any]) -> dict[str, Any]:
     points = store.points(sweep)
     missing = [
         f"{e['policy']}, {settings(e['grid'] | {'seed': e['seed']})}: {e['error'] or 'not run yet'}"

@@ -10,6 +10,7 @@ import numpy as np
 
 from relay_env.config import Config
 from relay_env.measure.intervals import Estimate, Totals
+from relay_env.network.mechanism import hops_can_fail
 from relay_env.network.simulator import network_of
 
 _ENOUGH = 100  # slots, for a mean of link figures
@@ -32,7 +33,7 @@ def unreliable_figures(
         < _ENOUGH,
         "pep": _carriers(sums["pep"], sums["pep_squares"]) < _ENOUGH,
         "outage": weighted
-        and config.target_rate
+        and hops_can_fail(config)
         and _carriers(sums["outage"], sums["outage_squares"]) < _ENOUGH,
     }
     if config.reward in ("ber", "pep", "outage"):

@@ -19,6 +19,7 @@ from relay_env.measure.intervals import (
 )
 from relay_env.measure.reliability import unreliable_figures
 from relay_env.measure.tally import DELAY_BINS, OWN, WEIGHT
+from relay_env.network.mechanism import hops_can_fail
 from relay_env.network.simulator import network_of
 from relay_env.support.arrays import FloatArray
 from relay_env.support.display import html_table, text_table
@@ -26,6 +27,7 @@ from relay_env.support.validation import choice, unknown
 
 COUNTS = "seed", "slots", "replicas", "warmup", "bits", "bit_errors"
 _NEVER, _NOMINAL = Estimate(0.0, 0.0, 0.0), Estimate(1.0, 1.0, 1.0)
+_OF_ARRIVALS = "latency", "latency_p99", "loss_rate"
 _OF_LINKS = {"ber", "per", "ber_bound", "pep"}  # these hardly feel the start
 _UNDEFINED = Estimate(math.nan, math.nan, math.nan)
 _NO_EVENTS = -math.log(0.025)  # the upper end of a Poisson interval for a count of zero
@@ -87,7 +89,10 @@ class Result:
 
     def _rows(self) -> list[list[str]]:
         figures = self.figures().items()
-        return [[name, with_interval(value)] for name, value in figures if not np.isnan(value.mean)]
+        shown = {*FIGURES} - {*_OF_ARRIVALS * (self.config.arrival_rate is None)} | {
+            *dict(self.own)
+        }
+        return [[name, with_interval(value)] for name, value in figures if name in shown]
 
     @property
     def unreliable(self) -> tuple[str, ...]:
@@ -286,7 +291,7 @@ def summarise(
             figures[name] = sample.symmetric(
                 0 if name in FIGURES and name != "reward" else -np.inf, most
             )
-    if config.target_rate and not figures["outage"].mean:
+    if hops_can_fail(config) and not figures["outage"].mean:
         figures["outage"] = _counted(totals["outage"], totals["slots"], 1)
     if "loss_rate" in figures:
         figures["loss_rate"] = _counted(totals["lost"], totals["arrived"], 1)

@@ -91,7 +91,9 @@ def optional_keys(config: Config) -> tuple[str, ...]:
     foreseen = (
         config.mechanisms and hops_can_fail(config) and not in_the_way(config, [Assumption.CHANCES])
     )
-    extra += ["link_success"] * bool(foreseen or (config.offers_idle and config.target_rate))
+    extra += ["link_success"] * bool(
+        foreseen or (config.offers_idle and hops_can_fail(config) and not config.mechanisms)
+    )
     csi, features = ("csi_ma", "csi_bc"), ("link_reward", *extra)
     packets = ("link_success", "intact") if config.reward == "goodput" else ()
     full = *csi, *features, "expected_reward", *packets

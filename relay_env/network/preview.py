@@ -28,6 +28,7 @@ class Hypothesis:
         self.config, self.links, self.buffers = config, links, buffers
         self.channels, self.errors, self.estimate = channels, errors, estimate
         self.chances: Any = None  # a `Preview`'s, once it has been asked
+        self._packets: FloatArray | None = None
 
     def link_errors(self) -> FloatArray:
         if self.errors is None:
@@ -47,7 +48,9 @@ class Hypothesis:
         if self.links.model[0].clean:
             width = self.config.actions - self.config.offers_idle
             return np.ones((len(self.channels), width), np.float32)
-        return np.asarray(np.exp(self.config.packet_bits * np.log1p(-self.link_errors())))
+        if self._packets is None:
+            self._packets = np.exp(self.config.packet_bits * np.log1p(-self.link_errors()))
+        return self._packets
 
     def oldest_intact(self) -> FloatArray:
         """[row, buffer]: the chance that a packet of the oldest group is right, or 0 if none."""
@@ -90,7 +93,8 @@ class Preview:
         """The chance that the hop counts and that a packet crosses it."""
         if self.judges and links.links.model[0].clean:
             return np.asarray(self.chances(links), np.float32)
-        return np.asarray(links.packet_chances() * self.chances(links), np.float32)
+        chances = links.packet_chances()
+        return np.asarray(chances * self.chances(links) if self.judges else chances, np.float32)
 
     def terms(self, links: Any, distance: FloatArray) -> FloatArray:
         terms, lost = self.reward.preview(links, distance), self.reward.in_outage

@@ -70,11 +70,14 @@ def _rate_preview(simulator: LinkFigures, distance: FloatArray) -> FloatArray:
 def _goodput_preview(simulator: LinkFigures, distance: FloatArray) -> FloatArray:
     """0 for MA. For BC, the packets expected to have survived the relay and to survive this hop."""
     config = simulator.config
-    chances = simulator.packet_chances().reshape(len(distance), -1, 2, config.links)
-    preview, hop = np.zeros_like(chances), chances[:, :, 1]
-    stored = np.repeat(simulator.oldest_intact(), config.links // config.buffers, axis=1)
-    preview[:, :, 1] = config.users * config.antennas * stored[:, None] * hop
-    return preview.reshape(distance.shape)
+    chances = simulator.packet_chances()
+    preview, shape = (
+        np.zeros(distance.shape, np.float32),
+        (len(distance), -1, 2, config.buffers, config.links // config.buffers),
+    )
+    stored = config.users * config.antennas * simulator.oldest_intact()[:, None, :, None]
+    np.multiply(chances.reshape(shape)[:, :, 1], stored, out=preview.reshape(shape)[:, :, 1])
+    return preview
 
 
 def _missed(outcome: Array) -> Array:

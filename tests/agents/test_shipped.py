@@ -88,10 +88,15 @@ def test_renaming_clusters_and_relays_renames_the_action():
 )
 def test_stored_agents_open_and_act_as_they_did(name):
     agent = agents.load(SAMPLES / f"agents-{name}.safetensors")
-    _, stored_reward, *_ = agent.record.curve[-1]
-    assert validate(agent, agent.config).mean == pytest.approx(stored_reward, rel=0.01)
+    _, stored_reward, low, high = agent.record.curve[-1]
+    reward = validate(agent, agent.config).mean
+    if name == "v2/value":  # it reads a forecast, which is now calibrated
+        assert low < reward < high
+    else:
+        assert reward == pytest.approx(stored_reward, rel=0.01)
 
 
+@pytest.mark.long
 def test_on_time_the_agent_and_the_best_rule_deliver_nearly_every_other_slot():
     for result in against("OneWayOnTime-v0", best_rule):
         assert result.throughput.mean > 0.495

@@ -5,7 +5,7 @@ import pytest
 from scipy.special import exp1
 
 from baselines import MWMaxLink, analysis
-from relay_env import Config, evaluate
+from relay_env import Config, evaluate, scenario
 from tests import literal
 
 
@@ -65,3 +65,13 @@ def test_the_chains_delay_is_within_two_percent_of_simulation(fields):
 def test_a_buffer_of_one_group_alternates():
     chain = analysis.buffer_chain(Config(clusters=1, buffer_size=2), samples=100)
     assert [*chain.occupancy, chain.delay] == pytest.approx([0.5, 0.5, 1])
+
+
+@pytest.mark.parametrize("fields", [{"retransmit": True}, {"arrival_rate": 0.1}])
+def test_closed_forms_name_the_mechanism_in_their_way(fields):
+    for formula, env_id in (
+        (analysis.buffer_chain, "TWMaxLink-v0"),
+        (analysis.max_link_chain, "OneWayMaxLink-v0"),
+    ):
+        with pytest.raises(ValueError, match=next(iter(fields))):
+            formula(scenario(env_id, **fields))

@@ -12,8 +12,9 @@ from relay_env.channels.seeding import Episode
 from relay_env.config import Config
 from relay_env.kernels.launcher import Launcher
 from relay_env.link.hop import BLOCK
+from relay_env.network.mechanism import hops_can_fail
 from relay_env.network.observation import by_action, by_buffer
-from relay_env.network.preview import Hypothesis, in_outage
+from relay_env.network.preview import Hypothesis
 from relay_env.network.quality import error_counts
 from relay_env.network.simulator import Simulator
 from relay_env.support.arrays import Array, FloatArray, Observation
@@ -58,7 +59,7 @@ class Hindsight:
             gaussian
             and config.feedback_delay
             and config.reward == "ber"
-            and not (config.csi_beta or config.target_rate)
+            and not (config.csi_beta or hops_can_fail(config))
             and self._simulator.links.has_mean_errors
         )
 
@@ -116,9 +117,9 @@ class Hindsight:
 
     def stuck(self) -> Array:
         """True where the slot would be an outage."""
-        if not self._config.target_rate:
-            return np.zeros((self._simulator.rows, self._simulator.actions.sending), bool)
-        return in_outage(self._truth())
+        simulator = self._simulator
+        chances = simulator.preview.chances(self._truth())
+        return np.broadcast_to(chances == 0, (simulator.rows, simulator.actions.sending))
 
     def success(self) -> FloatArray:
         """The chance that a packet crosses, as the link error has it."""

@@ -19,7 +19,7 @@ from relay_env.link.modulation import MODULATIONS
 from relay_env.link.receivers import exhaustive, maximum_likelihood
 from relay_env.link.receivers.interface import all_distances
 from relay_env.network.actions import Actions
-from relay_env.network.mechanism import action_costs
+from relay_env.network.mechanism import action_costs, hops_can_fail
 from relay_env.network.observation import channel_views
 from relay_env.support.arrays import ComplexArray, FloatArray, IntArray, Observation
 
@@ -36,7 +36,7 @@ def why_no_posterior(config: Config) -> str | None:
     """Why `expected_link_reward` is not the exact expectation, if it is not."""
     if config.csi_beta:
         scheme = MODULATIONS[config.modulation]
-        if config.target_rate or config.broadcast != "single":
+        if hops_can_fail(config) or config.broadcast != "single":
             return "with csi_beta, no expectation is known under target_rate or a broadcast code"
         if not config.users_alike:
             return "with csi_beta, no expectation is known under destination_positions"

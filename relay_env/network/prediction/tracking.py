@@ -50,10 +50,10 @@ class Tracker:
         period, rows = 1 / (config.doppler or 1), launch.rows
         lags, turns = np.arange(_LAGS) / period, np.linspace(0, 2.4048, 2048)
         ages = np.interp(np.linspace(0, 1, _NODES), np.sqrt(1 - j0(turns) ** 2), turns / 2 / np.pi)
-        entries = (2 * math.prod(shape[2:]) for shape in layout.channel_shapes(config))
-        times = max(round(period / 12), 1), max(round(period / 8), 1)
+        ma, bc = (2 * math.prod(shape[2:]) for shape in layout.channel_shapes(config))
+        spacing, ahead = max(round(period / 12), 1), max(round(period / 8), 1)
         tables = j0(2 * np.pi * lags) * (lags < lags[-1]), ages * period
-        self._design = _Design(config.clusters, config.relays, *entries, *times, *tables)  # type: ignore[arg-type]
+        self._design = _Design(config.clusters, config.relays, ma, bc, spacing, ahead, *tables)
         self._launch, self._kept = launch, layout.allocate(config, rows, _KEPT)
         self._times = np.zeros((rows, config.clusters + config.relays, _KEPT), np.int64)
         self._weights = np.zeros((rows, _HORIZONS * _KEPT, 2 * config.links + LANES), np.float32)

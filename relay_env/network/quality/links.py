@@ -58,6 +58,13 @@ class Links:
             self._by_word = network, _by_word(self.model[1]), _by_word(self.model[2])
         self._amplitudes = np.sqrt(config.energies).astype(np.float32).tolist()
         self._width = 2 * config.links
+        words = config.packet_symbols * (
+            1 if self.has_tables else config.antennas * config.symbol_bits
+        )
+        per_mode = [words, words * config.users / (network.span if self.has_tables else 1)]
+        self._words = (
+            np.tile(per_mode, len(self._amplitudes)).repeat(config.links).astype(np.float32)
+        )
         self._csi_shapes = [(launch.rows, 2 * int(np.prod(s))) for s in channel_shapes(config)]
 
     @property
@@ -99,14 +106,9 @@ class Links:
 
     def clean_chances(self, true: FloatArray, estimate: FloatArray | None = None) -> FloatArray:
         """The chance that a hop has no wrong bit, by the union bound on a word's error."""
-        config, errors = self._config, self._errors(self._by_word, true, estimate)
-        words = config.packet_symbols * (
-            1 if self.has_tables else config.antennas * config.symbol_bits
-        )
-        per_mode = [words, words * config.users / (self.model[0].span if self.has_tables else 1)]
+        errors = self._errors(self._by_word, true, estimate)
         np.log1p(np.negative(errors, out=errors), out=errors)
-        by_mode = errors.reshape(-1, 2, config.links)
-        by_mode *= np.array(per_mode, np.float32)[:, None]
+        errors *= self._words
         return np.asarray(np.exp(np.maximum(errors, -60, out=errors), out=errors))
 
     def _errors(
