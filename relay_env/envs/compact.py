@@ -48,6 +48,7 @@ class CompactEnv(_Viewed, RelayEnv):
         self.view = CompactView(config, *self._design)
         self._links: Any = None
         self._taken = 0, False
+        self._chances: Array | None = None
         return Simulator(self.view.config, 1, reads=self.view.reads)
 
     def reset(
@@ -57,9 +58,11 @@ class CompactEnv(_Viewed, RelayEnv):
         return observation, info | _NO_SLOT
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        chances = self._chances
         observation, reward, terminated, truncated, info = RelayEnv.step(self, action)
         info["physical_reward"], info["link"], info["redirected"] = reward, *self._taken
-        return observation, self.view.reward(reward, info), terminated, truncated, info
+        chance = None if chances is None else chances.item(self._taken[0])
+        return observation, self.view.reward(reward, info, chance), terminated, truncated, info
 
     def action_masks(self) -> Array:
         return np.ones(self.view.actions, bool) if self._links is None else self._valid[0].copy()
@@ -72,6 +75,7 @@ class CompactEnv(_Viewed, RelayEnv):
 
     def _shown(self, batch: Observation) -> Any:
         observation, self._links, self._valid = self.view.offer(batch)
+        self._chances = self.view.chances(batch)
         return observation[0]
 
 
@@ -83,7 +87,8 @@ class CompactVectorEnv(_Viewed, RelayVectorEnv):
         return Simulator(self.view.config, rows, self._threads, self.view.reads)
 
     def _observe(self) -> Array:
-        self._offer = self.view.offer(super()._observe())
+        self._offer = self.view.offer(batch := super()._observe())
+        self._chances = self.view.chances(batch)
         return self._offer.observation
 
     def _play(self, actions: IntArray) -> tuple[Array, Array, dict[str, Array]]:
@@ -93,7 +98,8 @@ class CompactVectorEnv(_Viewed, RelayVectorEnv):
         links, valid = self._offer.links[taken], self._offer.valid[taken]
         reward, truncated, info = super()._play(links)
         info |= {"physical_reward": reward, "link": links * playing, "redirected": ~valid & playing}
-        return np.where(playing, self.view.reward(reward, info), 0), truncated, info
+        chance = None if self._chances is None else self._chances[taken[0], links].astype(float)
+        return np.where(playing, self.view.reward(reward, info, chance), 0), truncated, info
 
     def _blank(self) -> dict[str, Array]:
         return super()._blank() | {k: np.full(self.num_envs, v) for k, v in _NO_SLOT.items()}

@@ -146,8 +146,8 @@ class CompactView:
             self._centre, self._unit = packets * usual**2 / 2 - holding, packets / 4 + holding
             self._price = 0.0
         elif config.reward == "backlog":
-            self._progress = config.clusters * config.queue_size / 2
-            self._centre, self._unit, self._price = self._progress / 4, self._progress / 2, 0.0
+            self._progress = 0.4 * config.clusters * config.queue_size
+            self._centre, self._unit, self._price = self._progress / 3, self._progress / 2, 0.0
 
     def _measure(self, config: Config) -> list[Any]:
         """The usual figure of a link in each mode, its spread, and the best link's mean."""
@@ -175,15 +175,21 @@ class CompactView:
             calls[show](column, places, batch[key], links, index * len(self._table), out)
         return CompactObservation(out, links[0], valid)
 
-    def reward(self, physical: Any, info: Mapping[str, Any]) -> Any:
+    def chances(self, batch: Observation) -> Array | None:
+        """[row, full action], where `reward` takes the chance that the hop succeeds."""
+        return batch[self._key] if self._progress and self.config.retransmit else None
+
+    def reward(self, physical: Any, info: Mapping[str, Any], chance: Any = None) -> Any:
         """Rising with the physical reward, centred for each mode, and of order 1.
 
         One mode's links are better, which lures a learner into filling or emptying every buffer. So
         a group is charged that lead as it enters, and repaid as it leaves: no total changes. Under
-        a backlog, each hop earns at once a part of the waiting that it saves.
+        a backlog, each hop earns at once about the waiting that it saves. Paying by its `chance`
+        keeps the luck of the hop out of what a learner sees.
         """
         entered = (1 - 2 * info["mode"]) * info["moved"] - info["dropped"]
-        centred = physical - self._centre - self._price * entered + self._progress * info["moved"]
+        progress = self._progress * (info["moved"] if chance is None else chance)
+        centred = physical - self._centre - self._price * entered + progress
         size = abs(x := centred / self._unit / 2)
         if type(x) is float:
             return x / 4 if size <= 1 else math.copysign(1 + math.log(size), x) / 4
