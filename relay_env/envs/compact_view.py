@@ -34,6 +34,7 @@ _LINK_SCALE = 0.6
 # With few links the choice turns on differences far below their spread, so these are magnified.
 _FEW_LINKS, _MOST_MAGNIFIED = 30, 2.5
 _SCALE_BATCHES = 16
+_REASONS_TO_WAIT = {"delay_weight", "energy_weight", "fairness_weight", "mechanisms"}
 _SCALING = "snr_db", "ma_gain_db", "bc_gain_db", "csi_beta", "rician_k", "delay_weight"
 _BEYOND_VERSION_0 = {
     "idle",
@@ -136,7 +137,14 @@ class CompactView:
         unit = max(spread + config.fairness_weight / 20 + config.delay_weight, 1e-30)
         scale = _LINK_SCALE * min(max(_FEW_LINKS / config.links, 1), _MOST_MAGNIFIED)
         idle = Actions(self.config).idle or -1
-        shape = self.config.links, self.config.depth, idle, self.version * self.by_chance / 4
+        priced = config.changes().keys() & _REASONS_TO_WAIT or config.reward != "backlog"
+        shape = (
+            self.config.links,
+            self.config.depth,
+            idle,
+            bool(priced),
+            self.version * self.by_chance / 4,
+        )
         self.layout = Layout(*shape, centres[0], centres[1], unit, scale)
         holding = config.delay_weight * config.buffers * config.depth / 4
         self._centre, self._unit, self._price = usual - holding, unit, (centres[0] - centres[1]) / 2

@@ -19,6 +19,7 @@ class Layout(NamedTuple):
     links: int
     depth: int
     idle: int  # the full action, or −1
+    may_wait: bool  # whether idling can pay while a link is valid
     margin: float  # between the worst valid link and a masked one
     ma_centre: float
     bc_centre: float
@@ -111,7 +112,8 @@ def rank(
             at = at if valid[row, at] else table[choice, 5]
             links[_TAKEN, row, choice] = links[_SHOWN, row, at] if valid[row, at] else layout.idle
         if layout.idle >= 0:
-            links[_TAKEN, row, choices], valid[row, choices] = layout.idle, True
+            taken = layout.idle if layout.may_wait else links[_TAKEN, row, 0]
+            links[_TAKEN, row, choices], valid[row, choices] = taken, taken == layout.idle
             links[_SHOWN, row, choices] = -1
         backlog = 0.0
         for buffer in range(buffers):

@@ -93,7 +93,9 @@ def test_a_mended_twin_offers_every_valid_buffer_and_plays_the_same_network(env_
     seen, _ = full.reset(seed=1)
     for action in rng.integers(env.action_space.n, size=100):
         offered, reach = env.unwrapped._links[0], config.links // config.buffers
-        assert {*offered // reach} == {*np.flatnonzero(seen["action_mask"]) // reach}
+        valid = np.flatnonzero(seen["action_mask"])
+        valid = valid[:-1] if config.reward == "backlog" and len(valid) > 1 else valid
+        assert {*offered // reach} == {*valid // reach}
         info = env.step(action)[4]
         seen, physical, _, _, outcome = full.step(info["link"])
         assert physical == info["physical_reward"] and outcome.items() <= info.items()
