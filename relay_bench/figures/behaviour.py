@@ -47,7 +47,7 @@ def _map(axes: Any, seen: Behaviour, mode: int, values: Array, **look: Any) -> A
     """The mean of `values` [slot, row, buffer] over the valid options, by level and quality."""
     quality, valid = seen.quality[:, :, mode], ~np.isnan(seen.quality[:, :, mode])
     ends = np.quantile(quality[valid], [0.005, 0.995]) if valid.any() else (0, 1)
-    ends = (0, 1) if seen.label != "Distance" or ends[0] == ends[1] else ends
+    ends = (0, 1) if ends[0] == ends[1] else ends
     edges = (
         np.arange(mode, seen.config.depth + mode + 1) - 0.5,
         np.linspace(ends[0], ends[1], _BINS + 1),

@@ -118,7 +118,9 @@ def as_image(scene: Scene) -> Array:
             cmap=ListedColormap([_EMPTY, colour]),
             vmin=0,
             vmax=1,
-            edgecolors="white" if max(cells.shape) <= 3 * _MOST_LABELS else "none",
+            edgecolors=np.where(np.isnan(cells.ravel()), "none", "white")
+            if max(cells.shape) <= 3 * _MOST_LABELS
+            else "none",
         )
     for x, ys, ages, colour in zip(
         (4.5, 9.55), (clusters, relays), scene.ages or (), _MODE_COLOURS, strict=False
