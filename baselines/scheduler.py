@@ -108,16 +108,21 @@ def best_valid(scores: FloatArray, allowed: Array) -> IntArray:
         raise ValueError(f"scores must have shape {allowed.shape}, found {np.shape(scores)}")
     precision = np.float32 if np.asarray(scores).dtype == np.float32 else np.float64
     arrays = np.ascontiguousarray(scores, precision), np.ascontiguousarray(allowed, np.int8)
-    _LAUNCHERS[precision](_cap, *arrays, capped := np.empty(allowed.shape, precision))
-    best = capped.argmax(axis=1)  # which takes a NaN for the highest
-    if np.isnan(capped[np.arange(len(best)), best]).any():
+    capped, broken = np.empty(allowed.shape, precision), np.empty(1, bool)
+    _LAUNCHERS[precision].calls[_cap](*arrays, capped, broken)
+    if broken[0]:
         raise ValueError("the scheduler gave a valid action a score of NaN")
-    return np.asarray(best)
+    return np.asarray(capped.argmax(axis=1))
 
 
 @BriefKernel
-def _cap(_start: int, _stop: int, scores: FloatArray, allowed: Array, out: FloatArray) -> None:
+def _cap(
+    _start: int, _stop: int, scores: FloatArray, allowed: Array, out: FloatArray, broken: Array
+) -> None:
     """−∞ where not allowed, and above that elsewhere."""
+    nans = 0
     for at in range(out.size):
         score = _LOWEST if item(scores, at) < _LOWEST else item(scores, at)
         out.flat[at] = score if item(allowed, at) else np.float32(-np.inf)
+        nans |= (score != score) & (item(allowed, at) != 0)
+    broken[0] = nans

@@ -4,6 +4,7 @@ import shutil
 import sys
 import tempfile
 import time
+import warnings
 from functools import cache, partial
 from pathlib import Path
 
@@ -103,6 +104,7 @@ def training(seed):
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore")
     for line in sys.stdin:
         name = line.strip()
         work = slot if name in SLOTS else wait if name in WAITS else step

@@ -33,7 +33,7 @@ class Tally:
         self._sums = (
             np.zeros(replicas, [(name, "f8") for name in _PER_REPLICA]),
             np.zeros((replicas, config.clusters), [(name, "f8") for name in _PER_CLUSTER]),
-            np.zeros((replicas, 2, len(DELAY_BINS))),
+            np.zeros((replicas, 1 + (config.arrival_rate is not None), len(DELAY_BINS))),
         )
         self._own: dict[str, Any] = {}
 
@@ -125,7 +125,8 @@ def _add(
             cluster.delay += outcome.delay
             cluster.late += outcome.late * (outcome.packets - outcome.packet_errors)
             sums.latency += outcome.latency
-            for kind, slots in enumerate((outcome.delay, outcome.latency)):
+            for kind in range(delays.shape[1]):
+                slots = outcome.latency if kind else outcome.delay
                 at = min(slots, 256)
                 while bins[at] < slots:  # the last bin is past the longest episode
                     at += 1

@@ -95,12 +95,14 @@ def observe(
             distance[row, action] = 0
         for action in range(mask.shape[1]):
             mask[row, action] = 1
+        for place in range(age.shape[1]):
+            age[row, place] = 0
         for buffer in range(buffers.level.shape[1]):
             level = buffers.level[row, buffer]
             fill[row, buffer] = level / depth
-            for rank in range(depth):
+            for rank in range(level):
                 born = buffers.origin[row, buffer, place_of(buffers, row, buffer, rank)]
-                age[row, np.uintp(buffer * depth + rank)] = slot - born if rank < level else 0
+                age[row, np.uintp(buffer * depth + rank)] = slot - born
             if level == depth or level == 0:
                 first = (0 if level else links) + buffer * reach
                 for blocked in range(first, mask.shape[1] // 2 * 2, 2 * links):  # each power level

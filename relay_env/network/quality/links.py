@@ -1,5 +1,6 @@
 """The figures of all links at once, for any rows of channels, as [row, sending action]."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -53,9 +54,6 @@ class Links:
             alone = (phase._replace(receiver=None) for phase in phases(config, 1))
             self._alone = network._replace(span=1), *alone
             self._launch_alone = Launcher(launch.rows)  # a launcher keeps to one set of types
-        self._by_word = self.model
-        if self.has_tables:
-            self._by_word = network, _by_word(self.model[1]), _by_word(self.model[2])
         self._amplitudes = np.sqrt(config.energies).astype(np.float32).tolist()
         self._width = 2 * config.links
         words = config.packet_symbols * (
@@ -66,6 +64,11 @@ class Links:
             np.tile(per_mode, len(self._amplitudes)).repeat(config.links).astype(np.float32)
         )
         self._csi_shapes = [(launch.rows, 2 * int(np.prod(s))) for s in channel_shapes(config)]
+
+    @functools.cached_property
+    def _by_word(self) -> tuple[Network, Phase, Phase]:
+        network, ma, bc = self.model
+        return (network, _by_word(ma), _by_word(bc)) if self.has_tables else self.model
 
     @property
     def has_tables(self) -> bool:
