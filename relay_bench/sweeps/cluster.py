@@ -24,7 +24,8 @@ from relay_bench.sweeps.jobs import Done, Job
 _PATIENCE = 15  # seconds, for a silent scheduler and for a fit worker where all are unfit
 _MOST_LOSSES = 3  # of the worker that ran a point
 _TASKS_PER_WORKER, _MOST_DEMAND = 10, 640  # Dask takes a new task for ½ s, and aims for 5 s
-_CALL = "__import__('importlib').import_module('relay_bench.sweeps.{}').{}"
+# By the modules' first names, so that a worker of any release can say which version it has.
+_CALL = "__import__('importlib').import_module('relay_bench.{}').{}"
 
 
 @contextlib.contextmanager

@@ -70,6 +70,7 @@ def test_compare_ranks_users_own_code_between_the_references(bench, tmp_path):
 
 
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
+@pytest.mark.long
 def test_training_survives_an_interrupt_or_a_kill(bench, bench_command, tmp_path, stop):
     settings = "--steps", "1536", "--set", "envs=8", "--set", "rollouts_per_checkpoint=2"
     arguments = "train", "MWMaxLink-v0", "--out", "run", *SMALL, *settings

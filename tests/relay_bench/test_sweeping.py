@@ -160,6 +160,7 @@ def test_a_cluster_that_loses_a_worker_and_then_its_scheduler_keeps_the_same_num
     assert numbers(tmp_path / "out") == expected
 
 
+@pytest.mark.long
 def test_unfit_workers_get_no_work_and_a_deadly_point_fails_alone(bench, tmp_path, cluster):
     write_sweep(tmp_path, [22, 0, 23, 24, 1])
     trace = arrays(5000, n=10)
@@ -196,6 +197,7 @@ def test_a_trace_travels_once_to_a_worker(tmp_path, cluster, monkeypatch):
     assert 1 <= sum(sent) / (tmp_path / "t.npz").stat().st_size < 1.1
 
 
+@pytest.mark.long
 def test_two_sweeps_share_a_folder_and_a_wider_grid_runs_only_what_is_new(
     bench, bench_command, spawn, tmp_path
 ):
@@ -223,6 +225,7 @@ def test_failing_points_are_reported_while_the_others_finish(bench, tmp_path):
     assert "RuntimeError: no good" in (tmp_path / "out/report.html").read_text()
 
 
+@pytest.mark.long
 def test_a_training_job_keeps_its_agent_for_a_longer_evaluation(bench, tmp_path):
     text = (
         "config.clusters = 2\nstop.max_slots = {}\n[[policies]]\ntrain = {{steps = 512, envs = 8}}"
