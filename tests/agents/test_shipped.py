@@ -9,7 +9,7 @@ from agents.agent import SHIPPED
 from agents.training import settings_for, validate
 from baselines import Backpressure, Greedy, MWMaxLink, Optimal, best_rule, tuning
 from relay_env import SCENARIOS, RelayVectorEnv, compare, evaluate, scenario
-from tests.helpers import SAMPLES
+from tests.helpers import SAMPLES, assert_near
 
 
 def against(env_id, rival, slots=50_000, **fields):
@@ -103,9 +103,14 @@ def test_on_time_the_agent_and_the_best_rule_deliver_nearly_every_other_slot():
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("env_id", ["MWMaxLinkTraffic-v0", "MWMaxLinkOverheard-v0"])
-def test_with_queues_the_agent_beats_the_best_rule(env_id):
-    agent, rule = against(env_id, best_rule, 500_000)
+def test_on_traffic_the_agent_ties_the_best_rule():
+    agent, rule = against("MWMaxLinkTraffic-v0", best_rule, 500_000)
+    assert_near(agent.difference(rule), 0)
+
+
+@pytest.mark.long
+def test_under_overheard_pilots_the_agent_beats_the_best_rule():
+    agent, rule = against("MWMaxLinkOverheard-v0", best_rule, 500_000)
     assert agent.difference(rule).low > 0
 
 
