@@ -23,16 +23,13 @@ from relay_env.channels.seeding import Domain, Episode, replica_keys
 from relay_env.measure.intervals import Jackknife
 from relay_env.measure.plan import episode_for, most_slots
 from relay_env.network.draws.hindsight import Hindsight, why_channels_have_memory
-from relay_env.network.mechanism import Assumption, action_costs
+from relay_env.network.mechanism import action_costs
 from relay_env.support.arrays import FloatArray
 
 _ROWS, _FITTING_ROWS = 64, 16
 _SLOTS, _COUNTED_SLOTS = 2**17, 2**12
 _MOST_WORK = 2**30  # states × options × samples, in one sweep
 _MOST_BLOCK_WORK, _BLOCK_SWEEPS = 2**21, 200  # likewise, times the slots of a block
-
-
-NEEDS = [Assumption[name] for name in ("BUFFERS", "MASKS", "HOPS", "CSI", "CHARGES", "PACKETS")]
 
 
 class Record(NamedTuple):

@@ -8,7 +8,7 @@ from baselines.bounds import flows, queues, records
 from baselines.optimum.levels import TooManyStatesError
 from baselines.optimum.optimal import Optimal
 from baselines.optimum.values import NoOptimumError
-from baselines.replay import REWARDS
+from baselines.replay import NEEDS, REWARDS
 from relay_env import Config, Estimate
 from relay_env.network.doubts import warn_of_doubts
 from relay_env.network.mechanism import Assumption, in_the_way, mechanisms_of
@@ -66,10 +66,10 @@ def _least_bound(config: Config, advance: Callable[[int], Any]) -> Estimate:
             return queues.exact(config)
     if config.reward == "backlog":
         return queues.pooled(config)
-    found = [flows.bound(config)] if flows.fits(config) or in_the_way(config, records.NEEDS) else []
+    found = [flows.bound(config)] if flows.fits(config) or in_the_way(config, NEEDS) else []
     if config.late == "keep":
         config = config.replace(deadline=None, late="drop")
-    if not (in_the_way(config, records.NEEDS) or flows.fits(config)):
+    if not (in_the_way(config, NEEDS) or flows.fits(config)):
         found += records.upper_bounds(config, advance).values()
     return min(found)
 

@@ -138,14 +138,10 @@ class CompactView:
         scale = _LINK_SCALE * min(max(_FEW_LINKS / config.links, 1), _MOST_MAGNIFIED)
         idle = Actions(self.config).idle or -1
         priced = config.changes().keys() & _REASONS_TO_WAIT or config.reward != "backlog"
-        shape = (
-            self.config.links,
-            self.config.depth,
-            idle,
-            bool(priced),
-            self.version * self.by_chance / 4,
+        margin = self.version * self.by_chance / 4
+        self.layout = Layout(
+            self.config.links, idle, bool(priced), margin, centres[0], centres[1], unit, scale
         )
-        self.layout = Layout(*shape, centres[0], centres[1], unit, scale)
         holding = config.delay_weight * config.buffers * config.depth / 4
         self._centre, self._unit, self._price = usual - holding, unit, (centres[0] - centres[1]) / 2
         self._progress = 0.0

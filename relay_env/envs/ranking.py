@@ -17,7 +17,6 @@ _TAKEN, _SHOWN, _SORTED = range(3)  # the planes of `links`
 
 class Layout(NamedTuple):
     links: int
-    depth: int
     idle: int  # the full action, or −1
     may_wait: bool  # whether idling can pay while a link is valid
     margin: float  # between the worst valid link and a masked one

@@ -18,9 +18,6 @@ class Actions:
         self.idle = self.sending if config.offers_idle else None
         self._buffers, self._reach = config.buffers, config.links // config.buffers
 
-    def index(self, mode: Any, cluster: Any, relay: Any, level: Any = 0) -> IntArray:
-        return np.asarray(np.ravel_multi_index((level, mode, cluster, relay), self.shape))
-
     def parts(self) -> tuple[IntArray, ...]:
         """The level, mode, cluster, relay and buffer of each sending action."""
         level, mode, cluster, relay = np.indices(self.shape).reshape(4, -1)
