@@ -6,6 +6,7 @@ import numpy as np
 
 from relay_env import Config
 from relay_env.channels.trace import TraceSlots
+from relay_env.kernels import simd
 from relay_env.kernels.compiler import BriefKernel
 from relay_env.kernels.launcher import Launcher
 from relay_env.kernels.simd import item
@@ -108,21 +109,35 @@ def best_valid(scores: FloatArray, allowed: Array) -> IntArray:
         raise ValueError(f"scores must have shape {allowed.shape}, found {np.shape(scores)}")
     precision = np.float32 if np.asarray(scores).dtype == np.float32 else np.float64
     arrays = np.ascontiguousarray(scores, precision), np.ascontiguousarray(allowed, np.int8)
-    capped, broken = np.empty(allowed.shape, precision), np.empty(1, bool)
-    _LAUNCHERS[precision].calls[_cap](*arrays, capped, broken)
-    if broken[0]:
+    capped, best = np.empty(allowed.shape, precision), np.empty(len(allowed), np.int64)
+    calls = _LAUNCHERS[precision].calls
+    if calls[_cap](*arrays, capped):
         raise ValueError("the scheduler gave a valid action a score of NaN")
-    return np.asarray(capped.argmax(axis=1))
+    if precision is np.float64:
+        return np.asarray(capped.argmax(axis=1))
+    calls[_highest](capped, best)
+    return best
 
 
 @BriefKernel
-def _cap(
-    _start: int, _stop: int, scores: FloatArray, allowed: Array, out: FloatArray, broken: Array
-) -> None:
-    """−∞ where not allowed, and above that elsewhere."""
+def _cap(_start: int, _stop: int, scores: FloatArray, allowed: Array, out: FloatArray) -> int:
+    """−∞ where not allowed, and above that elsewhere. Returns whether an allowed score is NaN."""
     nans = 0
     for at in range(out.size):
         score = _LOWEST if item(scores, at) < _LOWEST else item(scores, at)
         out.flat[at] = score if item(allowed, at) else np.float32(-np.inf)
         nans |= (score != score) & (item(allowed, at) != 0)
-    broken[0] = nans
+    return nans
+
+
+@BriefKernel
+def _highest(_start: int, _stop: int, scores: FloatArray, out: IntArray) -> None:
+    """NumPy's `argmax`, without its cost for each row."""
+    width, lane, lowest = scores.shape[1], simd.lane_index(), simd.floats(-np.inf)
+    for row in range(len(out)):
+        most, best = lowest, lane
+        for at in range(0, width, simd.LANES):
+            own = simd.load_where(scores, row * width + at, lane < width - at, lowest)
+            most, best = simd.maximum(own, most), simd.where(own > most, lane + at, best)
+        beaten = most < -simd.lane_min(0 - most)
+        out[row] = simd.lane_min(simd.where(beaten, np.inf, simd.from_signed(best)))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from relay_env.kernels.compiler import BriefKernel, inlined
+from relay_env.kernels.compiler import BriefKernel, by_address, inlined
 from relay_env.kernels.simd import item
 from relay_env.support.arrays import Array, FloatArray, IntArray
 
@@ -15,6 +15,7 @@ _FULL = 2.25  # levels are shown larger than links, or A2C overlooks them
 _TAKEN, _SHOWN, _SORTED = range(3)  # the planes of `links`
 
 
+@by_address
 class Layout(NamedTuple):
     links: int
     idle: int  # the full action, or −1
@@ -26,6 +27,7 @@ class Layout(NamedTuple):
     scale: float
 
 
+@by_address
 class Column(NamedTuple):
     factor: float
     shift: float

@@ -10,18 +10,21 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 
 import numba
-from numba.core import cgutils, event
-from numba.extending import intrinsic, overload, typeof_impl
+from numba.core import event
+from numba.extending import overload
 
 from relay_env.kernels import linking
 from relay_env.kernels.disk_cache import DiskCache
+from relay_env.kernels.records import Constant as Constant
+from relay_env.kernels.records import Function as Function
+from relay_env.kernels.records import by_address as by_address
+from relay_env.kernels.records import keeps_constants as keeps_constants
+from relay_env.kernels.records import plain as plain
 from relay_env.support.cache import cache_folder, locked
 from relay_env.support.storage import digest, file_digest
-
-Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Kernels never allocate. Without Numba's runtime, passing an array costs no atomic reference count.
 _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
@@ -41,48 +44,6 @@ def inlined(function: Function) -> Function:
     """Like `compiled`, for a small function that should vanish into its caller."""
     jit = numba.njit(forceinline=True, **_INNER)
     return cast(Function, jit(function))
-
-
-class Constant(int):
-    """An integer compiled into the code: loops over it unroll, and each value compiles anew."""
-
-
-def keeps_constants(record: Function) -> Function:
-    """Let the fields of a NamedTuple class be `Constant`s."""
-
-    def type_of(value: Any, context: Any) -> Any:
-        kinds = (
-            numba.types.literal(int(v)) if isinstance(v, Constant) else typeof_impl(v, context)
-            for v in value
-        )
-        return numba.types.NamedTuple(tuple(kinds), record)
-
-    typeof_impl.register(record)(type_of)
-    return record
-
-
-def _unliteral(kind: Any) -> Any:
-    if isinstance(kind, numba.types.BaseNamedTuple):
-        return numba.types.BaseTuple.from_types([*map(_unliteral, kind)], kind.instance_class)
-    return numba.types.unliteral(kind)
-
-
-@intrinsic  # type: ignore[untyped-decorator]
-def plain(_: Any, record: Any) -> Any:
-    """A record whose `Constant`s have lost their own types, but not their known values.
-
-    What it is passed to is then typed once for all constants, and still unrolls once inlined.
-    """
-
-    def cast(context: Any, builder: Any, value: Any, kind: Any) -> Any:
-        if not isinstance(kind, numba.types.BaseNamedTuple):
-            return context.cast(builder, value, kind, _unliteral(kind))
-        fields = zip(cgutils.unpack_tuple(builder, value, len(kind)), kind, strict=True)
-        return context.make_tuple(
-            builder, _unliteral(kind), [cast(context, builder, *f) for f in fields]
-        )
-
-    return _unliteral(record)(record), lambda c, b, _, values: cast(c, b, values[0], record)
 
 
 _implementations: dict[Callable[..., Any], dict[type, Callable[..., Any]]] = {}
@@ -191,6 +152,9 @@ def _announced() -> Iterator[None]:
         with event.install_listener("numba:compile", Listener()):
             yield
     finally:
+        if not gc.get_freeze_count():  # make them old at once, without a visit to each
+            gc.freeze()
+            gc.unfreeze()
         if collecting:
             gc.enable()
 

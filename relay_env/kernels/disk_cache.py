@@ -38,7 +38,6 @@ class DiskCache(caching.NullCache):  # type: ignore[misc]
         return any(f"{name}(" in str(signature) for name in self._foreign)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        context.refresh()
         if self._is_foreign(signature):
             return None
         try:

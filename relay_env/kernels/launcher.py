@@ -19,11 +19,11 @@ class _Calls(dict[Kernel, Callable[..., Any]]):
     def __missing__(self, kernel: Kernel) -> Callable[..., Any]:
         return partial(self._first_call, kernel)
 
-    def _first_call(self, kernel: Kernel, *arguments: Any) -> None:
+    def _first_call(self, kernel: Kernel, *arguments: Any) -> Any:
         code = kernel.bind(0, 0, *arguments)
         parts = [partial(code, *rows) for rows in self._ranges]
         self[kernel] = parts[0] if len(parts) == 1 else partial(_together, parts)
-        self[kernel](*arguments)
+        return self[kernel](*arguments)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Calls, (self._ranges,)

@@ -5,10 +5,15 @@ Ours stay as LLVM IR until a kernel links them. That leans on Numba's insides, s
 we have not tested takes Numba's own way.
 """
 
+import operator
+from collections.abc import Callable
 from typing import Any
 
 import numba
-from numba.core import codegen, compiler
+from llvmlite import binding
+from numba.core import codegen, compiler, ir, lowering, typed_passes, untyped_passes
+from numba.core.compiler_machinery import FunctionPass, register_pass
+from numba.extending import intrinsic
 
 _TESTED = (0, 62) <= numba.version_info.short <= (0, 68)
 _NEEDLESS = "inline_closure_likes", "nopython_rewrites"  # we use no closures or array expressions
@@ -35,6 +40,13 @@ class _Finished(codegen.JITCodeLibrary):  # type: ignore[misc]
         passes, builder = self._codegen._module_pass_manager()
         passes.run(self._final_module, builder)
 
+    def add_ir_module(self, module: Any) -> None:
+        self.add_llvm_module(binding.parse_assembly(str(module)))  # the whole is verified later
+
+    def finalize(self) -> None:
+        self._linking_libraries = _needed(self)
+        super().finalize()
+
 
 class _Unfinished(_Finished):
     @property
@@ -45,11 +57,84 @@ class _Unfinished(_Finished):
         self._ensure_finalized()
         return 0
 
-    def _optimize_final_module(self) -> None:
-        pass
-
-    def _finalize_final_module(self) -> None:
+    def finalize(self) -> None:
         self._finalized = True
+
+    def _get_module_for_linking(self) -> Any:
+        """For a caller that Numba compiles in its own way: with all that it calls."""
+        module = _Alone(self)._get_module_for_linking().clone()
+        for library in _needed(self):
+            module.link_in(library._get_module_for_linking(), preserve=True)
+        return module
+
+
+class _Alone:
+    """A function without those that it calls."""
+
+    def __init__(self, library: _Unfinished) -> None:
+        self._library, self._reload_init = library, library._reload_init
+
+    def _get_module_for_linking(self) -> Any:
+        return _Finished._get_module_for_linking(self._library)
+
+
+def _needed(library: Any) -> list[Any]:
+    """Each once, and callers first: the linker leaves out what nothing has asked for."""
+    found: dict[Any, None] = {}
+
+    def visit(caller: Any) -> None:
+        for callee in caller._linking_libraries:
+            if callee not in found:
+                if isinstance(callee, _Unfinished):
+                    visit(callee)
+                found[callee] = None
+
+    visit(library)
+    return [_Alone(own) if isinstance(own, _Unfinished) else own for own in reversed(found)]
+
+
+class _Lower(lowering.Lower):  # type: ignore[misc]
+    def delvar(self, name: str) -> None:
+        """There is no reference to release."""
+
+
+@register_pass(mutates_CFG=True, analysis_only=False)
+class _Lowering(typed_passes.NativeLowering):  # type: ignore[misc]
+    _name, lowering_class = "relay_env_lowering", _Lower
+
+
+def _choosing(beats: Callable[..., Any]) -> Any:
+    def define(typing: Any, first: Any, second: Any) -> Any:
+        kind = numba.types.unliteral(typing.unify_types(first, second))
+
+        def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+            compare = context.get_function(beats, numba.types.boolean(kind, kind))
+            return builder.select(compare(builder, values[::-1]), *values[::-1])
+
+        return kind(kind, kind), emit
+
+    return intrinsic(define)
+
+
+_OF_TWO = {"min": _choosing(operator.lt), "max": _choosing(operator.gt)}
+
+
+@register_pass(mutates_CFG=False, analysis_only=False)
+class _Builtins(FunctionPass):  # type: ignore[misc]
+    """Numba compiles a function of its own for each pair of types that `min` or `max` meets."""
+
+    _name = "relay_env_builtins"
+
+    def __init__(self) -> None:
+        super().__init__()
+
+    def run_pass(self, state: Any) -> bool:
+        for block in state.func_ir.blocks.values():
+            for call in (call for call in block.find_exprs("call") if len(call.args) == 2):
+                found = state.func_ir._definitions[call.func.name][0]
+                if isinstance(found, ir.Global) and found.name in _OF_TWO:
+                    found.value = _OF_TWO[found.name]
+        return True
 
 
 class _Inner(compiler.Compiler):  # type: ignore[misc]
@@ -62,10 +147,14 @@ class _Inner(compiler.Compiler):  # type: ignore[misc]
 
     def define_pipelines(self) -> Any:
         pipelines = super().define_pipelines()
-        if self.state.func_id.modname.startswith("relay_env."):
-            for pipeline in pipelines:
-                pipeline.passes = [p for p in pipeline.passes if p[0].name() not in _NEEDLESS]
-                pipeline.finalize()
+        for pipeline in pipelines if self.state.func_id.modname.startswith("relay_env.") else ():
+            pipeline.passes = [
+                (_Lowering if step is typed_passes.NativeLowering else step, purpose)
+                for step, purpose in pipeline.passes
+                if step.name() not in _NEEDLESS
+            ]
+            pipeline.add_pass_after(_Builtins, untyped_passes.IRProcessing)
+            pipeline.finalize()
         return pipelines
 
 

@@ -325,17 +325,35 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
     return types.none(array, types.intp), emit
 
 
-def _masked(builder: Any, name: str, result: Any, arguments: list[Any], count: Any) -> Any:
-    """Call LLVM's masked load or store on the first `count` lanes; `None` stands for the mask."""
-    lanes = (result if name == "load" else arguments[0].type).count
-    wide = ir.VectorType(count.type, lanes)
-    first = builder.insert_element(ir.Constant(wide, None), count, _INT(0))
+def _below(builder: Any, count: Any, lanes: int) -> Any:
+    """The mask of the first `count` lanes, for any `count`."""
+    count = builder.select(
+        builder.icmp_signed("<", count, count.type(lanes)), count, count.type(lanes)
+    )
+    count = builder.select(builder.icmp_signed(">", count, count.type(0)), count, count.type(0))
+    first = builder.insert_element(_indices([0] * lanes), builder.trunc(count, _INT), _INT(0))
     counts = builder.shuffle_vector(first, first, _indices([0] * lanes))
-    mask = builder.icmp_signed("<", ir.Constant(wide, list(range(lanes))), counts)
-    arguments = [mask if argument is None else argument for argument in arguments]
+    return builder.icmp_signed("<", _indices(range(lanes)), counts)
+
+
+def _masked(builder: Any, name: str, result: Any, arguments: list[Any]) -> Any:
+    """Call LLVM's masked load or store."""
+    vector = result if name == "load" else arguments[0].type
     kind = ir.FunctionType(result, [argument.type for argument in arguments])
-    name = f"llvm.masked.{name}.v{lanes}f32.p0"
+    name = f"llvm.masked.{name}.v{vector.count}{vector.element.intrinsic_name}.p0"
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
+
+
+@_intrinsic
+def load_where(_: Any, array: Any, index: Any, mask: Any, other: Any) -> Any:
+    """32-bit values where `mask` holds, else `other`. The rest may lie outside the array."""
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        data = context.make_array(array)(context, builder, values[0]).data
+        address = builder.bitcast(builder.gep(data, [values[1]]), values[3].type.as_pointer())
+        return _masked(builder, "load", values[3].type, [address, _INT(4), *values[2:]])
+
+    return other(array, types.intp, mask, other), emit
 
 
 def _first_lanes(kind: _Vector) -> Callable[..., Lanes]:
@@ -344,13 +362,9 @@ def _first_lanes(kind: _Vector) -> Callable[..., Lanes]:
     def define(_: Any, array: Any, index: Any, count: Any) -> Any:
         def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
             zeros = ir.Constant(_llvm(kind), None)
-            arguments = [
-                _address(context, builder, array, values, kind.lanes),
-                _INT(4),
-                None,
-                zeros,
-            ]
-            return _masked(builder, "load", zeros.type, arguments, values[2])
+            address = _address(context, builder, array, values, kind.lanes)
+            mask = _below(builder, values[2], kind.lanes)
+            return _masked(builder, "load", zeros.type, [address, _INT(4), mask, zeros])
 
         return kind(array, types.intp, types.intp), emit
 
@@ -368,7 +382,8 @@ def store_first(_: Any, array: Any, index: Any, value: Any, count: Any) -> Any:
         address, count = _address(context, builder, array, values, value.lanes), values[3]
         with builder.if_else(builder.icmp_signed("<", count, count.type(value.lanes))) as branches:
             with branches[0]:
-                _masked(builder, "store", ir.VoidType(), [values[2], address, _INT(4), None], count)
+                mask = _below(builder, count, value.lanes)
+                _masked(builder, "store", ir.VoidType(), [values[2], address, _INT(4), mask])
             with branches[1]:
                 builder.store(values[2], address, align=4)
 

@@ -2,10 +2,13 @@
 
 from typing import Any
 
+import numpy as np
+
 from relay_env.config import Config
 from relay_env.kernels.compiler import BriefKernel, inlined
+from relay_env.kernels.simd import item, put
 from relay_env.network.batch import Batch
-from relay_env.network.buffers import PRELOADED, Buffers, place_of, pop
+from relay_env.network.buffers import PRELOADED, Buffers, pop
 from relay_env.network.mechanism import ALL, Assumption, BuiltIn, refuse_without
 from relay_env.network.rewards import REWARDS
 from relay_env.support.arrays import Array
@@ -66,9 +69,6 @@ def _keep(start: int, stop: int, deadline: int, store: Buffers, slot: int, outco
     """A late group's packets are no longer `intact`, so previews expect nothing of them."""
     for row in range(start, stop):
         outcomes[row].late = outcomes[row].latency > deadline
-        for buffer in range(store.level.shape[1]):
-            for rank in range(store.level[row, buffer]):
-                place = place_of(store, row, buffer, rank)
-                if slot - store.origin[row, buffer, place] < deadline:
-                    break
-                store.error[row, buffer, place] = 1
+    places, origin, error = store.origin.shape[1] * store.origin.shape[2], store.origin, store.error
+    for at in range(start * places, stop * places):  # free places too: an MA writes its own error
+        put(error, at, np.float32(1) if item(origin, at) <= slot - deadline else item(error, at))

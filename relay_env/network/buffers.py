@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from relay_env.kernels.compiler import BriefKernel, inlined
+from relay_env.kernels.compiler import BriefKernel, by_address, inlined
 from relay_env.kernels.launcher import Launcher
 from relay_env.support.arrays import Array, FloatArray, IntArray
 
@@ -13,6 +13,7 @@ SENT, STORED = 0, 1
 _LAUNCH = Launcher(1)
 
 
+@by_address
 class Buffers(NamedTuple):
     level: IntArray  # [row, buffer]: groups held
     head: IntArray  # [row, buffer]: the oldest group's place
@@ -32,7 +33,7 @@ def allocate(rows: int, buffers: int, depth: int, symbols: int, clusters: int) -
         error=np.zeros((rows, buffers, depth), np.float32),
         words=np.zeros((rows, buffers, depth, 2, symbols), np.uint32),
         service=np.zeros((rows, clusters), np.float64),
-        origin=np.zeros((rows, buffers, depth), np.int64),
+        origin=np.zeros((rows, buffers, depth), np.int32),
     )
 
 

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from relay_env.kernels.compiler import inlined
+from relay_env.kernels.compiler import by_address, inlined
 from relay_env.link.hop import Hop
 
 MA, BC = 0, 1
@@ -47,6 +47,7 @@ OUTCOME = np.dtype(
 )
 
 
+@by_address
 class Network(NamedTuple):
     clusters: int
     relays: int
@@ -63,6 +64,7 @@ class Network(NamedTuple):
     stages: int = CLOSE  # the last that `play_slot` runs before mechanisms have their say
 
 
+@by_address
 class Phase(NamedTuple):
     """Everything about one of the two modes."""
 

@@ -115,7 +115,6 @@ class Simulator:
         widths = config.actions, config.buffers, config.buffers * config.depth
         self._shapes = [(rows, width) for width in widths]
         self._energies, self._actions = config.energies, config.actions
-        self._has_levels = len(self._energies) > 1
         self.valid = np.ones((rows, config.actions), np.int8)
 
     def _correction(self) -> float:
@@ -229,9 +228,6 @@ class Simulator:
         self._launch.calls[kernels.observe](
             network, ma, bc, self.buffers, self.slot, self.seen, distance, fill, age, valid
         )
-        if self._has_levels:
-            by_level = self.actions.split(distance)
-            by_level[:, 1:] = by_level[:, :1]
         observation: Observation = {
             "action_mask": valid,
             "age": age,

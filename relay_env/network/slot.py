@@ -207,6 +207,8 @@ def _prefetch(
     border, end = channel_start(network, streams, 0), channel_start(network, streams, network.users)
     for at in range(border * mode + link, end if mode else border, links):
         simd.prefetch(channel, at)
+    if network.ideal or not network.bits:
+        return
     buffer = link if network.buffer_per_link else link // network.relays
     place = place_of(buffers, row, buffer, buffers.level[row, buffer] * (1 - mode))
     group = buffers.words[row, buffer, place]

@@ -3,6 +3,7 @@
 from typing import Any
 
 from relay_env.kernels.compiler import BriefKernel, inlined
+from relay_env.kernels.simd import item
 from relay_env.network.buffers import PRELOADED, Buffers, place_of, pop, push
 from relay_env.network.constants import MA, OUTAGE_ERROR, OUTAGE_PEP, Network
 from relay_env.support.arrays import Array
@@ -39,8 +40,13 @@ def move(
 @inlined
 def close(network: Network, buffers: Buffers, row: int, outcome: Any) -> None:
     """Count the groups held. A masked action pays the most that a valid one could, and more."""
-    for buffer in range(buffers.level.shape[1]):
-        outcome.stored += buffers.level[row, buffer]
+    (_, count, depth), stored, any_preloaded = buffers.origin.shape, 0, False
+    for buffer in range(row * count, (row + 1) * count):
+        level, oldest = item(buffers.level, buffer), buffer * depth + item(buffers.head, buffer)
+        stored += level
+        any_preloaded |= (level > 0) & (item(buffers.origin, oldest) == PRELOADED)
+    outcome.stored += stored
+    for buffer in range(count * any_preloaded):
         for rank in range(buffers.level[row, buffer]):
             if buffers.born[row, buffer, place_of(buffers, row, buffer, rank)] != PRELOADED:
                 break

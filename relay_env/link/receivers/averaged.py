@@ -46,7 +46,7 @@ def mean_errors(
     """Add to `out` a `share` of the part of each link's mean bound that lies within `limits`."""
     grams, (low, high) = simd.stack(np.float32, TERMS, REGISTER), limits
     for at in range(0, links, REGISTER):
-        gram_entries(hop, mean, at, links, grams)
+        gram_entries(hop, tables.split, mean, at, links, grams)
         spread, total = simd.load_register(variance, at) * hop.scale**2, simd.register(0)
         for difference in range(0, tables.counted, 4):
             forms = four_forms(tables, hop, grams, difference)

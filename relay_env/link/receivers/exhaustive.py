@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from relay_env.kernels import simd
-from relay_env.kernels.compiler import compiled, implements, inlined, keeps_constants
+from relay_env.kernels.compiler import by_address, compiled, implements, inlined, plain
 from relay_env.kernels.simd import LANES, REGISTER, fma, item, load, load_register, store
 from relay_env.kernels.special import weighted_tails
 from relay_env.link.hop import BLOCK, SIDE, Hop, word_bits
@@ -26,7 +26,7 @@ TERMS = 36  # Gram entries of 8 BPSK streams
 _FORMS = 3280  # their (3^8 − 1)/2 differences
 
 
-@keeps_constants
+@by_address
 class Exhaustive(NamedTuple):
     forms: FloatArray  # [term, difference]
     weights: FloatArray  # [difference]: mean over x of the share of bits that it gets wrong
@@ -34,7 +34,7 @@ class Exhaustive(NamedTuple):
     shares: FloatArray  # [word, word]: share of bits that differ
     differences: int  # before padding
     counted: int  # those that get bits wrong, which come first
-    split: bool | None = None  # whether `least_of_many` serves; with None it is not even compiled
+    split: bool | None = None  # whether `least_of_many` serves; None compiles the paper's alone
 
 
 def exhaustive(hop: Hop, whole_words: bool = False) -> Exhaustive:
@@ -222,7 +222,7 @@ def _error_and_distance(
     distance = _squares(tables, hop, matrix, squares) * 2 / hop.energy
     if exact:
         return min(weighted_tails(squares, tables.weights), 0.5), distance
-    return _mismatched_error(tables, hop, matrix, estimate), distance
+    return _mismatched_error(plain(tables), hop, matrix, estimate), distance
 
 
 @compiled

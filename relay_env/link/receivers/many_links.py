@@ -3,7 +3,7 @@
 import numpy as np
 
 from relay_env.kernels import simd
-from relay_env.kernels.compiler import implements, inlined
+from relay_env.kernels.compiler import compiled, implements, inlined
 from relay_env.kernels.simd import LANES, REGISTER, Lanes, fma, item, load, load_register, store
 from relay_env.kernels.special import decay, scaled_tail, tail_variable
 from relay_env.link.hop import Hop
@@ -19,41 +19,66 @@ from relay_env.link.receivers.exhaustive import (
 from relay_env.support.arrays import FloatArray
 
 _AT_ONCE = 64  # terms of a bound in one loop
+_TILE_ROWS = 2 * 8 * 8  # the real numbers of eight streams
 _ROUNDED = _AT_ONCE + 4  # they are written in fours
 _paper_forms = simd.fixed_product(PAPER.forms.T[: PAPER.counted].tolist())
 
 
 @inlined
-def gram_entries(hop: Hop, channel: FloatArray, at: int, links: int, out: FloatArray) -> None:
+def gram_entries(
+    hop: Hop, split: bool | None, channel: FloatArray, at: int, links: int, out: FloatArray
+) -> None:
     """The Gram entries of a register of links, as [term, lane]."""
     if hop.streams == 4 and hop.parts == 1:
         ternary.gram_of_four(channel, at, links, out)
-        return
+    elif hop.streams == 1:
+        real, imaginary = load_register(channel, at), load_register(channel, at + links)
+        store(out, 0, imaginary * imaginary + real * real)
+    elif hop.streams == 2:
+        _gram_of_two(hop.parts, channel, at, links, out)
+    elif split is not None:
+        _gram_of_many(hop.streams, hop.parts, channel, at, links, out)
+
+
+@inlined
+def _gram_of_two(parts: int, channel: FloatArray, at: int, links: int, out: FloatArray) -> None:
+    aa = bb = ab = cc = dd = cd = ad = cb = simd.register(0)
+    for first in (at, at + 4 * links):  # the streams are a + jc and b + jd
+        a, c = load_register(channel, first), load_register(channel, first + links)
+        b, d = load_register(channel, first + 2 * links), load_register(channel, first + 3 * links)
+        aa, bb, ab, ad = fma(a, a, aa), fma(b, b, bb), fma(a, b, ab), fma(a, d, ad)
+        cc, dd, cd, cb = fma(c, c, cc), fma(d, d, dd), fma(c, d, cd), fma(c, b, cb)
+    store(out, 0, cc + aa)
+    store(out, REGISTER, cd + ab)
+    if parts == 2:
+        store(out, 2 * REGISTER, cb - ad)
+    store(out, (1 + parts) * REGISTER, dd + bb)
+
+
+@compiled
+def _gram_of_many(
+    streams: int, parts: int, channel: FloatArray, at: int, links: int, out: FloatArray
+) -> None:
+    """From a copy as [stream, antenna, re/im, lane], whose addresses need few registers."""
+    tile, width = simd.stack(np.float32, _TILE_ROWS, REGISTER), 2 * streams * REGISTER
+    for antenna in range(0, width, 2 * REGISTER):
+        for place in range(antenna, streams * width, width):
+            store(tile, place, load_register(channel, at))
+            store(tile, place + REGISTER, load_register(channel, at + links))
+            at += 2 * links
     term = 0
-    for i in range(hop.streams):
-        for j in range(hop.streams):  # a square loop, which unrolls where a triangle would not
-            for part in range(hop.parts):
-                if i + part <= j:
-                    first, second = simd.register(0), simd.register(0)
-                    for antenna in range(hop.streams):
-                        left, right = (
-                            (2 * (antenna * hop.streams + i)),
-                            2 * (antenna * hop.streams + j),
-                        )
-                        real, imaginary = (
-                            load_register(channel, at + left * links),
-                            load_register(channel, at + (left + 1) * links),
-                        )
-                        first = fma(
-                            real, load_register(channel, at + (right + part) * links), first
-                        )
-                        second = fma(
-                            imaginary,
-                            load_register(channel, at + (right + 1 - part) * links),
-                            second,
-                        )
-                    store(out, term * REGISTER, second - first if part else second + first)
-                    term += 1
+    for left in range(0, streams * width, width):
+        for right in range(left, streams * width, width):
+            ab = cd = ad = cb = simd.register(0)
+            for k in range(0, width, 2 * REGISTER):
+                a, c = load_register(tile, left + k), load_register(tile, left + k + REGISTER)
+                b, d = load_register(tile, right + k), load_register(tile, right + k + REGISTER)
+                ab, cd, ad, cb = fma(a, b, ab), fma(c, d, cd), fma(a, d, ad), fma(c, b, cb)
+            store(out, term, cd + ab)
+            term += REGISTER
+            if parts == 2 and left < right:
+                store(out, term, cb - ad)
+                term += REGISTER
 
 
 @inlined
@@ -92,7 +117,7 @@ def _all_distances(
     grams = simd.stack(np.float32, TERMS, REGISTER)
     factor = 4 * (hop.scale * hop.scale) / hop.energy
     for at in range(0, links, REGISTER):
-        gram_entries(hop, channel, at, links, grams)
+        gram_entries(hop, tables.split, channel, at, links, grams)
         least = simd.maximum(_least_form(tables, hop, grams, tables.split), 0) * factor
         simd.store_first(
             out,
@@ -136,7 +161,7 @@ def _all_errors(
             count = min(_AT_ONCE, tables.counted - first)
             for own in range(registers):
                 if first == 0:
-                    gram_entries(hop, channel, start + own * REGISTER, links, grams)
+                    gram_entries(hop, tables.split, channel, start + own * REGISTER, links, grams)
                     store(totals, own * REGISTER, simd.register(0))
                 _counted_forms(tables, hop, grams, first, count, factors[own * count :])
             for at in range(0, registers * count * REGISTER, LANES):

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from relay_env.config import Config
-from relay_env.kernels.compiler import BriefKernel, inlined
+from relay_env.kernels.compiler import BriefKernel, by_address, inlined
 from relay_env.kernels.simd import item, put
 from relay_env.network.actions import Actions
 from relay_env.support.arrays import FloatArray, IntArray
@@ -20,6 +20,7 @@ _MOST_GAINS = 8  # classes of mean gain, in each mode
 _SHARES = np.r_[0.01, 0.03, np.arange(1, 13) / 16, 1 - 0.25 * 0.7 ** np.arange(1, 13)]
 
 
+@by_address
 class Curves(NamedTuple):
     kinds: IntArray  # [sending action]
     ends: FloatArray  # [kind, 2]: the strength of the first node, and the nodes in a unit of it

@@ -12,7 +12,7 @@ import numpy as np
 from relay_env.channels import layout
 from relay_env.config import Config
 from relay_env.kernels import simd
-from relay_env.kernels.compiler import Kernel, inlined
+from relay_env.kernels.compiler import Kernel, by_address, inlined
 from relay_env.kernels.launcher import Launcher
 from relay_env.kernels.simd import LANES, fma, load, store
 from relay_env.support.arrays import FloatArray, IntArray
@@ -32,6 +32,7 @@ def is_tracked(config: Config) -> bool:
     return config.pilots == "overheard" and config.fading == "jakes" and exact and slow
 
 
+@by_address
 class _Design(NamedTuple):
     clusters: int
     relays: int

@@ -8,7 +8,7 @@ from relay_env.kernels.simd import LANES
 from relay_env.link.hop import SIDE, rate, real_form
 from relay_env.link.receivers.averaged import mean_errors
 from relay_env.link.receivers.interface import all_distances, all_errors, link_error
-from relay_env.network.buffers import Buffers, place_of
+from relay_env.network.buffers import Buffers
 from relay_env.network.constants import LARGEST, Network, Phase, channel_start
 from relay_env.support.arrays import FloatArray, IntArray
 
@@ -52,8 +52,8 @@ def _bc_distances(network: Network, bc: Phase, seen: FloatArray, out: FloatArray
 @inlined
 def _distances(network: Network, ma: Phase, bc: Phase, seen: FloatArray, out: FloatArray) -> None:
     links = network.clusters * network.relays
-    for action in range(2 * links):
-        out[action] = LARGEST
+    for at in range(0, 2 * links, LANES):
+        simd.store_first(out, at, simd.floats(LARGEST), 2 * links - at)
     all_distances(ma.search, ma.hop, seen, links, out)
     _bc_distances(network, bc, seen, out[links:])
 
@@ -66,6 +66,49 @@ def link_distances(
     ma, bc = plain(ma), plain(bc)
     for row in range(start, stop):
         _distances(network, ma, bc, seen[row], out[row])
+
+
+@inlined
+def _ages(buffers: Buffers, row: int, slot: int, age: FloatArray, end: int) -> None:
+    """Oldest first. What a vector spills, up to the flat index `end`, the next one overwrites."""
+    _, count, depth = buffers.origin.shape
+    for buffer in range(row * count, (row + 1) * count):
+        level, head = simd.item(buffers.level, buffer), simd.item(buffers.head, buffer)
+        for at in range(buffer * depth, (buffer + 1) * depth, LANES):
+            rank, origin = simd.lane_index() + (at - buffer * depth), simd.words(slot)
+            origin = simd.load_where(
+                buffers.origin, at + head, rank < min(level, depth - head), origin
+            )
+            wrapped = rank - (depth - head) < max(level + head - depth, 0)  # lanes have no sign
+            origin = simd.load_where(buffers.origin, at + head - depth, wrapped, origin)
+            simd.store_first(age, at, simd.from_signed(slot - origin), end - at)
+
+
+@inlined
+def _levels(network: Network, buffers: Buffers, row: int, fill: FloatArray, mask: IntArray) -> None:
+    """An MA needs room, and a BC a group."""
+    (_, count, depth), links = buffers.origin.shape, network.clusters * network.relays
+    first, width = row * mask.shape[1], mask.shape[1]
+    for buffer in range(row * count, (row + 1) * count):
+        simd.put(fill, buffer, simd.item(buffers.level, buffer) / depth)
+    if count == links:  # without a branch on the level, which would be a coin toss
+        for at in range(first, first + width - 1, 2 * links):  # each power level
+            for link in range(links):
+                level = simd.item(buffers.level, row * count + link)
+                simd.put(mask, at + link, level < depth)
+                simd.put(mask, at + links + link, level > 0)
+        if width % 2:
+            simd.put(mask, first + width - 1, 1)
+        return
+    for at in range(first, first + width):
+        simd.put(mask, at, 1)
+    for buffer in range(count):
+        level = simd.item(buffers.level, row * count + buffer)
+        if level == depth or level == 0:
+            own = first + (0 if level else links) + buffer * network.relays
+            for blocked in range(own, first + width - 1, 2 * links):
+                for at in range(blocked, blocked + network.relays):
+                    simd.put(mask, at, 0)
 
 
 @Kernel
@@ -83,31 +126,20 @@ def observe(
     age: FloatArray,
     mask: IntArray,
 ) -> None:
-    """Write the observation's arrays, [row, ...]. Distances are the first power level's alone."""
+    """Write the observation's arrays, [row, ...]. Distances are alike at every power level."""
     ma, bc = plain(ma), plain(bc)
-    links, depth = network.clusters * network.relays, buffers.born.shape[2]
-    reach = 1 if network.buffer_per_link else network.relays
+    links, width = network.clusters * network.relays, distance.shape[1]
     for row in range(start, stop):
         for at in range(0, seen.shape[1] if row + 1 < stop else 0, LANES):
-            simd.prefetch(seen[row + 1], at)
+            simd.prefetch(seen, (row + 1) * seen.shape[1] + at)
         _distances(network, ma, bc, seen[row], distance[row])
-        for action in range(2 * links, distance.shape[1]):
-            distance[row, action] = 0
-        for action in range(mask.shape[1]):
-            mask[row, action] = 1
-        for place in range(age.shape[1]):
-            age[row, place] = 0
-        for buffer in range(buffers.level.shape[1]):
-            level = buffers.level[row, buffer]
-            fill[row, buffer] = level / depth
-            for rank in range(level):
-                born = buffers.origin[row, buffer, place_of(buffers, row, buffer, rank)]
-                age[row, np.uintp(buffer * depth + rank)] = slot - born
-            if level == depth or level == 0:
-                first = (0 if level else links) + buffer * reach
-                for blocked in range(first, mask.shape[1] // 2 * 2, 2 * links):  # each power level
-                    for action in range(blocked, blocked + reach):
-                        mask[row, np.uintp(action)] = 0
+        for at in range(row * width + 2 * links, (row + 1) * width - 1, 2 * links):
+            for link in range(2 * links):
+                simd.put(distance, at + link, simd.item(distance, row * width + link))
+        if width % 2:
+            simd.put(distance, (row + 1) * width - 1, 0)
+        _ages(buffers, row, slot, age, stop * age.shape[1])
+        _levels(network, buffers, row, fill, mask)
 
 
 @Kernel
