@@ -23,6 +23,8 @@ class LinkBackpressure(OnOutlook):
         super().__init__(config)
         apart = "queue", self.outlook.age_key, *["coming_age"] * (not self.values_sounding)
         self._priced = [shown for shown in self.outlook.shown if shown.key not in apart]
+        shown = (shown.key for shown in self.outlook.shown)
+        self._inputs = {*self.reads, *shown, "buffer", "distance"}
         self.numbers: dict[str, Any] = self.defaults()
         for name in (numbers or {}).keys() - self.numbers.keys():
             raise ValueError(unknown("number", name, self.numbers))
@@ -99,6 +101,10 @@ class LinkBackpressure(OnOutlook):
         return total
 
     def scores(self, observation: Observation) -> FloatArray:
+        # NumPy is slow over short last axes, so these arrays lie with their rows innermost.
+        observation = observation | {
+            key: np.asfortranarray(observation[key]) for key in self._inputs if key in observation
+        }
         outlook, worth = self.outlook, self.worth(observation)
         gain = worth[:, None]
         if (chance := outlook.moves(observation)) is not None:
@@ -138,7 +144,7 @@ class SoundingBonus(LinkBackpressure):
         return self.number("ma_stale") * ma, self.number("bc_stale") * bc
 
     def bonus(self, observation: Observation, worth: FloatArray) -> Any:
-        out = np.empty((len(worth), 2, self.config.clusters, self.config.relays), np.float32)
+        out = np.empty((len(worth), 2, self.config.clusters, self.config.relays), np.float32, "F")
         out[:, MA], out[:, BC] = self.sounding(observation, worth)
         return out + super().bonus(observation, worth) if self._priced else out
 

@@ -18,7 +18,7 @@ from relay_env.kernels import random, simd
 from relay_env.kernels.compiler import Kernel
 from relay_env.kernels.launcher import Launcher
 from relay_env.kernels.simd import LANES
-from relay_env.support.arrays import FloatArray, IntArray
+from relay_env.support.arrays import FloatArray
 
 _EXACT_BLOCKS, _LEAST_ORDER = 56, 24  # the autoregression spans at least so many blocks, and knots
 _NEAREST = 6  # knots that a slot is made of
@@ -70,19 +70,30 @@ class Jakes(Fading):
         self._mix(newest, self._filters.between[within], out)
 
     def _mix(self, newest: int, weights: FloatArray, out: FloatArray) -> None:
-        places = (newest - np.arange(len(weights))) % len(self._ring)
-        self.launch(_weighted_sum, self._ring, places, weights, out)
+        self.launch.calls[_weighted_sum](self._ring, newest % len(self._ring), weights, out)
 
 
 @Kernel
 def _weighted_sum(
-    start: int, stop: int, ring: FloatArray, places: IntArray, weights: FloatArray, out: FloatArray
+    start: int, stop: int, ring: FloatArray, newest: int, weights: FloatArray, out: FloatArray
 ) -> None:
-    _, rows, width = ring.shape
-    for row in range(start, stop):
-        for at in range(row * width, (row + 1) * width, LANES):
-            total = simd.floats(0)
-            for knot in range(len(places)):
-                source = simd.load(ring, simd.item(places, knot) * rows * width + at)
-                total = simd.fma(source, simd.item(weights, knot), total)
-            simd.store(out, at, total)
+    """Four vectors at a time, since each sum is one chain."""
+    knots, rows, width = ring.shape
+    at, end = start * width, stop * width
+    while at < end:
+        a = b = c = d = simd.floats(0)
+        place, whole = newest, at + 4 * LANES <= end
+        for knot in range(len(weights)):
+            first, weight = place * rows * width + at, simd.item(weights, knot)
+            a = simd.fma(simd.load(ring, first), weight, a)
+            if whole:
+                b = simd.fma(simd.load(ring, first + LANES), weight, b)
+                c = simd.fma(simd.load(ring, first + 2 * LANES), weight, c)
+                d = simd.fma(simd.load(ring, first + 3 * LANES), weight, d)
+            place = (place or knots) - 1
+        simd.store(out, at, a)
+        if whole:
+            simd.store(out, at + LANES, b)
+            simd.store(out, at + 2 * LANES, c)
+            simd.store(out, at + 3 * LANES, d)
+        at += 4 * LANES if whole else LANES

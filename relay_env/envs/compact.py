@@ -49,7 +49,7 @@ class CompactEnv(_Viewed, RelayEnv):
         self._links: Any = None
         self._taken = 0, False
         self._chances: Array | None = None
-        return Simulator(self.view.config, 1, reads=self.view.reads)
+        return Simulator(self.view.config, 1, reads=self.view.reads, fleeting=True)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None

@@ -21,6 +21,7 @@ def even_polynomial(
 
 _LN2 = math.log(2)
 _ATANH = even_polynomial(lambda x: 2 * np.arctanh(x) / x, 3 - math.sqrt(8), 3)
+_WIDE_ATANH = even_polynomial(lambda x: 2 * np.arctanh(x) / x, 1 / 3, 5)
 _EXP2 = tuple(_LN2**n / math.factorial(n) for n in range(6, -1, -1))
 # Least-squares fit of Q(x)·exp(x²/2)/t in t = 1/(1 + x/4), highest power first.
 _TAIL = (
@@ -64,6 +65,13 @@ def decay(x: Lanes) -> Lanes:
     fraction = polynomial(power - (rounded - 12582912.0), _EXP2)
     value = simd.from_bits(simd.bits_of(fraction) + (simd.bits_of(rounded) << 23))
     return simd.where(power > -100, value, 0)
+
+
+@inlined
+def survival(error: Lanes, count: Lanes) -> Lanes:
+    """(1 − error)^count for an error of at most ½, and never below exp(−60)."""
+    ratio = error / (2 - error)
+    return decay(simd.minimum(2 * count * ratio * polynomial(ratio * ratio, _WIDE_ATANH), 120))
 
 
 @inlined

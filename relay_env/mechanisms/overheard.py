@@ -4,12 +4,12 @@ An MA sounds its cluster's MA links to all relays, and a BC its relay's BC links
 Every link is sounded once as an episode starts.
 """
 
-import math
 from collections.abc import Mapping
 
 import numpy as np
 
 from relay_env.channels import layout
+from relay_env.channels.pilots import Sizes, copy_sounded, sizes_of, sounded_links
 from relay_env.config import Config
 from relay_env.kernels.compiler import BriefKernel
 from relay_env.network.batch import Batch
@@ -38,8 +38,7 @@ class OverheardPilots(BuiltIn):
         self._known = layout.allocate(config, network.rows)
         self._known[...] = network.source.estimate
         self._ages = np.zeros((network.rows, 2 * config.links), np.float32)
-        ma, bc = (2 * math.prod(shape[2:]) for shape in layout.channel_shapes(config))
-        self._sizes = config.clusters, config.relays, ma, bc
+        self._sizes = sizes_of(config)
 
     def known(self, estimates: FloatArray) -> FloatArray:
         return self._known
@@ -48,37 +47,28 @@ class OverheardPilots(BuiltIn):
         return {"csi_age": self._ages.copy()}
 
     def after(self, network: Batch, slot: Array) -> None:
-        arrays = network.source.estimate, self._known, self._ages
-        network.launch.calls[_sound](*self._sizes, *arrays, slot)
+        network.launch.calls[_sound](
+            self._sizes, network.source.estimate, self._known, self._ages, slot
+        )
 
 
 @BriefKernel
 def _sound(
     start: int,
     stop: int,
-    clusters: int,
-    relays: int,
-    ma_entries: int,
-    bc_entries: int,
+    sizes: Sizes,
     estimate: FloatArray,
     known: FloatArray,
     ages: FloatArray,
     outcomes: Array,
 ) -> None:
-    links = clusters * relays
     for row in range(start, stop):
         outcome = outcomes[row]
-        if outcome.mode == MA:
-            entries, first, count, step = range(ma_entries), outcome.cluster * relays, relays, 1
-        else:
-            entries = range(ma_entries, ma_entries + bc_entries)
-            first, count, step = outcome.relay, clusters, relays
         if not (outcome.idle or outcome.invalid_action):
-            for entry in entries:
-                for link in range(count):
-                    at = np.uintp(entry * links + first + link * step)
-                    known[row, at] = estimate[row, at]
+            sender = outcome.cluster if outcome.mode == MA else outcome.relay
+            copy_sounded(sizes, outcome.mode, sender, estimate[row], known[row])
+            first, count, step = sounded_links(sizes, outcome.mode, sender)
             for link in range(count):
-                ages[row, outcome.mode * links + first + link * step] = 0
-        for link in range(2 * links):
+                ages[row, outcome.mode * (ages.shape[1] // 2) + first + link * step] = 0
+        for link in range(ages.shape[1]):
             ages[row, link] += 1

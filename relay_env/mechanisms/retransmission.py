@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from relay_env.network.batch import Batch
 from relay_env.network.constants import Network
 from relay_env.network.mechanism import ALL, Assumption, BuiltIn
@@ -18,7 +20,7 @@ class Retransmission(BuiltIn):
         return network._replace(clean=True)
 
     def counts(self, network: Batch, slot: Array) -> Any:
-        return slot["hop_errors"] == 0
+        return np.logical_not(slot["hop_errors"])
 
     def chances(self, links: LinkFigures) -> Any:
         return links.clean_chances()

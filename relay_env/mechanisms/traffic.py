@@ -17,8 +17,8 @@ from relay_env.network.rewards import REWARDS, LinkFigures, Reward
 from relay_env.support.arrays import Array, FloatArray, IntArray
 
 
-def _delivered(outcome: Array) -> Array:
-    return np.asarray(outcome["moved"] * outcome["mode"] * 1.0)
+def _delivered(outcome: Array) -> Any:
+    return outcome["moved"] * outcome["mode"] * 1.0
 
 
 def _delivery_preview(links: LinkFigures, distance: FloatArray) -> FloatArray:

@@ -81,11 +81,35 @@ def pop(buffers: Buffers, row: int, buffer: int) -> int:
     return int(place)
 
 
-def intact(buffers: Buffers, packet_bits: int, ranks: int | None = None) -> FloatArray:
+def intact(buffers: Buffers, packet_bits: int) -> FloatArray:
     """[row, buffer, rank]: the chance that a packet of that group is right, or 0 if none."""
-    out = np.empty((*buffers.level.shape, ranks or buffers.error.shape[2]))
+    out = np.empty(buffers.error.shape)
     _LAUNCH(_intact, buffers, packet_bits, out)
     return out
+
+
+def oldest_intact(buffers: Buffers, packet_bits: int) -> FloatArray:
+    """[row, buffer]: the same for the oldest group alone."""
+    out = np.empty(buffers.level.shape)
+    _LAUNCH.calls[_oldest_intact](buffers, packet_bits, out)
+    return out
+
+
+@inlined
+def _chance(buffers: Buffers, row: int, buffer: int, rank: int, packet_bits: int) -> float:
+    if rank >= buffers.level[row, buffer]:
+        return 0.0
+    error = buffers.error[row, buffer, place_of(buffers, row, buffer, rank)]
+    return float(1.0 - error if error * (1 - error) == 0 else (1.0 - error) ** packet_bits)
+
+
+@BriefKernel
+def _oldest_intact(
+    _start: int, _stop: int, buffers: Buffers, packet_bits: int, out: FloatArray
+) -> None:
+    for row in range(len(out)):
+        for buffer in range(out.shape[1]):
+            out[row, buffer] = _chance(buffers, row, buffer, 0, packet_bits)
 
 
 @BriefKernel
@@ -93,7 +117,4 @@ def _intact(_start: int, _stop: int, buffers: Buffers, packet_bits: int, out: Fl
     for row in range(len(out)):
         for buffer in range(out.shape[1]):
             for rank in range(out.shape[2]):
-                right = 1.0 - buffers.error[row, buffer, place_of(buffers, row, buffer, rank)]
-                out[row, buffer, rank] = (
-                    right**packet_bits if rank < buffers.level[row, buffer] else 0
-                )
+                out[row, buffer, rank] = _chance(buffers, row, buffer, rank, packet_bits)

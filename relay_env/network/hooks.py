@@ -12,7 +12,6 @@ from relay_env.network.observation import shown_by
 from relay_env.support.arrays import Array, FloatArray, Observation
 
 Figures = dict[str, tuple[FloatArray, FloatArray]]  # each a value and its weight, [row]
-_METHODS = "reset", "observe", "allows", "mask", "counts", "after", "reward", "figures", "known"
 
 
 class Hooks:
@@ -21,38 +20,42 @@ class Hooks:
     def __init__(self, mechanisms: list[Mechanism], batch: Batch) -> None:
         self._batch, self._actions = batch, Actions(batch.config)
         callers = [m if isinstance(m, BuiltIn) else _Checked(m, batch) for m in mechanisms]
-        self.of: dict[str, list[Callable[..., Any]]] = {
-            name: [
-                getattr(c, name)
-                for c, m in zip(callers, mechanisms, strict=True)
-                if m.defines(name)
-            ]
-            for name in _METHODS
-        }
-        self._maskers = [m.name for m in mechanisms if m.defines("allows")]
+
+        def bound(name: str) -> list[Callable[..., Any]]:
+            pairs = zip(callers, mechanisms, strict=True)
+            return [getattr(caller, name) for caller, own in pairs if own.defines(name)]
+
+        self.reset, self.known, self.observe = map(bound, ("reset", "known", "observe"))
+        self.after, self.reward, self.figures = map(bound, ("after", "reward", "figures"))
+        self._masks, self._counts = bound("mask"), bound("counts")
+        names = [mechanism.name for mechanism in mechanisms if mechanism.defines("allows")]
+        self._allows = [*zip(names, bound("allows"), strict=True)]
         for mechanism in mechanisms:
             if mechanism.shows and not mechanism.defines("observe"):
                 raise ValueError(f"mechanism {mechanism.name}: `shows` needs an observe()")
 
-    def restrict(self, valid: Array) -> None:
-        for mask in self.of["mask"]:
+    def look(self, valid: Array, observation: Observation) -> None:
+        """Mask actions, and add what the mechanisms show."""
+        for mask in self._masks:
             mask(self._batch, valid)
-        for name, allows in zip(self._maskers, self.of["allows"], strict=True):
+        for name, allows in self._allows:
             by_part = self._actions.split(valid)
             by_part &= allows(self._batch)[:, None]
             if self._actions.idle is None and not valid.any(axis=1).all():
                 raise ValueError(f"mechanism {name}: allows() leaves no action. Set idle=True")
+        for observe in self.observe:
+            observation |= observe(self._batch)
 
     def counted(self, slot: Array) -> Any:
-        first, *others = self.of["counts"]
-        counted = first(self._batch, slot)
-        for counts in others:
-            counted = counted & counts(self._batch, slot)
+        counted = None
+        for counts in self._counts:
+            own = counts(self._batch, slot)
+            counted = own if counted is None else counted & own
         return counted
 
-    def figures(self, slot: Array) -> Figures:
+    def figures_of(self, slot: Array) -> Figures:
         found: Figures = {}
-        for figures in self.of["figures"]:
+        for figures in self.figures:
             for name in (own := figures(self._batch, slot)).keys() & found.keys():
                 raise ValueError(f"two mechanisms have a figure called {name!r}")
             found |= own

@@ -7,11 +7,16 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from relay_env.config import Config
+from relay_env.kernels.compiler import BriefKernel
+from relay_env.kernels.launcher import Launcher
+from relay_env.kernels.simd import item, put
 from relay_env.link import phy
 from relay_env.network.actions import Actions
 from relay_env.network.constants import OUTAGE_ERROR, OUTAGE_PEP, OUTCOME
 from relay_env.support import plugins, tables
 from relay_env.support.arrays import Array, FloatArray
+
+_CALLS = Launcher(1).calls
 
 
 class LinkFigures(Protocol):
@@ -52,8 +57,8 @@ def _rate(outcome: Array) -> Array:
     return outcome["rate"]
 
 
-def _goodput(outcome: Array) -> Array:
-    return np.asarray((outcome["packets"] - outcome["packet_errors"]) * (1 - outcome["late"]))
+def _goodput(outcome: Array) -> Any:
+    return (outcome["packets"] - outcome["packet_errors"]) * (1 - outcome["late"])
 
 
 def _pep_preview(simulator: LinkFigures, distance: FloatArray) -> FloatArray:
@@ -69,23 +74,39 @@ def _rate_preview(simulator: LinkFigures, distance: FloatArray) -> FloatArray:
 
 def _goodput_preview(simulator: LinkFigures, distance: FloatArray) -> FloatArray:
     """0 for MA. For BC, the packets expected to have survived the relay and to survive this hop."""
-    config = simulator.config
-    chances = simulator.packet_chances()
-    preview, shape = (
-        np.zeros(distance.shape, np.float32),
-        (len(distance), -1, 2, config.buffers, config.links // config.buffers),
-    )
-    stored = config.users * config.antennas * simulator.oldest_intact()[:, None, :, None]
-    np.multiply(chances.reshape(shape)[:, :, 1], stored, out=preview.reshape(shape)[:, :, 1])
-    return preview
+    config, out = simulator.config, np.empty(distance.shape, np.float32)
+    chances = np.ascontiguousarray(simulator.packet_chances(), np.float32)
+    links, packets = config.clusters * config.relays, config.users * config.antennas
+    _CALLS[_expected_packets](links, packets, chances, simulator.oldest_intact(), out)
+    return out
 
 
-def _missed(outcome: Array) -> Array:
-    return np.asarray(0.0 - outcome["outage"])
+@BriefKernel
+def _expected_packets(
+    _start: int,
+    _stop: int,
+    links: int,
+    packets: int,
+    chances: FloatArray,
+    intact: FloatArray,
+    out: FloatArray,
+) -> None:
+    buffers, reach = intact.shape[1], links // intact.shape[1]
+    for row in range(len(out)):
+        for level in range(row * out.shape[1], (row + 1) * out.shape[1], 2 * links):
+            for buffer in range(buffers):
+                stored = packets * item(intact, row * buffers + buffer)
+                for at in range(level + buffer * reach, level + (buffer + 1) * reach):
+                    put(out, at, 0)
+                    put(out, at + links, item(chances, at + links) * stored)
+
+
+def _missed(outcome: Array) -> Any:
+    return 0.0 - outcome["outage"]
 
 
 def _nothing(simulator: LinkFigures, distance: FloatArray) -> FloatArray:
-    return np.zeros_like(distance)
+    return np.zeros(distance.shape, np.float32)
 
 
 REWARDS: dict[str, Reward] = tables.REWARDS

@@ -16,12 +16,11 @@ from relay_env.network.actions import Actions
 from relay_env.network.batch import Batch
 from relay_env.network.constants import MOVE, OUTCOME, SEND, Network
 from relay_env.network.hooks import Figures, Hooks
+from relay_env.network.link_keys import LinkKeys
 from relay_env.network.mechanism import Assumption, built_in, mechanisms_of
 from relay_env.network.observation import optional_keys, shown_keys
 from relay_env.network.prediction.correction import measured_factor, rows_for
-from relay_env.network.prediction.forecast import Forecast, is_blurred
-from relay_env.network.prediction.tracking import TRACKED_KEYS, Tracker
-from relay_env.network.preview import Hypothesis, Preview
+from relay_env.network.preview import Preview
 from relay_env.network.protocols import BROADCASTS
 from relay_env.network.quality import kernels
 from relay_env.network.quality.links import Links
@@ -36,7 +35,6 @@ MAX_ROWS = 100_000
 MAX_SLOTS = 2**31 - 1000  # per episode: slots are counted in 32 bits
 
 _F32 = np.dtype(np.float32)
-_FORECAST = {"expected_reward", "link_success"}
 
 
 def network_of(config: Config, idle: float = -1.0, bits: bool = True) -> Network:
@@ -61,7 +59,8 @@ class Simulator:
     """`rows` networks on one clock. Every array that it returns is new and has the row axis first.
 
     `reads`, if given, names the observation's keys that are needed; costly others are left out.
-    With `bits=False`, bits are sent only if the reward or the state depends on them.
+    With `bits=False`, bits are sent only if the reward or the state depends on them. A `fleeting`
+    observation holds only until the next.
     """
 
     def __init__(
@@ -72,6 +71,7 @@ class Simulator:
         reads: Collection[str] | None = None,
         bits: bool = True,
         corrected: bool = True,
+        fleeting: bool = False,
     ) -> None:
         self.config = config
         self.rows = rows = whole_number("num_envs", rows, 1, MAX_ROWS)
@@ -103,19 +103,18 @@ class Simulator:
         keys = {key for key in optional_keys(config) if reads is None or key in reads}
         keys |= {"counts", "link_success"} & {*(reads or ())}
         self._with_csi = not keys.isdisjoint({"csi_ma", "csi_bc"})
-        self._derived = keys - {"csi_ma", "csi_bc"}
+        keys = (keys | {"belief"} & {*(reads or ())}) - {"csi_ma", "csi_bc"}
         self.preview = Preview(config, self.reward, self.mechanisms)
-        if keys & {"link_reward", "expected_reward"}:
-            self.preview.warn_if_blind()
-        self.forecast: Forecast | None = None
-        self._tracker = Tracker(config, self._launch) if keys & {*TRACKED_KEYS} else None
-        if (keys & _FORECAST or self._tracker or "belief" in (reads or ())) and is_blurred(config):
-            self.forecast = Forecast(config, self.links, self.buffers, self.preview)
-        self._factor = self._correction() if corrected and "expected_reward" in keys else 1.0
+        own = LinkKeys(config, keys, self.links, self.buffers, self.preview, self._launch)
+        self._link_keys, self.forecast = own if keys else None, own.forecast
+        if corrected and "expected_reward" in keys:
+            own.factor = self._correction()
         widths = config.actions, config.buffers, config.buffers * config.depth
         self._shapes = [(rows, width) for width in widths]
         self._energies, self._actions = config.energies, config.actions
         self.valid = np.ones((rows, config.actions), np.int8)
+        self._reused = [np.empty(shape, _F32) for shape in self._shapes] if fleeting else None
+        self._outcome_bytes = rows * OUTCOME.itemsize
 
     def _correction(self) -> float:
         config = self.config.replace(observation="full", delay_weight=0, fairness_weight=0)
@@ -143,7 +142,7 @@ class Simulator:
         buffers.restart(self.buffers, self.config.initial_groups)
         self.episode, self.slot = episode, 0
         self.batch.episode, self.batch.slot = episode, 0
-        for reset in self._hooks.of["reset"] if self._hooks else ():
+        for reset in self._hooks.reset if self._hooks else ():
             reset(self.batch)
         self._last_slot = min(self.channels.slots_left, MAX_SLOTS)
         return self.take_channels()
@@ -163,7 +162,7 @@ class Simulator:
             raise RuntimeError("call reset() before step()")
         if self.slot >= self._last_slot:
             raise RuntimeError(f"the channels ran out after {self.slot} slots: call reset()")
-        outcome = np.frombuffer(bytearray(self.rows * OUTCOME.itemsize), OUTCOME)  # quicker zeros
+        outcome = np.frombuffer(bytearray(self._outcome_bytes), OUTCOME)  # quicker zeros
         network, ma, bc = self.model
         self._launch.calls[play_slot](
             network,
@@ -185,7 +184,7 @@ class Simulator:
 
     def _finish(self, hooks: Hooks, network: Network, outcome: Array) -> None:
         """The stages that `play_slot` has left, with the mechanisms between them."""
-        batch, afters, calls = self.batch, hooks.of["after"], self.batch.launch.calls
+        batch, afters, calls = self.batch, hooks.after, self.batch.launch.calls
         if network.stages == SEND:
             counted = hooks.counted(outcome)
             calls[move_rows](network, self.buffers, self.slot, counted, not afters, outcome)
@@ -193,10 +192,10 @@ class Simulator:
             after(batch, outcome)
         if afters:
             calls[close_rows](network, self.buffers, outcome)
-        for reward in hooks.of["reward"]:
+        for reward in hooks.reward:
             reward(batch, outcome)
-        if hooks.of["figures"]:
-            self.figures = hooks.figures(outcome)
+        if hooks.figures:
+            self.figures = hooks.figures_of(outcome)
 
     def next_slot(self) -> Observation:
         """The other part."""
@@ -210,10 +209,11 @@ class Simulator:
         self.known = channels.seen
         if self._hooks:
             self.batch.slot = self.slot
-            for known in self._hooks.of["known"]:
+            for known in self._hooks.known:
                 self.known = known(self.known)
-        self.seen, self.true, self.estimate = self.links.combined(
-            self.known, channels.true, channels.estimate
+        met: tuple[FloatArray, ...] = self.known, channels.true, channels.estimate
+        self.seen, self.true, self.estimate = (
+            self.links.combined(*met) if self.links.combines else met
         )
         if self.forecast:
             self.forecast.update(channels)
@@ -221,9 +221,13 @@ class Simulator:
 
     def observe(self) -> Observation:
         """What the scheduler sees now. This is also where each action's validity is decided."""
-        per_action, per_buffer, per_place = self._shapes
-        distance, valid = np.empty(per_action, _F32), self.valid
-        fill, age = np.empty(per_buffer, _F32), np.empty(per_place, _F32)
+        valid, hooks = self.valid, self._hooks
+        if self._reused:
+            distance, fill, age = self._reused
+        else:
+            per_action, per_buffer, per_place = self._shapes
+            distance = np.empty(per_action, _F32)
+            fill, age = np.empty(per_buffer, _F32), np.empty(per_place, _F32)
         network, ma, bc = self.links.geometry
         self._launch.calls[kernels.observe](
             network, ma, bc, self.buffers, self.slot, self.seen, distance, fill, age, valid
@@ -234,49 +238,19 @@ class Simulator:
             "buffer": fill,
             "distance": distance,
         }
-        if self._hooks:
-            self._hooks.restrict(valid)
-            for observe in self._hooks.of["observe"]:
-                observation |= observe(self.batch)
-        observation["action_mask"] = valid.copy()
+        if hooks:
+            hooks.look(valid, observation)
+        if not self._reused:
+            observation["action_mask"] = valid.copy()
         if self._with_csi:
             observation["csi_ma"], observation["csi_bc"] = self.links.csi(self.known)
-        if self._derived:
-            self._add_link_figures(observation)
+        if self._link_keys:
+            self._link_keys.add(observation, self.slot, self.known, self.seen)
         return observation
-
-    def _add_link_figures(self, observation: Observation) -> None:
-        wanted, preview, found = self._derived, self.preview, {}
-        links = Hypothesis(self.config, self.links, self.buffers, self.seen)
-        if self.forecast and (foreseen := wanted & _FORECAST):
-            found = self.forecast(self.known, observation.get("csi_age"), foreseen)
-        if self.forecast and self._tracker:
-            means, ages = self._tracker(self.slot, self.known, observation["csi_age"])
-            observation["tracked_age"], observation["coming_age"] = ages
-            for key, mean, age in zip(TRACKED_KEYS, means, ages, strict=False):
-                if key in wanted:
-                    found[key] = self.forecast(mean, age, ["link_success"])["link_success"]
-        if "link_reward" in wanted or ("expected_reward" in wanted and not self.forecast):
-            distance = observation["distance"][:, : self.actions.sending]
-            found["link_reward"] = preview.net(preview.terms(links, distance))
-        if "expected_reward" in wanted and "expected_reward" not in found:
-            found["expected_reward"] = found["link_reward"].copy()
-        if self._factor != 1:
-            terms = found["expected_reward"] + (0 if preview.costs is None else preview.costs)
-            found["expected_reward"] = preview.net(self._factor * terms)
-        if "link_success" in wanted and "link_success" not in found:
-            found["link_success"] = preview.success(links)
-        if "counts" in wanted:
-            found["counts"] = np.asarray(preview.chances(links), _F32)
-        for key in wanted & found.keys():
-            observation[key] = self.actions.with_idle(found[key])
-        if "intact" in wanted:
-            chances = buffers.intact(self.buffers, self.config.packet_bits)
-            observation["intact"] = chances.reshape(self.rows, -1).astype(_F32)
 
     def shown(self) -> Observation:
         """What the mechanisms add to the observation."""
-        started = self._hooks.of["observe"] if self._hooks and self.episode else ()
+        started = self._hooks.observe if self._hooks and self.episode else ()
         return {key: value for observe in started for key, value in observe(self.batch).items()}
 
     def action_masks(self) -> Array:
@@ -293,7 +267,7 @@ class Simulator:
 
     def oldest_intact(self) -> FloatArray:
         """[row, buffer]: the chance that a packet of the oldest group is right, or 0 if none."""
-        return buffers.intact(self.buffers, self.config.packet_bits, 1)[..., 0]
+        return buffers.oldest_intact(self.buffers, self.config.packet_bits)
 
 
 def checked_actions(actions: Any, rows: int, count: int) -> IntArray:

@@ -70,24 +70,23 @@ def look_up(
 ) -> None:
     """`ages` is [row, mode and link]. The last curve serves all that are older."""
     (oldest, kinds, _), width, links = curves.means.shape, strength.shape[1], ages.shape[1]
+    ends, means, curve = curves.ends, curves.means, kinds * NODES
     for row in range(start, stop):
         for first in range(0, width, links):
             for link in range(links):
                 kind, at = item(curves.kinds, first + link), row * width + first + link
-                place = (item(strength, at) - item(curves.ends, 2 * kind)) * item(
-                    curves.ends, 2 * kind + 1
+                place = (item(strength, at) - item(ends, 2 * kind)) * item(ends, 2 * kind + 1)
+                place = min(max(place, np.float32(0)), np.float32(NODES - 1.001))
+                age = min(
+                    max(item(ages, row * links + link), np.float32(0)), np.float32(oldest - 1)
                 )
-                place = min(max(place, 0.0), NODES - 1.001)
-                age = min(max(item(ages, row * links + link), 0.0), oldest - 1.0)
-                node, part = (int(age) * kinds + kind) * NODES + int(place), place - int(place)
-                value = _between(curves.means, node, part)
-                if age > int(age):
-                    value += (_between(curves.means, node + kinds * NODES, part) - value) * (
-                        age - int(age)
-                    )
-                put(out, at, value)
+                whole, older = np.int32(place), np.int32(age)
+                node, part = older * curve + kind * NODES + whole, place - np.float32(whole)
+                value = _between(means, node, part)
+                later = _between(means, node + curve * (older + 1 < oldest), part)
+                put(out, at, value + (later - value) * (age - np.float32(older)))
 
 
 @inlined
-def _between(means: FloatArray, node: int, part: float) -> float:
-    return float(item(means, node) + (item(means, node + 1) - item(means, node)) * part)
+def _between(means: FloatArray, node: int, part: Any) -> Any:
+    return item(means, node) + (item(means, node + 1) - item(means, node)) * part

@@ -14,7 +14,10 @@ from relay_env.channels.belief import Belief
 from relay_env.channels.estimates import Channels
 from relay_env.channels.seeding import Domain, Episode, replica_keys
 from relay_env.config import Config
+from relay_env.kernels import simd
+from relay_env.kernels.compiler import BriefKernel
 from relay_env.kernels.launcher import Launcher
+from relay_env.kernels.special import log
 from relay_env.link.modulation import MODULATIONS
 from relay_env.network.buffers import Buffers
 from relay_env.network.mechanism import Assumption, in_the_way
@@ -49,14 +52,16 @@ class Strength:
         self._config, self._links, self.belief = config, links, Belief(config)
         self.filters = config.pilots == "all"  # the belief needs every slot's estimate
         self._underflows = config.snr_db + config.gains_db.max() + max(config.power_levels_db) > 10
+        self._calls = Launcher(1).calls
 
     def __call__(self, seen: FloatArray) -> FloatArray:
         config, links = self._config, self._links
-        mean = links.combined(seen, self.belief.mean if self.filters else seen)[1]
+        mean = self.belief.mean if self.filters else seen
+        mean = links.combined(seen, mean)[1] if links.combines else mean
         if config.target_rate or config.reward == "sum_rate":
             return links.rates(mean, weakest=bool(config.target_rate))
         errors = self.errors(seen) if self.filters else links.errors(mean)
-        strength = np.sqrt(-np.log(np.maximum(errors, 1e-30)))
+        self._calls[_strengths](errors, strength := np.empty(errors.shape, np.float32))
         if self._underflows:
             energies = config.energy_per_antenna * config.energies.repeat(2 * config.links)
             beyond = np.sqrt(links.distances(mean) * energies / 4, dtype=np.float32)
@@ -79,6 +84,14 @@ class Strength:
             _, *pair = links.combined(seen, mean, mean if belief.blocks_late else seen * quieter)
             parts.append(links.errors(pair[0], pair[1], level))
         return np.concatenate(parts, axis=1)
+
+
+@BriefKernel
+def _strengths(_start: int, _stop: int, errors: FloatArray, out: FloatArray) -> None:
+    """√(−ln error)."""
+    for at in range(0, out.size, simd.LANES):
+        error = simd.maximum(simd.load_first(errors, at, out.size - at), 1e-30)
+        simd.store_first(out, at, simd.sqrt(simd.absolute(log(error))), out.size - at)
 
 
 class Forecast:
@@ -105,8 +118,8 @@ class Forecast:
         if ages is None:
             ages = np.full((len(seen), 2 * config.links), self.belief.blocks_late, np.float32)
         for key in ("link_success",) if preview.is_linear else keys:
-            self._launch(look_up, curves[key], strength, ages, out := np.empty_like(strength))
-            found[key] = out
+            found[key] = np.empty(strength.shape, np.float32)
+            self._launch.calls[look_up](curves[key], strength, ages, found[key])
         if preview.is_linear and "expected_reward" in keys:  # it is linear in the success
             sure = _Unharmed(config, self._links, self._buffers, seen)
             found["expected_reward"] = (
@@ -140,8 +153,7 @@ class Forecast:
 
 class _Unharmed(Hypothesis):
     def packet_chances(self) -> FloatArray:
-        width = self.config.actions - self.config.offers_idle
-        return np.ones((len(self.channels), width), np.float32)
+        return self.links.certain.copy()
 
 
 def _has_closed_form(config: Config, links: Links, preview: Preview) -> bool:

@@ -10,11 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from relay_env.channels import layout
+from relay_env.channels.pilots import copy_sounded, sizes_of, sounded_links
 from relay_env.config import Config
 from relay_env.kernels import simd
 from relay_env.kernels.compiler import Kernel, by_address, inlined
 from relay_env.kernels.launcher import Launcher
-from relay_env.kernels.simd import LANES, fma, load, store
+from relay_env.kernels.simd import LANES, fma, item, load, put
 from relay_env.support.arrays import FloatArray, IntArray
 
 TRACKED_KEYS = "tracked_success", "coming_success", "tracked_age", "coming_age"
@@ -51,12 +52,12 @@ class Tracker:
         period, rows = 1 / (config.doppler or 1), launch.rows
         lags, turns = np.arange(_LAGS) / period, np.linspace(0, 2.4048, 2048)
         ages = np.interp(np.linspace(0, 1, _NODES), np.sqrt(1 - j0(turns) ** 2), turns / 2 / np.pi)
-        ma, bc = (2 * math.prod(shape[2:]) for shape in layout.channel_shapes(config))
         spacing, ahead = max(round(period / 12), 1), max(round(period / 8), 1)
         tables = j0(2 * np.pi * lags) * (lags < lags[-1]), ages * period
-        self._design = _Design(config.clusters, config.relays, ma, bc, spacing, ahead, *tables)
+        self._design = _Design(*sizes_of(config), spacing, ahead, *tables)
         self._launch, self._kept = launch, layout.allocate(config, rows, _KEPT)
         self._times = np.zeros((rows, config.clusters + config.relays, _KEPT), np.int64)
+        self._inverses = np.zeros((*self._times.shape, _KEPT))
         self._weights = np.zeros((rows, _HORIZONS * _KEPT, 2 * config.links + LANES), np.float32)
         self._means = layout.allocate(config, _HORIZONS, rows)
         self._shape = _HORIZONS, rows, 2 * config.links
@@ -67,7 +68,10 @@ class Tracker:
         """Call it in every slot. Gives estimates and their ages, each [now or ahead, row, ...]."""
         if not slot:
             self._times[...] = _NEVER
-        state, out = (self._times, self._kept, self._weights), np.empty(self._shape, np.float32)
+        state, out = (
+            (self._times, self._inverses, self._kept, self._weights),
+            np.empty(self._shape, np.float32),
+        )
         self._launch.calls[_track](self._design, slot, known, ages, *state, self._means, out)
         return self._means, out
 
@@ -86,29 +90,89 @@ def _place_for(times: IntArray, spacing: int) -> int:
 
 
 @inlined
-def _solve(design: _Design, times: IntArray, slot: int, system: FloatArray) -> None:
-    """Leaves each horizon's weights in a last column of `system`, and its ρ² in the last row."""
+def _correlation(design: _Design, time: int, other: int) -> float:
+    lag = min(abs(time - other), _LAGS - 1) if time > _NEVER else _LAGS - 1
+    return float(item(design.correlations, lag))
+
+
+@inlined
+def _invert(design: _Design, times: IntArray, out: FloatArray) -> None:
+    """The soundings' covariance, inverted in place by Gauss–Jordan elimination."""
     for i in range(_KEPT):
-        for j in range(_KEPT + _HORIZONS):
-            other = times[j] if j < _KEPT else slot + (j - _KEPT) * design.ahead
-            lag = min(abs(times[i] - other), _LAGS - 1) if times[i] > _NEVER else _LAGS - 1
-            system[i, j] = system[_KEPT + 1 + i, j] = design.correlations[lag]
-        system[i, i] = 1 + _FLOOR
+        for j in range(_KEPT):
+            out[i, j] = 1 + _FLOOR if i == j else _correlation(design, times[i], times[j])
     for i in range(_KEPT):
-        inverse = 1 / system[i, i]
-        for j in range(_KEPT + _HORIZONS):
-            system[i, j] *= inverse
+        inverse, out[i, i] = 1 / out[i, i], 1.0
+        for j in range(_KEPT):
+            out[i, j] *= inverse
         for k in range(_KEPT):
-            factor = system[k, i] * (k != i)
-            for j in range(_KEPT + _HORIZONS):
-                system[k, j] -= factor * system[i, j]
-    for j in range(_KEPT, _KEPT + _HORIZONS):
-        system[_KEPT, j] = 1e-12
-        for i in range(_KEPT):
-            system[_KEPT, j] += system[i, j] * system[_KEPT + 1 + i, j]
+            if k != i:
+                factor, out[k, i] = out[k, i], 0.0
+                for j in range(_KEPT):
+                    out[k, j] -= factor * out[i, j]
 
 
-_SYSTEM_ROWS = 2 * _KEPT + 1
+@inlined
+def _solve(
+    design: _Design, times: IntArray, inverse: FloatArray, slot: int, out: FloatArray
+) -> float:
+    """The weights that predict `slot` at unit power, and then the age that this amounts to."""
+    power = 1e-12
+    for i in range(_KEPT):
+        put(out, _KEPT + i, _correlation(design, item(times, i), slot))
+    for i in range(_KEPT):
+        weight = 0.0
+        for j in range(_KEPT):
+            weight += item(inverse, i * _KEPT + j) * item(out, _KEPT + j)
+        put(out, i, weight)
+        power += weight * item(out, _KEPT + i)
+    power = min(power, 1.0)
+    for i in range(_KEPT):
+        put(out, i, item(out, i) * (1 / math.sqrt(power)))
+    return float(item(design.ages, int(math.sqrt(1 - power) * (_NODES - 1))))
+
+
+@inlined
+def _spread(value: float, first: int, count: int, step: int, out: FloatArray) -> None:
+    if step == 1:
+        for at in range(0, count, LANES):
+            simd.store_first(out, first + at, simd.floats(value), count - at)
+    else:
+        for link in range(count):
+            put(out, first + link * step, value)
+
+
+@inlined
+def _mix(
+    design: _Design, kept: FloatArray, weights: FloatArray, now: FloatArray, later: FloatArray
+) -> None:
+    """One row's predictions. Reading the soundings is most of the time, so the next row's start."""
+    links, width, room = design.clusters * design.relays, kept.shape[1], weights.shape[1]
+    ahead = 0
+    for mode in range(2):
+        first = mode * design.ma_entries * links
+        last = first + (design.bc_entries if mode else design.ma_entries) * links
+        for link in range(0, links, LANES):
+            w = mode * links + link
+            a0, a1 = load(weights, w), load(weights, room + w)
+            a2, a3 = load(weights, 2 * room + w), load(weights, 3 * room + w)
+            b0, b1 = load(weights, 4 * room + w), load(weights, 5 * room + w)
+            b2, b3 = load(weights, 6 * room + w), load(weights, 7 * room + w)
+            for at in range(first + link, last, links):
+                h0, h1 = load(kept, at), load(kept, width + at)
+                h2, h3 = load(kept, 2 * width + at), load(kept, 3 * width + at)
+                simd.store_first(
+                    now, at, fma(h3, a3, fma(h2, a2, fma(h1, a1, h0 * a0))), links - link
+                )
+                simd.store_first(
+                    later, at, fma(h3, b3, fma(h2, b2, fma(h1, b1, h0 * b0))), links - link
+                )
+                if ahead < width:
+                    for place in range(_KEPT, 2 * _KEPT):
+                        simd.prefetch(kept, place * width + ahead)
+                    simd.prefetch(now, width + ahead)
+                    simd.prefetch(later, width + ahead)
+                    ahead += LANES
 
 
 @Kernel
@@ -120,54 +184,37 @@ def _track(
     known: FloatArray,
     ages: FloatArray,
     times: IntArray,
+    inverses: FloatArray,
     kept: FloatArray,
     weights: FloatArray,
     means: FloatArray,
     out: FloatArray,
 ) -> None:
-    clusters, relays, system = (
-        design.clusters,
-        design.relays,
-        simd.stack(np.float64, _SYSTEM_ROWS, LANES),
-    )
-    links, entries = clusters * relays, design.ma_entries + design.bc_entries
+    clusters, relays, solved = design.clusters, design.relays, simd.stack(np.float64, 2, _KEPT)
+    sizes, links = (clusters, relays, design.ma_entries, design.bc_entries), clusters * relays
     for row in range(start, stop):
         for group in range(clusters + relays):  # the links that one pilot sounds
             mode = int(group >= clusters)
-            first = group - clusters if mode else group * relays
-            count, step = clusters if mode else relays, relays if mode else 1
-            own, sounded, is_new = (
-                times[row, group],
-                slot - int(ages[row, mode * links + first]),
-                True,
-            )
+            first, count, step = sounded_links(sizes, mode, group - mode * clusters)
+            own, inverse, is_new = times[row, group], inverses[row, group], True
+            sounded = slot - int(ages[row, mode * links + first])
             for place in range(_KEPT):
                 is_new &= own[place] != sounded
             if is_new:
                 free = _place_for(own, design.spacing)
                 own[free] = sounded
-                for entry in range(
-                    mode * design.ma_entries, entries if mode else design.ma_entries
-                ):
-                    for link in range(first, first + count * step, step):
-                        kept[row, free, entry * links + link] = known[row, entry * links + link]
-            _solve(design, own, slot, system)
+                copy_sounded(sizes, mode, group - mode * clusters, known[row], kept[row, free])
+                _invert(design, own, inverse)
+            first += mode * links
             for horizon in range(_HORIZONS):
-                power = min(system[_KEPT, _KEPT + horizon], 1.0)
-                age, gain = design.ages[int(math.sqrt(1 - power) * (_NODES - 1))], power**-0.5
-                for link in range(mode * links + first, mode * links + first + count * step, step):
-                    out[horizon, row, np.uintp(link)] = age
-                    for place in range(_KEPT):
-                        weight = system[place, _KEPT + horizon] * gain
-                        weights[row, horizon * _KEPT + place, np.uintp(link)] = weight
-        sources, factors, width, room = kept[row], weights[row], kept.shape[2], weights.shape[2]
-        for entry in range(entries):
-            for link in range(0, links, LANES):  # what spills over is written again by the next
-                at, column = entry * links + link, (entry >= design.ma_entries) * links + link
-                now = later = simd.floats(0)
+                age = _solve(design, own, inverse, slot + horizon * design.ahead, solved)
+                _spread(age, first, count, step, out[horizon, row])
                 for place in range(_KEPT):
-                    source = load(sources, place * width + at)
-                    now = fma(source, load(factors, place * room + column), now)
-                    later = fma(source, load(factors, (_KEPT + place) * room + column), later)
-                store(means[0, row], at, now)
-                store(means[1, row], at, later)
+                    _spread(
+                        item(solved, place),
+                        first,
+                        count,
+                        step,
+                        weights[start, horizon * _KEPT + place],
+                    )
+        _mix(design, kept[row], weights[start], means[0, row], means[1, row])

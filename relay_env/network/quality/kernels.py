@@ -3,8 +3,9 @@
 import numpy as np
 
 from relay_env.kernels import simd
-from relay_env.kernels.compiler import Kernel, compiled, inlined, plain
+from relay_env.kernels.compiler import BriefKernel, Kernel, compiled, inlined, plain
 from relay_env.kernels.simd import LANES
+from relay_env.kernels.special import survival
 from relay_env.link.hop import SIDE, rate, real_form
 from relay_env.link.receivers.averaged import mean_errors
 from relay_env.link.receivers.interface import all_distances, all_errors, link_error
@@ -144,18 +145,35 @@ def observe(
 
 @Kernel
 def link_errors(
-    start: int, stop: int, network: Network, ma: Phase, bc: Phase, seen: FloatArray, out: FloatArray
+    start: int,
+    stop: int,
+    network: Network,
+    ma: Phase,
+    bc: Phase,
+    gains: FloatArray,
+    seen: FloatArray,
+    scratch: FloatArray,
+    out: FloatArray,
 ) -> None:
-    """Each action's link error if Ĥ were exact. `out` is [row, action], zeroed."""
+    """The link errors at each of the amplitudes `gains`, if Ĥ were exact. `out` is zeroed.
+
+    A thread uses one row of `scratch`, and only for a gain other than 1.
+    """
     ma, bc = plain(ma), plain(bc)
     links = network.clusters * network.relays
     for row in range(start, stop):
-        all_errors(ma.receiver, ma.hop, seen[row], links, out[row])
-        for user in range(network.users):
-            channel = seen[row, channel_start(network, bc.hop.streams, user) :]
-            all_errors(bc.receiver, bc.hop, channel, links, out[row, links:])
-        for link in range(links):
-            out[row, np.uintp(links + link)] *= np.float32(1 / network.users)
+        for level in range(len(gains)):
+            channel, own = seen[row], out[row, 2 * links * level :]
+            if gains[level] != 1:
+                channel = scratch[start]
+                for at in range(0, min(seen.shape[1], len(channel)) - LANES + 1, LANES):
+                    simd.store(channel, at, simd.load(seen[row], at) * gains[level])
+            all_errors(ma.receiver, ma.hop, channel, links, own)
+            for user in range(network.users):
+                first = channel_start(network, bc.hop.streams, user)
+                all_errors(bc.receiver, bc.hop, channel[first:], links, own[links:])
+            for link in range(links):
+                own[np.uintp(links + link)] *= np.float32(1 / network.users)
 
 
 @Kernel
@@ -165,6 +183,7 @@ def link_mismatched_errors(
     network: Network,
     ma: Phase,
     bc: Phase,
+    gains: FloatArray,
     true: FloatArray,
     estimate: FloatArray,
     out: FloatArray,
@@ -174,16 +193,31 @@ def link_mismatched_errors(
     links = network.clusters * network.relays
     matrix, assumed = simd.stack(np.float32, SIDE, SIDE), simd.stack(np.float32, SIDE, SIDE)
     for row in range(start, stop):
-        for link in range(links):
-            real_form(ma.hop, true[row], link, links, matrix)
-            real_form(ma.hop, estimate[row], link, links, assumed)
-            out[row, link] = link_error(ma.receiver, ma.hop, matrix, assumed, False)
-            for user in range(network.users):
-                at = channel_start(network, bc.hop.streams, user) + link
-                real_form(bc.hop, true[row], at, links, matrix)
-                real_form(bc.hop, estimate[row], at, links, assumed)
-                error = link_error(bc.receiver, bc.hop, matrix, assumed, False)
-                out[row, links + link] += error / network.users
+        for level in range(len(gains)):
+            gain, own = gains[level], out[row, 2 * links * level :]
+            for link in range(links):
+                real_form(ma.hop, true[row], link, links, matrix, gain)
+                real_form(ma.hop, estimate[row], link, links, assumed, gain)
+                own[link] = link_error(ma.receiver, ma.hop, matrix, assumed, False)
+                for user in range(network.users):
+                    at = channel_start(network, bc.hop.streams, user) + link
+                    real_form(bc.hop, true[row], at, links, matrix, gain)
+                    real_form(bc.hop, estimate[row], at, links, assumed, gain)
+                    error = link_error(bc.receiver, bc.hop, matrix, assumed, False)
+                    own[links + link] += error / network.users
+
+
+@BriefKernel
+def survivals(
+    start: int, stop: int, errors: FloatArray, counts: FloatArray, out: FloatArray
+) -> None:
+    """The chance that none of `counts` [action] bits or words is wrong. `out` may be `errors`."""
+    width = errors.shape[1]
+    for row in range(start, stop):
+        for at in range(0, width, LANES):
+            error = simd.load_first(errors, row * width + at, width - at)
+            chance = survival(error, simd.load_first(counts, at, width - at))
+            simd.store_first(out, row * width + at, chance, width - at)
 
 
 @Kernel
@@ -220,6 +254,7 @@ def link_rates(
     network: Network,
     ma: Phase,
     bc: Phase,
+    gains: FloatArray,
     seen: FloatArray,
     weakest: bool,
     out: FloatArray,
@@ -229,16 +264,18 @@ def link_rates(
     links = network.clusters * network.relays
     matrix = simd.stack(np.float32, SIDE, SIDE)
     for row in range(start, stop):
-        for link in range(links):
-            real_form(ma.hop, seen[row], link, links, matrix)
-            out[row, link] = rate(ma.hop, matrix)
-            total, least = 0.0, np.inf
-            for user in range(network.users):
-                at = channel_start(network, bc.hop.streams, user) + link
-                real_form(bc.hop, seen[row], at, links, matrix)
-                own = rate(bc.hop, matrix) / network.span
-                total, least = total + own, min(least, own)
-            out[row, links + link] = least if weakest else total
+        for level in range(len(gains)):
+            gain, first = gains[level], 2 * links * level
+            for link in range(links):
+                real_form(ma.hop, seen[row], link, links, matrix, gain)
+                out[row, first + link] = rate(ma.hop, matrix)
+                total, least = 0.0, np.inf
+                for user in range(network.users):
+                    at = channel_start(network, bc.hop.streams, user) + link
+                    real_form(bc.hop, seen[row], at, links, matrix, gain)
+                    own = rate(bc.hop, matrix) / network.span
+                    total, least = total + own, min(least, own)
+                out[row, first + links + link] = least if weakest else total
 
 
 @Kernel

@@ -1,13 +1,11 @@
 """The figures of all links at once, for any rows of channels, as [row, sending action]."""
 
 import functools
-from typing import Any
 
 import numpy as np
 
 from relay_env.channels.layout import channel_shapes
 from relay_env.config import Config
-from relay_env.kernels.compiler import Kernel
 from relay_env.kernels.launcher import Launcher
 from relay_env.kernels.simd import LANES
 from relay_env.link.modulation import MODULATIONS
@@ -18,6 +16,7 @@ from relay_env.network.quality import kernels
 from relay_env.support.arrays import FloatArray
 
 _CAPPED = 0.0, 0.5
+_F32 = np.dtype(np.float32)
 
 
 def phases(config: Config, span: int) -> tuple[Phase, Phase]:
@@ -50,12 +49,16 @@ class Links:
         # Unboxing arguments is most of a single step, and distances need no receiver.
         self.geometry = network, *(phase._replace(receiver=None) for phase in self.model[1:])
         self._combine = BROADCASTS[config.broadcast].combine
-        if self._combine:
+        self.combines = self._combine is not None
+        if self.combines:
             alone = (phase._replace(receiver=None) for phase in phases(config, 1))
             self._alone = network._replace(span=1), *alone
-            self._launch_alone = Launcher(launch.rows)  # a launcher keeps to one set of types
-        self._amplitudes = np.sqrt(config.energies).astype(np.float32).tolist()
-        self._width = 2 * config.links
+        self._alone_calls = Launcher(launch.rows).calls  # a launcher keeps to one set of types
+        self._amplitudes, self._scratch = np.sqrt(config.energies), np.empty((0, 0), _F32)
+        self._scales = bool((self._amplitudes != 1).any())
+        self._width, self.packet_bits = 2 * config.links, config.packet_bits
+        self._shape = launch.rows, self._width * len(self._amplitudes)
+        self._bits = np.full(self._shape[1], config.packet_bits, _F32)
         words = config.packet_symbols * (
             1 if self.has_tables else config.antennas * config.symbol_bits
         )
@@ -70,7 +73,11 @@ class Links:
         network, ma, bc = self.model
         return (network, _by_word(ma), _by_word(bc)) if self.has_tables else self.model
 
-    @property
+    @functools.cached_property
+    def certain(self) -> FloatArray:
+        return np.ones(self._shape, _F32)
+
+    @functools.cached_property
     def has_tables(self) -> bool:
         return all(isinstance(phase.receiver, exhaustive.Exhaustive) for phase in self.model[1:])
 
@@ -83,7 +90,7 @@ class Links:
         if self._combine is None:
             return seen, *others
         distance = np.empty((len(seen), 2 * self._config.links), np.float32)
-        self._launch_alone(kernels.link_distances, *self._alone, seen, distance)
+        self._alone_calls[kernels.link_distances](*self._alone, seen, distance)
         partners = best_others(self._config, distance[:, self._config.links :])
         distinct = {id(channels): channels for channels in (seen, *others)}
         made = {key: self._combine(self._config, h, partners) for key, h in distinct.items()}
@@ -102,51 +109,53 @@ class Links:
         return np.tile(out, len(self._amplitudes))
 
     def errors(
-        self, true: FloatArray, estimate: FloatArray | None = None, level: int | None = None
+        self,
+        true: FloatArray,
+        estimate: FloatArray | None = None,
+        level: int | None = None,
+        by_word: bool = False,
     ) -> FloatArray:
-        """At every power level, or at one."""
-        return self._errors(self.model, true, estimate, level)
+        """At every power level, or at one. `by_word` counts wrong words, where there are tables."""
+        network, ma, bc = self._by_word if by_word else self.model
+        gains, shape = self._amplitudes, self._shape
+        if level is not None:
+            gains, shape = gains[level : level + 1], (shape[0], self._width)
+        out, calls = np.zeros(shape, _F32), self._launch.calls
+        if network.ideal:
+            return out
+        if estimate is not None and estimate is not true:
+            calls[kernels.link_mismatched_errors](network, ma, bc, gains, true, estimate, out)
+            return out
+        if self._scales and self._scratch.shape != true.shape:
+            self._scratch = np.zeros_like(true)
+        calls[kernels.link_errors](network, ma, bc, gains, true, self._scratch, out)
+        return out
 
     def clean_chances(self, true: FloatArray, estimate: FloatArray | None = None) -> FloatArray:
         """The chance that a hop has no wrong bit, by the union bound on a word's error."""
-        errors = self._errors(self._by_word, true, estimate)
-        np.log1p(np.negative(errors, out=errors), out=errors)
-        errors *= self._words
-        return np.asarray(np.exp(np.maximum(errors, -60, out=errors), out=errors))
+        errors = self.errors(true, estimate, None, True)
+        self._alone_calls[kernels.survivals](errors, self._words, errors)
+        return errors
 
-    def _errors(
-        self, model: Any, true: FloatArray, estimate: FloatArray | None, level: int | None = None
-    ) -> FloatArray:
-        gains = self._amplitudes if level is None else self._amplitudes[level : level + 1]
-        if model[0].ideal:
-            return np.zeros((len(true), self._width * len(gains)), np.float32)
-        if estimate is None or estimate is true:
-            return self._at_each(gains, kernels.link_errors, model, [true])
-        return self._at_each(gains, kernels.link_mismatched_errors, model, [true, estimate])
+    def packet_chances(self, errors: FloatArray) -> FloatArray:
+        """That one packet crosses links with these `errors` unharmed."""
+        self._alone_calls[kernels.survivals](errors, self._bits, out := np.empty(self._shape, _F32))
+        return out
 
     def mean_errors(
         self, mean: FloatArray, variance: FloatArray, limits: tuple[float, float] = _CAPPED
     ) -> FloatArray:
         """Over H ~ CN(mean, variance [mode, link]), for receivers that know H."""
         padded = np.pad(variance, ((0, 0), (0, LANES))).astype(np.float32)
-        parts = [
-            self._measure(kernels.link_mean_errors, self.model, mean * a, padded * a**2, limits)
-            for a in self._amplitudes
-        ]
+        parts = np.zeros((len(self._amplitudes), len(mean), self._width), _F32)
+        for gain, out in zip(self._amplitudes.astype(_F32).tolist(), parts, strict=True):
+            moments = (mean, padded) if gain == 1 else (mean * gain, padded * gain**2)
+            self._launch.calls[kernels.link_mean_errors](*self.model, *moments, limits, out)
         return np.concatenate(parts, axis=1)
 
     def rates(self, channels: FloatArray, weakest: bool = False) -> FloatArray:
-        return self._at_each(self._amplitudes, kernels.link_rates, self.model, [channels], weakest)
-
-    def _at_each(
-        self, gains: list[float], kernel: Kernel, model: Any, channels: list[FloatArray], *more: Any
-    ) -> FloatArray:
-        if gains == [1]:
-            return self._measure(kernel, model, *channels, *more)
-        parts = [self._measure(kernel, model, *(h * a for h in channels), *more) for a in gains]
-        return np.concatenate(parts, axis=1)
-
-    def _measure(self, kernel: Kernel, model: Any, *arguments: Any) -> FloatArray:
-        out = np.zeros((self._launch.rows, self._width), np.float32)
-        self._launch.calls[kernel](*model, *arguments, out)
+        (network, ma, bc), out = self.geometry, np.empty(self._shape, _F32)
+        self._launch.calls[kernels.link_rates](
+            network, ma, bc, self._amplitudes, channels, weakest, out
+        )
         return out
