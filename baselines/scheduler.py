@@ -67,13 +67,13 @@ class Scheduler:
         if episode_start is not None and np.count_nonzero(episode_start):
             memory[np.ravel(episode_start).astype(bool)] = 0
         config, mask = self.config, batch["action_mask"]
-        if self.fixed_power and mask.shape[1] > 2 * config.links:
+        if self.fixed_power and mask.shape[1] > 2 * config.clusters * config.relays:
             own = self._nominal()
             level = {key: batch[key][:, own] for key in PER_ACTION if key in batch}
             actions = own.start + self.choose(batch | level, memory)
         else:
             actions = self.choose(batch, memory)
-        if config.offers_idle or config.mechanisms:
+        if mask.shape[1] % 2 or config.mechanisms:  # an odd count has the idle action
             actions = self._made_valid(actions, batch)
         if on_its_own:
             self._own_memory = memory if memory.any() else None
@@ -105,9 +105,9 @@ class Scheduler:
 
 def best_valid(scores: FloatArray, allowed: Array) -> IntArray:
     """The allowed action with the highest score, in each row."""
-    if np.shape(scores) != allowed.shape:
-        raise ValueError(f"scores must have shape {allowed.shape}, found {np.shape(scores)}")
-    precision = np.float32 if np.asarray(scores).dtype == np.float32 else np.float64
+    if (scores := np.asarray(scores)).shape != allowed.shape:
+        raise ValueError(f"scores must have shape {allowed.shape}, found {scores.shape}")
+    precision = np.float32 if scores.dtype == np.float32 else np.float64
     arrays = np.ascontiguousarray(scores, precision), np.ascontiguousarray(allowed, np.int8)
     capped, best = np.empty(allowed.shape, precision), np.empty(len(allowed), np.int64)
     calls = _LAUNCHERS[precision].calls

@@ -46,7 +46,7 @@ class CompactEnv(_Viewed, RelayEnv):
 
     def _simulator(self, config: Config) -> Simulator:
         self.view = CompactView(config, *self._design)
-        self._links: Any = None
+        self._ranking, self._started = self.view.ranking(1), False
         self._taken = 0, False
         self._chances: Array | None = None
         return Simulator(self.view.config, 1, reads=self.view.reads, fleeting=True)
@@ -60,23 +60,26 @@ class CompactEnv(_Viewed, RelayEnv):
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         chances = self._chances
         observation, reward, terminated, truncated, info = RelayEnv.step(self, action)
-        info["physical_reward"], info["link"], info["redirected"] = reward, *self._taken
+        info["physical_reward"] = reward
+        info["link"], info["redirected"] = self._taken
         chance = None if chances is None else chances.item(self._taken[0])
         return observation, self.view.reward(reward, info, chance), terminated, truncated, info
 
     def action_masks(self) -> Array:
-        return np.ones(self.view.actions, bool) if self._links is None else self._valid[0].copy()
+        return (
+            np.ones(self.view.actions, bool) if not self._started else self._ranking.valid[0].copy()
+        )
 
     def _link(self, action: int) -> int:
-        if self._links is None:
+        if not self._started:
             raise RuntimeError("call reset() before step()")
-        self._taken = self._links.item(action), not self._valid.item(action)
+        links, valid, _ = self._ranking
+        self._taken = links.item(action), not valid.item(action)
         return self._taken[0]
 
     def _shown(self, batch: Observation) -> Any:
-        observation, self._links, self._valid = self.view.offer(batch)
-        self._chances = self.view.chances(batch)
-        return observation[0]
+        self._chances, self._started = self.view.chances(batch), True
+        return self.view.ranked(batch, self._ranking)[0]
 
 
 class CompactVectorEnv(_Viewed, RelayVectorEnv):

@@ -18,7 +18,7 @@ from gymnasium import spaces
 
 from relay_env.config import Config
 from relay_env.envs.origin import COMPACT, marked_spaces
-from relay_env.envs.ranking import BOUND, Column, Layout, rank, show
+from relay_env.envs.ranking import BOUND, Column, Layout, Ranking, rank, show
 from relay_env.kernels.launcher import Launcher
 from relay_env.network.actions import Actions
 from relay_env.network.constants import LARGEST
@@ -76,8 +76,9 @@ class CompactView:
             observation="features" if self._key == "link_reward" else "full"
         )
         self.reads = ("link_reward", self._key) if self._goodput else (self._key,)
-        self._table, self._columns = self._choices(), self._figures()
-        self.actions = len(self._table) + config.offers_idle
+        self._table = self._choices()
+        self._columns = self._figures()
+        self.actions, self._full_actions = len(self._table) + config.offers_idle, config.actions
         self._width = (2 + len(self._columns)) * len(self._table) + 1
         self._calls = Launcher(1).calls
         self._set_scales(self.config.replace(**self.scales))
@@ -113,22 +114,29 @@ class CompactView:
             table += [(mode * links + first, step, count, *ends) for first, step, count in own]
         return np.array(table)
 
-    def _figures(self) -> list[tuple[str, IntArray, Column]]:
-        """What is shown beside a choice's link and level: a key, and its place for each action."""
-        config, buffer, found = self.config, Actions(self.config).parts()[4], []
+    def _figures(self) -> list[tuple[str, Column]]:
+        """What is shown beside a choice's link and level."""
+        config, buffer = self.config, Actions(self.config).parts()[4]
+        found: list[tuple[str, Column]] = []
+
+        def add(
+            key: str, places: IntArray, factor: float, shift: float, soft: bool = False
+        ) -> None:
+            first = (2 + len(found)) * len(self._table)
+            found.append((key, Column(places.astype(np.int64), first, factor, shift, soft)))
+
         if config.deadline:
-            ages = Column(2 / config.deadline, 0.0, config.late == "keep")
-            found.append(("age", buffer * config.depth, ages))
+            add("age", buffer * config.depth, 2 / config.deadline, 0.0, config.late == "keep")
         if self._goodput:
-            found.append(("link_reward", np.arange(len(buffer)), Column(1 / config.antennas, 0.0)))
+            add("link_reward", np.arange(len(buffer)), 1 / config.antennas, 0.0)
         for shown in shown_keys(config):
-            span = shown.high - shown.low
-            column = Column(0.25, 0.0, True)
+            span, places = shown.high - shown.low, shown.columns(config)
             if shown.key == "service":  # shares lie near 1/Z
-                column = Column(2.0 * config.clusters, -2.0)
+                add(shown.key, places, 2.0 * config.clusters, -2.0)
             elif span < LARGEST:
-                column = Column(4 / span, -2 - 4 * shown.low / span)
-            found.append((shown.key, shown.columns(config), column))
+                add(shown.key, places, 4 / span, -2 - 4 * shown.low / span)
+            else:
+                add(shown.key, places, 0.25, 0.0, True)
         return found
 
     def _set_scales(self, config: Config) -> None:
@@ -153,6 +161,8 @@ class CompactView:
             self._progress = 0.4 * config.clusters * config.queue_size
             self._centre, self._unit, self._price = self._progress / 3, self._progress / 2, 0.0
 
+        self._pays_chances = bool(self._progress and config.retransmit)
+
     def _measure(self, config: Config) -> list[Any]:
         """The usual figure of a link in each mode, its spread, and the best link's mean."""
         starts = independent_starts(config, self.reads, bool(self.version))
@@ -170,18 +180,29 @@ class CompactView:
         return marked_spaces(self.config, box, self.actions, COMPACT, **marks)
 
     def offer(self, batch: Observation) -> CompactObservation:
-        fill, calls, rows = batch["buffer"], self._calls, len(batch["buffer"])
-        out, valid = np.empty((rows, self._width), np.float32), np.empty((rows, self.actions), bool)
-        links = np.empty((3, rows, self.actions), np.int64)
-        seen = batch[self._key], batch["distance"], batch["action_mask"], fill
-        calls[rank](self.layout, self._table, *seen, out, links, valid)
-        for index, (key, places, column) in enumerate(self._columns, 2):
-            calls[show](column, places, batch[key], links, index * len(self._table), out)
-        return CompactObservation(out, links[0], valid)
+        ranking = self.ranking(len(batch["buffer"]))
+        return CompactObservation(self.ranked(batch, ranking), ranking.links[0], ranking.valid)
+
+    def ranking(self, rows: int) -> Ranking:
+        """Room for `ranked`, which may be used again."""
+        shape = rows, self.actions
+        keys = np.empty(self._full_actions, np.int64)
+        return Ranking(np.empty((3, *shape), np.int64), np.empty(shape, bool), keys)
+
+    def ranked(self, batch: Observation, ranking: Ranking) -> FloatArray:
+        """The observation. What its actions stand for is left in `ranking`."""
+        fill, mask, calls = batch["buffer"], batch["action_mask"], self._calls
+        out = np.empty((len(fill), self._width), np.float32)
+        calls[rank](
+            self.layout, self._table, batch[self._key], batch["distance"], mask, fill, ranking, out
+        )
+        for key, column in self._columns:
+            calls[show](column, batch[key], ranking, out)
+        return out
 
     def chances(self, batch: Observation) -> Array | None:
         """[row, full action], where `reward` takes the chance that the hop succeeds."""
-        return batch[self._key] if self._progress and self.config.retransmit else None
+        return batch[self._key] if self._pays_chances else None
 
     def reward(self, physical: Any, info: Mapping[str, Any], chance: Any = None) -> Any:
         """Rising with the physical reward, centred for each mode, and of order 1.

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from relay_env.kernels.compiler import BriefKernel, by_address, inlined
-from relay_env.kernels.simd import item
+from relay_env.kernels.simd import item, put
 from relay_env.support.arrays import Array, FloatArray, IntArray
 
 BOUND = 5  # of every entry of the observation
@@ -29,9 +29,18 @@ class Layout(NamedTuple):
 
 @by_address
 class Column(NamedTuple):
+    places: IntArray  # [sending action]: which of a key's values concerns it
+    first: int  # entry of the observation
     factor: float
     shift: float
-    soft: bool = False
+    soft: bool
+
+
+@by_address
+class Ranking(NamedTuple):
+    links: IntArray  # [plane, row, action]: full actions
+    valid: Array  # [row, action]
+    keys: IntArray  # [full action]: `_rank_of`, for the row at hand
 
 
 @inlined
@@ -67,22 +76,23 @@ def rank(
     distance: FloatArray,
     mask: Array,
     fill: FloatArray,
+    ranking: Ranking,
     out: FloatArray,
-    links: IntArray,
-    valid: Array,
 ) -> None:
     """Writes each choice's link figure and level, and the backlog."""
     choices, buffers = len(table), fill.shape[1]
-    reach = layout.links // buffers
+    reach, links, valid, keys = layout.links // buffers, ranking.links, ranking.valid, ranking.keys
     for row in range(len(fill)):
         base, ranks, order = row * quality.shape[1], links[_TAKEN, row], links[_SORTED, row]
+        for link in range(len(keys)):
+            put(keys, link, _rank_of(quality, distance, mask, base + link))
         for choice in range(choices):
-            best, most, link = 0, -1, table[choice, 0]
+            best, most, link, step = 0, -1, table[choice, 0], table[choice, 1]
             for _ in range(table[choice, 2]):
-                own = _rank_of(quality, distance, mask, base + link)
+                own = item(keys, link)
                 better = (most - own) >> 63  # all ones or none: a branch would be a coin toss
-                best, most = best + ((link - best) & better), most + ((own - most) & better)
-                link += table[choice, 1]
+                best, most = best + ((link - best) & better), max(most, own)
+                link += step
             at = choice
             while at > table[choice, 3] and ranks[at - 1] < most:
                 ranks[at], order[at] = ranks[at - 1], order[at - 1]
@@ -91,12 +101,13 @@ def rank(
         at = 0
         while at < choices:
             start, stop, mode = at, table[at, 4], table[at, 0] // layout.links % 2
+            first = table[at, 0] // layout.links * layout.links
             centre = layout.bc_centre if mode else layout.ma_centre
             for outdone in range(2):
                 fittest = -2.0
                 for choice in range(start, stop):
                     link, is_valid = order[choice], mask[row, order[choice]] != 0
-                    held = fill[row, np.uint32(link) % np.uint32(layout.links) // np.uint32(reach)]
+                    held = fill[row, np.uint32(link - first) // np.uint32(reach)]
                     fitness = held if mode else -held
                     if (fitness <= fittest or not is_valid) == outdone:
                         figure = _softened((quality[row, link] - centre) / layout.unit)
@@ -127,16 +138,14 @@ def show(
     _start: int,
     _stop: int,
     column: Column,
-    places: IntArray,
     values: FloatArray,
-    links: IntArray,
-    first: int,
+    ranking: Ranking,
     out: FloatArray,
 ) -> None:
     """One more figure for each choice."""
     for row in range(len(values)):
-        for choice in range(links.shape[2]):
-            link = links[_SHOWN, row, choice]
+        for choice in range(ranking.valid.shape[1]):
+            link = ranking.links[_SHOWN, row, choice]
             if link >= 0:
-                x = values[row, places[link]] * column.factor + column.shift
-                out[row, first + choice] = _bounded(_softened(x) if column.soft else x)
+                x = values[row, column.places[link]] * column.factor + column.shift
+                out[row, column.first + choice] = _bounded(_softened(x) if column.soft else x)

@@ -1,5 +1,6 @@
 """The single Gymnasium environment."""
 
+import struct
 from collections.abc import Mapping
 from dataclasses import make_dataclass
 from typing import Any
@@ -26,6 +27,7 @@ from relay_env.support.arrays import Array, Observation
 INFO_KEYS = OUTCOME.names or ()
 _NO_OUTCOME = dict(zip(INFO_KEYS, np.zeros(1, OUTCOME).item(), strict=True))
 _Info = make_dataclass("_Info", INFO_KEYS)  # fills a dict in half the time of `dict(zip(...))`
+_FIELDS = struct.Struct("".join(OUTCOME[key].char for key in INFO_KEYS) + "0d")  # likewise
 
 
 class RelayEnv(Registered, gym.Env[Any, Any]):
@@ -116,7 +118,7 @@ class RelayEnv(Registered, gym.Env[Any, Any]):
             (action,) = checked_actions(np.ravel(action), 1, self._actions)
         self._action[0] = self._link(action)
         self._outcome = outcome = simulator.send(self._action)
-        info = _Info(*outcome.item()).__dict__
+        info = _Info(*_FIELDS.unpack(outcome.base)).__dict__
         earned: Any = simulator.reward.earned
         reward = float(earned(info) if self._by_info else earned(outcome)[0]) - info["penalty"]
         return self._shown(simulator.next_slot()), reward, False, simulator.exhausted, info

@@ -23,6 +23,7 @@ from relay_env.kernels.records import Function as Function
 from relay_env.kernels.records import by_address as by_address
 from relay_env.kernels.records import keeps_constants as keeps_constants
 from relay_env.kernels.records import plain as plain
+from relay_env.kernels.records import type_of
 from relay_env.support.cache import cache_folder, locked
 from relay_env.support.storage import digest, file_digest
 
@@ -97,7 +98,7 @@ class Kernel:
 
     def bind(self, *arguments: Any) -> Callable[..., Any]:
         """The machine code for these argument types. Calling it skips Numba's type checks."""
-        signature = tuple(numba.typeof(argument) for argument in arguments)
+        signature = tuple(map(type_of, arguments))
         with _compiling:
             dispatcher = self._dispatcher
             if signature not in dispatcher.overloads:

@@ -130,14 +130,19 @@ def _normals_at(polar: FloatArray, at: int) -> tuple[Lanes, Lanes]:
     return box_muller(simd.load(polar, at), simd.bits_of(simd.load(polar, at + LANES)))
 
 
+@inlined
+def _to_normals(count: int, polar: FloatArray) -> None:
+    for at in range(0, count, BATCH):
+        x, y = _normals_at(polar, at)
+        simd.store(polar, at, x)
+        simd.store(polar, at + LANES, y)
+
+
 @compiled
 def fill_normals(key: IntArray, counter: Counter, block: int, count: int, out: FloatArray) -> None:
     """Like `fill_words`, for N(0, ½): the real and imaginary parts of CN(0, 1)."""
     _fill_polar(key, counter, block, count, out)
-    for at in range(0, count, BATCH):
-        x, y = _normals_at(out, at)
-        simd.store(out, at, x)
-        simd.store(out, at + LANES, y)
+    _to_normals(count, out)
 
 
 @Kernel
@@ -145,8 +150,12 @@ def draw_normals(
     start: int, stop: int, keys: IntArray, counter: Counter, count: int, out: FloatArray
 ) -> None:
     """`count` values for each row of `out`, whose width is at least `count` rounded up to BATCH."""
-    for row in range(start, stop):
-        fill_normals(keys[row], counter, 0, count, out[row])
+    together = 8 if count <= 2 * BATCH else 1  # a short row alone is one long chain
+    for first in range(start, stop, together):
+        for row in range(first, min(first + together, stop)):
+            _fill_polar(keys[row], counter, 0, count, out[row])
+        for row in range(first, min(first + together, stop)):
+            _to_normals(count, out[row])
 
 
 @Kernel

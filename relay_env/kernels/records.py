@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import typeof, types
 from numba.core import cgutils
 from numba.core.typing.templates import AttributeTemplate
 from numba.extending import (
@@ -54,15 +54,34 @@ class _Address(models.PrimitiveModel):  # type: ignore[misc]
         return value
 
 
-def _kinds(value: Any, context: Any) -> tuple[Any, ...]:
-    return tuple(
-        types.literal(int(v)) if isinstance(v, Constant) else typeof_impl(v, context) for v in value
+_array_types: dict[Any, Any] = {}
+
+
+def type_of(value: Any) -> Any:
+    """Numba's `typeof`, which takes a tenth of a millisecond for an array, with a memory."""
+    if type(value) is not np.ndarray:
+        return typeof(value)
+    flags = value.flags
+    key = (
+        value.dtype,
+        value.ndim,
+        flags.c_contiguous,
+        flags.f_contiguous,
+        flags.writeable,
+        flags.aligned,
     )
+    if key not in _array_types:
+        _array_types[key] = typeof(value)
+    return _array_types[key]
+
+
+def _kinds(value: Any) -> tuple[Any, ...]:
+    return tuple(types.literal(int(v)) if isinstance(v, Constant) else type_of(v) for v in value)
 
 
 def keeps_constants(owner: Function) -> Function:
     """Let the fields of a NamedTuple class be `Constant`s."""
-    typeof_impl.register(owner)(lambda value, c: types.NamedTuple(_kinds(value, c), owner))
+    typeof_impl.register(owner)(lambda value, _: types.NamedTuple(_kinds(value), owner))
     return owner
 
 
@@ -71,7 +90,7 @@ def by_address(owner: Function) -> Function:
 
     They can then read its fields by name, but not build, unpack or return one.
     """
-    typeof_impl.register(owner)(lambda value, c: _Record(_kinds(value, c), owner))
+    typeof_impl.register(owner)(lambda value, _: _Record(_kinds(value), owner))
     return owner
 
 

@@ -102,6 +102,8 @@ class Caller:
             coins, others = np.random.random((2, len(start)))  # noqa: NPY002
             others = (others * policy.action_space.n).astype(np.int64)
             return np.where(coins < policy.exploration_rate, others, np.ravel(actions))
+        if type(actions) is np.ndarray and actions.ndim == 1:
+            return actions
         return np.ravel(actions) if np.size(actions) == len(start) else actions
 
 

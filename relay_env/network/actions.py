@@ -48,9 +48,16 @@ class Actions:
 
 
 @inlined
+def divided(whole: int, part: int) -> tuple[int, int]:
+    """`divmod` for actions and links, which have no sign and fit 32 bits."""
+    times = np.int64(np.uint32(np.uint32(whole) // np.uint32(part)))
+    return int(times), int(whole - times * part)
+
+
+@inlined
 def decode(action: int, clusters: int, relays: int, outcome: Any) -> int:
     """Write a sending action's parts into the slot's outcome, and return its link."""
-    outcome.level, option = divmod(action, 2 * clusters * relays)
-    outcome.mode, link = divmod(option, clusters * relays)
-    outcome.cluster, outcome.relay = divmod(link, relays)
+    outcome.level, option = divided(action, 2 * clusters * relays)
+    outcome.mode, link = divided(option, clusters * relays)
+    outcome.cluster, outcome.relay = divided(link, relays)
     return int(link)

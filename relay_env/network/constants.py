@@ -62,6 +62,7 @@ class Network(NamedTuple):
     ideal: bool = False  # whether every link's error is 0
     clean: bool = False  # whether a hop that counts has no wrong bit
     stages: int = CLOSE  # the last that `play_slot` runs before mechanisms have their say
+    closes: bool = True  # False if nobody reads the groups held or the penalty
 
 
 @by_address

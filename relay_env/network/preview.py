@@ -94,7 +94,8 @@ class Preview:
         """That the hop counts, or 1.0 if it always does."""
         if (chances := getattr(links, "chances", None)) is None:
             for judge in self.judges:
-                chances = judge(links) if chances is None else chances * judge(links)
+                own = np.asarray(judge(links), _F32)
+                chances = own if chances is None else chances * own
             chances = 1.0 if chances is None else chances
             if isinstance(links, Hypothesis):
                 links.chances = chances
@@ -103,7 +104,7 @@ class Preview:
     def success(self, links: Hypothesis) -> FloatArray:
         """The chance that the hop counts and that a packet crosses it."""
         if self.judges and links.links.model[0].clean:
-            return np.asarray(self.chances(links), np.float32)
+            return np.asarray(self.chances(links), _F32)
         chances = links.packet_chances()
         return np.asarray(chances * self.chances(links) if self.judges else chances, np.float32)
 

@@ -107,6 +107,7 @@ class Simulator:
         self.preview = Preview(config, self.reward, self.mechanisms)
         own = LinkKeys(config, keys, self.links, self.buffers, self.preview, self._launch)
         self._link_keys, self.forecast = own if keys else None, own.forecast
+        self._believes = own.forecast.belief if own.forecast and own.forecast.filters else None
         if corrected and "expected_reward" in keys:
             own.factor = self._correction()
         widths = config.actions, config.buffers, config.buffers * config.depth
@@ -215,8 +216,8 @@ class Simulator:
         self.seen, self.true, self.estimate = (
             self.links.combined(*met) if self.links.combines else met
         )
-        if self.forecast:
-            self.forecast.update(channels)
+        if self._believes:
+            self._believes.update(channels)
         return self.observe()
 
     def observe(self) -> Observation:

@@ -26,7 +26,8 @@ class Skimming:
         network, *phases = simulator.model
         # Link errors reach the observation through `intact`, and users' mechanisms may read them.
         blind = config.reward != "goodput" and not config.mechanisms
-        simulator.model = network._replace(bits=False, ideal=blind), phases[0], phases[1]
+        network = network._replace(bits=False, ideal=blind, closes=bool(config.mechanisms))
+        simulator.model = network, phases[0], phases[1]
         places, entries = simulator.buffers.born.shape, 2 * math.prod(channel_shapes(config)[0][2:])
         self._channels = np.zeros((2, *places, entries), np.float32)
         self._levels = np.zeros(places, np.int64)
@@ -37,8 +38,9 @@ class Skimming:
 
     def keep(self, outcome: Array) -> None:
         own = self._simulator
-        met = own.true, own.estimate, outcome
-        own.batch.launch(_keep, self._model[0], own.buffers, *met, self._channels, self._levels)
+        own.batch.launch.calls[_keep](
+            own.model[0], own.buffers, own.true, own.estimate, outcome, self._channels, self._levels
+        )
 
     def finish(self) -> None:
         """Each stored group is sent again, as the only link of a network of its own."""

@@ -12,7 +12,7 @@ from relay_env.kernels.simd import LANES, load, store
 from relay_env.kernels.special import q_function
 from relay_env.link.hop import BLOCK, SIDE, propagate, rate, real_form, word_bits
 from relay_env.link.receivers.interface import detect, error_and_distance, link_error
-from relay_env.network.actions import decode
+from relay_env.network.actions import decode, divided
 from relay_env.network.buffers import SENT, STORED, Buffers, place_of
 from relay_env.network.constants import CLOSE, MA, MOVE, RESEND, Network, Phase, channel_start
 from relay_env.network.transition import buffer_of, close, move
@@ -203,13 +203,14 @@ def _prefetch(
 ) -> None:
     """A batch outgrows the cache, so fetch a row's link and group while the one before it plays."""
     links = network.clusters * network.relays
-    mode, link = divmod(action % (2 * links), links)
+    hop, link = divided(action, links)
+    mode = hop & 1
     border, end = channel_start(network, streams, 0), channel_start(network, streams, network.users)
     for at in range(border * mode + link, end if mode else border, links):
         simd.prefetch(channel, at)
     if network.ideal or not network.bits:
         return
-    buffer = link if network.buffer_per_link else link // network.relays
+    buffer = link if network.buffer_per_link else divided(link, network.relays)[0]
     place = place_of(buffers, row, buffer, buffers.level[row, buffer] * (1 - mode))
     group = buffers.words[row, buffer, place]
     for at in range(0, min(group.size, 2 * BLOCK), LANES):
@@ -244,7 +245,7 @@ def play_slot(
             _prefetch(network, bc.hop.streams, buffers, row + 1, true[row + 1], actions[row + 1])
         outcome, action = outcomes[row], actions[row]
         outcome.idle, outcome.invalid_action = action == sending, not valid[row, action]
-        link = decode(action % sending, network.clusters, network.relays, outcome)
+        link = decode(0 if outcome.idle else action, network.clusters, network.relays, outcome)
         if not (outcome.idle or outcome.invalid_action):
             channels, buffer = Pair(true[row], estimate[row]), buffer_of(network, outcome)
             _tune_in(network, ma, bc, channels, link, energies[outcome.level], scratch, outcome)

@@ -40,6 +40,8 @@ def move(
 @inlined
 def close(network: Network, buffers: Buffers, row: int, outcome: Any) -> None:
     """Count the groups held. A masked action pays the most that a valid one could, and more."""
+    if not network.closes:
+        return
     (_, count, depth), stored, any_preloaded = buffers.origin.shape, 0, False
     for buffer in range(row * count, (row + 1) * count):
         level, oldest = item(buffers.level, buffer), buffer * depth + item(buffers.head, buffer)

@@ -86,12 +86,10 @@ def _ages(buffers: Buffers, row: int, slot: int, age: FloatArray, end: int) -> N
 
 
 @inlined
-def _levels(network: Network, buffers: Buffers, row: int, fill: FloatArray, mask: IntArray) -> None:
+def _mask(network: Network, buffers: Buffers, row: int, mask: IntArray) -> None:
     """An MA needs room, and a BC a group."""
     (_, count, depth), links = buffers.origin.shape, network.clusters * network.relays
     first, width = row * mask.shape[1], mask.shape[1]
-    for buffer in range(row * count, (row + 1) * count):
-        simd.put(fill, buffer, simd.item(buffers.level, buffer) / depth)
     if count == links:  # without a branch on the level, which would be a coin toss
         for at in range(first, first + width - 1, 2 * links):  # each power level
             for link in range(links):
@@ -140,7 +138,11 @@ def observe(
         if width % 2:
             simd.put(distance, (row + 1) * width - 1, 0)
         _ages(buffers, row, slot, age, stop * age.shape[1])
-        _levels(network, buffers, row, fill, mask)
+        _mask(network, buffers, row, mask)
+    for at in range(start * fill.shape[1], stop * fill.shape[1]):
+        simd.put(
+            fill, at, np.float32(simd.item(buffers.level, at)) / np.float32(buffers.born.shape[2])
+        )
 
 
 @Kernel

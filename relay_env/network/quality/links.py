@@ -15,15 +15,17 @@ from relay_env.network.protocols import BROADCASTS, best_others
 from relay_env.network.quality import kernels
 from relay_env.support.arrays import FloatArray
 
+# The paper's links and the classic one-way ones get code of their own, twice as fast. Other shapes
+# share one build.
+_UNROLLED = (2, "bpsk", "ml", 2, 1), (1, "bpsk", "ml", 1, 1)
 _CAPPED = 0.0, 0.5
 _F32 = np.dtype(np.float32)
 
 
 def phases(config: Config, span: int) -> tuple[Phase, Phase]:
     """MA's, and that of a BC code over `span` symbols."""
-    # The paper's links get code of their own, twice as fast. Other shapes share one build.
-    paper = (config.antennas, config.modulation, config.receiver, config.users, span)
-    unrolled, found = paper == (2, "bpsk", "ml", 2, 1), []
+    shape = (config.antennas, config.modulation, config.receiver, config.users, span)
+    unrolled, found = shape in _UNROLLED, []
     # With one antenna the code is orthogonal. Its textbook combiner is ML, and its error is exact.
     combiner = "zf" if span > 1 and config.antennas == 1 else config.receiver
     for width, xor, receiver in (

@@ -92,7 +92,7 @@ def test_a_mended_twin_offers_every_valid_buffer_and_plays_the_same_network(env_
     env.reset(seed=1)
     seen, _ = full.reset(seed=1)
     for action in rng.integers(env.action_space.n, size=100):
-        offered, reach = env.unwrapped._links[0], config.links // config.buffers
+        offered, reach = env.unwrapped._ranking.links[0, 0], config.links // config.buffers
         valid = np.flatnonzero(seen["action_mask"])
         valid = valid[:-1] if config.reward == "backlog" and len(valid) > 1 else valid
         assert {*offered // reach} == {*valid // reach}
