@@ -7,7 +7,7 @@ fairness penalty is at least `least_cost(λ)` − λ·rates.
 from typing import Any
 
 import numpy as np
-from scipy.optimize import minimize_scalar
+import scipy  # its parts load at their first use
 
 from baselines.optimum.levels import can_stay
 from relay_env import Config
@@ -42,6 +42,8 @@ def least_cost(config: Config, prices: FloatArray) -> tuple[float, FloatArray]:
     grid, found = np.linspace(-16, 16, 641), []
     for total in totals:
         near = grid[cost(grid, total).argmin()]
-        best = minimize_scalar(cost, bounds=(near - 0.05, near + 0.05), args=(total,))
+        best = scipy.optimize.minimize_scalar(
+            cost, bounds=(near - 0.05, near + 0.05), args=(total,)
+        )
         found.append((float(best.fun), total * _on_simplex(np.exp(best.x) * direction)))
     return min(found, key=lambda pair: pair[0])

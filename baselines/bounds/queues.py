@@ -9,8 +9,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import spsolve
+import scipy  # its parts load at their first use
 
 from baselines.bounds import flows
 from baselines.optimum.levels import TooManyStatesError, kinds_of
@@ -107,7 +106,7 @@ def _chain(config: Config) -> Chain:
         moves.append([(-1 if after is None else number(after), gain) for after, gain in options])
     after, earned = np.array(moves).transpose(2, 0, 1)
     chances, *places = np.array(onward).T
-    matrix = sparse.csr_array(
+    matrix = scipy.sparse.csr_array(
         (chances, (places[0].astype(int), places[1].astype(int))), shape=(len(cost), len(states))
     )
     return Chain(
@@ -147,15 +146,17 @@ def _solve(chain: Chain, chances: FloatArray, costs: FloatArray, weights: FloatA
             np.column_stack([chain.after.clip(0), chain.stay]).ravel(),
         )
         moves = (
-            sparse.csr_array((shares.ravel(), places), shape=chain.onward.shape[::-1])
+            scipy.sparse.csr_array((shares.ravel(), places), shape=chain.onward.shape[::-1])
             @ chain.onward
         )
-        system = sparse.csc_array(sparse.eye_array(count) - (1 - _FORGETTING) * moves)
+        system = scipy.sparse.csc_array(scipy.sparse.eye_array(count) - (1 - _FORGETTING) * moves)
         if np.ptp(steps) <= 1e-4 * abs(steps.max()) + 1e-6:
             break
-        value = value + spsolve(system, steps - steps.max())
+        value = value + scipy.sparse.linalg.spsolve(system, steps - steps.max())
         value -= value[0]
-    visits = spsolve(sparse.csc_array(system.T), np.full(count, _FORGETTING / count))
+    visits = scipy.sparse.linalg.spsolve(
+        scipy.sparse.csc_array(system.T), np.full(count, _FORGETTING / count)
+    )
     luck = visits / visits.sum() @ best[0]
     gain, error = float(steps.max()), 1.96 * float(np.sqrt(weights @ (luck - weights @ luck) ** 2))
     return Estimate(gain, gain - error, gain + error)

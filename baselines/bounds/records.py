@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
+import scipy  # its parts load at their first use
 
 from baselines.bounds.fairness import least_cost
 from baselines.bounds.relaxation import (
@@ -182,7 +182,9 @@ def _without_buffers(config: Config, record: Record) -> tuple[Estimate, FloatArr
     lowest = -record.refund / unit if config.deadline else None
     free = (None, None) if config.fairness_weight else (0, 0)
     limits = [(lowest, 1e4)] * buffers + [free] * config.clusters
-    x = minimize(dual, np.zeros(len(limits)), jac=True, method="L-BFGS-B", bounds=limits).x
+    x = scipy.optimize.minimize(
+        dual, np.zeros(len(limits)), jac=True, method="L-BFGS-B", bounds=limits
+    ).x
     best = np.delete(terms + bonus(x), np.s_[::4], axis=0).max(axis=2).mean(axis=1)
     return mean_of(best - least_cost(config, unit * x[buffers:])[0]), unit * x[buffers:]
 

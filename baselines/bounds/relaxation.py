@@ -8,7 +8,7 @@ one that lowers it most is the surprise in the value function, and is fitted her
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
+import scipy  # its parts load at their first use
 
 from relay_env import Config
 from relay_env.kernels import simd
@@ -117,7 +117,9 @@ def fitted_charges(
         return rewards.mean() / unit, (whiten.T @ slope @ centre).ravel()
 
     start = np.zeros(shape[0] * shape[1])
-    return weights(minimize(bound, start, jac=True, method="L-BFGS-B", options={"maxfun": 80}).x)
+    return weights(
+        scipy.optimize.minimize(bound, start, jac=True, method="L-BFGS-B", options={"maxfun": 80}).x
+    )
 
 
 @Kernel

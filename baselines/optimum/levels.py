@@ -9,8 +9,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import spsolve
+import scipy  # its parts load at their first use
 
 from relay_env import Config
 from relay_env.kernels import simd
@@ -94,11 +93,11 @@ class States:
         _choose(*(np.ascontiguousarray(array, np.float64) for array in inputs), *result)
         return result
 
-    def transitions(self, chances: FloatArray) -> sparse.csr_array:
+    def transitions(self, chances: FloatArray) -> "scipy.sparse.csr_array":
         """[state, next state]."""
         states = len(self.valid)
         places = np.arange(states).repeat(chances.shape[1]), self.following.ravel()
-        return sparse.csr_array((chances.ravel(), places), shape=(states, states))
+        return scipy.sparse.csr_array((chances.ravel(), places), shape=(states, states))
 
     def shares(self, chances: FloatArray) -> FloatArray:
         """`stationary` by iteration, for a chain too large to solve."""
@@ -110,8 +109,10 @@ class States:
     def stationary(self, chances: FloatArray) -> FloatArray:
         """The long-run share of each state. A faint chance of restarting makes it unique."""
         states, restart = len(self.valid), 1e-11
-        system = sparse.eye_array(states) - (1 - restart) * self.transitions(chances).T
-        shares = spsolve(sparse.csc_array(system), np.full(states, restart / states))
+        system = scipy.sparse.eye_array(states) - (1 - restart) * self.transitions(chances).T
+        shares = scipy.sparse.linalg.spsolve(
+            scipy.sparse.csc_array(system), np.full(states, restart / states)
+        )
         return np.asarray(shares / shares.sum(), np.float64)
 
 

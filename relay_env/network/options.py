@@ -73,13 +73,7 @@ def options_of(config: Config, batch: Observation, key: str) -> Options:
     shape = rows, 2, config.buffers
     found = Options(np.empty(shape, np.float32), np.empty(shape, np.int64), np.empty(shape, bool))
     out = found.quality.view(np.int32), found.action, found.valid.view(np.int8)
-    _LAUNCH(
-        _best_ways,
-        config.links // config.buffers,
-        *arrays,
-        np.empty(arrays[0].shape[1], np.int64),
-        *out,
-    )
+    _LAUNCH(_best_ways, config.links // config.buffers, *arrays, *out)
     return found
 
 
@@ -91,7 +85,6 @@ def _best_ways(
     quality: IntArray,
     distance: IntArray,
     mask: Array,
-    ranks: IntArray,
     top: IntArray,
     action: IntArray,
     valid: Array,
@@ -99,23 +92,21 @@ def _best_ways(
     """`quality` and `distance` come as their bits, so that a link's rank is one integer."""
     actions, options = quality.shape[1], 2 * top.shape[2]
     for row in range(len(quality)):
-        base = row * actions
-        for at in range(actions):
-            sign = np.int64(item(quality, base + at)) >> 63
-            own = (((item(quality, base + at) & _MAGNITUDE) ^ sign) - sign) << 30
-            own += (item(distance, base + at) & _MAGNITUDE) >> 1
-            put(ranks, at, own + (np.int64(item(mask, base + at) != 0) << 62))
         for option in range(options):
-            best, most, first = option * reach, -(2**61), option * reach
-            while first < actions // 2 * 2:  # each power level, and no idle action
+            best, most = row * actions + option * reach, -(2**61)
+            first = best
+            while first < row * actions + actions // 2 * 2:  # each power level, and no idle action
                 for at in range(first, first + reach):
-                    own = item(ranks, at)
+                    sign = np.int64(item(quality, at)) >> 63
+                    own = (((item(quality, at) & _MAGNITUDE) ^ sign) - sign) << 30
+                    own += (item(distance, at) & _MAGNITUDE) >> 1
+                    own += np.int64(item(mask, at) != 0) << 62
                     better = (most - own) >> 63  # all ones or none: a branch would be a coin toss
-                    best, most = best + ((at - best) & better), max(most, own)
+                    best, most = best + ((at - best) & better), most + ((own - most) & better)
                 first += options * reach
-            put(top, row * options + option, item(quality, base + best))
-            put(action, row * options + option, best)
-            put(valid, row * options + option, item(mask, base + best) != 0)
+            put(top, row * options + option, item(quality, best))
+            put(action, row * options + option, best - row * actions)
+            put(valid, row * options + option, item(mask, best) != 0)
 
 
 @BriefKernel

@@ -164,16 +164,22 @@ def _all_errors(
                     gram_entries(hop, tables.split, channel, start + own * REGISTER, links, grams)
                     store(totals, own * REGISTER, simd.register(0))
                 _counted_forms(tables, hop, grams, first, count, factors[own * count :])
-            for at in range(0, registers * count * REGISTER, LANES):
+            last = (registers - 1) * count * REGISTER
+            live = min(links - start - (registers - 1) * REGISTER, REGISTER)
+            for k in range(count if live < REGISTER else 0):  # close up the lanes without a link
+                store(factors, last + k * live, load_register(factors, last + k * REGISTER))
+            for at in range(0, last + count * live, LANES):
                 square = simd.maximum(load(factors, at) * (2 * hop.scale**2), 0)
                 store(variables, at, tail_variable(square))
                 store(factors, at, decay(square))
+            for at in range(0, last + count * live, LANES):
+                store(variables, at, scaled_tail(load(variables, at)))
             for own in range(registers):
                 total = load_register(totals, own * REGISTER)
                 for k in range(count):
-                    at = (own * count + k) * REGISTER
+                    at = own * count * REGISTER + k * (REGISTER if own + 1 < registers else live)
                     factor = load_register(factors, at) * item(tables.weights, first + k)
-                    total = fma(scaled_tail(load_register(variables, at)), factor, total)
+                    total = fma(load_register(variables, at), factor, total)
                 store(totals, own * REGISTER, total)
         for at in range(start, start + registers * REGISTER, REGISTER):
             total = simd.minimum(load_register(totals, at - start), 0.5)
