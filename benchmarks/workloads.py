@@ -23,6 +23,8 @@ SLOTS = {  # the network, the policy, and the slots of each of 256 replicas
     "M=4": (Config(antennas=4, buffer_size=12), MWMaxLink, 40),
     "QPSK": (Config(modulation="qpsk"), MWMaxLink, 100),
     "16-QAM": (Config(modulation="16qam"), MWMaxLink, 40),
+    "MMSE": (Config(receiver="mmse"), MWMaxLink, 300),
+    "imperfect CSI": (Config(csi_beta=0.5), MWMaxLink, 400),
     "Fading": (scenario("MWMaxLinkFading-v0"), MWMaxLink, 600),
     "shipped agent": (DELAY, partial(agents.load, "MWMaxLinkDelay-v0"), 300),
     "Optimal": (DELAY, Optimal, 400),

@@ -15,6 +15,7 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each of many processes parses all the source
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ["RELAY_ENV_CACHE"] = str(Path(__file__).parent.parent / ".pytest_cache" / "relay-env")
 

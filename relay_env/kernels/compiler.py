@@ -38,7 +38,7 @@ _compiling = threading.RLock()
 
 def compiled(function: Function) -> Function:
     """Mark a function that kernels call. Python cannot call it."""
-    return cast(Function, numba.njit(**_INNER)(function))
+    return cast(Function, numba.njit(forceinline=False, **_INNER)(function))  # or it is inherited
 
 
 def inlined(function: Function) -> Function:

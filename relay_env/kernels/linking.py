@@ -7,7 +7,7 @@ we have not tested takes Numba's own way.
 
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import numba
 from llvmlite import binding
@@ -16,7 +16,8 @@ from numba.core.compiler_machinery import FunctionPass, register_pass
 from numba.extending import intrinsic
 
 _TESTED = (0, 62) <= numba.version_info.short <= (0, 68)
-_NEEDLESS = "inline_closure_likes", "nopython_rewrites"  # we use no closures or array expressions
+# Our kernels have no closures, array expressions or `with`, and no references to release.
+_NEEDLESS = "inline_closure_likes", "nopython_rewrites", "with_lifting", "ir_legalization"
 
 
 class _NoEngine:
@@ -94,8 +95,14 @@ def _needed(library: Any) -> list[Any]:
 
 
 class _Lower(lowering.Lower):  # type: ignore[misc]
-    def delvar(self, name: str) -> None:
-        """There is no reference to release."""
+    def lower_inst(self, inst: Any) -> None:
+        """A loop is unrolled whole or not at all. Ours are short, or in vectors already."""
+        super().lower_inst(inst)
+        if isinstance(inst, ir.Jump) and self.blkmap[inst.target].is_terminated:
+            hint = self.module.add_metadata(["llvm.loop.unroll.runtime.disable"])
+            loop = self.module.add_metadata([hint, hint, f"{len(self.module.metadata)}"])
+            loop.operands = loop, hint
+            self.builder.block.terminator.set_metadata("llvm.loop", loop)
 
 
 @register_pass(mutates_CFG=True, analysis_only=False)
@@ -137,12 +144,36 @@ class _Builtins(FunctionPass):  # type: ignore[misc]
         return True
 
 
+class _Typing:
+    """Numba's typing context, which remembers what operators make of plain numbers."""
+
+    _known: ClassVar[dict[Any, Any]] = {}
+
+    def __init__(self, real: Any) -> None:
+        self._real = real
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._real, name)
+
+    def resolve_function_type(self, function: Any, arguments: Any, keywords: Any) -> Any:
+        if (
+            keywords
+            or getattr(getattr(function, "typing_key", function), "__module__", 0) != "_operator"
+        ):
+            return self._real.resolve_function_type(function, arguments, keywords)
+        if (key := (function, *arguments)) not in self._known:
+            self._known[key] = self._real.resolve_function_type(function, arguments, keywords)
+        return self._known[key]
+
+
 class _Inner(compiler.Compiler):  # type: ignore[misc]
     library: type[_Finished] = _Unfinished
 
     def compile_extra(self, function: Any) -> Any:
         self.state.library = self.library(self.state.targetctx.codegen(), function.__qualname__)
         self.state.library.enable_object_caching()
+        if function.__module__.startswith("relay_env."):
+            self.state.typingctx = _Typing(self.state.typingctx)
         return super().compile_extra(function)
 
     def define_pipelines(self) -> Any:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from relay_env.kernels import simd
-from relay_env.kernels.compiler import by_address, compiled, implements, inlined, plain
+from relay_env.kernels.compiler import by_address, implements, inlined
 from relay_env.kernels.simd import LANES, REGISTER, fma, item, load, load_register, store
 from relay_env.kernels.special import weighted_tails
 from relay_env.link.hop import BLOCK, SIDE, Hop, word_bits
@@ -222,10 +222,10 @@ def _error_and_distance(
     distance = _squares(tables, hop, matrix, squares) * 2 / hop.energy
     if exact:
         return min(weighted_tails(squares, tables.weights), 0.5), distance
-    return _mismatched_error(plain(tables), hop, matrix, estimate), distance
+    return _mismatched_error(tables, hop, matrix, estimate), distance
 
 
-@compiled
+@inlined
 def _mismatched_error(
     tables: Exhaustive, hop: Hop, matrix: FloatArray, estimate: FloatArray
 ) -> float:
