@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 from relay_env import RelayVectorEnv, channel_views
 from relay_env.channels import layout
@@ -54,3 +55,8 @@ def assert_near(estimate, value, slack=0.0):
         estimate,
         value,
     )
+
+
+def long(*values):
+    """One case of a test, for `make long`."""
+    return pytest.param(*values, marks=pytest.mark.long)

@@ -12,6 +12,7 @@ import pytest
 
 from relay_bench.sweeps import sweep_file
 from relay_env import SCENARIOS, Config
+from tests.helpers import long
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -28,7 +29,7 @@ def elsewhere(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(
     "page",
-    [p for p in PAGES if blocks(p) and p.stem not in ("libraries",)],
+    [long(p) if p.stem == "tutorial" else p for p in PAGES if blocks(p) and p.stem != "libraries"],
     ids=lambda page: page.name,
 )
 def test_a_pages_code_runs(page, capsys):
@@ -61,6 +62,7 @@ def test_sionnas_correlated_channels_raise_the_error_rate(capsys):
     assert strong > 1.5 * weak > 0
 
 
+@pytest.mark.long
 def test_the_notebook_shows_tables_and_plots_under_a_real_kernel():
     notebook = nbformat.read(ROOT / "examples/tour.ipynb", 4)
     slow = "import time; relay_env.evaluate(lambda o: time.sleep(0.01) or 0, config, 2, replicas=2)"

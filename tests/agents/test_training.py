@@ -12,6 +12,7 @@ from agents import TrainSettings
 from agents.record import read
 from baselines import MWMaxLink, Optimal, RandomValid
 from relay_env import Config, RelayVectorEnv, compare, evaluate
+from tests.helpers import long
 
 NETWORK = Config(clusters=2, relays=3)
 TINY = TrainSettings(
@@ -39,7 +40,7 @@ def run(tmp_path_factory):
     return folder
 
 
-@pytest.mark.parametrize("kind", ["value", "features", "csi", "dqn"])
+@pytest.mark.parametrize("kind", ["value", "features", long("csi"), long("dqn")])
 def test_an_agent_clearly_learns_from_reward(kind, tmp_path):
     settings = TrainSettings(
         agent=kind, steps=40_000, envs=64, rollout=32, batch_size=256, link_model_steps=150_000
@@ -51,6 +52,7 @@ def test_an_agent_clearly_learns_from_reward(kind, tmp_path):
     assert results["agent"].invalid_share.mean == 0
 
 
+@pytest.mark.long
 def test_the_default_agent_nears_the_optimum_where_rare_fades_make_up_the_errors(tmp_path):
     config = Config(snr_db=10)
     agent = train(tmp_path, TrainSettings(steps=500_000), config)

@@ -7,6 +7,7 @@ from scipy.special import exp1
 from baselines import MWMaxLink, analysis
 from relay_env import Config, evaluate, scenario
 from tests import literal
+from tests.helpers import long
 
 
 def test_the_pep_formulas_match_the_normal_table():
@@ -45,7 +46,7 @@ def test_the_complexity_table():
     [
         {},
         {"clusters": 1},
-        {"clusters": 10},
+        long({"clusters": 10}),
         {"buffer_size": 12, "clusters": 3},
         {"clusters": 2, "relays": 3, "buffer_sharing": "relay"},
     ],

@@ -9,6 +9,7 @@ from tests.helpers import standard_error
 SMALL = Config(clusters=2, relays=3)
 
 
+@pytest.mark.long
 def test_the_best_rule_comes_near_the_optimum():
     config = SMALL.replace(delay_weight=3e-4)
     rules = {"paper": MWMaxLink(config), "rule": best_rule(config), "best": Optimal(config)}

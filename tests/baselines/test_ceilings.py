@@ -91,6 +91,7 @@ def test_the_chain_of_ages_moves_as_the_network_does():
         assert (dropped, states.stored[state]) == (info["dropped"], info["stored"])
 
 
+@pytest.mark.long
 def test_goodputs_bound_is_just_above_the_one_schedule_that_a_network_allows():
     config = Config(clusters=1, relays=4, buffer_size=2, deadline=1, reward="goodput", snr_db=7)
     bound, earned = (
@@ -109,6 +110,7 @@ def test_no_service_costs_less_than_the_least(prices, seed):
     assert least - 2e-4 < least_cost(config, np.array(prices))[0] <= least + 1e-9
 
 
+@pytest.mark.long
 def test_with_one_cluster_fairness_changes_no_ceiling_and_with_two_no_rule_passes_it():
     alone = TINY.replace(clusters=1)
     bound = min(bounds.upper_bounds(alone.replace(fairness_weight=0.01)).values())
@@ -123,6 +125,7 @@ def halved_rate(outcome):
     return outcome["rate"] / 2
 
 
+@pytest.mark.long
 def test_a_users_reward_has_a_best_rule_and_no_ceiling(monkeypatch):
     monkeypatch.setattr(tuning, "_SLOTS", 2**14)
     monkeypatch.setattr(tuning, "_TRIAL_SLOTS", 320)
@@ -155,6 +158,7 @@ def test_an_outage_is_not_inferred_from_a_capped_link_error():
     assert evaluate(baselines.Greedy(config), config).reward.high < top.low
 
 
+@pytest.mark.long
 def test_with_noisy_estimates_the_optimum_earns_its_ceiling():
     config = Config(clusters=1, relays=2, csi_beta=1)
     top, earned = ceiling(config), evaluate(Optimal(config), config, 600_000).reward

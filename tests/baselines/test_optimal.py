@@ -13,7 +13,7 @@ from baselines.optimum.optimal import optimal_values
 from relay_env import Config, RelayEnv, channel_views, compare, evaluate, phy, scenario
 from relay_env.network.prediction.posterior import expected_link_reward
 from tests import literal
-from tests.helpers import standard_error
+from tests.helpers import long, standard_error
 
 
 def linear_program(terms, buffers, depth, delay_weight):
@@ -76,15 +76,17 @@ SMALL = {"clusters": 2, "relays": 3}
         SMALL | {"cluster_gain_db": [1, -1], "reciprocal": True},
         SMALL | {"csi_beta": 0.5, "snr_db": 8},
         SMALL | {"target_rate": 1.8, "reward": "outage", "delay_weight": 0.01},
-        SMALL | {"broadcast": "alamouti", "antennas": 1},
-        SMALL
-        | {
-            "exchange": "one-way",
-            "csi_beta": 0.2,
-            "power_levels_db": (0, 3),
-            "energy_weight": 2e-3,
-        },
-        {"clusters": 1, "relays": 2, "csi_beta": 0.5, "reward": "pep"},
+        long(SMALL | {"broadcast": "alamouti", "antennas": 1}),
+        long(
+            SMALL
+            | {
+                "exchange": "one-way",
+                "csi_beta": 0.2,
+                "power_levels_db": (0, 3),
+                "energy_weight": 2e-3,
+            }
+        ),
+        long({"clusters": 1, "relays": 2, "csi_beta": 0.5, "reward": "pep"}),
         {"clusters": 1, "relays": 2, "csi_beta": 0.5, "reward": "sum_rate"},
     ],
     ids=str,

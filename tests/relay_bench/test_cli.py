@@ -99,6 +99,7 @@ def test_a_policy_that_exits_is_an_error(bench, tmp_path):
     assert "sys.exit" in bench("compare", "TWMaxLink-v0", "mine.py:rule", status=2).stderr
 
 
+@pytest.mark.long
 def test_the_leaderboard_takes_users_policies_and_draws_them(bench, tmp_path, monkeypatch):
     (tmp_path / "mine.py").write_text(OWN)
     monkeypatch.setenv("PYTHONIOENCODING", "cp1252")

@@ -47,6 +47,7 @@ def swept(tmp_path_factory):
     return folder
 
 
+@pytest.mark.long
 def test_a_sweep_draws_seeds_as_a_band_and_ceilings_and_formulas_as_curves(swept):
     axes = relay_bench.plot(swept, y="outage", ylim=(1e-3, 1), xlabel="$x$", legend="lower left")
     labels = [text.get_text() for text in axes.get_legend().get_texts()]
@@ -84,6 +85,7 @@ def test_results_stored_in_format_3_open_whole(tmp_path):
     assert 0 < float(rows["battery"]["empty_share"]) < 1
 
 
+@pytest.mark.long
 def test_a_sweep_and_training_take_a_mechanism_by_its_name(bench, tmp_path):
     shutil.copy(ROOT / "examples/battery.py", tmp_path)
     (tmp_path / "s.toml").write_text(

@@ -78,6 +78,7 @@ def test_a_newer_format_asks_for_an_upgrade(tmp_path):
         report.write(tmp_path)
 
 
+@pytest.mark.long
 def test_a_sweep_marks_thin_points_everywhere_and_rare_events_mend_them(bench, tmp_path):
     text = (
         'policies = ["MW-Max-Link"]\nconfig = {clusters = 1, relays = 3}\ngrid.snr_db = [5, 20]\n'

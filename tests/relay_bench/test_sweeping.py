@@ -90,6 +90,7 @@ def expected(bench, tmp_path):
     return numbers(tmp_path / "single")
 
 
+@pytest.mark.long
 def test_a_killed_sweep_resumes_to_the_same_numbers(
     bench, bench_command, spawn, tmp_path, expected
 ):
@@ -139,6 +140,7 @@ def cluster(spawn, tmp_path_factory):
     return Cluster(spawn, tmp_path_factory.mktemp("cluster"))
 
 
+@pytest.mark.long
 def test_a_cluster_that_loses_a_worker_and_then_its_scheduler_keeps_the_same_numbers(
     bench, bench_command, spawn, tmp_path, cluster, expected
 ):
@@ -240,6 +242,7 @@ def test_a_training_job_keeps_its_agent_for_a_longer_evaluation(bench, tmp_path)
     assert stored[0] == stored[1]
 
 
+@pytest.mark.long
 def test_the_papers_experiments_agree_with_the_reference(bench, tmp_path):
     parts = "--part", "ber", "--part", "rate", "--part", "complexity"
     bench("paper", "--out", "out", "--slots", 20_000, *parts)

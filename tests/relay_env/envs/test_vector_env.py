@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from relay_env import SCENARIOS, RelayVectorEnv
-from tests.helpers import assert_same, random_valid
+from tests.helpers import assert_same, long, random_valid
 
 
 @pytest.mark.parametrize("env_id", SCENARIOS)
@@ -71,6 +71,6 @@ if __name__ == "__main__":
 """
 
 
-@pytest.mark.parametrize("method", ["fork", "spawn"])
+@pytest.mark.parametrize("method", ["fork", long("spawn")])
 def test_worker_processes_match_after_the_parent_has_run_kernels(python, method):
     assert python(PROCESSES.replace("METHOD", repr(method))).stdout == "same\n"

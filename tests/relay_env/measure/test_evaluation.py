@@ -44,6 +44,7 @@ def test_seeds_and_domains_share_no_channels():
     assert len(set(met)) == len(met) == 2 * (1 + 48 * len(Domain))
 
 
+@pytest.mark.long
 def test_intervals_of_short_runs_cover_the_long_run_value():
     config, runs = Config(clusters=2, relays=3), 100
     policy = MWMaxLink(config)

@@ -9,7 +9,7 @@ import pytest
 import agents
 from baselines import MWMaxLink, Optimal, RandomValid, TWMaxLink
 from relay_env import Config, evaluate, scenario
-from tests.helpers import first_valid, standard_error
+from tests.helpers import first_valid, long, standard_error
 
 THREE = Config(clusters=1, relays=3)
 
@@ -23,7 +23,7 @@ def agree(first, second):
 
 
 @pytest.mark.parametrize(
-    ("config", "true"), [(Config(snr_db=18), 2.42e-23), (THREE.replace(snr_db=20), 5.71e-9)]
+    ("config", "true"), [long(Config(snr_db=18), 2.42e-23), (THREE.replace(snr_db=20), 5.71e-9)]
 )
 def test_it_meets_values_from_order_statistics(config, true):
     """Those are good to 3%."""
@@ -47,6 +47,7 @@ def test_a_good_and_a_poor_policy_have_their_closed_forms_at_70_db(rule, branche
     assert not found.unreliable
 
 
+@pytest.mark.long
 def test_a_policy_with_memory_and_unequal_links_has_its_closed_form():
     fields = {"antennas": 1, "buffer_size": 1, "exchange": "one-way", "cluster_gain_db": (0, 6)}
     config, turn = Config(clusters=2, relays=3, snr_db=35, **fields), [0]
@@ -84,6 +85,7 @@ def test_at_5_db_it_agrees_with_ordinary_runs(build, config):
 
 
 @pytest.mark.filterwarnings("ignore:the intervals of")
+@pytest.mark.long
 def test_the_optimum_at_high_snr_earns_its_prediction():
     config = THREE.replace(snr_db=18)
     optimal = Optimal(config)

@@ -6,7 +6,7 @@ from scipy.special import j0
 
 from relay_env import RelayEnv, RelayVectorEnv, channel_views, phy
 from tests import literal
-from tests.helpers import random_valid
+from tests.helpers import long, random_valid
 
 
 def test_an_outdated_links_expected_error_equals_a_mean_over_channels():
@@ -36,7 +36,7 @@ def test_an_outdated_links_expected_error_equals_a_mean_over_channels():
         ({"feedback_delay": 1, "coherence_slots": 3}, 0),
         ({"feedback_delay": 2, "doppler": 0.05, "reward": "sum_rate"}, 0.02),
         ({"csi_beta": 0.5, "power_levels_db": (0, 3)}, 0),
-        ({"csi_beta": 1, "feedback_delay": 1, "doppler": 0.1, "receiver": "zf"}, 0.03),
+        long({"csi_beta": 1, "feedback_delay": 1, "doppler": 0.1, "receiver": "zf"}, 0.03),
         ({"reward": "goodput", "ma_gain_db": -8, "packet_symbols": 8}, 0.1),
         ({"reward": "sum_rate", "retransmit": True, "ma_gain_db": -8, "bc_gain_db": -8}, 0.1),
     ],
