@@ -8,10 +8,10 @@ demo: install
 	$(BIN)/relay-bench compare MWMaxLinkDelay-v0 rules runs/demo --out runs/demo-comparison
 
 test: install
-	$(BIN)/pytest -q -n 3 --dist worksteal --durations 10
+	$(BIN)/pytest -q -n logical --maxprocesses 4 --dist worksteal --durations 10
 
 long: install
-	$(BIN)/pytest -q -n 2 --dist worksteal --durations 10 -m long
+	$(BIN)/pytest -q -n logical --maxprocesses 4 --dist worksteal --durations 10 -m long
 
 lint: install
 	$(BIN)/ruff check .

@@ -26,8 +26,8 @@ from agents.value.network import Reader, ValueNetwork, observation_for, worth_of
 from agents.value.networks import beyond_its_range
 from relay_env import SCENARIOS, CompactView, Config
 from relay_env.channels.trace import TraceSlots, training_slots
-from relay_env.network.mechanism import Assumption, in_the_way
 from relay_env.network.observation import narrowed, observation_space
+from relay_env.network.options import why_not_by_buffers
 from relay_env.support.aliases import alias
 from relay_env.support.arrays import Observation
 from relay_env.support.randomness import borrowed_generators
@@ -177,14 +177,6 @@ class Agent:
         )
         with torch.no_grad(), unchecked_distributions(), one_thread():
             return self.policy._predict(tensors, deterministic, **masks).numpy()
-
-
-def why_not_by_buffers(config: Config) -> str | None:
-    """Most kinds choose among buffers, and read nothing but those."""
-    if config.offers_idle:
-        return "it cannot idle"
-    needs = Assumption.BUFFERS, Assumption.MASKS, Assumption.HOPS, Assumption.PACKETS
-    return in_the_way(config, needs)
 
 
 def check_kind(kind: str, config: Config) -> None:

@@ -19,7 +19,6 @@ from agents.agent import (
     load_weights,
     observation_kind,
     weights_of,
-    why_not_by_buffers,
 )
 from agents.links.learning import LinkLearner
 from agents.record import Record
@@ -37,6 +36,7 @@ from relay_env.channels.trace import training_slots
 from relay_env.config import MAX_BYTES
 from relay_env.measure.plan import most_slots
 from relay_env.measure.policy import PolicyLike
+from relay_env.network.options import why_not_by_buffers
 from relay_env.network.settling import default_warmup
 from relay_env.support.progress import progress_bar
 from relay_env.support.randomness import borrowed_generators

@@ -19,7 +19,7 @@ from relay_env.channels.seeding import Domain
 from relay_env.channels.trace import training_slots
 from relay_env.measure.plan import default_replicas, most_slots
 from relay_env.network.doubts import warn_of_doubts
-from relay_env.network.mechanism import Assumption, in_the_way
+from relay_env.network.options import why_not_by_buffers
 from relay_env.network.remembered import cached
 from relay_env.network.settling import default_warmup
 from relay_env.support.arrays import FloatArray
@@ -99,8 +99,7 @@ def _with(numbers: Any, names: list[str], values: FloatArray) -> Any:
 def _candidates(config: Config) -> dict[str, Callable[[Config], Scheduler]]:
     """Prices on buffers alone will do where those are all the state and every slot sends."""
     rules: dict[str, Callable[[Config], Scheduler]] = {"paper": MWMaxLink, "greedy": Greedy}
-    needs = [Assumption[name] for name in ("BUFFERS", "MASKS", "HOPS", "PACKETS")]
-    if not (config.offers_idle or config.mechanisms or in_the_way(config, needs)):
+    if not (config.mechanisms or why_not_by_buffers(config)):
         priced = Predictive if config.csi_beta or config.feedback_delay else Backpressure
         return {"prices": partial(tuned, priced), "state": partial(tuned, BufferState), **rules}
     rules |= {"links": partial(tuned, Lookahead if config.pilots != "all" else LinkBackpressure)}

@@ -56,6 +56,7 @@ def test_an_example_prints_intervals(name, capsys, monkeypatch):
     assert re.search(r"\d \[-?\d.*\]", capsys.readouterr().out)
 
 
+@pytest.mark.long
 def test_sionnas_correlated_channels_raise_the_error_rate(capsys):
     runpy.run_path(str(ROOT / "examples/sionna_channels.py"))
     weak, strong = map(float, re.findall(r"BER (\S+)", capsys.readouterr().out))

@@ -8,9 +8,8 @@ from stable_baselines3 import DQN
 from stable_baselines3.dqn.policies import MultiInputPolicy
 from torch import Tensor
 
-from agents.scaling import Scaling
+from agents.stock.design import Designed
 from agents.stock.network import SharedNetwork
-from relay_env import Config
 from relay_env.network.observation import narrowed
 from relay_env.support.arrays import Array
 
@@ -29,23 +28,8 @@ class SharedQNetwork(SharedNetwork):
         self.train(mode)
 
 
-class SharedQPolicy(MultiInputPolicy):
+class SharedQPolicy(Designed, MultiInputPolicy):
     """`MaskedDQN(SharedQPolicy, env, policy_kwargs={"config": config})`, on "features"."""
-
-    def __init__(
-        self,
-        *args: Any,
-        config: Config,
-        scaling: Scaling | None = None,
-        width: int = 48,
-        **kwargs: Any,
-    ) -> None:
-        self._design = config, scaling or Scaling.measure(config), width
-        super().__init__(*args, **kwargs)
-
-    def _get_constructor_parameters(self) -> dict[str, Any]:
-        design = dict(zip(("config", "scaling", "width"), self._design, strict=True))
-        return super()._get_constructor_parameters() | design
 
     def make_q_net(self) -> Any:
         return SharedQNetwork(*self._design)

@@ -7,36 +7,20 @@ from sb3_contrib.common.maskable.distributions import MaskableDistribution
 from sb3_contrib.common.maskable.policies import MaskableMultiInputActorCriticPolicy
 from torch import Tensor
 
-from agents.scaling import Scaling
+from agents.stock.design import Designed
 from agents.stock.network import MASKED, Ranking, SharedNetwork
-from relay_env import Config
 
 
-class SharedPolicy(MaskableMultiInputActorCriticPolicy):
+class SharedPolicy(Designed, MaskableMultiInputActorCriticPolicy):
     """`MaskablePPO(SharedPolicy, env, policy_kwargs={"config": config})`, on "features".
 
     It works on log-probabilities alone, so torch's simplex check has nothing to trip on.
     """
 
-    def __init__(
-        self,
-        *args: Any,
-        config: Config,
-        scaling: Scaling | None = None,
-        width: int = 48,
-        **kwargs: Any,
-    ) -> None:
-        self._design = config, scaling or Scaling.measure(config), width
-        super().__init__(*args, **kwargs)
-
     def _build(self, lr_schedule: Any) -> None:
         self.network = SharedNetwork(*self._design)
         options = {"lr": lr_schedule(1), **self.optimizer_kwargs}
         self.optimizer = self.optimizer_class(self.parameters(), **options)
-
-    def _get_constructor_parameters(self) -> dict[str, Any]:
-        design = dict(zip(("config", "scaling", "width"), self._design, strict=True))
-        return super()._get_constructor_parameters() | design
 
     def _log_chances(self, ranking: Ranking, masks: Any, soft: bool = True) -> Tensor:
         logits = self.network.preferences(ranking, soft)

@@ -24,10 +24,16 @@ class _Viewed:
         **keywords: Any,
     ) -> None:
         self._design = view_version, scales
+        self._last: tuple[Config, CompactView] | None = None
         super().__init__(*arguments, **keywords)
 
+    def _view_of(self, config: Config) -> CompactView:
+        if self._last is None or self._last[0] is not config:
+            self._last = config, CompactView(config, *self._design)
+        return self._last[1]
+
     def _spaces(self, config: Config) -> tuple[Any, Any]:
-        return CompactView(config, *self._design).spaces()
+        return self._view_of(config).spaces()
 
 
 class CompactEnv(_Viewed, RelayEnv):
@@ -45,7 +51,7 @@ class CompactEnv(_Viewed, RelayEnv):
     """
 
     def _simulator(self, config: Config) -> Simulator:
-        self.view = CompactView(config, *self._design)
+        self.view = self._view_of(config)
         self._ranking, self._started = self.view.ranking(1), False
         self._taken = 0, False
         self._chances: Array | None = None
@@ -86,7 +92,7 @@ class CompactVectorEnv(_Viewed, RelayVectorEnv):
     """`num_envs` copies of `CompactEnv` in one batch."""
 
     def _simulator(self, config: Config, rows: int) -> Simulator:
-        self.view = CompactView(config, *self._design)
+        self.view = self._view_of(config)
         return Simulator(self.view.config, rows, self._threads, self.view.reads)
 
     def _observe(self) -> Array:

@@ -117,7 +117,8 @@ class RelayEnv(Registered, gym.Env[Any, Any]):
         if not ((kind is int or kind is np.int64) and 0 <= action < self._actions):
             (action,) = checked_actions(np.ravel(action), 1, self._actions)
         self._action[0] = self._link(action)
-        self._outcome = outcome = simulator.send(self._action)
+        outcome: Any = simulator.send(self._action)
+        self._outcome = outcome
         info = _Info(*_FIELDS.unpack(outcome.base)).__dict__
         earned: Any = simulator.reward.earned
         reward = float(earned(info) if self._by_info else earned(outcome)[0]) - info["penalty"]

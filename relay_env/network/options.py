@@ -8,7 +8,7 @@ from relay_env.config import Config
 from relay_env.kernels.compiler import BriefKernel
 from relay_env.kernels.launcher import Launcher
 from relay_env.kernels.simd import item, put
-from relay_env.network.mechanism import action_costs
+from relay_env.network.mechanism import Assumption, action_costs, in_the_way
 from relay_env.network.prediction.forecast import is_blurred, why_no_forecast
 from relay_env.network.rewards import REWARDS
 from relay_env.support.arrays import Array, FloatArray, IntArray, Observation
@@ -42,6 +42,14 @@ class Options(NamedTuple):
         """Another figure, [row, action], for the same links."""
         taken = np.take_along_axis(per_action, self.action.reshape(len(per_action), -1), axis=1)
         return taken.reshape(self.action.shape)
+
+
+def why_not_by_buffers(config: Config) -> str | None:
+    """Why it is not enough to choose among options, and to read nothing but the buffers."""
+    if config.offers_idle:
+        return "it cannot idle"
+    needs = Assumption.BUFFERS, Assumption.MASKS, Assumption.HOPS, Assumption.PACKETS
+    return in_the_way(config, needs)
 
 
 def quality_key(config: Config, predicted: bool = True) -> str:

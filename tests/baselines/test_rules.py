@@ -206,3 +206,12 @@ def test_an_own_reward_is_previewed_if_it_can_be_and_else_says_so():
     assert own == pytest.approx(built_in, rel=1e-4)
     with pytest.warns(UserWarning, match="no preview"):
         evaluate(baselines.Greedy(config := Config(reward=packets_delivered)), config, 10)
+
+
+@given(st.integers(1, 70), st.integers(0, 100))
+def test_the_best_valid_action_is_the_first_of_the_highest(width, seed):
+    rng = np.random.default_rng(seed)
+    scores, mask = rng.integers(-3, 3, (9, width)), rng.random((9, width)) < 0.6
+    expected = np.where(mask, scores, -9).argmax(axis=1)
+    for kind in (np.float32, np.float64):
+        assert best_valid(scores.astype(kind), mask).tolist() == expected.tolist()

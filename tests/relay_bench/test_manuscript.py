@@ -68,6 +68,7 @@ def test_a_sweep_draws_seeds_as_a_band_and_ceilings_and_formulas_as_curves(swept
     assert sweep["plots"][0]["look"] == {"ylabel": "$P$", "order": ["PPO", "Max-Link", "$chain$"]}
 
 
+@pytest.mark.long
 def test_the_gain_of_a_rule_over_its_own_closed_form_is_nil(swept):
     row = gains.table(swept, "outage", 0.2, "$chain$").splitlines()[1].split()
     assert row[0] == "Max-Link" and abs(float(row[4])) < 2 * float(row[6]) < 0.2

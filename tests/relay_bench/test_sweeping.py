@@ -182,6 +182,7 @@ def test_unfit_workers_get_no_work_and_a_deadly_point_fails_alone(bench, tmp_pat
     assert [config["snr_db"] for config, _ in numbers(tmp_path / "out")] == [0, 1]
 
 
+@pytest.mark.long
 def test_a_trace_travels_once_to_a_worker(tmp_path, cluster, monkeypatch):
     np.savez(tmp_path / "t.npz", **arrays(2000))
     text = 'policies = ["Random"]\nstop.max_slots = 32\ngrid.snr_db = [0, 1, 2, 3]\n'
@@ -267,6 +268,7 @@ def test_the_papers_parts_go_by_name_and_its_diversity_comes_from_rare_events():
         paper.plans(1000, 0, ["diversty"])
 
 
+@pytest.mark.long
 def test_an_adaptive_cluster_is_asked_for_workers(bench, tmp_path):
     from distributed import LocalCluster
 

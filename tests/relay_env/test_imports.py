@@ -16,6 +16,7 @@ def test_help_loads_no_numerical_library(python):
     assert python("import sys, relay_bench.cli; print('numpy' in sys.modules)").stdout == "False\n"
 
 
+@pytest.mark.long
 def test_the_world_and_the_command_work_when_their_siblings_are_shadowed(
     python, tmp_path, bench, monkeypatch
 ):

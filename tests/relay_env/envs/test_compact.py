@@ -147,3 +147,11 @@ def test_pinned_scales_stay_with_an_environment_and_its_model():
         kept = evaluate(model, config, **run).reward
         view = CompactView(config, scales={"snr_db": 5})
         assert kept == evaluate(other, config, compact=view, **run).reward != measured_anew
+
+
+def test_a_compact_observation_and_mask_never_change_once_returned():
+    env = CompactEnv(clusters=2, relays=3, deadline=5, reward="goodput")
+    kept = [env.reset(seed=0)[0], env.action_masks()]
+    copies = [part.copy() for part in kept]
+    later = [env.step(0)[0] for _ in range(8)]
+    assert all(map(np.array_equal, kept, copies)) and not np.array_equal(later[-1], kept[0])

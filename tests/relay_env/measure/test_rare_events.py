@@ -74,6 +74,7 @@ def test_a_policy_with_memory_and_unequal_links_has_its_closed_form():
         (lambda config: agents.load("TWMaxLink-v0"), scenario("TWMaxLink-v0")),
     ],
 )
+@pytest.mark.long
 def test_at_5_db_it_agrees_with_ordinary_runs(build, config):
     weighted, plain = (
         rare(build(config), config, 30_000),

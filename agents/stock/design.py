@@ -1,0 +1,25 @@
+"""What the policies around a `SharedNetwork` have in common."""
+
+from typing import Any
+
+from agents.scaling import Scaling
+from relay_env import Config
+
+
+class Designed:
+    """Keeps the network's arguments, so that Stable-Baselines3 can build and save it."""
+
+    def __init__(
+        self,
+        *args: Any,
+        config: Config,
+        scaling: Scaling | None = None,
+        width: int = 48,
+        **kwargs: Any,
+    ) -> None:
+        self._design = config, scaling or Scaling.measure(config), width
+        super().__init__(*args, **kwargs)
+
+    def _get_constructor_parameters(self) -> dict[str, Any]:
+        design = dict(zip(("config", "scaling", "width"), self._design, strict=True))
+        return {**super()._get_constructor_parameters(), **design}  # type: ignore[misc]
