@@ -14,11 +14,18 @@ from workloads import SLOTS, STEPS, WAITS
 
 RELEASE = "dd87b34"
 ROOT = Path(__file__).parent.parent
-_FIRST_RUNS = {
-    "gym.make": "import gymnasium as g; e = g.make('relay_env:MWMaxLink-v0'); e.reset(); e.step(0)",
-    "evaluate": "from relay_env import *; import baselines; c = Config()\n"
-    "evaluate(baselines.MWMaxLink(c), c, 1000)",
-}
+_STEP = "import gymnasium as g; e = g.make('relay_env:{}'); e.reset(); e.step(0)"
+_EVALUATE = (
+    "from relay_env import *; from baselines import *; evaluate(MWMaxLink(c := Config()), c, 1000)"
+)
+_FIRST_RUNS = [  # each starts with an empty cache, and its scripts share it
+    {
+        "gym.make": _STEP.format("MWMaxLink-v0"),
+        "then Deadline": _STEP.format("MWMaxLinkDeadline-v0"),
+        "then one-way": _STEP.format("OneWayMaxLink-v0"),
+    },
+    {"evaluate": _EVALUATE},
+]
 
 
 @contextlib.contextmanager
@@ -83,14 +90,17 @@ def learning():
 
 def first_run():
     def seconds(script, cwd, env):
+        start = time.perf_counter()
+        command = [sys.executable, "-c", script]
+        subprocess.run(command, cwd=cwd, env=env, check=True, capture_output=True)
+        return time.perf_counter() - start
+
+    def in_turn(scripts, cwd, env):
         with tempfile.TemporaryDirectory() as empty:
-            start, env = time.perf_counter(), env | {"RELAY_ENV_CACHE": empty}
-            subprocess.run(
-                [sys.executable, "-c", script], cwd=cwd, env=env, check=True, capture_output=True
-            )
-            return time.perf_counter() - start
+            return [seconds(script, cwd, env | {"RELAY_ENV_CACHE": empty}) for script in scripts]
 
     with trees() as both:
-        for name, script in _FIRST_RUNS.items():
-            rounds = [[seconds(script, **tree) for tree in both] for _ in range(3)]
-            show_both(f"first run of {name}, with an empty cache", rounds, 1, "s")
+        for runs in _FIRST_RUNS:
+            rounds = np.array([[in_turn(runs.values(), **tree) for tree in both] for _ in range(5)])
+            for index, name in enumerate(runs):
+                show_both(f"first run: {name}", rounds[:, :, index], 1, "s")

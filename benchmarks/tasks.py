@@ -20,7 +20,7 @@ NEW = [*SCENARIOS][10:]
 RULES = baselines.MaxWeight, baselines.MaxLink, baselines.best_rule
 
 
-def slots(rule, config, length=300, rows=256):
+def slots(rule, config, length=1000, rows=256):
     run = partial(evaluate, rule(config), config, rows * length, replicas=rows, warmup=0, threads=1)
     return lambda: run(progress=False).slots
 
@@ -28,7 +28,8 @@ def slots(rule, config, length=300, rows=256):
 def task_slots():
     warnings.simplefilter("ignore")
     idle = Config(idle=True)
-    contenders = {name: slots(rule, scenario(name)) for name, rule in zip(NEW, RULES, strict=True)}
+    tasks = zip(NEW, RULES, (1000, 4000, 300), strict=True)  # long enough to hide the set-up
+    contenders = {name: slots(rule, scenario(name), length) for name, rule, length in tasks}
     contenders |= {
         "default": slots(baselines.MWMaxLink, Config()),
         "idle": slots(baselines.MWMaxLink, idle),
@@ -43,18 +44,18 @@ def task_slots():
 def task_steps():
     def rows(name):
         envs = gym.make_vec(name, 256, threads=1)
-        actions = np.random.default_rng(0).integers(2, size=(60, 256)) * (
+        actions = np.random.default_rng(0).integers(2, size=(30, 256)) * (
             envs.single_action_space.n // 2
         )
         envs.reset(seed=0)
         return lambda: sum(len(envs.step(action)[1]) for action in actions)
 
-    twins = [compact_id(name) for name in NEW]
+    twins = [*map(compact_id, SCENARIOS)]
     contenders = {
-        name: lambda name=name: step(name, 2000) and 2000 for name in ["CartPole-v1", *twins]
+        name: lambda name=name: step(name, 1000) and 1000 for name in ["CartPole-v1", *twins]
     }
-    contenders |= {f"row of 256, {name}": rows(name) for name in ["MWMaxLinkCompact-v1", *twins]}
-    times = side_by_side(contenders)
+    contenders |= {f"row of 256, {name}": rows(name) for name in twins}
+    times = side_by_side(contenders, rounds=15)
     cartpole = times.pop("CartPole-v1")
     for name, values in times.items():
         show(f"{name}, in CartPole steps", values / cartpole)
