@@ -13,8 +13,12 @@ from relay_env.support.cache import read_sealed, report_fault, write_sealed
 
 
 class _SealedFiles(caching.IndexDataCacheFile):  # type: ignore[misc]
+    needs_runtime = False  # whether an entry that was read calls into Numba's
+
     def _load_data(self, name: str) -> Any:
-        return pickle.loads(read_sealed(Path(self._data_path(name))))
+        stored = read_sealed(Path(self._data_path(name)))
+        self.needs_runtime |= b"NRT_" in stored
+        return pickle.loads(stored)
 
     def _save_data(self, name: str, data: Any) -> None:
         write_sealed(Path(self._data_path(name)), serialize.dumps(data))
@@ -44,6 +48,8 @@ class DiskCache(caching.NullCache):  # type: ignore[misc]
             stored = self._files.load(_key(signature, context.codegen()))
             if stored is None:
                 return None
+            if self._files.needs_runtime:  # it takes half a second to start
+                context.refresh()
             result = CompileResult._rebuild(context, *stored)
             if tuple(result.signature.args) != tuple(signature):
                 raise ValueError("the index names the wrong entry")

@@ -58,9 +58,9 @@ def log(x: Lanes) -> Lanes:
 
 
 @inlined
-def decay(x: Lanes) -> Lanes:
-    """exp(−x/2) for x ≥ 0. It is zero below 2^−100, which keeps denormals out of the sums."""
-    power = simd.maximum(x * (-0.5 / _LN2), -101)
+def decay(x: Lanes, rate: float = 1.0) -> Lanes:
+    """exp(−rate·x/2) for x ≥ 0. It is 0 below 2^−100, which keeps denormals out of the sums."""
+    power = simd.maximum(x * (rate * (-0.5 / _LN2)), -101)
     rounded = power + 12582912.0  # adding 1.5·2^23 leaves the nearest integer in the low bits
     fraction = polynomial(power - (rounded - 12582912.0), _EXP2)
     value = simd.from_bits(simd.bits_of(fraction) + (simd.bits_of(rounded) << 23))

@@ -60,3 +60,24 @@ def all_errors(receiver: Any, hop: Hop, channel: FloatArray, links: int, out: Fl
     for link in range(links):
         real_form(hop, channel, link, links, matrix)
         out[link] += link_error(receiver, hop, matrix, matrix, True)
+
+
+@operation
+def errors_by_gain(
+    receiver: Any,
+    hop: Hop,
+    channel: FloatArray,
+    links: int,
+    gains: FloatArray,
+    scratch: FloatArray,
+    out: FloatArray,
+) -> None:
+    """`all_errors` at each of the amplitudes `gains`, 2·`links` apart in `out`.
+
+    `scratch` has room for `channel` if any gain is not 1.
+    """
+    for level in range(len(gains)):
+        for at in range(2 * hop.streams**2 * links if gains[level] != 1 else 0):
+            scratch[at] = channel[at] * np.float32(gains[level])
+        scaled = channel if gains[level] == 1 else scratch
+        all_errors(receiver, hop, scaled, links, out[2 * links * level :])

@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from relay_env.config import MAX_LEVELS
 from relay_env.kernels import simd
 from relay_env.kernels.compiler import compiled, implements, inlined
 from relay_env.kernels.simd import LANES, REGISTER, Lanes, fma, item, load, load_register, store
-from relay_env.kernels.special import decay, scaled_tail, tail_variable
+from relay_env.kernels.special import decay, scaled_tail
 from relay_env.link.hop import Hop
 from relay_env.link.receivers import interface, ternary
 from relay_env.link.receivers.exhaustive import (
@@ -21,6 +22,8 @@ from relay_env.support.arrays import FloatArray
 _AT_ONCE = 64  # terms of a bound in one loop
 _TILE_ROWS = 2 * 8 * 8  # the real numbers of eight streams
 _ROUNDED = _AT_ONCE + 4  # they are written in fours
+_WORK = 4 * _ROUNDED  # registers: the forms, and then each of these
+_ROOTS, _VARIABLES, _DECAYS = (part * _ROUNDED * REGISTER for part in (1, 2, 3))
 _paper_forms = simd.fixed_product(PAPER.forms.T[: PAPER.counted].tolist())
 
 
@@ -141,47 +144,83 @@ def _counted_forms(
             store(out, (k + offset) * REGISTER, forms[offset])
 
 
-@implements(interface.all_errors, Exhaustive)
-def _all_errors(
-    tables: Exhaustive, hop: Hop, channel: FloatArray, links: int, out: FloatArray
+@inlined
+def _closed_forms(
+    tables: Exhaustive,
+    hop: Hop,
+    grams: FloatArray,
+    first: int,
+    count: int,
+    live: int,
+    out: FloatArray,
+) -> None:
+    """`_counted_forms` with the lanes closed up that have no link, as [difference, live lane]."""
+    _counted_forms(tables, hop, grams, first, count, out)
+    for k in range(count if live < REGISTER else 0):
+        store(out, k * live, load_register(out, k * REGISTER))
+
+
+@inlined
+def _tail_parts(hop: Hop, gains: FloatArray, level: int, size: int, work: FloatArray) -> None:
+    """The first gain leaves the squares and their roots for the others."""
+    quarter, energy = simd.floats(gains[level] / 4), gains[level] ** 2
+    for at in range(0, size, LANES):
+        if level:
+            square, root = load(work, at), load(work, _ROOTS + at)
+        else:
+            square = simd.maximum(load(work, at) * (2 * hop.scale**2), 0)
+            root = simd.sqrt(square)
+            if len(gains) > 1:
+                store(work, at, square)
+                store(work, _ROOTS + at, root)
+        store(work, _VARIABLES + at, 1 / fma(root, quarter, 1))  # `tail_variable`
+        store(work, _DECAYS + at, decay(square, energy))
+
+
+@inlined
+def _with_tails(total: Lanes, weights: FloatArray, work: FloatArray, at: int, live: int) -> Lanes:
+    for k in range(len(weights)):
+        factor = load_register(work, _DECAYS + at) * item(weights, k)
+        total = fma(scaled_tail(load_register(work, _VARIABLES + at)), factor, total)
+        at += live
+    return total
+
+
+@implements(interface.errors_by_gain, Exhaustive)
+def _errors_by_gain(
+    tables: Exhaustive,
+    hop: Hop,
+    channel: FloatArray,
+    links: int,
+    gains: FloatArray,
+    scratch: FloatArray,
+    out: FloatArray,
 ) -> None:
     """In short loops: a whole tail is one long chain, and few of those fit in the processor.
 
     Where differences are few, several registers of links share a loop, to keep it full. Where they
     need several rounds, a register is alone, so `grams` lasts from its first round to its last.
     """
-    grams = simd.stack(np.float32, TERMS, REGISTER)
-    variables = simd.stack(np.float32, _AT_ONCE, REGISTER)
-    factors = simd.stack(np.float32, _ROUNDED, REGISTER)
-    totals = simd.stack(np.float32, _AT_ONCE, REGISTER)
+    grams, work = simd.stack(np.float32, TERMS, REGISTER), simd.stack(np.float32, _WORK, REGISTER)
+    totals = simd.stack(np.float32, MAX_LEVELS, REGISTER)
     reach = max(_AT_ONCE // tables.counted, 1) * REGISTER
     for start in range(0, links, reach):
-        registers = (min(reach, links - start) + REGISTER - 1) // REGISTER
+        stop = min(start + reach, links)
         for first in range(0, tables.counted, _AT_ONCE):
             count = min(_AT_ONCE, tables.counted - first)
-            for own in range(registers):
+            for link in range(start, stop, REGISTER):
                 if first == 0:
-                    gram_entries(hop, tables.split, channel, start + own * REGISTER, links, grams)
-                    store(totals, own * REGISTER, simd.register(0))
-                _counted_forms(tables, hop, grams, first, count, factors[own * count :])
-            last = (registers - 1) * count * REGISTER
-            live = min(links - start - (registers - 1) * REGISTER, REGISTER)
-            for k in range(count if live < REGISTER else 0):  # close up the lanes without a link
-                store(factors, last + k * live, load_register(factors, last + k * REGISTER))
-            for at in range(0, last + count * live, LANES):
-                square = simd.maximum(load(factors, at) * (2 * hop.scale**2), 0)
-                store(variables, at, tail_variable(square))
-                store(factors, at, decay(square))
-            for at in range(0, last + count * live, LANES):
-                store(variables, at, scaled_tail(load(variables, at)))
-            for own in range(registers):
-                total = load_register(totals, own * REGISTER)
-                for k in range(count):
-                    at = own * count * REGISTER + k * (REGISTER if own + 1 < registers else live)
-                    factor = load_register(factors, at) * item(tables.weights, first + k)
-                    total = fma(load_register(variables, at), factor, total)
-                store(totals, own * REGISTER, total)
-        for at in range(start, start + registers * REGISTER, REGISTER):
-            total = simd.minimum(load_register(totals, at - start), 0.5)
-            total += simd.load_first_of_register(out, at, links - at)
-            simd.store_first(out, at, total, links - at)
+                    gram_entries(hop, tables.split, channel, link, links, grams)
+                live, own = min(stop - link, REGISTER), work[(link - start) // REGISTER * count :]
+                _closed_forms(tables, hop, grams, first, count, live, own)
+            for level in range(len(gains)):
+                _tail_parts(hop, gains, level, (stop - start) * count, work)
+                for link in range(start, stop, REGISTER):
+                    total = load_register(totals, level * REGISTER) if first else simd.register(0)
+                    live, at = min(stop - link, REGISTER), 2 * links * level + link
+                    weights = tables.weights[first : first + count]
+                    total = _with_tails(total, weights, work, (link - start) * count, live)
+                    store(totals, level * REGISTER, total)
+                    if first + count == tables.counted:
+                        so_far = simd.load_first_of_register(out, at, live)
+                        simd.store_first(out, at, simd.minimum(total, 0.5) + so_far, live)

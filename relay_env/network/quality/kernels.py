@@ -8,7 +8,7 @@ from relay_env.kernels.simd import LANES
 from relay_env.kernels.special import survival
 from relay_env.link.hop import SIDE, rate, real_form
 from relay_env.link.receivers.averaged import mean_errors
-from relay_env.link.receivers.interface import all_distances, all_errors, link_error
+from relay_env.link.receivers.interface import all_distances, errors_by_gain, link_error
 from relay_env.network.buffers import Buffers
 from relay_env.network.constants import LARGEST, Network, Phase, channel_start
 from relay_env.support.arrays import FloatArray, IntArray
@@ -164,18 +164,17 @@ def link_errors(
     ma, bc = plain(ma), plain(bc)
     links = network.clusters * network.relays
     for row in range(start, stop):
+        errors_by_gain(ma.receiver, ma.hop, seen[row], links, gains, scratch[start], out[row])
+        for user in range(network.users):
+            channel = seen[row, channel_start(network, bc.hop.streams, user) :]
+            errors_by_gain(
+                bc.receiver, bc.hop, channel, links, gains, scratch[start], out[row, links:]
+            )
         for level in range(len(gains)):
-            channel, own = seen[row], out[row, 2 * links * level :]
-            if gains[level] != 1:
-                channel = scratch[start]
-                for at in range(0, min(seen.shape[1], len(channel)) - LANES + 1, LANES):
-                    simd.store(channel, at, simd.load(seen[row], at) * gains[level])
-            all_errors(ma.receiver, ma.hop, channel, links, own)
-            for user in range(network.users):
-                first = channel_start(network, bc.hop.streams, user)
-                all_errors(bc.receiver, bc.hop, channel[first:], links, own[links:])
-            for link in range(links):
-                own[np.uintp(links + link)] *= np.float32(1 / network.users)
+            first = row * out.shape[1] + (2 * level + 1) * links
+            for at in range(0, links, LANES):
+                total = simd.load_first(out, first + at, links - at)
+                simd.store_first(out, first + at, total * (1 / network.users), links - at)
 
 
 @Kernel
