@@ -47,7 +47,7 @@ class LinkKeys:
         if self._seen:
             self._add_as_seen(observation, seen)
         if self.forecast:
-            self._add_foreseen(self.forecast, observation, slot, known)
+            self._add_foreseen(self.forecast, observation, slot, known, seen)
         if self.factor != 1:
             costs, expected = (
                 self._preview.costs,
@@ -75,11 +75,19 @@ class LinkKeys:
             observation["intact"] = chances.reshape(len(seen), -1).astype(np.float32)
 
     def _add_foreseen(
-        self, forecast: Forecast, observation: Observation, slot: int, known: FloatArray
+        self,
+        forecast: Forecast,
+        observation: Observation,
+        slot: int,
+        known: FloatArray,
+        seen: FloatArray,
     ) -> None:
         per_action = self._preview.per_action
         if self._foreseen:
             found = forecast(known, observation.get("csi_age"), self._foreseen)
+            if "link_success" in self._foreseen and "link_success" not in found:  # a closed form
+                links = Hypothesis(self._config, self._links, self._buffers, seen)
+                found["link_success"] = self._preview.success(links)
             for key in self._foreseen:
                 observation[key] = per_action(found[key])
         if self._tracker:

@@ -48,7 +48,7 @@ class Links:
     def __init__(self, config: Config, network: Network, launch: Launcher) -> None:
         self._config, self._launch = config, launch
         self.model = network, *phases(config, network.span)
-        # Unboxing arguments is most of a single step, and distances need no receiver.
+        # Distances and rates need no receiver, so one build of theirs serves them all.
         self.geometry = network, *(phase._replace(receiver=None) for phase in self.model[1:])
         self._combine = BROADCASTS[config.broadcast].combine
         self.combines = self._combine is not None

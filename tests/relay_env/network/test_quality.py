@@ -2,8 +2,10 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from relay_env import RelayVectorEnv, channel_views
+from relay_env import Config, RelayVectorEnv, channel_views
+from relay_env.channels.seeding import Episode, replica_keys
 from relay_env.link import phy
+from relay_env.network.simulator import Simulator
 from tests.helpers import random_valid
 
 
@@ -41,3 +43,11 @@ def test_every_count_of_links_has_the_errors_of_each_link_alone(relays, shape):
         )
     ]
     np.testing.assert_allclose(-observation["link_reward"][0], np.ravel(expected), 1e-3, 1e-25)
+
+
+def test_a_policy_may_read_link_success_where_the_forecast_has_a_closed_form():
+    config = Config(csi_beta=0.5, observation="features")
+    simulator = Simulator(config, 2, reads=("link_reward", "link_success"))
+    seen = simulator.reset(Episode(replica_keys(0, 2)))
+    expected = (1 + seen["link_reward"].astype(float)) ** config.packet_bits
+    np.testing.assert_allclose(seen["link_success"], expected, 1e-4, 1e-20)
