@@ -79,6 +79,12 @@ class Scheduler:
             self._own_memory = memory if memory.any() else None
         return actions[0] if single else actions, (memory,)
 
+    def _ignores_ages(self) -> bool:
+        """Ours read `age` only under a deadline. A user's variant may, whatever its `reads` say."""
+        ours = type(self).__module__.startswith("baselines.")
+        changed = not vars(self).keys().isdisjoint(("scores", "choose", "predict"))
+        return ours and not changed and self.config.deadline is None
+
     def _nominal(self) -> slice:
         width, level = 2 * self.config.links, self.config.nominal_level
         return slice(level * width, (level + 1) * width)

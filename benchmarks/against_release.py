@@ -21,8 +21,8 @@ _EVALUATE = (
 _FIRST_RUNS = [  # each starts with an empty cache, and its scripts share it
     {
         "gym.make": _STEP.format("MWMaxLink-v0"),
-        "then Deadline": _STEP.format("MWMaxLinkDeadline-v0"),
-        "then one-way": _STEP.format("OneWayMaxLink-v0"),
+        "with Deadline after it": _STEP.format("MWMaxLinkDeadline-v0"),
+        "with one-way after those": _STEP.format("OneWayMaxLink-v0"),
     },
     {"evaluate": _EVALUATE},
 ]
@@ -103,4 +103,4 @@ def first_run():
         for runs in _FIRST_RUNS:
             rounds = np.array([[in_turn(runs.values(), **tree) for tree in both] for _ in range(5)])
             for index, name in enumerate(runs):
-                show_both(f"first run: {name}", rounds[:, :, index], 1, "s")
+                show_both(f"first run: {name}", rounds.cumsum(axis=2)[:, :, index], 1, "s")

@@ -66,6 +66,11 @@ def is_thread_safe(policy: Any) -> bool:
     return own and bool(getattr(policy, "thread_safe", False))
 
 
+def needs_ages(policy: Any) -> bool:
+    """They are the largest part of an observation of deep buffers."""
+    return not (hasattr(type(policy), "_ignores_ages") and policy._ignores_ages())
+
+
 def rows_of(batch: Any) -> list[Any]:
     if isinstance(batch, dict):
         columns = (rows_of(value) for value in batch.values())

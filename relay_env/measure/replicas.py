@@ -10,7 +10,7 @@ from gymnasium.vector.utils import concatenate, create_empty_array
 
 from relay_env.channels.seeding import Episode
 from relay_env.measure.measured import Measured
-from relay_env.measure.policy import Caller, rows_of
+from relay_env.measure.policy import Caller, needs_ages, rows_of
 from relay_env.measure.setup import Setup
 from relay_env.measure.training_env import Stages, freeze, is_a, layers_of
 from relay_env.network.simulator import checked_actions
@@ -31,6 +31,8 @@ class Replicas:
         self._caller, self._stages = caller, Stages(setup.stages, rows)
         self._reads = setup.view.reads if setup.view else getattr(caller.policy, "reads", None)
         self._simulator = Measured(setup.config, episode, warmup, threads, self._reads)
+        if not (setup.view or needs_ages(caller.policy)):
+            self._simulator.omit_ages()
         self._observation = self._simulator.reset()
         if self.skims:
             self._simulator.skim()

@@ -131,6 +131,10 @@ class Simulator:
         """Whether the episode cannot go on: in practice, at the end of a trace."""
         return self.slot >= self._last_slot
 
+    def omit_ages(self) -> None:
+        """From now on `age` has no columns."""
+        self._shapes[2] = self.rows, 0
+
     def allow_change(self) -> None:
         """Raises if the environment must keep to this network."""
 

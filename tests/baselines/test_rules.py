@@ -215,3 +215,20 @@ def test_the_best_valid_action_is_the_first_of_the_highest(width, seed):
     expected = np.where(mask, scores, -9).argmax(axis=1)
     for kind in (np.float32, np.float64):
         assert best_valid(scores.astype(kind), mask).tolist() == expected.tolist()
+
+
+@pytest.mark.filterwarnings("ignore:the intervals of")
+def test_a_users_variant_of_a_rule_sees_the_ages_that_the_rule_itself_ignores():
+    config, widths = Config(clusters=2, relays=2), set()
+
+    class Variant(MWMaxLink):
+        def scores(self, observation):
+            widths.add(observation["age"].shape[1])
+            return MWMaxLink.scores(self, observation)
+
+    patched = MWMaxLink(config)
+    patched.scores = Variant(config).scores
+    rewards = {
+        evaluate(p, config, 200).reward for p in (Variant(config), patched, MWMaxLink(config))
+    }
+    assert widths == {config.buffers * config.depth} and len(rewards) == 1

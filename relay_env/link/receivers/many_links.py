@@ -21,9 +21,8 @@ from relay_env.support.arrays import FloatArray
 
 _AT_ONCE = 64  # terms of a bound in one loop
 _TILE_ROWS = 2 * 8 * 8  # the real numbers of eight streams
-_ROUNDED = _AT_ONCE + 4  # they are written in fours
-_WORK = 4 * _ROUNDED  # registers: the forms, and then each of these
-_ROOTS, _VARIABLES, _DECAYS = (part * _ROUNDED * REGISTER for part in (1, 2, 3))
+_WORK = 5 * _AT_ONCE  # registers: the forms, which are written in fours, and then each of these
+_ROOTS, _VARIABLES, _DECAYS = (part * _AT_ONCE * REGISTER for part in (2, 3, 4))
 _paper_forms = simd.fixed_product(PAPER.forms.T[: PAPER.counted].tolist())
 
 
@@ -178,8 +177,10 @@ def _tail_parts(hop: Hop, gains: FloatArray, level: int, size: int, work: FloatA
 
 
 @inlined
-def _with_tails(total: Lanes, weights: FloatArray, work: FloatArray, at: int, live: int) -> Lanes:
-    for k in range(len(weights)):
+def _with_tails(
+    total: Lanes, weights: FloatArray, count: int, work: FloatArray, at: int, live: int
+) -> Lanes:
+    for k in range(count):
         factor = load_register(work, _DECAYS + at) * item(weights, k)
         total = fma(scaled_tail(load_register(work, _VARIABLES + at)), factor, total)
         at += live
@@ -218,8 +219,8 @@ def _errors_by_gain(
                 for link in range(start, stop, REGISTER):
                     total = load_register(totals, level * REGISTER) if first else simd.register(0)
                     live, at = min(stop - link, REGISTER), 2 * links * level + link
-                    weights = tables.weights[first : first + count]
-                    total = _with_tails(total, weights, work, (link - start) * count, live)
+                    weights = tables.weights[first:]
+                    total = _with_tails(total, weights, count, work, (link - start) * count, live)
                     store(totals, level * REGISTER, total)
                     if first + count == tables.counted:
                         so_far = simd.load_first_of_register(out, at, live)

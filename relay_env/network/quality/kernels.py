@@ -70,6 +70,14 @@ def link_distances(
 
 
 @inlined
+def _fetch_next(channels: FloatArray, row: int, stop: int) -> None:
+    """A batch outgrows the cache."""
+    width = channels.shape[1]
+    for at in range(0, width if row + 1 < stop else 0, LANES):
+        simd.prefetch(channels, (row + 1) * width + at)
+
+
+@inlined
 def _ages(buffers: Buffers, row: int, slot: int, age: FloatArray, end: int) -> None:
     """Oldest first. What a vector spills, up to the flat index `end`, the next one overwrites."""
     _, count, depth = buffers.origin.shape
@@ -129,15 +137,15 @@ def observe(
     ma, bc = plain(ma), plain(bc)
     links, width = network.clusters * network.relays, distance.shape[1]
     for row in range(start, stop):
-        for at in range(0, seen.shape[1] if row + 1 < stop else 0, LANES):
-            simd.prefetch(seen, (row + 1) * seen.shape[1] + at)
+        _fetch_next(seen, row, stop)
         _distances(network, ma, bc, seen[row], distance[row])
         for at in range(row * width + 2 * links, (row + 1) * width - 1, 2 * links):
             for link in range(2 * links):
                 simd.put(distance, at + link, simd.item(distance, row * width + link))
         if width % 2:
             simd.put(distance, (row + 1) * width - 1, 0)
-        _ages(buffers, row, slot, age, stop * age.shape[1])
+        if age.shape[1]:
+            _ages(buffers, row, slot, age, stop * age.shape[1])
         _mask(network, buffers, row, mask)
     for at in range(start * fill.shape[1], stop * fill.shape[1]):
         simd.put(
