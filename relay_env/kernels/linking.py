@@ -73,7 +73,10 @@ class _Alone:
     """A function without those that it calls."""
 
     def __init__(self, library: _Unfinished) -> None:
-        self._library, self._reload_init = library, library._reload_init
+        self._library = library
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._library, name)
 
     def _get_module_for_linking(self) -> Any:
         return _Finished._get_module_for_linking(self._library)
