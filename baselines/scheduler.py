@@ -67,13 +67,13 @@ class Scheduler:
         if episode_start is not None and np.count_nonzero(episode_start):
             memory[np.ravel(episode_start).astype(bool)] = 0
         config, mask = self.config, batch["action_mask"]
-        if self.fixed_power and mask.shape[1] > 2 * config.clusters * config.relays:
+        if self.fixed_power and mask.shape[1] > 2 * config.links:
             own = self._nominal()
             level = {key: batch[key][:, own] for key in PER_ACTION if key in batch}
             actions = own.start + self.choose(batch | level, memory)
         else:
             actions = self.choose(batch, memory)
-        if mask.shape[1] % 2 or config.mechanisms:  # an odd count has the idle action
+        if config.offers_idle or config.mechanisms:
             actions = self._made_valid(actions, batch)
         if on_its_own:
             self._own_memory = memory if memory.any() else None

@@ -78,7 +78,7 @@ class CompactView:
         self.reads = ("link_reward", self._key) if self._goodput else (self._key,)
         self._table = self._choices()
         self._columns = self._figures()
-        self.actions, self._full_actions = len(self._table) + config.offers_idle, config.actions
+        self.actions = len(self._table) + config.offers_idle
         self._width = (2 + len(self._columns)) * len(self._table) + 1
         self._calls = Launcher(1).calls
         self._set_scales(self.config.replace(**self.scales))
@@ -186,7 +186,7 @@ class CompactView:
     def ranking(self, rows: int) -> Ranking:
         """Room for `ranked`, which may be used again."""
         shape = rows, self.actions
-        keys = np.empty(self._full_actions, np.int64)
+        keys = np.empty(self.config.actions, np.int64)
         return Ranking(np.empty((3, *shape), np.int64), np.empty(shape, bool), keys)
 
     def ranked(self, batch: Observation, ranking: Ranking) -> FloatArray:

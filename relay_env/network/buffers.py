@@ -83,38 +83,27 @@ def pop(buffers: Buffers, row: int, buffer: int) -> int:
 
 def intact(buffers: Buffers, packet_bits: int) -> FloatArray:
     """[row, buffer, rank]: the chance that a packet of that group is right, or 0 if none."""
-    out = np.empty(buffers.error.shape)
-    _LAUNCH(_intact, buffers, packet_bits, out)
+    shape = buffers.error.shape
+    return oldest_intact(buffers, packet_bits, shape[2]).reshape(shape)
+
+
+def oldest_intact(buffers: Buffers, packet_bits: int, ranks: int = 1) -> FloatArray:
+    """[row, buffer and rank]: the same for each buffer's `ranks` oldest groups."""
+    rows, count = buffers.level.shape
+    _LAUNCH.calls[_intact](buffers, packet_bits, ranks, out := np.empty((rows, count * ranks)))
     return out
-
-
-def oldest_intact(buffers: Buffers, packet_bits: int) -> FloatArray:
-    """[row, buffer]: the same for the oldest group alone."""
-    out = np.empty(buffers.level.shape)
-    _LAUNCH.calls[_oldest_intact](buffers, packet_bits, out)
-    return out
-
-
-@inlined
-def _chance(buffers: Buffers, row: int, buffer: int, rank: int, packet_bits: int) -> float:
-    if rank >= buffers.level[row, buffer]:
-        return 0.0
-    error = buffers.error[row, buffer, place_of(buffers, row, buffer, rank)]
-    return float(1.0 - error if error * (1 - error) == 0 else (1.0 - error) ** packet_bits)
 
 
 @BriefKernel
-def _oldest_intact(
-    _start: int, _stop: int, buffers: Buffers, packet_bits: int, out: FloatArray
+def _intact(
+    _start: int, _stop: int, buffers: Buffers, packet_bits: int, ranks: int, out: FloatArray
 ) -> None:
     for row in range(len(out)):
-        for buffer in range(out.shape[1]):
-            out[row, buffer] = _chance(buffers, row, buffer, 0, packet_bits)
-
-
-@BriefKernel
-def _intact(_start: int, _stop: int, buffers: Buffers, packet_bits: int, out: FloatArray) -> None:
-    for row in range(len(out)):
-        for buffer in range(out.shape[1]):
-            for rank in range(out.shape[2]):
-                out[row, buffer, rank] = _chance(buffers, row, buffer, rank, packet_bits)
+        for buffer in range(buffers.level.shape[1]):
+            for rank in range(ranks):
+                right = 0.0
+                if rank < buffers.level[row, buffer]:
+                    right = 1.0 - buffers.error[row, buffer, place_of(buffers, row, buffer, rank)]
+                out[row, buffer * ranks + rank] = (
+                    right**packet_bits if right * (1 - right) else right
+                )

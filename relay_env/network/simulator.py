@@ -107,7 +107,6 @@ class Simulator:
         self.preview = Preview(config, self.reward, self.mechanisms)
         own = LinkKeys(config, keys, self.links, self.buffers, self.preview, self._launch)
         self._link_keys, self.forecast = own if keys else None, own.forecast
-        self._believes = own.forecast.belief if own.forecast and own.forecast.filters else None
         if corrected and "expected_reward" in keys:
             own.factor = self._correction()
         widths = config.actions, config.buffers, config.buffers * config.depth
@@ -216,12 +215,11 @@ class Simulator:
             self.batch.slot = self.slot
             for known in self._hooks.known:
                 self.known = known(self.known)
-        met: tuple[FloatArray, ...] = self.known, channels.true, channels.estimate
-        self.seen, self.true, self.estimate = (
-            self.links.combined(*met) if self.links.combines else met
+        self.seen, self.true, self.estimate = self.links.combined(
+            self.known, channels.true, channels.estimate
         )
-        if self._believes:
-            self._believes.update(channels)
+        if self.forecast:
+            self.forecast.update(channels)
         return self.observe()
 
     def observe(self) -> Observation:

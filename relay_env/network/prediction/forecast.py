@@ -56,8 +56,7 @@ class Strength:
 
     def __call__(self, seen: FloatArray) -> FloatArray:
         config, links = self._config, self._links
-        mean = self.belief.mean if self.filters else seen
-        mean = links.combined(seen, mean)[1] if links.combines else mean
+        mean = links.combined(seen, self.belief.mean if self.filters else seen)[1]
         if config.target_rate or config.reward == "sum_rate":
             return links.rates(mean, weakest=bool(config.target_rate))
         errors = self.errors(seen) if self.filters else links.errors(mean)
@@ -95,19 +94,23 @@ def _strengths(_start: int, _stop: int, errors: FloatArray, out: FloatArray) -> 
 
 
 class Forecast:
-    """If it `filters`, update its `belief` in each slot. `ages` are [row, mode and link]."""
+    """`update` it in each slot. `ages` are those of overheard estimates, [row, mode and link]."""
 
     def __init__(self, config: Config, links: Links, buffers: Buffers, preview: Preview) -> None:
         if reason := why_no_forecast(config):
             raise ValueError(f"expected_reward and link_success have no forecast: {reason}")
         self._config, self._links, self._buffers, self._preview = config, links, buffers, preview
         self._strength, self._launch = Strength(config, links), Launcher(len(buffers.level))
-        self.belief, self.filters = self._strength.belief, self._strength.filters
+        self.belief = self._strength.belief
         self._curves: dict[str, Curves] | None = None
+
+    def update(self, channels: Channels) -> None:
+        if self._strength.filters:
+            self.belief.update(channels)
 
     def __call__(self, seen: FloatArray, ages: FloatArray | None, keys: Any) -> dict[str, Any]:
         """`keys`, of "expected_reward" and "link_success", as [row, sending action]."""
-        config, preview, curves = self._config, self._preview, self._curves or self._calibrated()
+        config, preview, curves = self._config, self._preview, self._calibrated()
         if not curves:
             return {"expected_reward": preview.net(-self._strength.errors(seen))}
         strength, found = self._strength(seen), {}

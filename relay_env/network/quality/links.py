@@ -51,8 +51,7 @@ class Links:
         # Distances and rates need no receiver, so one build of theirs serves them all.
         self.geometry = network, *(phase._replace(receiver=None) for phase in self.model[1:])
         self._combine = BROADCASTS[config.broadcast].combine
-        self.combines = self._combine is not None
-        if self.combines:
+        if self._combine:
             alone = (phase._replace(receiver=None) for phase in phases(config, 1))
             self._alone = network._replace(span=1), *alone
         self._alone_calls = Launcher(launch.rows).calls  # a launcher keeps to one set of types
