@@ -4,8 +4,7 @@ BIN := .venv/bin
 .PHONY: demo test long lint wheel lowest bench recipes install
 
 demo: install
-	$(BIN)/relay-bench train MWMaxLinkDelay-v0 --out runs/demo --resume
-	$(BIN)/relay-bench compare MWMaxLinkDelay-v0 rules runs/demo --out runs/demo-comparison
+	$(BIN)/python examples/paper_comparison.py
 
 test: install
 	$(BIN)/pytest -q -n logical --maxprocesses 4 --dist worksteal --durations 10

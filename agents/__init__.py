@@ -12,8 +12,9 @@ if TYPE_CHECKING:
     from agents.agent import Agent, load
     from agents.callback import LearningCurve
     from agents.stock.dqn import MaskedDQN, SharedQPolicy
+    from agents.stock.link_policy import LinkPolicy
     from agents.stock.ppo import SharedPolicy
-    from agents.stock.vec_env import RelayVecEnv
+    from agents.stock.vec_env import RelayVecEnv, make_vec_env
     from agents.stock.zips import load_zip
     from agents.training import train
 
@@ -25,12 +26,15 @@ _MODULES = {
     "MaskedDQN": "stock.dqn",
     "SharedQPolicy": "stock.dqn",
     "SharedPolicy": "stock.ppo",
+    "LinkPolicy": "stock.link_policy",
+    "make_vec_env": "stock.vec_env",
     "train": "training",
     "RelayVecEnv": "stock.vec_env",
 }
 __all__ = [
     "Agent",
     "LearningCurve",
+    "LinkPolicy",
     "MaskedDQN",
     "RelayVecEnv",
     "SharedPolicy",
@@ -38,13 +42,15 @@ __all__ = [
     "TrainSettings",
     "load",
     "load_zip",
+    "make_vec_env",
     "train",
 ]
 
 # The modules of earlier releases, which zips name too.
-_STOCK = "dqn", "learners", "link_model", "network", "ppo", "replay_files", "vec_env", "zips"
+_STOCK = "dqn", "learners", "network", "ppo", "replay_files", "vec_env", "zips"
 _MOVED = Moved({f"agents.{name}": f"agents.stock.{name}" for name in _STOCK})
 _MOVED |= {f"agents.value_{n}": f"agents.value.{n}" for n in ("kernel", "learning", "network")}
+_MOVED |= dict.fromkeys(["agents.link_model", "agents.stock.link_model"], "agents.csi.link_model")
 sys.meta_path.append(_MOVED)
 
 

@@ -13,26 +13,29 @@ from stable_baselines3.common.policies import ActorCriticPolicy
 from torch import Tensor, nn
 
 from agents import record
+from agents.csi import link_model
 from agents.links.learning import network_for
 from agents.links.network import Reader as LinkReader
+from agents.pretrained import GENERALIST as GENERALIST
+from agents.pretrained import SHIPPED as SHIPPED
+from agents.pretrained import pretrained_names
 from agents.record import Record
 from agents.scaling import Scaling
 from agents.settings import TrainSettings
-from agents.stock import link_model
 from agents.stock.learners import policy_design
 from agents.stock.vec_env import viewed_space
 from agents.torch_modes import one_thread, unchecked_distributions
 from agents.value.network import Reader, ValueNetwork, observation_for, worth_of
 from agents.value.networks import beyond_its_range
-from relay_env import SCENARIOS, CompactView, Config
+from relay_env import CompactView, Config
 from relay_env.channels.trace import TraceSlots, training_slots
+from relay_env.network.from_csi import check_full_view, with_link_features
 from relay_env.network.observation import narrowed, observation_space
 from relay_env.network.options import why_not_by_buffers
+from relay_env.scenarios import ConfigLike, as_config
 from relay_env.support.aliases import alias
 from relay_env.support.arrays import Observation
 from relay_env.support.randomness import borrowed_generators
-
-SHIPPED, GENERALIST = Path(__file__).parent / "weights", "generalist"
 
 
 def observation_kind(settings: TrainSettings, config: Config) -> str:
@@ -45,22 +48,28 @@ class Agent:
     """A trained scheduler for `config`, by default the one that it was trained on."""
 
     def __init__(
-        self, about: Record, weights: dict[str, Tensor], config: Config | None = None
+        self, about: Record, weights: dict[str, Tensor], config: ConfigLike | None = None
     ) -> None:
-        self.record, config = about, config or about.config
+        self.record, config = about, about.config if config is None else as_config(config)
         self.observation = observation_kind(about.settings, config)
         self.config = config = config.replace(observation=self.observation)
         _check_fit(about, config)
         self._space = observation_space(config)
         self.policy: Any
         self.links: link_model.LinkModel | None = None
+        self._predictor: link_model.LinkPredictor | None = None
         self._reader: Reader | None = None
         build, self._act = {
             "ppo": (self._build_compact_policy, self._by_policy),
             "value": (self._build_value_network, self._by_value),
+            "csi": (self._build_csi_network, self._by_value),
             "links": (self._build_link_network, self._by_link),
         }.get(about.settings.agent, (self._build_policy, self._by_policy))
         with borrowed_generators():  # loading must not disturb the caller's random numbers
+            if about.settings.observation == "csi":
+                self.links = link_model.LinkModel.shaped_like(config, weights)
+                load_weights(None, self.links, weights)
+                self._predictor = self.links.frozen()
             build(weights)
         load_weights(self.policy, None, weights)
         self._layers = self.policy.frozen() if self._reader else None
@@ -95,16 +104,22 @@ class Agent:
         self.reads += ("service",) * bool(self.config.fairness_weight)
         self.policy = ValueNetwork(self.record.settings.width, general)
 
+    def _build_csi_network(self, weights: dict[str, Tensor]) -> None:
+        assert self._predictor
+        scaling = self.record.scaling
+        if self.config != self.record.config:  # larger errors would saturate the network's inputs
+            here = Scaling.of_predictions(self.config, self._predictor)
+            scaling = max(scaling, here, key=lambda each: each.link_unit)
+        self._reader = Reader(self.config, scaling, predictor=self._predictor)
+        self.reads, self.thread_safe = link_model.READS, True
+        self.policy = ValueNetwork(self.record.settings.width)
+
     def _build_policy(self, weights: dict[str, Tensor]) -> None:
         about, config = self.record, self.config
-        raw = about.settings.agent == "csi"
-        self.reads = tuple(key for key in self._space if not raw or key in link_model.READS)
-        space = viewed_space(config) if raw else self._space
-        self.links = link_model.LinkModel(config) if raw else None
-        load_weights(None, self.links, weights)
+        self.reads = link_model.READS if self._predictor else tuple(self._space)
+        space = viewed_space(config) if self._predictor else self._space
         if config != about.config and about.settings.agent != "mlp":
-            view = self.links.view if self.links else None
-            about = about.replace(scaling=about.scaling.carried_to(config, view))
+            about = about.replace(scaling=about.scaling.carried_to(config, self._predictor))
         policy, keywords = policy_design(about, config)
         self.policy = policy(space, spaces.Discrete(config.actions), lambda _: 0.0, **keywords)
 
@@ -114,6 +129,14 @@ class Agent:
         with contextlib.suppress(ValueError):
             return self.record.trained_on or training_slots(self.record.config)
         return None
+
+    def for_network(self, config: ConfigLike) -> "Agent":
+        """The same weights, loaded for another network."""
+        return Agent(self.record, weights_of(self.policy, self.links), config)
+
+    def __call__(self, observation: Any) -> Any:
+        """The action for one observation, or an array for a batch: `env.step(agent(obs))`."""
+        return self.predict(observation)[0]
 
     def predict(
         self,
@@ -127,26 +150,21 @@ class Agent:
         if self.observation == "compact":
             with one_thread():
                 return self.policy.predict(observation, deterministic=deterministic)[0], None
-        reads = self.reads
-        if (
-            self._reader
-            and "link_reward" in observation
-            and self._reader.reads[0] not in observation
-        ):
-            reads = (*(key for key in reads if key not in self._reader.reads), "link_reward")
-        for key in reads:
-            if key not in observation:
-                raise ValueError(
-                    f"this agent reads {key!r}: it needs observation={self.observation!r} "
-                    "and the task that it was loaded for"
-                )
+        check_full_view(observation, "this agent", self.config, self.observation)
+        for key in self._space.keys() & observation.keys() & {*self.reads}:
             if (found := np.shape(observation[key])[-1:]) != self._space[key].shape:
                 raise ValueError(
                     f"this agent expects {key} of shape {self._space[key].shape}, found {found}: "
                     "for another network, pass its config to agents.load"
                 )
-        single = np.ndim(observation["action_mask"]) == 1
-        batch = narrowed({key: np.atleast_2d(observation[key]) for key in reads}, action_masks)
+        single, reads = np.ndim(observation["action_mask"]) == 1, self.reads
+        batch = {key: np.atleast_2d(value) for key, value in observation.items()}
+        reader = None if self._predictor else self._reader
+        if reader and "link_reward" in batch and reader.reads[0] not in batch:
+            # Programs of release 0.1 give it the "features" observation, and it makes do.
+            reads = (*(key for key in reads if key not in reader.reads), "link_reward")
+        batch = with_link_features(batch, reads, self.config, self.observation, "this agent")
+        batch = narrowed({key: batch[key] for key in reads}, action_masks)
         actions = self._act(batch, deterministic)
         return actions[0] if single else actions, None
 
@@ -168,7 +186,7 @@ class Agent:
             return scores.numpy().argmax(axis=1)
 
     def _by_policy(self, batch: Observation, deterministic: bool) -> Any:
-        batch = self.links.view(batch) if self.links else batch
+        batch = self._predictor(batch) if self._predictor else batch
         tensors = {key: torch.tensor(value) for key, value in batch.items()}
         masks = (
             {"action_masks": batch["action_mask"] != 0}
@@ -187,18 +205,12 @@ def check_kind(kind: str, config: Config) -> None:
 def _check_fit(about: Record, config: Config) -> None:
     """The shared networks fit any Z, N and J. What they read must keep its meaning."""
     check_kind(about.settings.agent, config)
-    fixed = {
+    fixed: tuple[str, ...] = {
         "links": ("buffer_sharing", "pilots"),
         "mlp": ("clusters", "relays", "buffer_sharing", "depth", "actions"),
-        "csi": (
-            "antennas",
-            "modulation",
-            "exchange",
-            "broadcast",
-            "power_levels_db",
-            "target_rate",
-        ),
     }.get(about.settings.agent, ())
+    if about.settings.observation == "csi":
+        fixed = "antennas", "modulation", "exchange", "broadcast", "power_levels_db", "target_rate"
     for name in ("reward", *fixed):
         if (trained := getattr(about.config, name)) != getattr(config, name):
             raise ValueError(
@@ -228,12 +240,17 @@ def _bundle(policy: nn.Module | None, links: nn.Module | None) -> nn.ModuleDict:
     return nn.ModuleDict({name: part for name, part in parts.items() if part is not None})
 
 
-def load(source: str | os.PathLike[str], config: Config | None = None) -> Agent:
-    """The agent of an id, "generalist", a run folder or its file. Nothing is unpickled."""
-    path = SHIPPED / f"{source}.safetensors" if source in (*SCENARIOS, GENERALIST) else Path(source)
+def load(source: str | os.PathLike[str], config: ConfigLike | None = None) -> Agent:
+    """A trained agent. Nothing is unpickled.
+
+    `source` is an id, for its pretrained agent; an id and "-csi", such as "MWMaxLink-v0-csi", for
+    the one that reads raw CSI; "generalist"; or the folder or the file of a training run.
+    `config` is a `Config`, an id or an environment, by default the network that it was trained on.
+    """
+    path = SHIPPED / f"{source}.safetensors" if source in pretrained_names() else Path(source)
     file = path / record.FILE_NAME if path.is_dir() else path
     if not file.is_file():
-        shipped = ", ".join(sorted(weights.stem for weights in SHIPPED.glob("*.safetensors")))
+        shipped = ", ".join(pretrained_names())
         problem = f"holds no {record.FILE_NAME}" if path.is_dir() else "is no run folder"
         raise ValueError(f"{source} {problem}, and is none of the shipped agents ({shipped})")
     return Agent(*record.read(file), config)

@@ -1,49 +1,63 @@
 """A learning curve for your own Stable-Baselines3 model."""
 
+import functools
 import sys
 from typing import Any
 
 from stable_baselines3.common.callbacks import BaseCallback
 
 from agents.training import validate
-from relay_env import Config
+from baselines.schemes import published_scheme
 from relay_env.measure.intervals import with_interval
+from relay_env.scenarios import ConfigLike, as_config
 from relay_env.support.validation import whole_number
 
 
 class LearningCurve(BaseCallback):
     """Scores the model `every` so many steps, and at the end, on validation channels.
 
-    `curve` holds (steps, reward, low, high) in physical units. `options` are those of `evaluate`.
+    Each score is printed beside that of MW-Max-Link, or of Max-Link on a one-way network. `config`
+    is a `Config`, an id or an environment, and `options` are those of `evaluate`. `curve` holds
+    (steps, reward, low, high) in physical units. The steps go on counting over calls of `learn`.
     """
 
     def __init__(
-        self, config: Config, every: int = 20_000, verbose: int = 1, **options: Any
+        self, config: ConfigLike, every: int = 20_000, verbose: int = 1, **options: Any
     ) -> None:
         super().__init__(verbose)
-        self.config, self._options = config, options
+        self.config, self._options = as_config(config), options
         self._every = whole_number("every", every, 1, 10**10)
         self.curve: list[tuple[int, float, float, float]] = []
+        self._steps = self._earlier_steps = 0
+
+    def _on_training_start(self) -> None:
+        # By default `learn` restarts the model's count of steps.
+        self._earlier_steps = max(self._steps - self.model.num_timesteps, 0)
 
     def _on_step(self) -> bool:
-        if self.num_timesteps - self._last() >= self._every:
+        self._steps = self._earlier_steps + self.num_timesteps
+        if self._steps - self._last() >= self._every:
             self._score()
         return True
 
     def _on_training_end(self) -> None:
-        if self.curve and self.num_timesteps == self._last():  # the model has been updated since
+        if self.curve and self._steps == self._last():  # the model has been updated since
             self.curve.pop()
         self._score()
 
     def _last(self) -> int:
         return self.curve[-1][0] if self.curve else 0
 
+    @functools.cached_property
+    def _reference(self) -> str:
+        name, scheme = published_scheme(self.config)
+        options = {key: self._options[key] for key in self._options.keys() - {"wrap", "compact"}}
+        return f"{name}: {with_interval(validate(scheme(self.config), self.config, **options))}"
+
     def _score(self) -> None:
         reward = validate(self.model, self.config, **self._options)
-        self.curve.append((self.num_timesteps, *reward))
+        self.curve.append((self._steps, *reward))
         self.logger.record("validation/reward", reward.mean)
         if self.verbose:
-            print(
-                f"{self.num_timesteps:>9,} steps: reward {with_interval(reward)} a slot",
-                file=sys.stderr,
-            )
+            score = f"reward {with_interval(reward)} a slot ({self._reference})"
+            print(f"{self._steps:>9,} steps: {score}", file=sys.stderr)

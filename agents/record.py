@@ -16,7 +16,7 @@ from relay_env.support.storage import write_atomically
 from relay_env.support.validation import Settings
 
 FILE_NAME = "agent.safetensors"
-FORMAT_VERSION = 3  # earlier ones lack only fields that have defaults
+FORMAT_VERSION = 4
 _METADATA_KEY = "relay_env_agent"
 
 
@@ -65,6 +65,9 @@ def read(path: Path) -> tuple[Record, dict[str, Tensor]]:
             )
         if not all(tensor.isfinite().all() for tensor in tensors.values()):
             raise ValueError("a weight is not finite")
+        # Earlier formats lack only fields that have defaults, and "csi" meant today's "csi-ppo".
+        if version < 4 and fields.get("settings", {}).get("agent") == "csi":
+            fields["settings"]["agent"] = "csi-ppo"
         return Record(**fields), tensors
     except (ValueError, KeyError, TypeError, AttributeError) as error:
         raise ValueError(f"cannot read {path}: {error}") from None

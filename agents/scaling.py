@@ -9,9 +9,15 @@ from pydantic import Field
 
 from baselines.rules.outlook import Outlook
 from relay_env import Config
-from relay_env.network.draws.sampling import independent_slots, quality_scale
+from relay_env.network.draws.sampling import (
+    LEAST_SPREAD,
+    capped_spread,
+    independent_slots,
+    quality_scale,
+)
 from relay_env.network.observation import by_buffer
 from relay_env.network.options import quality_key
+from relay_env.scenarios import ConfigLike, as_config
 from relay_env.support.arrays import FloatArray, Observation
 from relay_env.support.validation import Real, Settings
 
@@ -30,10 +36,10 @@ class Scaling(Settings):
 
     @classmethod
     def measure(
-        cls, config: Config, view: Callable[[Observation], Observation] | None = None
+        cls, config: ConfigLike, view: Callable[[Observation], Observation] | None = None
     ) -> Self:
         """`view` turns raw observations into ones with a `link_reward`."""
-        config = config.replace(observation="csi" if view else "features")
+        config = as_config(config).replace(observation="csi" if view else "features")
         batches = list(itertools.islice(independent_slots(config, None), 32))
         distance = np.concatenate(
             [batch["distance"][:, : config.actions // 2 * 2] for batch in batches]
@@ -68,6 +74,17 @@ class Scaling(Settings):
             unit = max(unit, config.antennas / 4)
         scales = {"link_centre": centre, "link_unit": unit, "reward_centre": 0, "reward_unit": unit}
         return cls(link_is_error=centre < 0, log_distance=(0, 0), **scales)
+
+    @classmethod
+    def of_predictions(cls, config: Config, predict: Callable[[Observation], Observation]) -> Self:
+        """For the `csi` agent, whose unit is the spread of the best link's predicted error."""
+        batches = itertools.islice(independent_slots(config.replace(observation="csi"), None), 16)
+        rewards = np.concatenate([predict(batch)["link_reward"] for batch in batches])
+        best = by_buffer(config, rewards.astype(float)).max(axis=(2, 3))
+        spread = capped_spread(best.std(axis=0).mean(), np.median(best, axis=0).min())
+        unit = max(spread + config.delay_weight, LEAST_SPREAD)
+        scales = {"link_centre": best.mean(), "link_unit": unit, "reward_unit": unit}
+        return cls(link_is_error=True, reward_centre=0, log_distance=(0, 0), **scales)
 
     @classmethod
     def of_outlook(cls, config: Config) -> Self:

@@ -7,10 +7,11 @@ from pydantic import BeforeValidator, Field, model_validator
 from relay_env.support.validation import Real, Settings, Whole, choice
 
 KINDS = {
+    "csi": "reads raw CSI: it learns each link's error from its rewards, and then acts as value",
     "value": "Q(λ) with weights shared over buffers, on each link's expected reward",
     "links": "PPO on a score for every link: for queues, idling, pilots and users' mechanisms",
     "features": "MaskablePPO with weights shared over links, on link_reward and distance",
-    "csi": "the same, on raw CSI: it first learns each link's reward from the rewards it gets",
+    "csi-ppo": "the csi agent's link model, followed by the features agent's MaskablePPO",
     "dqn": "DQN with masking and the shared network",
     "mlp": "MaskablePPO with the stock MultiInputPolicy, on the features observation",
     "ppo": "Stable-Baselines3's PPO with its default settings, on the compact view",
@@ -27,19 +28,22 @@ _DEFAULTS: dict[str, float] = {
     "gae_lambda": 0.8,
     "entropy": 0.02,
     "width": 48,
+    "link_model_steps": 4_000_000,
+}
+_Q_LEARNING: dict[str, float] = {
+    "rollout": 16,
+    "rollouts_per_checkpoint": 128,
+    "batch_size": 512,
+    "epochs": 1,
+    "learning_rate": 1e-2,
+    "gamma": 1.0,
+    "gae_lambda": 0.6,
+    "entropy": 0.1,
+    "width": 32,
 }
 _OWN_DEFAULTS: dict[str, dict[str, float]] = {
-    "value": {
-        "rollout": 16,
-        "rollouts_per_checkpoint": 128,
-        "batch_size": 512,
-        "epochs": 1,
-        "learning_rate": 1e-2,
-        "gamma": 1.0,
-        "gae_lambda": 0.6,
-        "entropy": 0.1,
-        "width": 32,
-    },
+    "value": _Q_LEARNING,
+    "csi": _Q_LEARNING | {"steps": 1_000_000, "gae_lambda": 0.35, "link_model_steps": 250_000},
     "links": {
         "steps": 4_000_000,
         "rollouts_per_checkpoint": 64,
@@ -90,7 +94,7 @@ class TrainSettings(Settings):
     gae_lambda: Real = _by_kind("gae_lambda", 0, 1)
     entropy: Real = _by_kind("entropy", 0, 10)
     width: Whole = _by_kind("width", 2, 1024)
-    link_model_steps: Whole = Field(default=4_000_000, ge=1, le=10**10)
+    link_model_steps: Whole = _by_kind("link_model_steps", 1, 10**10)
     random_networks: Whole = Field(default=0, ge=0, le=256)
 
     @model_validator(mode="after")
@@ -105,7 +109,8 @@ class TrainSettings(Settings):
 
     @property
     def observation(self) -> str:
-        return "csi" if self.agent == "csi" else "features"
+        """The kind of observation that the agent is given: raw "csi", or link "features"."""
+        return "csi" if self.agent in ("csi", "csi-ppo") else "features"
 
     @property
     def stage_steps(self) -> int:

@@ -20,6 +20,8 @@ from agents.agent import (
     observation_kind,
     weights_of,
 )
+from agents.csi import fitting
+from agents.csi.link_model import LinkModel, LinkPredictor
 from agents.links.learning import LinkLearner
 from agents.record import Record
 from agents.scaling import Scaling
@@ -27,7 +29,6 @@ from agents.settings import TrainSettings
 from agents.stock import replay_files
 from agents.stock.compact import CompactLearner
 from agents.stock.learners import StockLearner, optimizer_tensors, reseed, restore_optimizer
-from agents.stock.link_model import LinkModel
 from agents.torch_modes import one_thread, unchecked_distributions
 from agents.value.learning import ValueLearner
 from relay_env import Config, Estimate, evaluate
@@ -38,6 +39,7 @@ from relay_env.measure.plan import most_slots
 from relay_env.measure.policy import PolicyLike
 from relay_env.network.options import why_not_by_buffers
 from relay_env.network.settling import default_warmup
+from relay_env.scenarios import ConfigLike, as_config
 from relay_env.support.progress import progress_bar
 from relay_env.support.randomness import borrowed_generators
 from relay_env.support.storage import write_atomically
@@ -57,7 +59,7 @@ def validate(policy: PolicyLike, config: Config, **options: Any) -> Estimate:
 
 
 def train(
-    config: Config,
+    config: ConfigLike,
     out: str | os.PathLike[str],
     seed: int = 0,
     settings: TrainSettings | None = None,
@@ -71,6 +73,7 @@ def train(
     """Train an agent into the folder `out`. An earlier run there needs `resume` or `overwrite`."""
     folder, seed, settings = Path(out), checked_seed(seed), settings or TrainSettings()
     file, clock = folder / record.FILE_NAME, time.monotonic()
+    config = as_config(config)
     _check_size(config, settings)
     # Stable-Baselines3 draws from the global generators, so threads that train take turns.
     with (
@@ -82,26 +85,37 @@ def train(
         stored, tensors = record.read(file) if resume and file.exists() else (None, {})
         if stored and "agent" not in settings.model_fields_set:
             settings = settings.replace(agent=stored.settings.agent)  # the default was another once
+        if stored and (stored.settings.agent, settings.agent) == ("csi-ppo", "csi"):
+            settings = settings.replace(agent="csi-ppo")  # it had that name up to release 0.3
         settings = settings_for(config, settings)
         config = config.replace(observation=observation_kind(settings, config))
         reseed(seed, 0)
-        links = LinkModel(config) if settings.agent == "csi" else None
+        links = None
         if stored:
             _check_same(stored, config, settings, seed)
+            if settings.observation == "csi":
+                load_weights(None, links := LinkModel.shaped_like(config, tensors), tensors)
             clock -= stored.seconds
         else:
             shutil.rmtree(folder / _LOG, ignore_errors=True)
-        about = stored or _begin(config, settings, seed, command, links, progress)
+            if settings.observation == "csi":
+                with progress_bar("link model", settings.link_model_steps, progress) as advance:
+                    fitting.fit(
+                        links := LinkModel(config), seed, settings.link_model_steps, advance
+                    )
+        predictor = links.frozen() if links else None
+        about = stored or _begin(config, settings, seed, command, predictor)
         logger, steps = configure(str(folder / _LOG), ["tensorboard"]), settings.stage_steps
         own: Any = {
             "value": ValueLearner,
+            "csi": partial(ValueLearner, predictor=predictor),
             "links": LinkLearner,
             "ppo": partial(CompactLearner, logger=logger),
         }.get(settings.agent)
-        learner = own(about) if own else StockLearner(about, links.view if links else None, logger)
+        learner = own(about) if own else StockLearner(about, predictor, logger)
         replay = getattr(getattr(learner, "model", None), "replay_buffer", None)
         if stored:
-            load_weights(learner.policy, links, tensors)
+            load_weights(learner.policy, None, tensors)
             restore_optimizer(learner, tensors)
         if stored and replay and not about.finished:
             replay_files.load(folder, len(about.curve), replay)
@@ -144,20 +158,20 @@ def _begin(
     settings: TrainSettings,
     seed: int,
     command: str,
-    links: LinkModel | None,
-    progress: bool,
+    predictor: LinkPredictor | None,
 ) -> Record:
-    if links:
-        with progress_bar("link model", settings.link_model_steps, progress) as advance:
-            links.fit(seed, settings.link_model_steps, advance)
-    view = links.view if links else None
-    own = {"value": Scaling.of_quality, "links": Scaling.of_outlook, "ppo": Scaling.of_outlook}.get(
-        settings.agent
-    )
+    if settings.agent == "csi" and predictor:
+        scaling = Scaling.of_predictions(config, predictor)
+    elif settings.agent == "value":
+        scaling = Scaling.of_quality(config)
+    elif settings.agent in ("links", "ppo"):
+        scaling = Scaling.of_outlook(config)
+    else:
+        scaling = Scaling.measure(config, predictor)
     return Record(
         config=config,
         settings=settings,
-        scaling=own(config) if own else Scaling.measure(config, view),
+        scaling=scaling,
         seed=seed,
         command=command,
         versions=versions("torch", "stable-baselines3", "sb3-contrib"),

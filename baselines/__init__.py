@@ -18,6 +18,7 @@ from baselines.rules.one_way import MaxLink, MaxMax, MaxMin
 from baselines.rules.power import ChannelInversion
 from baselines.rules.queueing import CappedMaxLink, MaxWeight, MinDelayMaxLink
 from baselines.scheduler import Scheduler
+from baselines.schemes import compare_schemes
 from baselines.tuning import best_rule, tuned, tuned_knob
 
 __all__ = [
@@ -49,6 +50,7 @@ __all__ = [
     "balance_constant",
     "best_rule",
     "ceiling",
+    "compare_schemes",
     "tuned",
     "tuned_knob",
 ]

@@ -8,11 +8,11 @@ import numpy as np
 
 from baselines.optimum.levels import LevelStates, why_not_markov
 from baselines.rules.max_link import MWMaxLink
-from relay_env import Config
 from relay_env.link.phy import pairwise_error, worst_case_pep
 from relay_env.network.draws.sampling import independent_slots
 from relay_env.network.mechanism import Assumption, in_the_way
 from relay_env.network.observation import by_buffer
+from relay_env.scenarios import ConfigLike, as_config
 from relay_env.support.arrays import ComplexArray, FloatArray
 from relay_env.support.validation import choice
 
@@ -63,8 +63,9 @@ class Operations(NamedTuple):
     multiplications: float
 
 
-def operations(scheme: str, config: Config) -> Operations:
+def operations(scheme: str, config: ConfigLike) -> Operations:
     """The paper's count for one slot's selection."""
+    config = as_config(config)
     links = {
         "MW-Max-Link": config.links,
         "TW-Max-Link": config.relays,
@@ -82,11 +83,12 @@ class BufferChain(NamedTuple):
     delay: float  # mean slots from MA to BC
 
 
-def buffer_chain(config: Config, samples: int = 2**19) -> BufferChain:
+def buffer_chain(config: ConfigLike, samples: int = 2**19) -> BufferChain:
     """The levels' steady state under MW-Max-Link, from sampled distances and without packets.
 
     Half of all slots deliver a group, so by Little's law the delay is twice the backlog.
     """
+    config = as_config(config)
     if reason := why_not_markov(config) or in_the_way(config, _NEEDS):
         raise ValueError(f"the buffer levels are no Markov chain: {reason}")
     if config.target_rate:
@@ -103,8 +105,9 @@ def buffer_chain(config: Config, samples: int = 2**19) -> BufferChain:
     return BufferChain(occupancy, backlog, 2 * backlog)
 
 
-def link_outage(config: Config) -> float:
+def link_outage(config: ConfigLike) -> float:
     """p = 1 − exp(−(2^(2R) − 1)/E), for one-way relaying with one antenna in Rayleigh fading."""
+    config = as_config(config)
     needs = {
         "exchange='one-way', antennas=1 and a target_rate": (
             config.users == 1 == config.antennas and config.target_rate
@@ -124,14 +127,16 @@ def link_outage(config: Config) -> float:
     return -math.expm1(-(4 ** (config.target_rate or 0) - 1) / energy)
 
 
-def max_min_outage(config: Config) -> float:
+def max_min_outage(config: ConfigLike) -> float:
     """(1 − (1 − p)²)^N: the chance that a packet's two hops fail without buffers."""
+    config = as_config(config)
     p = link_outage(config)
     return (p * (2 - p)) ** config.links
 
 
-def max_max_outage(config: Config) -> float:
+def max_max_outage(config: ConfigLike) -> float:
     """1 − (1 − p^N)²: the same for max-max, with endless buffers."""
+    config = as_config(config)
     hop = link_outage(config) ** config.links
     return hop * (2 - hop)
 
@@ -141,8 +146,9 @@ class OutageChain(NamedTuple):
     delay: float  # mean slots from reception to forwarding
 
 
-def max_link_chain(config: Config) -> OutageChain:
+def max_link_chain(config: ConfigLike) -> OutageChain:
     """Max-Link's Markov chain. With D valid links a slot fails with chance p^D, else any wins."""
+    config = as_config(config)
     if config.coherence_slots > 1:
         raise ValueError("the chain needs coherence_slots=1")
     p, states = link_outage(config), LevelStates(config)

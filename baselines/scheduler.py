@@ -10,8 +10,10 @@ from relay_env.kernels import simd
 from relay_env.kernels.compiler import BriefKernel
 from relay_env.kernels.launcher import Launcher
 from relay_env.kernels.simd import item
+from relay_env.network.from_csi import check_full_view, with_link_features
 from relay_env.network.observation import PER_ACTION, narrowed
 from relay_env.network.simulator import checked_actions
+from relay_env.scenarios import ConfigLike, as_config
 from relay_env.support.arrays import Array, FloatArray, IntArray, Observation
 
 _LOWEST = np.finfo(np.float32).min
@@ -27,7 +29,8 @@ class Scheduler:
     trained_on: TraceSlots | None = None  # what it was tuned on
     fixed_power = False  # if so, it sees and uses only the power level nearest 0 dB
 
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: ConfigLike) -> None:
+        config = as_config(config)
         self.config = config
         self._own_memory: IntArray | None = None
 
@@ -44,6 +47,13 @@ class Scheduler:
         links_only = mask.shape[1] % 2 and np.shape(scores) == (len(mask), mask.shape[1] - 1)
         return best_valid(scores, mask[:, :-1] if links_only else mask)
 
+    def __call__(self, observation: Any) -> Any:
+        """The action for one observation, or an array for a batch: `env.step(policy(obs))`."""
+        return self.predict(observation)[0]
+
+    def warn_if_unsuited(self, config: Config) -> None:
+        """Warn if a score on this network would be unfair to the scheme. `evaluate` calls it."""
+
     def predict(
         self,
         observation: Any,
@@ -57,8 +67,10 @@ class Scheduler:
         Without `state` it continues from the last such call, since some callers drop it.
         """
         self._check(observation)
+        config = self.config
         single = observation["action_mask"].ndim == 1
         batch = {key: value[None] for key, value in observation.items()} if single else observation
+        batch = with_link_features(batch, self.reads, config, self.observation, type(self).__name__)
         batch = narrowed(batch, action_masks)
         rows, on_its_own = len(batch["action_mask"]), state is None
         memory = self._own_memory if on_its_own else state and state[0]
@@ -66,7 +78,7 @@ class Scheduler:
         memory = np.zeros((rows, 2), np.int64) if fresh else np.array(memory)
         if episode_start is not None and np.count_nonzero(episode_start):
             memory[np.ravel(episode_start).astype(bool)] = 0
-        config, mask = self.config, batch["action_mask"]
+        mask = batch["action_mask"]
         if self.fixed_power and mask.shape[1] > 2 * config.links:
             own = self._nominal()
             level = {key: batch[key][:, own] for key in PER_ACTION if key in batch}
@@ -101,9 +113,7 @@ class Scheduler:
 
     def _check(self, observation: Observation) -> None:
         name = type(self).__name__
-        for key in self.reads:
-            if key not in observation and key != "counts":
-                raise ValueError(f"{name} reads {key!r}: it needs observation={self.observation!r}")
+        check_full_view(observation, name, self.config, self.observation)
         found = observation["action_mask"].shape[-1], observation["buffer"].shape[-1]
         if found != (expected := (self.config.actions, self.config.buffers)):
             raise ValueError(f"{name} was built for (actions, buffers) = {expected}, not {found}")

@@ -22,6 +22,7 @@ from relay_env.network.doubts import warn_of_doubts
 from relay_env.network.options import why_not_by_buffers
 from relay_env.network.remembered import cached
 from relay_env.network.settling import default_warmup
+from relay_env.scenarios import ConfigLike, as_config
 from relay_env.support.arrays import FloatArray
 
 Rule = TypeVar("Rule", bound=TunedRule | LinkBackpressure)
@@ -30,9 +31,10 @@ KNOBS = (0.0, *(round(2 ** (step / 2), 3) for step in range(-9, 7)))
 
 
 def tuned_knob(
-    rule: Callable[[Config, float], Scheduler], config: Config, slots: int = 100_000
+    rule: Callable[[Config, float], Scheduler], config: ConfigLike, slots: int = 100_000
 ) -> float:
     """The one of `KNOBS` with the highest reward, on channels that no evaluation meets."""
+    config = as_config(config)
     return max(KNOBS, key=lambda knob: _validated(rule(config, knob), config, slots))
 
 
@@ -52,8 +54,9 @@ def _slots_for(config: Config) -> int:
     return max(int(_SLOTS / cost), _SLOTS // 16)
 
 
-def tuned(kind: type[Rule], config: Config) -> Rule:
+def tuned(kind: type[Rule], config: ConfigLike) -> Rule:
     """The rule with all its numbers tuned together, by CMA-ES. The numbers are cached."""
+    config = as_config(config)
     task = config.replace(observation="csi")
     search: Any = population.search if issubclass(kind, LinkBackpressure) else _search
     compute = partial(cached, f"numbers of {kind.__name__}", task, lambda: search(kind(task)))
@@ -108,8 +111,9 @@ def _candidates(config: Config) -> dict[str, Callable[[Config], Scheduler]]:
     return rules | {f"cap {cap}": partial(CappedMaxLink, knob=cap) for cap in caps}
 
 
-def best_rule(config: Config) -> Scheduler:
+def best_rule(config: ConfigLike) -> Scheduler:
     """The tuned rule with the highest reward on validation channels."""
+    config = as_config(config)
     warn_of_doubts(config)
     rules = _candidates(config)
     built = cache(lambda name: rules[name](config))  # tuning for a user's reward is not on disk

@@ -71,6 +71,24 @@ def _no_exit() -> Iterator[None]:
         raise ValueError(f"a policy or its module called sys.exit({error.code!r})") from None
 
 
+def _show_version(asked: bool) -> None:
+    if asked:
+        from relay_env import __version__
+
+        print(f"relay-env {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """The options that come before a command."""
+
+
 @app.command()
 def compare(
     env_id: EnvId = "MWMaxLink-v0",
@@ -105,12 +123,18 @@ def compare(
 @app.command()
 def train(
     env_id: EnvId,
-    out: Out,
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="The folder to write to. [default: runs/ID-AGENT-SEED]"),
+    ] = None,
     seed: Seed = 0,
     changes: Changes = None,
     agent: Annotated[
         str | None,
-        typer.Option(help="value, links, ppo, features, csi, dqn or mlp. [default: by the task]"),
+        typer.Option(
+            help="csi (raw CSI), value, links, ppo, features, csi-ppo, dqn or mlp. "
+            "[default: by the task]"
+        ),
     ] = None,
     steps: Annotated[int | None, typer.Option(help="Environment steps to train for.")] = None,
     resume: Annotated[
@@ -128,6 +152,7 @@ def train(
         name: value for name, value in (("agent", agent), ("steps", steps)) if value is not None
     }
     fields = _fields(changes) | given
+    out = out or Path("runs", f"{env_id}-{fields.get('agent', 'default')}-{seeds or seed}")
     settings = [word for name in fields for word in ("--set", f"{name}={json.dumps(fields[name])}")]
 
     def command(seed: int) -> str:

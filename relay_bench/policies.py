@@ -13,7 +13,9 @@ from typing import Any, NamedTuple
 
 import agents
 import baselines
+from agents.pretrained import pretrained_names
 from baselines.rules.heuristics import MAX_KNOB
+from baselines.schemes import published_scheme
 from relay_env import SCENARIOS, Config, scenario
 from relay_env.measure.policy import PolicyLike
 from relay_env.measure.setup import config_for
@@ -63,8 +65,8 @@ class Source(NamedTuple):
 
 
 def baseline_for(config: Config) -> str:
-    """The published rule that gaps are measured from."""
-    return "Max-Link" if config.users == 1 else BASELINE
+    """The name of the published rule that gaps are measured from."""
+    return published_scheme(config)[0]
 
 
 def rules_for(config: Config) -> list[str]:
@@ -92,7 +94,7 @@ def parse(text: str, env_id: str, folder: Path = Path()) -> Source:
     for known, rule in (RULES | RULES_WITH_KNOB).items():
         if _plain(name) in (_plain(known), _plain(getattr(rule, "__name__", known))):
             return Source("rule", known, _knob(known, knob) if at else None)
-    if text.lower() == "shipped" or text in (*SCENARIOS, "generalist"):
+    if text.lower() == "shipped" or text in pretrained_names():
         return Source("shipped", env_id if text.lower() == "shipped" else text)
     path = (folder / Path(text).expanduser()).absolute()
     if pair := re.fullmatch(r"(.+\.zip)\+(.+)", text, re.IGNORECASE):

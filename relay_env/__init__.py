@@ -1,6 +1,6 @@
 """A buffered multi-way MIMO relay network for Gymnasium. Importing registers the ids."""
 
-from relay_env import mechanisms, old_names, scenarios
+from relay_env import mechanisms, old_names, scenarios, wrappers
 from relay_env.config import Config
 from relay_env.envs.compact import CompactEnv, CompactVectorEnv
 from relay_env.envs.compact_view import CompactView
@@ -12,14 +12,16 @@ from relay_env.measure.intervals import Estimate
 from relay_env.measure.policy import Policy
 from relay_env.measure.result import FIGURES, Result
 from relay_env.measure.trial import Trial
+from relay_env.network.actions import decode_action, encode_action
 from relay_env.network.batch import Batch
 from relay_env.network.mechanism import Assumption, Mechanism
 from relay_env.network.observation import channel_views
 from relay_env.network.rewards import Reward
-from relay_env.scenarios import SCENARIOS, scenario
+from relay_env.scenarios import SCENARIOS, as_config, scenario
 from relay_env.study.comparison import Comparison, compare
 from relay_env.study.gains import gain_db
 from relay_env.study.seeds import over_seeds
+from relay_env.support.versions import VERSION
 
 __all__ = [
     "FIGURES",
@@ -39,15 +41,21 @@ __all__ = [
     "Result",
     "Reward",
     "Trial",
+    "as_config",
     "channel_views",
     "compare",
+    "decode_action",
+    "encode_action",
     "evaluate",
     "gain_db",
     "mechanisms",
     "over_seeds",
     "phy",
     "scenario",
+    "wrappers",
 ]
+
+__version__ = VERSION
 
 old_names.install()
 scenarios.register()

@@ -16,6 +16,7 @@ from pydantic import (
 
 from relay_env.support import plugins
 from relay_env.support.arrays import FloatArray
+from relay_env.support.descriptions import described
 from relay_env.support.tables import (
     BROADCASTS,
     CHANNEL_MODELS,
@@ -57,73 +58,146 @@ def _arrival_rate(value: Any, check: Any) -> Any:
         raise ValueError(f"needs a chance from 0 to 1, or one per cluster, not {value!r}") from None
 
 
+@described
 class Config(Settings):
-    """A network and a task on it. docs/environment.md explains each field."""
+    """A relay network and a task on it. Every field is also a keyword of `gym.make`.
+
+    The defaults are the network of MWMaxLink-v0. A config is frozen, and `config.replace(snr_db=8)`
+    gives a changed copy. A wrong or unknown field raises a `ValueError` that names it.
+    """
 
     clusters: Whole = Field(default=5, ge=1, le=1000)
+    """Z, the pairs of users. The two users of a pair exchange packets through the relays."""
     relays: Whole = Field(default=10, ge=1, le=1000)
+    """N, the relays. Each is half duplex, has 2M antennas, and decodes and forwards."""
     antennas: Whole = Field(default=2, ge=1, le=4)
+    """M, the antennas of a user. A hop carries a group: a block of M packets from each sender."""
     buffer_size: Whole = Field(default=6, ge=1, le=1000)
+    """J, the packets that a buffer holds, which is ⌊J/M⌋ groups."""
     buffer_sharing: Annotated[str, _one_of(["cluster", "relay"])] = "cluster"
+    """'cluster' gives each cluster one buffer that all relays reach. 'relay' gives each relay
+    its own buffer for each cluster."""
     initial_fill: Real = Field(default=0.5, ge=0, le=1)
+    """The share of each buffer that is full when an episode starts. Those groups count in no
+    error rate and no delay."""
     deadline: Annotated[Whole, Field(ge=1, le=1_000_000)] | None = None
+    """The slots within which a group must be delivered, or None for no deadline. See `late`."""
 
     snr_db: Real = Field(default=5.0, ge=-50, le=80)
+    """A node's energy per symbol over the noise density, E/N0, in dB."""
     packet_symbols: Whole = Field(default=100, ge=1, le=100_000)
+    """The symbols in a packet."""
     modulation: Annotated[str, _one_of(MODULATIONS)] = "bpsk"
+    """'bpsk', 'qpsk' or '16qam', with Gray mapping."""
     receiver: Annotated[str, _one_of(RECEIVERS)] = "ml"
+    """The detector: 'ml' (maximum likelihood), 'zf', 'mmse' or 'mmse-sic'."""
 
     csi_beta: Real = Field(default=0.0, ge=0, le=100)
+    """β in the variance β·E^−α of the channel estimation error. 0 is perfect CSI."""
     csi_alpha: Real = Field(default=1.0, ge=0, le=1)
+    """α in the variance β·E^−α of the channel estimation error."""
     feedback_delay: Whole = Field(default=0, ge=0, le=100)
+    """The age in slots of the CSI that the scheduler sees. Receivers use the current estimate."""
     reciprocal: bool = False
+    """Whether a user's broadcast channel is the transpose of its multiple-access channel."""
     coherence_slots: Whole = Field(default=1, ge=1, le=10_000)
+    """The slots for which each draw of the channels is held (block fading)."""
     channel_model: Annotated[str, _pluggable(CHANNEL_MODELS), _Text] = "gaussian"
+    """'gaussian' for Rayleigh or Rician fading, or a class of your own, or its 'module:name'."""
     doppler: Annotated[Real, Field(ge=0, le=1)] | None = None
+    """The Doppler frequency times the length of a slot. None draws the channels independently,
+    and 0 never changes them."""
     rician_k: Real = Field(default=0.0, ge=0, le=1e6)
+    """The Rician factor: the power of the line of sight over that of the scattering, linear."""
 
     ma_gain_db: Real = Field(default=0.0, ge=-MAX_GAIN_DB, le=MAX_GAIN_DB)
+    """A gain in dB on every multiple-access (uplink) channel."""
     bc_gain_db: Real = Field(default=0.0, ge=-MAX_GAIN_DB, le=MAX_GAIN_DB)
+    """A gain in dB on every broadcast (downlink) channel."""
     cluster_gain_db: tuple[Real, ...] | None = None
+    """A gain in dB for each of the Z clusters, on all its links."""
     relay_gain_db: tuple[Real, ...] | None = None
+    """A gain in dB for each of the N relays, on all its links."""
     link_gain_db: tuple[tuple[Real, ...], ...] | None = None
+    """A gain in dB for each link, as Z rows of N, in both directions."""
     cluster_positions: tuple[Position, ...] | None = None
+    """The (x, y) of each cluster, in units of the distance at which `snr_db` holds."""
     relay_positions: tuple[Position, ...] | None = None
+    """The (x, y) of each relay, in the units of `cluster_positions`."""
     path_loss_exponent: Real = Field(default=3.0, ge=0, le=10)
+    """The power of the distance by which the received power falls, if positions are given."""
 
     trace: Annotated[str | None, _Path] = None
+    """A .npz, HDF5 or .mat file of channels to replay in place of a fading model."""
     trace_normalize: bool = False
+    """Whether the trace is scaled, by one factor, to a mean power of 1."""
     trace_train_share: Real = Field(default=0.8, ge=0, le=1)
+    """The share of the trace's slots, from its start, that training uses. Evaluation uses the
+    rest."""
     trace_split: Annotated[str, _one_of(["auto", "train", "test"])] = "auto"
+    """'train' or 'test' forces that part of the trace. 'auto' takes the test part for
+    evaluation alone."""
 
     reward: Annotated[str, _pluggable(REWARDS), _Text] = "ber"
+    """The per-hop reward: minus the hop's BER bound ('ber'), minus its pairwise error
+    probability ('pep'), 'sum_rate', 'goodput', 'outage', 'backlog', or a function of your own."""
     delay_weight: Real = Field(default=0.0, ge=0, le=1e6)
+    """What the reward loses in each slot for each stored group."""
     fairness_weight: Real = Field(default=0.0, ge=0, le=1e6)
+    """The reward loses this times 1 − Jain's index of the clusters' recent deliveries."""
     fairness_window: Whole = Field(default=100, ge=2, le=1_000_000)
+    """The slots over which those deliveries are averaged, exponentially."""
     observation: Annotated[str, _one_of(["csi", "features", "full"])] = "csi"
+    """'csi' shows the channel matrices, 'features' shows each link's predicted reward in their
+    place, and 'full' shows both and more."""
 
     exchange: Annotated[str, _one_of(EXCHANGES)] = "two-way"
+    """'two-way': both users send, and the relay stores the XOR. 'one-way': one sends to the
+    other."""
     broadcast: Annotated[str, _one_of(BROADCASTS)] = "single"
+    """'single' broadcasts from one relay, and 'alamouti' from two in a distributed space-time
+    code."""
     target_rate: Annotated[Real, Field(gt=0, le=100)] | None = None
+    """The rate in bits per channel use below which a hop is an outage and moves nothing, or
+    None."""
     power_levels_db: tuple[Annotated[Real, Field(ge=-30, le=30)], ...] = Field(
         default=(0.0,), min_length=1, max_length=MAX_LEVELS
     )
+    """The transmit powers among which the scheduler chooses, in dB relative to `snr_db`."""
     energy_weight: Real = Field(default=0.0, ge=0, le=1e6)
+    """What the reward loses for each unit of energy, where a slot at `snr_db` uses 1."""
 
     idle: bool = False
+    """Whether there is one more action, the last, which sends nothing."""
     arrival_rate: Annotated[_Chance | tuple[_Chance, ...] | None, WrapValidator(_arrival_rate)] = (
         None
     )
+    """The probability that a group arrives at a cluster in a slot, or one for each cluster.
+    With None, users always have data."""
     queue_size: Whole = Field(default=8, ge=1, le=10_000)
+    """The groups that can wait at each cluster's users. Further arrivals are lost."""
     loss_weight: Real = Field(default=0.0, ge=0, le=1e6)
+    """What the reward loses for each group that meets a full queue or is dropped."""
     retransmit: bool = False
+    """ARQ: whether a hop with any wrong bit moves nothing, so that its group is sent again."""
     packets: Annotated[str, _one_of(["bits", "ideal"])] = "bits"
+    """'bits' sends and detects real bits. 'ideal' is the outage model, in which a hop that
+    reaches `target_rate` has no errors."""
     late: Annotated[str, _one_of(["drop", "keep"])] = "drop"
+    """Past its deadline a group is dropped ('drop'), or must still be sent and earns nothing
+    ('keep')."""
     hop_gain_db: tuple[tuple[Real, ...], tuple[Real, ...]] | None = None
+    """Two rows of N gains in dB: each relay's in multiple access, and then in broadcast."""
     destination_positions: tuple[Position, ...] | None = None
+    """The (x, y) of each cluster's second user. `cluster_positions` then places the first."""
     fading: Annotated[str, _one_of(["first-order", "jakes"])] = "first-order"
+    """The correlation in time under a `doppler`: 'first-order' (Gauss–Markov) or 'jakes'."""
     pilots: Annotated[str, _one_of(["all", "overheard"])] = "all"
+    """'all': the scheduler knows every link in every slot. 'overheard': it knows each link as
+    it was when it last carried a pilot."""
     mechanisms: Annotated[tuple[_Mechanism, ...], _Alone] = Field(default=(), max_length=32)
+    """Your own additions to the network: `relay_env.Mechanism` objects, or their
+    'module:Name(field=value)'."""
 
     @property
     def users(self) -> int:

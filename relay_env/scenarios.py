@@ -1,10 +1,11 @@
 """The registered ids. An id's dynamics and reward never change; a change gets a new version."""
 
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 import gymnasium as gym
 
 from relay_env.config import Config
+from relay_env.support.display import short
 from relay_env.support.validation import choice
 
 EPISODE_SLOTS = 1000
@@ -77,6 +78,15 @@ def ids_of(env_id: str) -> dict[str, dict[str, Any]]:
     return ids
 
 
+def compact_version(env_id: str) -> str | None:
+    """The version of a compact id's view, "v0" or "v1". It is None for any other id."""
+    ids = {name: keywords for plain in SCENARIOS for name, keywords in ids_of(plain).items()}
+    env_id = choice("id", env_id, ids)
+    if env_id in SCENARIOS:
+        return None
+    return f"v{ids[env_id].get('view_version', 0)}"
+
+
 def network_id(env_id: str) -> str:
     """The entry of `SCENARIOS` behind an id or a compact twin."""
     ids = {twin: name for name in SCENARIOS for twin in ids_of(name)}
@@ -86,6 +96,86 @@ def network_id(env_id: str) -> str:
 def scenario(env_id: str, /, **fields: Any) -> Config:
     """The config of a registered id, with some fields changed."""
     return Config(**{**SCENARIOS[network_id(env_id)], **fields})
+
+
+class Environment(Protocol):
+    """One of our environments: single or batched, of Gymnasium or Stable-Baselines3, or wrapped."""
+
+    @property
+    def unwrapped(self) -> Any: ...
+
+
+ConfigLike: TypeAlias = Config | str | Environment
+
+
+def as_config(config: ConfigLike) -> Config:
+    """The `Config` of an id such as "MWMaxLink-v0" or of an environment, or a `Config` itself."""
+    if isinstance(config, Config):
+        return config
+    if isinstance(config, str):
+        return scenario(config.removeprefix("relay_env:"))
+    configs = attribute_of_each(config, "config")
+    if not configs or not all(isinstance(each, Config) for each in configs):
+        raise ValueError(
+            "config must be a relay_env.Config, an id such as 'MWMaxLink-v0' or one of our "
+            f"environments, not {config!r}"
+        )
+    first: Config = configs[0]
+    if any(each != first for each in configs):
+        raise ValueError("config: the environments of this batch have different networks")
+    return first
+
+
+def attribute_of_each(env: object, name: str) -> list[Any]:
+    """An attribute of a bare environment, or of each one in a batch. Empty if it has none."""
+    bare: Any = getattr(env, "unwrapped", None)
+    if hasattr(bare, name):
+        return [getattr(bare, name)]
+    if not hasattr(bare, "get_attr"):
+        return []
+    # Asking a worker process for an attribute that it lacks would end that process.
+    ask_each = bare.env_method if hasattr(bare, "env_method") else bare.call
+    try:
+        if not all(ask_each("has_wrapper_attr", name)):
+            return []
+    except AttributeError:  # a native batch, which has no single environments to ask
+        return []
+    return list(bare.get_attr(name))
+
+
+def nearest_id(config: Config) -> tuple[str, dict[str, Any]]:
+    """The registered id that differs least from `config`, and the fields that differ.
+
+    The kind of observation is left out, since it does not change the network.
+    """
+    defaults = {name: field.default for name, field in Config.model_fields.items()}
+
+    def differences(env_id: str) -> dict[str, Any]:
+        fields = defaults | SCENARIOS[env_id] | {"observation": config.observation}
+        return {name: value for name, value in config if value != fields[name]}
+
+    env_id = min(SCENARIOS, key=lambda env_id: len(differences(env_id)))
+    return env_id, differences(env_id)
+
+
+def network_name(config: Config) -> str:
+    """How a table names a network: "MWMaxLink-v0, snr_db=8"."""
+    env_id, changed = nearest_id(config)
+    fields = (f"{name}={short(value)}" for name, value in changed.items())
+    return ", ".join([env_id, *fields])
+
+
+def network_sizes(config: Config) -> str:
+    """The sizes that a paper states under a table: "Z=5, N=10, M=2, J=6, 5 dB"."""
+    sizes = f"Z={config.clusters}, N={config.relays}, M={config.antennas}, J={config.buffer_size}"
+    return f"{sizes}, {config.snr_db:g} dB"
+
+
+def make_call(config: Config, observation: str) -> str:
+    """The `gym.make` call for this network with that kind of observation, for error messages."""
+    env_id, changed = nearest_id(config)
+    keywords = "".join(f", {name}={value!r}" for name, value in changed.items())
+    return f'gym.make("{env_id}"{keywords}, observation="{observation}")'
 
 
 def register() -> None:

@@ -3,7 +3,7 @@
 from typing import Any
 
 from agents.scaling import Scaling
-from relay_env import Config
+from relay_env.scenarios import ConfigLike, as_config
 
 
 class Designed:
@@ -12,11 +12,17 @@ class Designed:
     def __init__(
         self,
         *args: Any,
-        config: Config,
+        config: ConfigLike,
         scaling: Scaling | None = None,
         width: int = 48,
         **kwargs: Any,
     ) -> None:
+        if "link_reward" not in (args[0] if args else kwargs["observation_space"]).spaces:
+            raise ValueError(
+                f'{type(self).__name__} reads link_reward, so it needs observation="features". On '
+                "the default observation, use agents.LinkPolicy"
+            )
+        config = as_config(config)
         self._design = config, scaling or Scaling.measure(config), width
         super().__init__(*args, **kwargs)
 

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from agents.scaling import KNEE, Scaling
+from agents.stock.scored_policy import MASKED
 from relay_env import Config
 
 
@@ -20,7 +21,6 @@ class LinkFigures(NamedTuple):
     term: Tensor  # the link term as it is, softly limited
 
 
-MASKED = -1e9
 _LINK_FIGURES = len(LinkFigures._fields)
 _MODE_FIGURES = _LINK_FIGURES + 1  # the top link's, and the mean distance of the buffer's links
 _STATE_FIGURES = 4  # fill, empty, full, service

@@ -2,21 +2,25 @@
 
 import secrets
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from gymnasium import spaces
 from stable_baselines3.common.vec_env import VecEnv
 
-from agents.scaling import Scaling
-from relay_env import Config
+from relay_env import CompactView, Config
 from relay_env.channels.seeding import Domain, Episode, checked_seed, replica_keys
 from relay_env.envs.origin import changed_by, check_same_spaces, marked_spaces
+from relay_env.envs.single import INFO_KEYS
+from relay_env.measure.policy import rows_of
+from relay_env.measure.setup import setup_of, view_of
+from relay_env.network.doubts import warn_of_doubts
 from relay_env.network.observation import observation_space
-from relay_env.network.simulator import Simulator
-from relay_env.scenarios import EPISODE_SLOTS
+from relay_env.network.simulator import Simulator, checked_actions
+from relay_env.scenarios import EPISODE_SLOTS, ConfigLike, as_config
 from relay_env.support.arrays import Array, Observation
 from relay_env.support.threads import thread_count
+from relay_env.wrappers.scale_reward import RewardScale
 
 _CENTRING_STEPS = 200
 
@@ -25,6 +29,30 @@ def viewed_space(config: Config) -> spaces.Dict:
     """The space of a `view`'s observations: "features" without `distance`."""
     space = observation_space(config.replace(observation="features"))
     return spaces.Dict({key: part for key, part in space.items() if key != "distance"})
+
+
+class RewardMap(Protocol):
+    """A `Scaling`, or the `scale` of a `relay_env.wrappers.ScaleReward`."""
+
+    def reward(self, rewards: Any) -> Any: ...
+
+
+def make_vec_env(
+    env_id: ConfigLike, num_envs: int = 64, seed: int | None = None, **fields: Any
+) -> "RelayVecEnv":
+    """A Stable-Baselines3 `VecEnv` of `num_envs` networks in one native batch, for training.
+
+    `env_id` is an id, a `Config` or an environment, and keywords change its fields. Observations
+    and actions are those of `gym.make(env_id)`. Rewards are scaled as `relay_env.wrappers.
+    ScaleReward` scales them, or by a compact id's view, and their running mean is taken off.
+    `info["episode"]` has the physical return. No evaluation meets these channels.
+
+    >>> model = PPO(agents.LinkPolicy, agents.make_vec_env("MWMaxLink-v0", snr_db=8))
+    """
+    warn_of_doubts(config := as_config(env_id).replace(**fields))
+    if view := setup_of(config, view_of(env_id)).view:
+        return CompactVecEnv(view, num_envs, seed)
+    return RelayVecEnv(config, num_envs, seed, RewardScale.of(config))
 
 
 class RelayVecEnv(VecEnv):
@@ -38,20 +66,25 @@ class RelayVecEnv(VecEnv):
 
     def __init__(
         self,
-        config: Config,
+        config: ConfigLike,
         num_envs: int = 128,
         seed: int | None = None,
-        scaling: Scaling | None = None,
+        scaling: RewardMap | None = None,
         view: Callable[[Observation], Observation] | None = None,
         threads: int | None = None,
     ) -> None:
-        self.config, self._scaling, self._view = config, scaling, view
+        self.config = config = as_config(config)
+        self._scaling, self._view = scaling, view
         self._next, self._threads = config, thread_count(threads)
-        self.simulator = Simulator(config, num_envs, self._threads, bits=False)
-        super().__init__(
-            self.simulator.rows, *marked_spaces(config, viewed_space(config) if view else None)
-        )
+        self.simulator = self._simulator(config, num_envs)
+        super().__init__(self.simulator.rows, *self._spaces(config))
         self.seed(seed)
+
+    def _spaces(self, config: Config) -> tuple[Any, Any]:
+        return marked_spaces(config, viewed_space(config) if self._view else None)
+
+    def _simulator(self, config: Config, rows: int) -> Simulator:
+        return Simulator(config, rows, self._threads, bits=False)
 
     def seed(self, seed: int | None = None) -> Sequence[int]:
         """Takes effect at the next reset."""
@@ -61,14 +94,24 @@ class RelayVecEnv(VecEnv):
         return [seed] * self.num_envs
 
     def set_options(self, options: Any = None) -> None:
-        """`Config` fields, for all rows from the next reset on."""
-        if config := changed_by(options, self.config):
-            check_same_spaces(marked_spaces(self.config), marked_spaces(config), options)
-            self._next = config
+        """`Config` fields, for all environments from the next reset on. The last call holds.
 
-    def reset(self) -> Observation:
+        A list has a dict for each environment, and they must be equal: all share one network.
+        """
+        if isinstance(options, list | tuple):
+            if len(options) != self.num_envs or any(each != options[0] for each in options):
+                raise ValueError(
+                    f"options: the {self.num_envs} environments share one network, so a list "
+                    "needs that many equal dicts"
+                )
+            options = options[0]
+        config = changed_by(options, self.config) or self.config
+        check_same_spaces(self._spaces(self.config), self._spaces(config), options)
+        self._next = config
+
+    def reset(self) -> Any:
         if self._next is not self.config:
-            self.simulator = Simulator(self._next, self.num_envs, self._threads, bits=False)
+            self.simulator = self._simulator(self._next, self.num_envs)
             self.config = self._next
         episode = Episode(self._keys, Domain.TRAINING, self.next_episode, EPISODE_SLOTS)
         self.next_episode += 1
@@ -78,24 +121,26 @@ class RelayVecEnv(VecEnv):
     def step_async(self, actions: Array) -> None:
         self._actions = actions
 
-    def step_wait(self) -> tuple[Observation, Array, Array, list[dict[str, Any]]]:
-        observation, rewards, outcome = self.simulator.step(self._actions)
-        observation = self._viewed(observation)
-        self._returns += rewards
+    def step_wait(self) -> tuple[Any, Array, Array, list[dict[str, Any]]]:
+        batch, physical, rewards, outcome = self._play(self._actions)
+        observation = self._viewed(batch)
+        self._returns += physical
         infos: list[dict[str, Any]] = [
             {"invalid_action": i} for i in outcome["invalid_action"].tolist()
         ]
         done = self.simulator.slot >= EPISODE_SLOTS or self.simulator.exhausted
         if done:
-            for row, info in enumerate(infos):
-                info["terminal_observation"] = {
-                    key: value[row] for key, value in observation.items()
-                }
-                info["TimeLimit.truncated"] = True
+            for row, (info, last) in enumerate(zip(infos, rows_of(observation), strict=True)):
+                info["terminal_observation"], info["TimeLimit.truncated"] = last, True
                 info["episode"] = {"r": float(self._returns[row]), "l": self.simulator.slot}
             observation = self.reset()
-        rewards = self._centred(self._scaling.reward(rewards)) if self._scaling else rewards
         return observation, rewards.astype(np.float32), np.full(self.num_envs, done), infos
+
+    def _play(self, actions: Array) -> tuple[Observation, Array, Array, Array]:
+        """The next observation, the physical rewards, the learner's rewards and the outcomes."""
+        batch, physical, outcome = self.simulator.step(actions)
+        rewards = self._centred(self._scaling.reward(physical)) if self._scaling else physical
+        return batch, physical, rewards, outcome
 
     def _centred(self, rewards: Array) -> Array:
         """Less their running mean, which a critic would have to learn times 1/(1 − γ)."""
@@ -106,7 +151,7 @@ class RelayVecEnv(VecEnv):
     def action_masks(self) -> Array:
         return self.simulator.action_masks()
 
-    def _viewed(self, observation: Observation) -> Observation:
+    def _viewed(self, observation: Observation) -> Any:
         return self._view(observation) if self._view else observation
 
     def env_method(
@@ -128,3 +173,33 @@ class RelayVecEnv(VecEnv):
 
     def close(self) -> None:
         """There is nothing to release."""
+
+
+class CompactVecEnv(RelayVecEnv):
+    """A `RelayVecEnv` with the observations, actions and rewards of a compact view."""
+
+    def __init__(self, view: CompactView, num_envs: int, seed: int | None) -> None:
+        self.view = view
+        super().__init__(view.config, num_envs, seed)
+
+    def _spaces(self, config: Config) -> tuple[Any, Any]:
+        return self.view.for_network(config).spaces()
+
+    def _simulator(self, config: Config, rows: int) -> Simulator:
+        self.view = self.view.for_network(config)
+        return Simulator(self.view.config, rows, self._threads, self.view.reads, bits=False)
+
+    def _viewed(self, observation: Observation) -> Array:
+        self._offer, self._chances = self.view.offer(observation), self.view.chances(observation)
+        return self._offer.observation
+
+    def _play(self, actions: Array) -> tuple[Observation, Array, Array, Array]:
+        rows = np.arange(self.num_envs)
+        links = self._offer.links[rows, checked_actions(actions, *self._offer.links.shape)]
+        batch, physical, outcome = self.simulator.play(links)
+        chance = None if self._chances is None else self._chances[rows, links]
+        info = {key: outcome[key] for key in INFO_KEYS}
+        return batch, physical, self._centred(self.view.reward(physical, info, chance)), outcome
+
+    def action_masks(self) -> Array:
+        return np.array(self._offer.valid)

@@ -17,6 +17,8 @@ from relay_env.network.simulator import Simulator
 from relay_env.support.arrays import FloatArray, IntArray, Observation
 from relay_env.support.threads import split
 
+_Predictor = Callable[[Observation], Observation] | None  # the csi agent's link model
+
 
 class _Slot(NamedTuple):
     """Each [row], in units of the scaling's `reward_unit`."""
@@ -38,8 +40,8 @@ class _Lesson(NamedTuple):
 class ValueLearner:
     """With `random_networks`, each stage draws that many, and every update learns from them all."""
 
-    def __init__(self, about: Record) -> None:
-        self._about = about
+    def __init__(self, about: Record, predictor: _Predictor = None) -> None:
+        self._about, self._predictor = about, predictor
         self.policy = ValueNetwork(about.settings.width, bool(about.settings.random_networks))
         self.optimizer = torch.optim.Adam(self.policy.parameters(), betas=(0.9, 0.99), fused=True)
 
@@ -56,7 +58,7 @@ class ValueLearner:
             own = (
                 about.replace(config=config, scaling=Scaling.of_quality(config)) if count else about
             )
-            players.append(_Player(own, episode.rows(*rows), rng))
+            players.append(_Player(own, episode.rows(*rows), rng, self._predictor))
         for rollout in range(rollouts):
             left = 1 - (stage * rollouts + rollout) / (settings.stages * rollouts)
             layers, noise = self.policy.frozen(), settings.entropy * (0.3 + left)
@@ -80,10 +82,12 @@ class ValueLearner:
 
 
 class _Player:
-    def __init__(self, about: Record, episode: Episode, rng: np.random.Generator) -> None:
+    def __init__(
+        self, about: Record, episode: Episode, rng: np.random.Generator, predictor: _Predictor
+    ) -> None:
         self._about, self._episode, self._rng = about, episode, rng
         self._general = bool(about.settings.random_networks)
-        self._reader = Reader(about.config, about.scaling, self._general)
+        self._reader = Reader(about.config, about.scaling, self._general, predictor)
         self._simulator = Simulator(
             about.config, len(episode.keys), 1, self._reader.reads, bits=False
         )

@@ -5,6 +5,7 @@ the observation. The rest is learned, by layers that treat all buffers alike, fo
 """
 
 import warnings
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -48,11 +49,21 @@ class Situation(NamedTuple):
 class Reader:
     """Turns observations into what the network takes."""
 
-    def __init__(self, config: Config, scaling: Scaling, general: bool = False) -> None:
+    def __init__(
+        self,
+        config: Config,
+        scaling: Scaling,
+        general: bool = False,
+        predictor: Callable[[Observation], Observation] | None = None,
+    ) -> None:
+        """With a `predictor` of `link_reward`, it reads the raw CSI in place of link features."""
         self._network = description(config, scaling.reward_unit) if general else None
-        self.config, self.scaling, self._key = config, scaling, quality_key(config)
+        self.config, self.scaling, self._predictor = config, scaling, predictor
+        self._key = "link_reward" if predictor else quality_key(config)
         self._goodput, self._packets = config.reward == "goodput", config.users * config.antennas
         self.reads = (self._key, "intact") if self._goodput else (self._key,)
+        if predictor:
+            self.reads = "csi_ma", "csi_bc"
         # Elsewhere this slot's links say nothing about what follows, and would only add noise.
         self._links_matter = bool(
             why_channels_have_memory(config) or self._goodput or hops_can_fail(config)
@@ -62,6 +73,9 @@ class Reader:
 
     def __call__(self, batch: Observation) -> Situation:
         config, scaling = self.config, self.scaling
+        if self._predictor:
+            batch = self._predictor(batch)
+            batch["distance"] = np.zeros_like(batch["link_reward"])  # it would only break ties
         batch = batch if self._key in batch else self._guessed(batch)
         options, rows = options_of(config, batch, self._key), len(batch["buffer"])
         figures = np.zeros((rows, config.buffers, len(FIGURES)), np.float32)

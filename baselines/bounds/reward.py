@@ -13,6 +13,7 @@ from relay_env import Config, Estimate
 from relay_env.network.doubts import warn_of_doubts
 from relay_env.network.mechanism import Assumption, in_the_way, mechanisms_of
 from relay_env.network.remembered import cached
+from relay_env.scenarios import ConfigLike, as_config
 from relay_env.support.progress import is_watched, progress_bar
 from relay_env.support.validation import choice
 
@@ -23,12 +24,13 @@ class NoCeilingError(ValueError):
     """Nothing can be proved about this config's reward."""
 
 
-def ceiling(config: Config, knows: str = "rewards", progress: bool | None = None) -> Estimate:
+def ceiling(config: ConfigLike, knows: str = "rewards", progress: bool | None = None) -> Estimate:
     """The optimum where there is one, and otherwise the least of our upper bounds.
 
     It covers a scheduler that `knows` its past "rewards" and `info`. Under late CSI those reveal
     fresher channels, so the bound for one that reads its "observations" alone is tighter.
     """
+    config = as_config(config)
     warn_of_doubts(config)
     task = _relaxed(config, choice("knows", knows, ["rewards", "observations"]) == "rewards")
     with progress_bar(

@@ -34,6 +34,7 @@ from relay_env.network.prediction.posterior import (
 from relay_env.network.preview import Hypothesis
 from relay_env.network.remembered import cached
 from relay_env.network.rewards import REWARDS
+from relay_env.scenarios import ConfigLike, as_config
 from relay_env.support.arrays import Array, FloatArray, IntArray, Observation
 
 _MOST_ERROR = 0.1  # of the prediction, relative; past it the samples miss the events that matter
@@ -52,7 +53,8 @@ class Optimal(Scheduler):
     the mean reward per slot, with a 95% interval for the sampling.
     """
 
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: ConfigLike) -> None:
+        config = as_config(config)
         if reason := _refusal(config):
             raise NoOptimumError(reason)
         super().__init__(config)

@@ -18,6 +18,7 @@ from relay_env.network.draws.hindsight import why_channels_have_memory
 from relay_env.network.draws.sampling import LEAST_SPREAD, quality_scale
 from relay_env.network.observation import buffer_levels
 from relay_env.network.options import options_of, quality_key
+from relay_env.scenarios import ConfigLike, as_config
 from relay_env.support.arrays import FloatArray, IntArray, Observation
 from relay_env.support.validation import unknown
 
@@ -144,7 +145,8 @@ class TunedRule(Scheduler):
     kind: ClassVar[Any]  # the NamedTuple of its numbers
     predicted = False
 
-    def __init__(self, config: Config, numbers: Mapping[str, float] | None = None) -> None:
+    def __init__(self, config: ConfigLike, numbers: Mapping[str, float] | None = None) -> None:
+        config = as_config(config)
         super().__init__(config)
         for name in (numbers or {}).keys() - set(self.kind._fields):
             raise ValueError(unknown("number", name, self.kind._fields))

@@ -6,6 +6,7 @@ from relay_env import Config
 from relay_env.channels.trace_files import read_trace
 from relay_env.network.draws.sampling import independent_slots
 from relay_env.network.remembered import cached
+from relay_env.scenarios import ConfigLike, as_config
 
 # Two standard errors, relative. Delay moves four times as much as C, hence the finer one if cheap.
 _PRECISION, _FINE_PRECISION = 0.003, 0.001
@@ -20,8 +21,9 @@ _IRRELEVANT = (
 )
 
 
-def balance_constant(config: Config) -> float:
+def balance_constant(config: ConfigLike) -> float:
     """C = E[max B_MA] / E[max B_BC] over all links, on Ĥ, to 0.3% or better."""
+    config = as_config(config)
     return _constants(config, per_cluster=False)[0]
 
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from baselines.rules.max_link import MWMaxLink
 from baselines.scheduler import Scheduler
-from relay_env import Config
 from relay_env.channels.seeding import checked_seed
 from relay_env.network.observation import by_buffer
+from relay_env.scenarios import ConfigLike, as_config
 from relay_env.support.arrays import FloatArray, Observation
 
 MAX_KNOB = 100
@@ -20,7 +20,7 @@ class RandomValid(Scheduler):
     reads = ("action_mask",)
     thread_safe = False  # rows draw from one generator
 
-    def __init__(self, config: Config, seed: int = 0) -> None:
+    def __init__(self, config: ConfigLike, seed: int = 0) -> None:
         super().__init__(config)
         self.seed = checked_seed(seed)
         self._generator = np.random.default_rng(self.seed)
@@ -56,7 +56,7 @@ class Greedy(Scheduler):
 class _Tilted(MWMaxLink):
     """MW-Max-Link with each buffer's scores times exp(knob · tilt). Knob 0 changes nothing."""
 
-    def __init__(self, config: Config, knob: float = 0.5) -> None:
+    def __init__(self, config: ConfigLike, knob: float = 0.5) -> None:
         if not 0 <= knob <= MAX_KNOB:
             raise ValueError(f"knob must be from 0 to {MAX_KNOB}, not {knob!r}")
         super().__init__(config)
@@ -82,7 +82,8 @@ class BufferAwareMaxLink(_Tilted):
 class FairMaxLink(_Tilted):
     """Proportional fairness: a cluster's scores over its recent share to the power knob."""
 
-    def __init__(self, config: Config, knob: float = 0.5) -> None:
+    def __init__(self, config: ConfigLike, knob: float = 0.5) -> None:
+        config = as_config(config)
         if not config.fairness_weight:
             raise ValueError("FairMaxLink reads `service`: it needs fairness_weight above 0")
         super().__init__(config, knob)
@@ -96,7 +97,8 @@ class FairMaxLink(_Tilted):
 class DeadlineMaxLink(_Tilted):
     """A buffer's BC gains as its oldest group nears the deadline."""
 
-    def __init__(self, config: Config, knob: float = 0.5) -> None:
+    def __init__(self, config: ConfigLike, knob: float = 0.5) -> None:
+        config = as_config(config)
         if config.deadline is None:
             raise ValueError("DeadlineMaxLink needs a deadline")
         super().__init__(config, knob)

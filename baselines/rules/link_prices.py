@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from baselines.rules.queueing import OnOutlook
-from relay_env import Config
 from relay_env.network.constants import BC, MA
+from relay_env.scenarios import ConfigLike, as_config
 from relay_env.support.arrays import FloatArray, Observation
 from relay_env.support.validation import unknown
 
@@ -19,7 +19,8 @@ class LinkBackpressure(OnOutlook):
 
     values_sounding = False
 
-    def __init__(self, config: Config, numbers: Mapping[str, float] | None = None) -> None:
+    def __init__(self, config: ConfigLike, numbers: Mapping[str, float] | None = None) -> None:
+        config = as_config(config)
         super().__init__(config)
         apart = "queue", self.outlook.age_key, *["coming_age"] * (not self.values_sounding)
         self._priced = [shown for shown in self.outlook.shown if shown.key not in apart]
@@ -122,7 +123,8 @@ class SoundingBonus(LinkBackpressure):
 
     values_sounding = True
 
-    def __init__(self, config: Config, numbers: Mapping[str, float] | None = None) -> None:
+    def __init__(self, config: ConfigLike, numbers: Mapping[str, float] | None = None) -> None:
+        config = as_config(config)
         if config.pilots != "overheard":
             raise ValueError(f"{type(self).__name__} reads csi_age: it needs pilots='overheard'")
         super().__init__(config, numbers)

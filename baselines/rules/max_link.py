@@ -1,10 +1,13 @@
 """The paper's three rules."""
 
+import warnings
+
 import numpy as np
 
 from baselines.rules.balance import balance_constant, cluster_constants
 from baselines.scheduler import Scheduler, best_valid
 from relay_env import Config
+from relay_env.scenarios import ConfigLike, as_config
 from relay_env.support.arrays import FloatArray, IntArray, Observation
 
 
@@ -13,7 +16,8 @@ class MWMaxLink(Scheduler):
 
     fixed_power = True
 
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: ConfigLike) -> None:
+        config = as_config(config)
         super().__init__(config)
         self.balance = balance_constant(config)
         self._weights = np.repeat([1 / self.balance, 1], config.links).astype(np.float32)
@@ -27,7 +31,8 @@ class TWMaxLink(Scheduler):
 
     fixed_power = True
 
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: ConfigLike) -> None:
+        config = as_config(config)
         super().__init__(config)
         self._weights = np.ones((2, config.clusters, 1), np.float32)
         self._weights[0, :, 0] /= cluster_constants(config)
@@ -43,9 +48,26 @@ class TWMaxLink(Scheduler):
 
 
 class TWMaxMin(Scheduler):
-    """MA to the relay with the largest min(B_MA, B_BC), then BC from it. Clusters take turns."""
+    """MA to the relay with the largest min(B_MA, B_BC), then BC from it. Clusters take turns.
+
+    It picks one relay for both hops, so the channels must last two slots, as on TWMaxMin-v0.
+    """
 
     fixed_power = True
+
+    def __init__(self, config: ConfigLike) -> None:
+        super().__init__(config)
+        self.warn_if_unsuited(self.config)
+
+    def warn_if_unsuited(self, config: Config) -> None:
+        if broadcasts_blind(config):
+            warnings.warn(
+                "TW-Max-Min picks one relay for two slots, but with "
+                f"coherence_slots={config.coherence_slots} the channels change in between. Its "
+                "broadcast is then blind, and its BER is too high. Its own network is TWMaxMin-v0, "
+                "which baselines.compare_schemes() uses",
+                stacklevel=1,
+            )
 
     def choose(self, observation: Observation, memory: IntArray) -> IntArray:
         turn, pending = memory.T  # pending: 1 + the relay that has just received, or 0
@@ -58,6 +80,11 @@ class TWMaxMin(Scheduler):
         turn += answer
         pending[:] = np.where(broadcast, 0, relay + 1)
         return _action(self.config, mode, cluster, relay)
+
+
+def broadcasts_blind(config: Config) -> bool:
+    """Whether the channels can change between the two slots that TW-Max-Min chooses for."""
+    return bool(config.coherence_slots % 2) and config.doppler != 0
 
 
 def _links_of(

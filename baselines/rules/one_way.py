@@ -3,7 +3,8 @@
 import numpy as np
 
 from baselines.scheduler import Scheduler, best_valid
-from relay_env import Config, channel_views
+from relay_env import channel_views
+from relay_env.scenarios import ConfigLike, as_config
 from relay_env.support.arrays import FloatArray, IntArray, Observation
 
 
@@ -15,7 +16,8 @@ class MaxLink(Scheduler):
 
     fixed_power = True
 
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: ConfigLike) -> None:
+        config = as_config(config)
         super().__init__(config)
         if config.target_rate and config.antennas > 1 and config.broadcast == "single":
             self.observation, self.reads = "csi", ("csi_ma", "csi_bc")
@@ -53,7 +55,8 @@ class MaxMin(Scheduler):
 
     fixed_power = True
 
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: ConfigLike) -> None:
+        config = as_config(config)
         if config.coherence_slots % 2:
             raise ValueError("Max-Min picks one relay for two slots: it needs coherence_slots=2")
         super().__init__(config)

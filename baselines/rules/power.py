@@ -6,8 +6,8 @@ import numpy as np
 
 from baselines.rules.max_link import MWMaxLink
 from baselines.scheduler import best_valid
-from relay_env import Config
 from relay_env.network.draws.sampling import independent_slots
+from relay_env.scenarios import ConfigLike, as_config
 from relay_env.support.arrays import FloatArray, IntArray, Observation
 
 
@@ -19,7 +19,8 @@ class ChannelInversion(MWMaxLink):
 
     fixed_power = False
 
-    def __init__(self, config: Config, knob: float = 2.0) -> None:
+    def __init__(self, config: ConfigLike, knob: float = 2.0) -> None:
+        config = as_config(config)
         if not 0 <= knob <= 100:
             raise ValueError(f"knob must be from 0 to 100, not {knob!r}")
         super().__init__(config)

@@ -4,14 +4,15 @@ import numpy as np
 
 from baselines.rules.outlook import Outlook
 from baselines.scheduler import Scheduler
-from relay_env import Config
+from relay_env.scenarios import ConfigLike, as_config
 from relay_env.support.arrays import FloatArray, Observation
 
 _TIE = np.float32(1e-3)
 
 
 class OnOutlook(Scheduler):
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: ConfigLike) -> None:
+        config = as_config(config)
         super().__init__(config)
         self.outlook = Outlook(config)
         self.observation, self.reads = self.outlook.observation, self.outlook.reads
@@ -63,7 +64,7 @@ class MinDelayMaxLink(OnOutlook):
 class CappedMaxLink(MinDelayMaxLink):
     """Likewise, but the relays hold at most `knob` groups together. It idles if it may."""
 
-    def __init__(self, config: Config, knob: float = 3) -> None:
+    def __init__(self, config: ConfigLike, knob: float = 3) -> None:
         if not 0 <= knob <= 100:
             raise ValueError(f"knob must be from 0 to 100, not {knob!r}")
         super().__init__(config)

@@ -13,6 +13,7 @@ from rich.table import Column, Table
 from rich.text import Text
 
 import baselines
+from baselines.rules.max_link import broadcasts_blind
 from relay_bench import ceilings, policies, records
 from relay_bench.policies import BEST_RULE, OPTIMUM
 from relay_bench.text import as_percent, with_interval
@@ -20,6 +21,7 @@ from relay_env import Config, Estimate, Result, compare, evaluate, scenario
 from relay_env.channels.seeding import checked_seed
 from relay_env.measure.intervals import MARK_MEANS
 from relay_env.measure.policy import PolicyLike
+from relay_env.measure.units import with_unit
 from relay_env.network.mechanism import hops_can_fail
 from relay_env.scenarios import network_id
 from relay_env.study.comparison import headline
@@ -49,7 +51,7 @@ def run(
         entrants, config, slots, seed, progress=True, rare_events=rare_events, warmup=warmup
     )
     network = policies.network_name(env_id, config)
-    if "TW-Max-Min" in results and not (config.reciprocal and config.coherence_slots > 1):
+    if "TW-Max-Min" in results and broadcasts_blind(config):
         notes.append("TW-Max-Min sends its BC blind here. Its own network is TWMaxMin-v0.")
     notes += [MARK_MEANS] * any(result.unreliable for result in results.values())
     _print(results, network, notes)
@@ -137,12 +139,12 @@ def _print(results: Mapping[str, Result], network: str, notes: Sequence[str]) ->
             *[ceilings.ABOVE_MEANS] * bool(above and ceilings.ABOVE_MEANS not in notes),
         ]
         main[name] = {
-            "reward": with_interval(result.reward, 4) + above,
+            "reward\n(per slot)": with_interval(result.reward, 4) + above,
             f"minus\n{baseline}": with_interval(pairs["reward_difference"]),
             **({"gap\nclosed": as_percent(pairs["gap_closed"])} if "gap_closed" in pairs else {}),
-            **{"BER" if f == "ber" else f: result.cell(f) for f in headline(result)[1:]},
+            **{_heading(f): result.cell(f) for f in headline(result)[1:]},
         }
-        more[name] = {figure: with_interval(getattr(result, figure)) for figure in extras}
+        more[name] = {_heading(figure): result.cell(figure) for figure in extras}
         if any(own.runs for own in results.values()):
             more[name]["chance to beat\nthe best rule"] = f"{result.chance_to_beat(rule):.2f}"
         if np.ptp(first.config.gains_db, axis=1).any():
@@ -152,6 +154,10 @@ def _print(results: Mapping[str, Result], network: str, notes: Sequence[str]) ->
     console.print(f"All on {network}: {first.slots:,} slots each, seed {first.seed}, 95% intervals")
     tables = (_table(rows, console.width < 120) for rows in (main, more) if rows[baseline])
     console.print(*tables, *notes, sep="\n")
+
+
+def _heading(metric: str) -> str:
+    return with_unit(metric).replace("ber (", "BER (").replace(" (", "\n(")
 
 
 def _table(rows: Mapping[str, Mapping[str, str]], narrow: bool) -> Table:

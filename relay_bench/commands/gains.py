@@ -5,6 +5,7 @@ from pathlib import Path
 from relay_bench.figures.curves import curves_of
 from relay_bench.records import Stored
 from relay_bench.text import with_interval
+from relay_env.measure.units import with_unit
 from relay_env.study.gains import gain_db, snr_at
 from relay_env.support.display import text_table
 from relay_env.support.validation import choice
@@ -28,5 +29,6 @@ def table(folder: Path, figure: str, target: float, over: str | None = None) -> 
             rows.append([label, with_interval(snr_at(curve, figure, target), 4), gain])
         except ValueError:
             rows.append([label, "outside the grid", ""])
-    caption = f"At {figure} = {target:g}, with 95% intervals"
+    networks = "; ".join(dict.fromkeys(point["network"] for point in points))
+    caption = f"On {networks}. At {with_unit(figure)} = {target:g}, with 95% intervals"
     return text_table(caption, ["curve", "SNR (dB)", f"gain over {over} (dB)"], rows)

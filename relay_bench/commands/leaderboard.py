@@ -7,7 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+import agents
 import baselines
+from agents.pretrained import RAW_CSI, pretrained_names
 from relay_bench import ceilings, policies, records
 from relay_bench.policies import BEST_RULE, OPTIMUM
 from relay_bench.text import as_markdown, as_percent, number, with_interval
@@ -16,13 +18,21 @@ from relay_env.channels.seeding import checked_seed
 from relay_env.measure.intervals import MARK_MEANS
 from relay_env.measure.policy import PolicyLike
 from relay_env.measure.setup import config_for
+from relay_env.measure.units import UNITS
 from relay_env.scenarios import network_id
 from relay_env.study.comparison import headline
 from relay_env.support.storage import write_atomically
 from relay_env.support.validation import whole_number
 
-_RULE, _AGENT = "Best rule", "Shipped agent"
-_HEADER = "Id", "Policy", "Reward", "Minus the best rule", "Gap closed", "In physical units"
+_RULE, _AGENT, _CSI_AGENT = "Best rule", "Shipped agent", "Agent on raw CSI"
+_HEADER = (
+    "Id",
+    "Policy",
+    "Reward per slot",
+    "Minus the best rule",
+    "Gap closed",
+    "In physical units",
+)
 
 
 class Board(NamedTuple):
@@ -77,7 +87,9 @@ class Board(NamedTuple):
             yield ["", label, reward, lead, share * (name != OPTIMUM), _physical(result)]
         if self.bound:
             limits = [*ceilings.physical(first.config, self.bound).items()][1:]
-            physical = ", ".join(f"{name} {number(limit.mean)}" for name, limit in limits)
+            physical = ", ".join(
+                f"{name} {number(limit.mean)} {UNITS[name]}" for name, limit in limits
+            )
             yield ["", "Ceiling: a bound", with_interval(self.bound, 4), "", "", physical]
 
 
@@ -88,7 +100,10 @@ def _physical(result: Result) -> str:
         config.reward == "outage"
     )
     figures += ["energy"] * bool(config.energy_weight) + ["fairness"] * bool(config.fairness_weight)
-    return ", ".join(f"{f} {number(getattr(result, f).mean)}" for f in dict.fromkeys(figures))
+    return ", ".join(
+        f"{f} {number(getattr(result, f).mean)} {UNITS.get(f, '')}".strip()
+        for f in dict.fromkeys(figures)
+    )
 
 
 def markdown(
@@ -140,7 +155,10 @@ def _board(
     built = {
         label: policies.build(policies.parse(name, env_id), config) for label, name in names.items()
     }
-    entrants = {label: built[label] for label in (baseline, _RULE, _AGENT)} | own
+    entrants = {label: built[label] for label in (baseline, _RULE, _AGENT)}
+    if env_id + RAW_CSI in pretrained_names():
+        entrants[_CSI_AGENT] = agents.load(env_id + RAW_CSI)
+    entrants |= own
     try:
         entrants[OPTIMUM] = baselines.Optimal(config)
     except baselines.NoOptimumError:

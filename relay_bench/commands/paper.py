@@ -4,16 +4,13 @@ from collections.abc import Sequence
 from typing import Any
 
 from baselines import analysis
+from baselines.schemes import SCHEMES
 from relay_bench.figures.slopes import SLOPE
 from relay_bench.sweeps.plan import Plan, Sweep, expand
 from relay_env import Config
 from relay_env.support.validation import choice
 
-_OWN_NETWORKS = {
-    "MW-Max-Link": "MWMaxLink-v0",
-    "TW-Max-Link": "TWMaxLink-v0",
-    "TW-Max-Min": "TWMaxMin-v0",
-}
+_OWN_NETWORKS = {name: env_id for name, (_, env_id) in SCHEMES.items()}
 _SNR = {"snr_db": list(range(11))}
 
 

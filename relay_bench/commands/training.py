@@ -41,7 +41,8 @@ def run(
     def on_checkpoint(record: "Record") -> None:
         steps, *reward = record.curve[-1]
         levels = ", ".join(
-            f"{name} {number(level, 4)}" for name, level in reference_levels(config).items()
+            f"{name} {number(level, 4)}"
+            for name, level in reference_levels(config, quick=True).items()
         )
         print(
             f"{label}{steps:>10,} steps: reward {with_interval(Estimate(*reward), 4)} ({levels})",
@@ -107,5 +108,6 @@ def _draw(out: Path, runs: Sequence["Record"], network: str) -> None:
 
     curves = {f"{runs[0].settings.agent} agent": [record.curve for record in runs]}
     plotting.save(
-        learning.plot_learning(curves, runs[0].config, title=network), out / "learning_curve"
+        learning.plot_learning(curves, runs[0].config, quick=True, title=network),
+        out / "learning_curve",
     )

@@ -68,6 +68,26 @@ def curves_of(points: Sequence[Point], x: str | None, y: str) -> dict[str, Curve
     return curves
 
 
+def _styles(labels: Sequence[str]) -> dict[str, dict[str, Any]]:
+    """A label such as "MW-Max-Link, imperfect CSI" is a scheme and a variant of it.
+
+    Where several schemes come in a few variants, each scheme keeps its colour and its marker, and
+    each variant its dashes. Otherwise every curve has a style of its own.
+    """
+    parts = {label: label.partition(" (")[0].partition(", ")[::2] for label in labels}
+    schemes = list(dict.fromkeys(scheme for scheme, _ in parts.values()))
+    variants = list(dict.fromkeys(variant for _, variant in parts.values()))
+    all_differ = len(set(parts.values())) == len(labels)
+    if not (
+        all_differ and 1 < len(schemes) < len(labels) and len(variants) <= plotting.DASH_STYLES
+    ):
+        return {label: plotting.style(index) for index, label in enumerate(labels)}
+    return {
+        label: plotting.style(schemes.index(scheme), variants.index(variant))
+        for label, (scheme, variant) in parts.items()
+    }
+
+
 def draw(curves: Mapping[str, Curve], x: str | None, y: str, **look: Any) -> Axes:
     if order := look.get("order"):
         curves = {
@@ -77,7 +97,8 @@ def draw(curves: Mapping[str, Curve], x: str | None, y: str, **look: Any) -> Axe
             if k == name or k.startswith((f"{name}, ", f"{name} ("))
         }
     places = list(dict.fromkeys(place for curve in curves.values() for place in curve.points))
-    numeric, measured, lines = not any(isinstance(place, str) for place in places), 0, 0
+    numeric, lines = not any(isinstance(place, str) for place in places), 0
+    styles = _styles([label for label, curve in curves.items() if not curve.computed])
     with plotting.drawn(x or "", y, **look) as plot:
         for label, (points, band, computed) in curves.items():
             own = sorted(points) if numeric else list(points)
@@ -94,8 +115,10 @@ def draw(curves: Mapping[str, Curve], x: str | None, y: str, **look: Any) -> Axe
                 }
                 plot.line(label, positions, [value.mean for value in values], **style)
             else:
-                plot.series(label, positions, values, plotting.style(measured), band)
-            measured, lines = measured + (not computed), lines + computed
+                plot.series(
+                    label, positions, values, styles.get(label) or plotting.style(len(styles)), band
+                )
+            lines += computed
         if not numeric:
             plot.axes.set_xticks(range(len(places)), [for_plot(shown(place)) for place in places])
         elif not x or (

@@ -11,34 +11,44 @@ import baselines
 from relay_bench import policies
 from relay_bench.figures import plotting
 from relay_env import Config, Estimate
+from relay_env.scenarios import ConfigLike, as_config
 from relay_env.study.seeds import interquartile_mean
 
 
 @functools.lru_cache(maxsize=8)
-def _levels(config: Config) -> dict[str, float]:
+def _levels(config: Config, quick: bool) -> dict[str, float]:
     from agents.training import validate
 
-    names = policies.baseline_for(config), policies.BEST_RULE
-    levels = {name: validate(policies.RULES[name](config), config).mean for name in names}
+    top = {}
     try:
-        levels["optimum"] = validate(baselines.Optimal(config), config).mean
+        top["optimum"] = validate(baselines.Optimal(config), config).mean
     except baselines.NoOptimumError:
         with contextlib.suppress(baselines.NoCeilingError):
-            levels["ceiling"] = baselines.ceiling(config).mean
-    return levels
+            top["ceiling"] = baselines.ceiling(config).mean
+    names = [policies.baseline_for(config)]
+    if not (quick and "optimum" in top):
+        names.append(policies.BEST_RULE)
+    return {name: validate(policies.RULES[name](config), config).mean for name in names} | top
 
 
-def reference_levels(config: Config) -> dict[str, float]:
-    """The references' rewards on a learning curve's own channels."""
-    return _levels(config.replace(observation="csi"))
+def reference_levels(config: ConfigLike, quick: bool = False) -> dict[str, float]:
+    """The references' rewards on a learning curve's own channels.
+
+    `quick` leaves out the best tuned baseline where there is an optimum. It lies close to that
+    optimum, and tuning it can take longer than the training.
+    """
+    return _levels(as_config(config).replace(observation="csi"), quick)
 
 
-def plot_learning(methods: Mapping[str, Sequence[Any]], config: Config, **look: Any) -> Axes:
+def plot_learning(
+    methods: Mapping[str, Sequence[Any]], config: ConfigLike, *, quick: bool = False, **look: Any
+) -> Axes:
     """Each method is a list of runs: `agents.LearningCurve` callbacks, or their `curve`s.
 
-    `look` takes the fields of a sweep's plot, and `axes` to draw on.
+    `look` takes the fields of a sweep's plot, and `axes` to draw on. `quick` saves tuning the best
+    baseline where the optimum can be drawn.
     """
-    levels, shown, last = reference_levels(config), [], 0.0
+    levels, shown, last = reference_levels(config, quick), [], 0.0
     with plotting.drawn("Steps (millions)", "Reward per slot", **look) as plot:
         for index, (name, runs) in enumerate(methods.items(), 1):
             points = [*zip(*(getattr(run, "curve", run) for run in runs), strict=False)]

@@ -47,6 +47,7 @@ AXIS_NAMES = {
 _COLOURS = "#000000", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#8C6D00", "#56B4E9"
 _MARKERS = "os^Dp<>PX*h"  # "v" is kept for upper limits
 _DASHES = "-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1))
+DASH_STYLES = len(_DASHES)
 STYLE: Any = {
     "font.size": 8,
     "font.family": "serif",
@@ -62,13 +63,17 @@ STYLE: Any = {
 }
 
 
-def style(index: int) -> dict[str, Any]:
-    """Marker and dashes differ from one series to the next, so colour is never needed."""
+def style(index: int, variant: int | None = None) -> dict[str, Any]:
+    """Marker and dashes differ from one series to the next, so colour is never needed.
+
+    The variants of one series share its colour and its marker, and differ in their dashes.
+    """
+    variant = index if variant is None else variant
     return {
         "color": _COLOURS[index % len(_COLOURS)],
         "marker": _MARKERS[index % len(_MARKERS)],
-        "linestyle": _DASHES[index % len(_DASHES)],
-        "markerfacecolor": "white" if index % 2 else None,
+        "linestyle": _DASHES[variant % len(_DASHES)],
+        "markerfacecolor": "white" if variant % 2 else None,
     }
 
 

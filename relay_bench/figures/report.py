@@ -14,6 +14,7 @@ from relay_bench.figures.curves import curves_of, draw, settings, shown
 from relay_bench.figures.slopes import SLOPE, slopes
 from relay_bench.records import Point, Stored
 from relay_bench.text import as_latex, with_interval
+from relay_env.measure.units import with_unit
 from relay_env.support.storage import write_atomically
 
 _TEMPLATE = Path(__file__).with_name("report.html")
@@ -67,9 +68,8 @@ def _section(store: Stored, sweep: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _table(points: Sequence[Point], figures: Iterable[str]) -> list[list[str]]:
-    rows = [
-        ["policy", "network", *(points[0]["grid"] if points else ()), "seed", "slots", *figures]
-    ]
+    rows = [["policy", "network", *(points[0]["grid"] if points else ()), "seed", "slots"]]
+    rows[0] += map(with_unit, figures)
     tops = {_place(p): records.estimate(p, "reward") for p in points if p.get("ceiling")}
     for point in points:
         place = map(shown, [*point["grid"].values(), point["seed"], f"{point['slots']:,}"])

@@ -24,6 +24,13 @@ class Belief:
         self._config, self._correlation = config, _correlation(config)
         self._power = 10 ** (config.gains_db.reshape(2, -1) / 10)  # [mode, link], like `variance`
 
+    @property
+    def needs_history(self) -> bool:
+        """Whether earlier estimates or the slot's number add to what the last estimate says."""
+        config = self._config
+        filters_noise = config.csi_beta and self._correlation
+        return bool(filters_noise or (config.feedback_delay and config.coherence_slots > 1))
+
     def update(self, channels: Channels) -> None:
         """Call once in each slot."""
         config, rho = self._config, self._correlation

@@ -27,6 +27,7 @@ from relay_env.network.mechanism import Assumption, in_the_way
 from relay_env.network.observation import shown_keys
 from relay_env.network.options import quality_key
 from relay_env.network.remembered import cached
+from relay_env.scenarios import ConfigLike, as_config
 from relay_env.support.arrays import Array, FloatArray, IntArray, Observation
 from relay_env.support.validation import whole_number
 
@@ -61,8 +62,9 @@ class CompactView:
     """
 
     def __init__(
-        self, config: Config, version: int = 0, scales: Mapping[str, Any] | None = None
+        self, config: ConfigLike, version: int = 0, scales: Mapping[str, Any] | None = None
     ) -> None:
+        config = as_config(config)
         if not isinstance(scales, Mapping | None):
             raise ValueError(f"scales must be fields, such as {{'snr_db': 5}}, not {scales!r}")
         self.version = whole_number("view_version", version, 0, 1)

@@ -13,18 +13,16 @@ from relay_env.channels.trace import training_slots
 from relay_env.config import Config
 from relay_env.network.doubts import warn_of_doubts
 from relay_env.network.observation import observation_space
-from relay_env.scenarios import SCENARIOS, ids_of
+from relay_env.scenarios import SCENARIOS, ConfigLike, as_config, ids_of
 
 COMPACT = "compact"
 _MARK = "relay_env_origin"
 
 
-def config_of(config: Config | Mapping[str, Any] | None, fields: Mapping[str, Any]) -> Config:
-    """`config` may be a mapping of fields, as RLlib and a stored spec pass it."""
-    if config is not None and not isinstance(config, Config | Mapping):
-        raise ValueError(
-            f"config must be a relay_env.Config or a mapping of fields, not {config!r}"
-        )
+def config_of(config: ConfigLike | Mapping[str, Any] | None, fields: Mapping[str, Any]) -> Config:
+    """`config` may also be a mapping of fields, as RLlib and a stored spec pass it."""
+    if not isinstance(config, Mapping | None):
+        config = as_config(config)
     warn_of_doubts(config := Config(**{**dict(config or {}), **fields}))
     return config
 
@@ -80,7 +78,7 @@ def _plain(value: Any) -> Any:
 def _warn_of_overruling(spec: EnvSpec) -> None:
     if (given := spec.kwargs.get("config")) is None:
         return
-    given = dict(given)
+    given = dict(given if isinstance(given, Mapping) else as_config(given))
     own = next((f for name, f in SCENARIOS.items() if spec.id in ids_of(name)), {})
     lost = [
         f"{name}={value!r} overrules the config's {given[name]!r}"

@@ -21,7 +21,7 @@ from relay_env.envs.rendering import RENDERERS, Scene, checked_mode
 from relay_env.network.constants import OUTCOME
 from relay_env.network.rewards import takes_info
 from relay_env.network.simulator import Simulator, checked_actions
-from relay_env.scenarios import EPISODE_SLOTS
+from relay_env.scenarios import EPISODE_SLOTS, ConfigLike
 from relay_env.support.arrays import Array, Observation
 
 INFO_KEYS = OUTCOME.names or ()
@@ -57,7 +57,7 @@ class RelayEnv(Registered, gym.Env[Any, Any]):
 
     def __init__(
         self,
-        config: Config | Mapping[str, Any] | None = None,
+        config: ConfigLike | Mapping[str, Any] | None = None,
         render_mode: str | None = None,
         **fields: Any,
     ) -> None:

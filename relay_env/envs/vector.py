@@ -22,7 +22,7 @@ from relay_env.envs.rendering import RENDERERS, Scene, checked_mode
 from relay_env.envs.single import INFO_KEYS, RelayEnv
 from relay_env.network.constants import OUTCOME
 from relay_env.network.simulator import MAX_SLOTS, Simulator, checked_actions
-from relay_env.scenarios import EPISODE_SLOTS
+from relay_env.scenarios import EPISODE_SLOTS, ConfigLike
 from relay_env.support.arrays import Array, IntArray, Observation
 from relay_env.support.threads import thread_count
 from relay_env.support.validation import choice, whole_number
@@ -43,7 +43,7 @@ class RelayVectorEnv(Registered, VectorEnv[Any, Array, Array]):
     def __init__(
         self,
         num_envs: int = 1,
-        config: Config | Mapping[str, Any] | None = None,
+        config: ConfigLike | Mapping[str, Any] | None = None,
         max_episode_steps: int | None = EPISODE_SLOTS,
         render_mode: str | None = None,
         threads: int | None = None,

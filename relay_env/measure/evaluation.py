@@ -13,7 +13,7 @@ from relay_env.channels.seeding import Domain, Episode
 from relay_env.channels.trace_files import load_trace
 from relay_env.config import Config
 from relay_env.envs.origin import origin_of
-from relay_env.measure.plan import Plan, checked_config
+from relay_env.measure.plan import Plan
 from relay_env.measure.policy import (
     Caller,
     PolicyLike,
@@ -26,6 +26,7 @@ from relay_env.measure.rare.replicas import RareReplicas, check_rare_events
 from relay_env.measure.replicas import Replicas, WrappedReplicas, joined
 from relay_env.measure.result import Result
 from relay_env.measure.setup import Compact, Wrap, setup_for
+from relay_env.scenarios import ConfigLike
 from relay_env.support.progress import is_watched, progress_bar
 from relay_env.support.randomness import borrowed_generators
 from relay_env.support.threads import run_together, split, thread_count
@@ -37,7 +38,7 @@ _Enough = Callable[[Result], bool] | None
 
 def evaluate(
     policy: PolicyLike,
-    config: Config,
+    config: ConfigLike,
     slots: int = 100_000,
     seed: int = 0,
     *,
@@ -55,6 +56,8 @@ def evaluate(
 ) -> Result:
     """Measure every figure of merit of `policy` on `config`, each with a 95% interval.
 
+    `config` is a `Config`, an id such as "MWMaxLink-v0", or an environment, which is not stepped.
+
     `slots` are shared among the replicas, rounded up to an even number each, after each replica's
     `warmup`. The run ends sooner once `target_errors` bit errors are counted, or once the BER's
     interval is within `target_precision` of the BER. `progress` is a label or a switch for the bar,
@@ -69,7 +72,9 @@ def evaluate(
     importance sampling, for channels that are independent from slot to slot.
     """
     policy = checked_policy(policy)
-    setup = setup_for(policy, checked_config(config), wrap, compact)
+    setup = setup_for(policy, config, wrap, compact)
+    if domain != Domain.VALIDATION and hasattr(policy, "warn_if_unsuited"):
+        policy.warn_if_unsuited(setup.config)
     if rare_events:
         check_rare_events(setup)
     enough, threads = _stopping_rule(target_errors, target_precision), thread_count(threads)

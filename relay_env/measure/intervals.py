@@ -16,7 +16,10 @@ Statistic: TypeAlias = Callable[[Totals], FloatArray]  # of sums over replicas; 
 
 
 class Estimate(NamedTuple):
-    """A figure and its 95% interval. NaN where the run gives no figure."""
+    """A metric and its 95% interval. All three are NaN where the run gives no value.
+
+    `float(estimate)` and a format such as `f"{estimate:.2e}"` give the mean alone.
+    """
 
     mean: float
     low: float
@@ -24,6 +27,12 @@ class Estimate(NamedTuple):
 
     def __str__(self) -> str:
         return f"{self.mean:.4g} [{self.low:.4g}, {self.high:.4g}]"
+
+    def __float__(self) -> float:
+        return float(self.mean)
+
+    def __format__(self, specification: str) -> str:
+        return format(self.mean, specification) if specification else str(self)
 
     @property
     def unreliable(self) -> bool:

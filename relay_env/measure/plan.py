@@ -22,12 +22,6 @@ from relay_env.support.validation import whole_number
 MAX_TOTAL_SLOTS = 10**10
 
 
-def checked_config(config: Config) -> Config:
-    if not isinstance(config, Config):
-        raise ValueError(f"config must be a relay_env.Config, not {config!r}")
-    return config
-
-
 def default_replicas(config: Config) -> int:
     """Enough to fill the kernels and to trust the interval. It never depends on the slots."""
     if config.trace is not None:

@@ -19,13 +19,17 @@ from relay_env.measure.intervals import (
 )
 from relay_env.measure.reliability import unreliable_figures
 from relay_env.measure.tally import DELAY_BINS, OWN, WEIGHT
+from relay_env.measure.units import UNITS
 from relay_env.network.mechanism import hops_can_fail
 from relay_env.network.simulator import network_of
+from relay_env.scenarios import network_name, network_sizes
 from relay_env.support.arrays import FloatArray
+from relay_env.support.descriptions import described
 from relay_env.support.display import html_table, text_table
 from relay_env.support.validation import choice, unknown
 
 COUNTS = "seed", "slots", "replicas", "warmup", "bits", "bit_errors"
+_COLUMNS = "metric", "value", "unit"
 _NEVER, _NOMINAL = Estimate(0.0, 0.0, 0.0), Estimate(1.0, 1.0, 1.0)
 _OF_ARRIVALS = "latency", "latency_p99", "loss_rate"
 _OF_LINKS = {"ber", "per", "ber_bound", "pep"}  # these hardly feel the start
@@ -41,43 +45,82 @@ class ClusterResult(NamedTuple):
     share: Estimate  # of all groups delivered
 
 
+@described
 @dataclass(frozen=True)
 class Result:
-    """What `evaluate` measured. docs/evaluation.md defines each figure."""
+    """What `evaluate` measured. It prints as a table.
+
+    Each metric is an `Estimate`, with a `mean` and the `low` and `high` ends of a 95% interval.
+    `float(result.ber)` and `f"{result.ber:.2e}"` give the mean.
+    """
 
     config: Config = field(repr=False)
+    """The network that was measured."""
     seed: int
-    slots: int  # measured, over all replicas
+    """The seed of the channels, the data and the noise."""
+    slots: int
+    """The slots that were measured, over all replicas."""
     replicas: int
-    warmup: int  # slots dropped from each replica
+    """The independent runs of the network that shared those slots."""
+    warmup: int
+    """The slots that each replica played before it was measured."""
     bits: int
+    """The bits that were delivered, in both directions."""
     bit_errors: int
+    """The wrong bits among them."""
     ber: Estimate
+    """The bit error rate, counted end to end on the delivered packets."""
     per: Estimate
+    """The packet error rate, counted end to end."""
     pep: Estimate
+    """The paper's two-hop pairwise error probability, averaged over the links that were used."""
     sum_rate: Estimate
+    """The mean over slots of ½·log2 det(I + g²HHᴴ), in bit/s/Hz. A broadcast adds both users'
+    rates."""
     ber_bound: Estimate
+    """A bound on `ber` that counts no bits: the mean per-hop BER bound of the multiple-access
+    slots plus that of the broadcast slots."""
     delay: Estimate
+    """The mean slots that a group (a block of M packets) spends at the relays."""
     delay_p99: Estimate
+    """The 99th percentile of that delay over the delivered groups, in slots."""
     backlog: Estimate
+    """The mean number of groups at the relays and in the users' queues."""
     parked: Estimate
+    """The groups in a network at the end that waited through the whole measurement."""
     drop_rate: Estimate
+    """The share of groups that were dropped at their deadline."""
     throughput: Estimate
+    """The error-free packets delivered on time, per slot."""
     fairness: Estimate
+    """Jain's index of the groups delivered to each cluster, from 1/Z to 1."""
     ma_share: Estimate
+    """The share of slots in which a relay received a group."""
     invalid_share: Estimate
+    """The share of slots in which the policy took a masked action."""
     reward: Estimate
+    """The mean reward per slot, in its physical scale."""
     clusters: tuple[ClusterResult, ...] = field(repr=False)
+    """The BER, PER, throughput, delay and share of the deliveries of each cluster."""
     totals: Totals = field(repr=False, compare=False)
+    """Each replica's sums, from which paired differences are computed."""
     # Release 0.1 had neither outages nor power levels, so the defaults are right for its pickles.
     outage: Estimate = _NEVER
+    """The share of slots whose hop failed and moved nothing."""
     energy: Estimate = _NOMINAL
+    """The mean transmit energy of a slot, linear, relative to `snr_db`."""
     rare_events: bool = False
+    """Whether the error rates were estimated by importance sampling."""
     latency: Estimate = _UNDEFINED
+    """The mean slots from a group's arrival to its delivery. It needs an `arrival_rate`."""
     latency_p99: Estimate = _UNDEFINED
+    """The 99th percentile of that latency, in slots."""
     loss_rate: Estimate = _UNDEFINED
-    runs: tuple["Result", ...] = field(default=(), repr=False)  # of several training seeds
-    own: tuple[tuple[str, Estimate], ...] = ()  # the figures of users' mechanisms
+    """The share of arrivals that met a full queue."""
+    runs: tuple["Result", ...] = field(default=(), repr=False)
+    """The results of each training seed, if this one joins several."""
+    own: tuple[tuple[str, Estimate], ...] = ()
+    """The metrics of your own mechanisms, which are attributes too."""
 
     def __getattr__(self, name: str) -> Estimate:
         if name not in (own := dict(self.own)):
@@ -85,14 +128,18 @@ class Result:
         return own[name]
 
     def __str__(self) -> str:
-        return text_table(self.caption, ["figure", "value"], self._rows())
+        return text_table(self.caption, _COLUMNS, self._rows())
 
     def _rows(self) -> list[list[str]]:
         figures = self.figures().items()
         shown = {*FIGURES} - {*_OF_ARRIVALS * (self.config.arrival_rate is None)} | {
             *dict(self.own)
         }
-        return [[name, with_interval(value)] for name, value in figures if name in shown]
+        return [
+            [name, with_interval(value), UNITS.get(name, "")]
+            for name, value in figures
+            if name in shown
+        ]
 
     @property
     def unreliable(self) -> tuple[str, ...]:
@@ -121,12 +168,17 @@ class Result:
 
     @property
     def caption(self) -> str:
-        return f"{self.slots:,} slots, seed {self.seed}, 95% intervals" + f". {MARK_MEANS}" * bool(
-            self.unreliable
-        )
+        """The line under a table: the network, and how it was measured."""
+        return f"{network_name(self.config)} ({network_sizes(self.config)}). {self.method}"
+
+    @property
+    def method(self) -> str:
+        """How it was measured, and what a mark means if there is one."""
+        method = f"{self.slots:,} slots, seed {self.seed}, 95% intervals"
+        return f"{method}. {MARK_MEANS}" if self.unreliable else method
 
     def _repr_html_(self) -> str:
-        return html_table(self.caption, ["figure", "value"], self._rows())
+        return html_table(self.caption, _COLUMNS, self._rows())
 
     def difference(self, other: "Result", figure: str = "reward") -> Estimate:
         """This figure minus `other`'s, with an interval that pairs the replicas."""

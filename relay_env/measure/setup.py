@@ -18,7 +18,13 @@ from relay_env.measure import training_env
 from relay_env.measure.policy import PolicyLike, checked_policy
 from relay_env.measure.training_env import is_a
 from relay_env.network.simulator import Simulator
-from relay_env.scenarios import EPISODE_SLOTS
+from relay_env.scenarios import (
+    EPISODE_SLOTS,
+    ConfigLike,
+    as_config,
+    attribute_of_each,
+    compact_version,
+)
 from relay_env.support.validation import choice
 
 Wrap: TypeAlias = Callable[[Any], Any]
@@ -78,11 +84,37 @@ def setup_of(config: Config, compact: Compact) -> Setup:
     return Setup(view.config, view)
 
 
+def view_of(config: ConfigLike) -> Compact:
+    """The compact view that an id or an environment stands for, or None for the full one."""
+    if isinstance(config, str):
+        return compact_version(config.removeprefix("relay_env:"))
+    views = attribute_of_each(config, "view")
+    return views[0] if views and isinstance(views[0], CompactView) else None
+
+
+def wrappers_of(config: ConfigLike) -> list[str]:
+    """Those around an environment that may change what a policy sees, or what its actions mean."""
+    if isinstance(config, Config | str):
+        return []
+    layers = list(training_env.layers_of(config))
+    stages = [name for name in training_env.STAGES if any(is_a(layer, name) for layer in layers)]
+    return training_env.telling_names(layers) + stages
+
+
 def setup_for(
-    policy: PolicyLike, config: Config, wrap: Wrap | None = None, compact: Compact = None
+    policy: PolicyLike, network: ConfigLike, wrap: Wrap | None = None, compact: Compact = None
 ) -> Setup:
     """Raises, or warns, if the policy was trained on something that the result would lack."""
-    policy = checked_policy(policy)
+    policy, config = checked_policy(policy), as_config(network)
+    if not (hasattr(policy, "reads") or training_env.is_model(policy)):
+        # It cannot say what it observes, so it gets what the given environment would show it.
+        if compact is None and not hasattr(policy, "observation"):
+            compact = view_of(network)
+        if wrap is None and (wrappers := wrappers_of(network)):
+            raise ValueError(
+                f"config is an environment under {', '.join(wrappers)}, and only its network is "
+                f"taken from it: {_REMEDY}, or pass env.unwrapped if the policy needs none"
+            )
     if wrap is not None and not callable(wrap):
         raise ValueError(f"wrap must be a function of an environment, not {wrap!r}")
     named, origin = getattr(policy, "observation", None), origin_of(policy)

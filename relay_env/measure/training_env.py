@@ -12,7 +12,7 @@ _HARMLESS = {
     *("Monitor", "TimeLimit", "OrderEnforcing", "PassiveEnvChecker", "RecordEpisodeStatistics"),
     *("RecordVideo", "RenderCollection", "Autoreset", "NormalizeReward", "TransformReward"),
     *("ClipReward", "ActionMasker", "DataCollector", "VecMonitor", "VecCheckNan"),
-    "VecVideoRecorder",
+    *("VecVideoRecorder", "ScaleReward", "VectorScaleReward"),
 }
 STAGES = "VecNormalize", "VecFrameStack"  # those that `evaluate` applies itself
 _SWITCHES = {"NormalizeObservation": "update_running_mean", "VecNormalize": "training"}
@@ -32,7 +32,7 @@ def layers_of(env: Any) -> Iterator[Any]:
         yield env
         env = env.venv
     env = env.envs[0] if "envs" in vars(env) else env
-    while isinstance(env, gym.Wrapper):
+    while isinstance(env, gym.Wrapper | gym.vector.VectorWrapper):
         yield env
         env = env.env
 
@@ -57,7 +57,7 @@ def telling_names(layers: list[Any]) -> list[str]:
         type(layer).__name__
         for layer in layers
         if type(layer).__name__ not in _HARMLESS
-        and not isinstance(layer, gym.RewardWrapper)
+        and not isinstance(layer, gym.RewardWrapper | gym.vector.VectorRewardWrapper)
         and not any(is_a(layer, name) for name in STAGES)
     ] + [
         "ActionMasker, with a mask of its own"

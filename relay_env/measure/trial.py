@@ -5,12 +5,12 @@ from collections.abc import Iterator
 from typing import Any
 
 from relay_env.channels.seeding import Domain
-from relay_env.config import Config
 from relay_env.measure.measured import Measured, TrialError
-from relay_env.measure.plan import Plan, checked_config
+from relay_env.measure.plan import Plan
 from relay_env.measure.replicas import joined
 from relay_env.measure.result import Result
-from relay_env.measure.setup import Compact, setup_of
+from relay_env.measure.setup import Compact, setup_of, view_of
+from relay_env.scenarios import ConfigLike, as_config
 from relay_env.support.progress import is_watched, progress_bar
 from relay_env.support.threads import thread_count
 
@@ -19,12 +19,13 @@ class Trial:
     """Iterating gives one environment for each replica: wrap it, reset it, and step it until it is
     truncated. The channels come from `seed`, whatever seed a reset is given.
 
-    `compact` is True, "v1", or a compact environment's `view`. The rest is as for `evaluate`.
+    `config` is a `Config`, an id or an environment. A compact id or environment gives its view, and
+    so does `compact`: "v0", "v1" or a `CompactView`. The other arguments are those of `evaluate`.
     """
 
     def __init__(
         self,
-        config: Config,
+        config: ConfigLike,
         slots: int = 100_000,
         seed: int = 0,
         *,
@@ -35,7 +36,7 @@ class Trial:
         progress: bool | None = None,
         domain: Domain = Domain.EVALUATION,
     ) -> None:
-        self._setup = setup_of(checked_config(config), compact)
+        self._setup = setup_of(as_config(config), view_of(config) if compact is None else compact)
         self._plan = Plan.of(self._setup.config, slots, seed, replicas, warmup, domain)
         self._render_mode, self._shown = render_mode, is_watched() if progress is None else progress
         self._simulators: list[Measured] = []

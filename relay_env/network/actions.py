@@ -1,11 +1,12 @@
 """The layout of the actions: `((level·2 + mode)·Z + cluster)·N + relay`, and then any idle one."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from relay_env.config import Config
 from relay_env.kernels.compiler import inlined
+from relay_env.scenarios import ConfigLike, as_config
 from relay_env.support.arrays import Array, IntArray
 
 
@@ -45,6 +46,55 @@ class Actions:
         """The reverse of `by_buffer`, for the sending actions."""
         split = per_way.reshape(len(per_way), 2, self._buffers, -1, self._reach)
         return split.transpose(0, 3, 1, 2, 4).reshape(len(per_way), -1)
+
+
+class Link(NamedTuple):
+    """The link of an action. Each part is a number, or an array for an array of actions."""
+
+    mode: Any  # 0 is multiple access (users to relay), and 1 is broadcast (relay to users)
+    cluster: Any
+    relay: Any
+
+
+def encode_action(
+    config: ConfigLike, mode: Any, cluster: Any, relay: Any, power_level: Any = None
+) -> Any:
+    """The action that uses a link: `encode_action(env, mode=1, cluster=0, relay=3)`.
+
+    Mode 0 is multiple access and mode 1 is broadcast. Arrays give an array of actions.
+    `power_level` is an index into `power_levels_db`, by default that of the level nearest 0 dB.
+    """
+    config = as_config(config)
+    power_level = config.nominal_level if power_level is None else power_level
+    parts = {"power_level": power_level, "mode": mode, "cluster": cluster, "relay": relay}
+    shape = Actions(config).shape
+    indices = [_index(name, parts[name], size) for name, size in zip(parts, shape, strict=True)]
+    return _plain(np.ravel_multi_index(indices, shape))
+
+
+def decode_action(config: ConfigLike, action: Any) -> Link:
+    """The (mode, cluster, relay) of an action, or of an array of them.
+
+    The idle action uses no link, and raises a `ValueError`. With several power levels, the index
+    of the level is `action // (2 * clusters * relays)`.
+    """
+    actions = Actions(as_config(config))
+    action = _index("action", action, actions.count)
+    if (action == actions.idle).any():
+        raise ValueError(f"action {actions.idle} is the idle action, which uses no link")
+    _, *link = np.unravel_index(action, actions.shape)
+    return Link(*map(_plain, link))
+
+
+def _index(name: str, value: Any, size: int) -> IntArray:
+    index = np.asarray(value)
+    if index.dtype.kind not in "iu" or ((index < 0) | (index >= size)).any():
+        raise ValueError(f"{name} must be a whole number from 0 to {size - 1}, not {value!r}")
+    return index
+
+
+def _plain(index: Any) -> Any:
+    return index if np.ndim(index) else int(index)
 
 
 @inlined

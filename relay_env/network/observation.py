@@ -18,6 +18,7 @@ from relay_env.network.mechanism import (
     in_the_way,
     mechanisms_of,
 )
+from relay_env.scenarios import ConfigLike, as_config
 from relay_env.support.arrays import Array, ComplexArray, FloatArray, IntArray, Observation
 from relay_env.support.validation import choice
 
@@ -133,12 +134,12 @@ def observation_space(config: Config) -> spaces.Dict:
     return spaces.Dict(parts)
 
 
-def channel_views(observation: Observation, config: Config) -> ChannelViews:
+def channel_views(observation: Observation, config: ConfigLike) -> ChannelViews:
     """The estimates Ĥ in one observation or a batch, as complex arrays that share its memory."""
     if "csi_ma" not in observation:
         raise ValueError('this observation holds no channels: it needs observation="csi"')
     flats = (np.ascontiguousarray(observation[key], np.float32) for key in ("csi_ma", "csi_bc"))
-    pairs = zip(flats, channel_shapes(config), strict=True)
+    pairs = zip(flats, channel_shapes(as_config(config)), strict=True)
     return ChannelViews(
         *(h.view(np.complex64).reshape(*h.shape[:-1], *shape) for h, shape in pairs)
     )

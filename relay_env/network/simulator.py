@@ -28,6 +28,7 @@ from relay_env.network.remembered import cached
 from relay_env.network.rewards import reward_named
 from relay_env.network.slot import play_slot
 from relay_env.network.transition import close_rows, move_rows
+from relay_env.scenarios import ConfigLike, as_config
 from relay_env.support.arrays import Array, FloatArray, IntArray, Observation
 from relay_env.support.validation import whole_number
 
@@ -65,7 +66,7 @@ class Simulator:
 
     def __init__(
         self,
-        config: Config,
+        config: ConfigLike,
         rows: int,
         threads: int = 1,
         reads: Collection[str] | None = None,
@@ -73,7 +74,7 @@ class Simulator:
         corrected: bool = True,
         fleeting: bool = False,
     ) -> None:
-        self.config = config
+        self.config = config = as_config(config)
         self.rows = rows = whole_number("num_envs", rows, 1, MAX_ROWS)
         config.check_memory(rows)
         self.reward = reward_named(config.reward)
@@ -250,6 +251,14 @@ class Simulator:
         if self._link_keys:
             self._link_keys.add(observation, self.slot, self.known, self.seen)
         return observation
+
+    def add_link_features(self, observation: Observation, known: FloatArray) -> None:
+        """Add the keys in `reads` to an observation from elsewhere, whose channels are `known`."""
+        if self.forecast:
+            self.channels.seen, self.channels.clock = known, self.config.feedback_delay
+            self.forecast.update(self.channels)
+        if self._link_keys:
+            self._link_keys.add(observation, 0, known, self.links.combined(known)[0])
 
     def shown(self) -> Observation:
         """What the mechanisms add to the observation."""

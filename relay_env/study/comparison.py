@@ -4,11 +4,14 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from relay_env.config import Config
 from relay_env.measure.evaluation import evaluate
+from relay_env.measure.plan import default_replicas
 from relay_env.measure.policy import PolicyLike, checked_policy
 from relay_env.measure.result import Result
 from relay_env.measure.setup import Wrap, setup_for
+from relay_env.measure.units import with_unit
+from relay_env.network.settling import default_warmup
+from relay_env.scenarios import ConfigLike, as_config, network_name, network_sizes
 from relay_env.study.seeds import over_seeds
 from relay_env.support.display import html_table, text_table
 from relay_env.support.progress import is_watched
@@ -26,17 +29,26 @@ def headline(result: Result) -> list[str]:
 
 
 class Comparison(dict[str, Result]):
-    """Results by policy, all from the same channels."""
+    """Results by policy. It prints as a table. Policies on one network met the same channels."""
 
     def records(self) -> list[dict[str, Any]]:
         """One flat row for each policy: `pandas.DataFrame(comparison.records())`."""
         return [{"policy": name, **result.record()} for name, result in self.items()]
 
     def _table(self) -> tuple[str, list[str], list[list[str]]]:
-        shown = next(map(headline, self.values()), [])
+        if not self:
+            return "", ["policy"], []
+        first = next(iter(self.values()))
+        shown, method = headline(first), max((each.method for each in self.values()), key=len)
+        header = ["policy", *map(with_unit, shown)]
         rows = [[str(name), *map(result.cell, shown)] for name, result in self.items()]
-        caption = max((result.caption for result in self.values()), key=len, default="")
-        return caption, ["policy", *shown], rows
+        networks = [network_name(result.config) for result in self.values()]
+        caption = f"{networks[0]} ({network_sizes(first.config)}). {method}"
+        if len(set(networks)) > 1:
+            header.append("network")
+            for row, network in zip(rows, networks, strict=True):
+                row.append(network)
+        return caption, header, rows
 
     def __repr__(self) -> str:
         return text_table(*self._table())
@@ -47,7 +59,7 @@ class Comparison(dict[str, Result]):
 
 def compare(
     policies: Mapping[str, PolicyLike | Sequence[PolicyLike]],
-    config: Config,
+    config: ConfigLike,
     slots: int = 100_000,
     seed: int = 0,
     *,
@@ -56,29 +68,52 @@ def compare(
 ) -> Comparison:
     """`evaluate` each policy on the same channels, data and noise, for `Result.difference`.
 
-    A list of policies is one method, trained from several seeds: see `over_seeds`.
+    `config` is a `Config`, an id or an environment. A list of policies is one method, trained from
+    several seeds: see `over_seeds`. `options` are those of `evaluate`.
 
     `wrap` can give a function for each name. A single one is for all but the policies with `reads`,
     such as our rules and agents, which take the network's own observation.
     """
+    if not isinstance(policies, Mapping):
+        raise ValueError(f"policies must be a dict such as {{'PPO': model}}, not {policies!r}")
+    entries = {name: (policy, config) for name, policy in policies.items()}
+    return compare_on_networks(entries, slots, seed, wrap=wrap, **options)
+
+
+def compare_on_networks(
+    entries: Mapping[str, tuple[PolicyLike | Sequence[PolicyLike], ConfigLike]],
+    slots: int,
+    seed: int,
+    *,
+    wrap: Wrap | Mapping[str, Wrap] | None = None,
+    **options: Any,
+) -> Comparison:
+    """`compare`, where each name has a policy and a network of its own."""
     runs: dict[str, Any] = {
-        k: p if isinstance(p, list | tuple) else [p] for k, p in policies.items()
+        name: policy if isinstance(policy, list | tuple) else [policy]
+        for name, (policy, _) in entries.items()
     }
     for name in (name for name in runs if not runs[name]):
         raise ValueError(f"policies: the list for {name!r} is empty")
     if isinstance(wrap, Mapping):
         wraps: dict[str, Any] = dict(wrap)
-        for name in wraps.keys() - policies.keys():
-            raise ValueError(f"wrap: {unknown('policy', name, policies)}")
+        for name in wraps.keys() - entries.keys():
+            raise ValueError(f"wrap: {unknown('policy', name, entries)}")
     else:
         wraps = {k: wrap for k, own in runs.items() if not hasattr(checked_policy(own[0]), "reads")}
     with warnings.catch_warnings(action="ignore"):  # refuse a misfit before any work
-        for name, own in runs.items():
-            for policy in own:
+        for name, (_, config) in entries.items():
+            for policy in runs[name]:
                 setup_for(policy, config, wraps.get(name), options.get("compact"))
+    if len(configs := {as_config(config) for _, config in entries.values()}) > 1:
+        # Differences need runs of one shape, so all take what the most demanding network needs.
+        if options.get("replicas") is None:
+            options["replicas"] = min(map(default_replicas, configs))
+        if options.get("warmup") is None:
+            options["warmup"] = max(map(default_warmup, configs))
     shown = options.pop("progress", None)
     shown, found = is_watched() if shown is None else shown, Comparison()
-    for name, own in runs.items():
+    for name, (_, config) in entries.items():
         options |= {"progress": shown and name, "wrap": wraps.get(name)}
-        found[name] = over_seeds([evaluate(p, config, slots, seed, **options) for p in own])
+        found[name] = over_seeds([evaluate(p, config, slots, seed, **options) for p in runs[name]])
     return found

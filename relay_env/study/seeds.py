@@ -52,8 +52,8 @@ class Method(Result):
     """A `Result` of several `runs`. Its differences allow for the seeds too."""
 
     @property
-    def caption(self) -> str:
-        return f"Interquartile means of {len(self.runs)} runs. {super().caption}"
+    def method(self) -> str:
+        return f"Interquartile means of {len(self.runs)} runs. {super().method}"
 
     def record(self) -> dict[str, Any]:
         return super().record() | {"runs": len(self.runs)}

@@ -19,6 +19,12 @@ def number(value: float, digits: int = 3) -> str:
     )
 
 
+def short(value: object) -> str:
+    """A field's value in a caption. A long list is cut."""
+    text = f"{value:.10g}" if isinstance(value, float) else str(value)
+    return text if len(text) <= 80 else f"{text[:76]} ..."
+
+
 def html_table(caption: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     """Every cell stays text."""
 

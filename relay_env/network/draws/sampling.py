@@ -35,6 +35,11 @@ def independent_starts(
         yield simulator.reset(Episode(keys, Domain.CALIBRATION, number)), simulator
 
 
+def capped_spread(spread: float, median_reward: float) -> float:
+    """At most the median error rate, but large enough that a fade in such units fits a float32."""
+    return min(spread, max(-median_reward, spread / 1e4))
+
+
 def quality_scale(config: Config, key: str, typical: bool = False) -> tuple[float, float]:
     """The mean and the spread of the best link's quality, over both modes.
 
@@ -51,5 +56,5 @@ def quality_scale(config: Config, key: str, typical: bool = False) -> tuple[floa
     links = config.replace(observation=kind, delay_weight=0, fairness_weight=0)
     centre, spread, median = cached(f"scale of {key}", links, measure)
     if typical and median < 0:
-        spread = min(spread, max(-median, spread / 1e4))  # a fade in such units must fit a float32
+        spread = capped_spread(spread, median)
     return centre, max(spread + config.delay_weight + config.fairness_weight / 20, LEAST_SPREAD)

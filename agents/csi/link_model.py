@@ -1,0 +1,130 @@
+"""A learned model of a link's error rate, as a function of its channel matrix."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from agents.csi.kernel import log_sum_exp
+from agents.gram import quadratic_forms, soft_maximum
+from relay_env import Config, channel_views
+from relay_env.network.mechanism import Assumption, hops_can_fail, in_the_way
+from relay_env.support.arrays import ComplexArray, FloatArray, Observation
+
+READS = ("csi_ma", "csi_bc", "buffer", "age", "action_mask")
+_FEWEST_PROBES, _MOST_PROBES = 16, 512
+
+
+class Probes(nn.Module):
+    """log error = log Σ exp(bias − ‖H·probe‖²), summed over receivers and learned complex probes.
+
+    The form says that errors fall with quadratic forms of H. It knows neither the constellation
+    nor the receiver. A `temperature` above 1 lets more of the probes share in the sum.
+    """
+
+    def __init__(self, streams: int, count: int, amplitude: float = 1.0) -> None:
+        super().__init__()
+        spread = 0.7 * amplitude / math.sqrt(streams)
+        self.probes = nn.Parameter(spread * torch.randn(2, streams, count))
+        self.bias = nn.Parameter(torch.full((count,), -3.0))
+
+    def forward(self, grams: Tensor, temperature: float = 1.0) -> Tensor:
+        """`gram_features` [sample, receiver, stream²] to log errors [sample]."""
+        exponents = self.bias - grams @ (quadratic_forms(self.probes) / temperature)
+        return temperature * soft_maximum(exponents.flatten(-2))
+
+    @torch.no_grad()
+    def frozen(self, temperature: float = 1.0) -> "FrozenProbes":
+        weights = -quadratic_forms(self.probes).T / temperature
+        return FrozenProbes(weights.numpy().copy(), self.bias.numpy().copy(), temperature)
+
+
+class FrozenProbes(NamedTuple):
+    """A copy of `Probes` for the kernel, which is some ten times as fast as torch."""
+
+    weights: FloatArray
+    bias: FloatArray
+    temperature: float
+
+    def log_errors(self, channels: ComplexArray) -> FloatArray:
+        """Complex [..., receiver, antenna, stream] to [...]."""
+        each = log_sum_exp(channels, self.weights, self.bias)
+        total = each[..., 0]
+        if each.shape[-1] == 2:  # NumPy's own logaddexp is not vectorised
+            gap = np.minimum(np.abs(total - each[..., 1]), 30)
+            total = np.maximum(total, each[..., 1]) + np.log(1 + np.exp(-gap))
+        return np.asarray(np.float32(self.temperature) * total)
+
+
+class LinkModel(nn.Module):
+    """`Probes` for the multiple-access links, and others for the broadcast links."""
+
+    def __init__(self, config: Config, counts: tuple[int, ...] | None = None) -> None:
+        check_task(config)
+        super().__init__()
+        self.config, self.amplitude = config, math.sqrt(config.energy_per_antenna)
+        streams = config.users * config.antennas, config.antennas
+        # A longer symbol vector can be mistaken in more ways.
+        counts = counts or tuple(
+            min(max(4 ** (each * config.symbol_bits), _FEWEST_PROBES), _MOST_PROBES)
+            for each in streams
+        )
+        pairs = zip(streams, counts, strict=True)
+        self.modes = nn.ModuleList(Probes(*pair, self.amplitude) for pair in pairs)
+
+    @classmethod
+    def shaped_like(cls, config: Config, weights: Mapping[str, Tensor]) -> Self:
+        """One with as many probes as a stored agent has."""
+        biases = (weights.get(f"links.modes.{mode}.bias", ()) for mode in range(2))
+        return cls(config, tuple(map(len, biases)))
+
+    def frozen(self) -> "LinkPredictor":
+        ma, bc = (probes.frozen() for probes in self.modes)  # type: ignore[operator]
+        return LinkPredictor(self.config, ma, bc)
+
+
+@dataclass(frozen=True)
+class LinkPredictor:
+    """A `LinkModel` as it stands now, for acting."""
+
+    config: Config
+    ma: FrozenProbes
+    bc: FrozenProbes
+
+    def log_errors(self, observation: Observation) -> FloatArray:
+        """[row, action]."""
+        ma, bc = channels_by_link(observation, self.config)
+        return np.concatenate([self.ma.log_errors(ma), self.bc.log_errors(bc)], axis=1)
+
+    def __call__(self, observation: Observation) -> Observation:
+        """All that the rest of the agent sees: the buffers, the mask and its own `link_reward`."""
+        kept = {key: observation[key] for key in ("action_mask", "age", "buffer")}
+        return kept | {"link_reward": -np.exp(self.log_errors(observation).clip(-80, 0))}
+
+
+def channels_by_link(observation: Observation, config: Config) -> list[ComplexArray]:
+    """For each mode, [row, link, receiver, antenna, stream]."""
+    ma, bc = channel_views(observation, config)
+    return [h.reshape(len(h), config.links, -1, *h.shape[-2:]) for h in (ma, bc)]
+
+
+def check_task(config: Config) -> None:
+    """The reward must be one link's error rate, less a known charge for the stored groups."""
+    if config.reward not in ("ber", "pep") or config.fairness_weight:
+        raise ValueError("the csi agent needs reward ber or pep, and no fairness_weight")
+    if (
+        hops_can_fail(config)
+        or config.broadcast != "single"
+        or config.energy_weight
+        or config.actions > 2 * config.links
+    ):
+        raise ValueError(
+            "the csi agent models one link's error at one power: it takes no target_rate, "
+            "broadcast code, power_levels_db or energy_weight"
+        )
+    if reason := in_the_way(config, [Assumption.CHARGES]):
+        raise ValueError(f"the csi agent does not fit this network: {reason}")

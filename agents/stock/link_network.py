@@ -1,0 +1,141 @@
+"""The network of `LinkPolicy`.
+
+Each link has a few features: its minimum distance, what a learned encoder makes of its channel
+matrix, and whatever the mechanisms show of it. A link's logit is a weighted sum of them, and the
+weights come from a small network that sees the link's mode and buffer, and all the other buffers.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from agents.gram import gram_features, quadratic_forms, soft_maximum
+from agents.stock.scored_policy import MASKED
+from relay_env import Config
+from relay_env.channels.layout import channel_shapes
+from relay_env.network.actions import Actions
+from relay_env.network.constants import LARGEST
+from relay_env.network.observation import Shown, shown_keys
+
+_LOGIT_GAIN, _VALUE_GAIN = 4, 4  # let weights of order 1 reach the range that an output needs
+_AGES = 2  # of a buffer's oldest groups
+
+
+class ChannelEncoder(nn.Module):
+    """A learned strength of a link: the soft minimum of ‖H·probe‖² over probes and receivers."""
+
+    def __init__(self, streams: int, probes: int) -> None:
+        super().__init__()
+        self.probes = nn.Parameter(torch.randn(2, streams, probes) / streams**0.5)
+        self.bias = nn.Parameter(torch.zeros(probes))
+
+    def forward(self, channels: Tensor) -> Tensor:
+        """Real [row, link, receiver, antenna, stream, re/im] to [row, link]."""
+        rows, links = channels.shape[:2]
+        grams = gram_features(channels.movedim(2, 0)).flatten(0, 2).T  # [feature, matrix]
+        exponents = torch.addmm(self.bias[:, None], -quadratic_forms(self.probes).T, grams)
+        return -soft_maximum(exponents.view(-1, rows * links), 0).view(rows, links)
+
+
+class LinkNetwork(nn.Module):
+    """From a batch of observations to logits [row, action] and values [row, 1]."""
+
+    def __init__(self, config: Config, width: int, probes: int) -> None:
+        super().__init__()
+        self.config, self.actions = config, Actions(config)
+        shown = shown_keys(config)
+        self._of_links = [each for each in shown if each.scope in ("link", "relay")]
+        self._of_buffers = [each for each in shown if each.scope not in ("link", "relay")]
+        self.encoders = nn.ModuleList()
+        if config.observation != "features":
+            self.encoders.append(ChannelEncoder(config.users * config.antennas, probes))
+            self.encoders.append(ChannelEncoder(config.antennas, max(probes // 4, 1)))
+        # A constant, two for the distance, and the encoder's.
+        link_features = 3 + bool(self.encoders) + len(self._of_links)
+        buffer_features = 5 + _AGES + len(self._of_buffers)
+        self._weights_shape = len(config.power_levels_db), 2, link_features
+        self.actor = _BufferLayers(buffer_features, width, int(np.prod(self._weights_shape)) + 1)
+        self.critic = _BufferLayers(buffer_features, width, 1)
+        self.luck = nn.Sequential(
+            nn.Linear(2 * link_features, width), nn.SiLU(), nn.Linear(width, 1)
+        )
+        with torch.no_grad():  # at first it prefers links with a large distance
+            self.actor.last.bias[:-1].view(self._weights_shape)[..., 1] = 1
+
+    def forward(self, observation: Mapping[str, Tensor]) -> tuple[Tensor, Tensor]:
+        rows, config = len(observation["buffer"]), self.config
+        links, buffers = self._link_features(observation), self._buffer_features(observation)
+        outputs = _LOGIT_GAIN * self.actor(buffers)
+        # [feature, row, level, mode, buffer, 1] times [feature, row, 1, mode, buffer, link]
+        weights = outputs[..., :-1].unflatten(2, self._weights_shape).permute(4, 0, 2, 3, 1)
+        logits = (weights[..., None] * links[:, :, None]).sum(0).flatten(1)
+        if self.actions.idle is not None:
+            logits = torch.cat([logits, outputs[..., -1].mean(1, keepdim=True)], 1)
+        logits = torch.where(observation["action_mask"] > 0, logits, MASKED)
+
+        # The critic also sees the links that the actor favours: they make up the slot's luck.
+        chances = logits.detach().clamp(min=-1e4).softmax(1)[:, : self.actions.sending]
+        chances = chances.view(rows, -1, 2, config.links).sum(1)
+        favoured = (chances * links.detach().flatten(3)).sum(3).transpose(0, 1).flatten(1)
+        return logits, _VALUE_GAIN * self.critic(buffers).mean(1) + self.luck(favoured)
+
+    def _link_features(self, observation: Mapping[str, Tensor]) -> Tensor:
+        """[feature, row, mode, buffer, link of that buffer]."""
+        config, rows = self.config, len(observation["buffer"])
+        distance = observation["distance"][:, : 2 * config.links].float()
+        snr = distance * (config.energy_per_antenna / 4)
+        features = [torch.ones_like(snr), torch.log(snr + 1e-6), 1 - 2 * torch.exp(-snr / 3)]
+        if self.encoders:
+            strengths = [
+                encoder(observation[key].float().view(rows, config.links, -1, *shape[-2:], 2))
+                for encoder, key, shape in zip(
+                    self.encoders, ("csi_ma", "csi_bc"), channel_shapes(config), strict=True
+                )
+            ]
+            features.append(torch.cat(strengths, 1) / 2)
+        for shown in self._of_links:
+            places = shown.columns(config)[: 2 * config.links]
+            features.append(_scaled(shown, observation[shown.key])[:, places])
+        return torch.stack(features).view(len(features), rows, 2, config.buffers, -1)
+
+    def _buffer_features(self, observation: Mapping[str, Tensor]) -> Tensor:
+        """[row, buffer, feature]."""
+        config, fill = self.config, observation["buffer"].float()
+        ages = observation["age"].float().view(len(fill), config.buffers, -1)[..., :_AGES]
+        ages = ages / config.deadline if config.deadline else torch.zeros_like(ages)
+        stored = torch.log1p(fill.sum(1, keepdim=True) * config.depth) - 1
+        gains = config.gains_db.mean(axis=0).reshape(config.buffers, -1).mean(axis=1)
+        features = [4 * fill - 2, fill == 0, fill == 1, stored, fill.new_tensor(gains / 3)]
+        features += nn.functional.pad(ages.clamp(max=2), (0, _AGES - ages.shape[2])).unbind(2)
+        for shown in self._of_buffers:
+            places = shown.columns(config)[: config.links : config.links // config.buffers]
+            features.append(2 * _scaled(shown, observation[shown.key])[:, places])
+        return torch.stack([feature.float().expand_as(fill) for feature in features], 2)
+
+
+class _BufferLayers(nn.Module):
+    """[row, buffer, feature] to [row, buffer, output], alike for every order of the buffers."""
+
+    def __init__(self, features: int, width: int, outputs: int) -> None:
+        super().__init__()
+        self.first = nn.Linear(features, width)
+        self.own, self.others = nn.Linear(width, width), nn.Linear(width, width, bias=False)
+        self.last = nn.Linear(width, outputs)
+        nn.init.zeros_(self.last.weight)
+        nn.init.zeros_(self.last.bias)
+
+    def forward(self, buffers: Tensor) -> Tensor:
+        hidden = nn.functional.silu(self.first(buffers))
+        hidden = nn.functional.silu(self.own(hidden) + self.others(hidden.mean(1, keepdim=True)))
+        output: Tensor = self.last(hidden)
+        return output
+
+
+def _scaled(shown: Shown, values: Tensor) -> Tensor:
+    """From −1 to 1 over the key's range, or without a range its logarithm."""
+    values = values.float()
+    if shown.high - shown.low < LARGEST:
+        return (values - shown.low) * (2 / (shown.high - shown.low)) - 1
+    return torch.copysign(torch.log1p(values.abs()), values) / 2

@@ -1,0 +1,72 @@
+"""The base of our actor-critic policies for Stable-Baselines3."""
+
+from typing import Any
+
+import torch
+from sb3_contrib.common.maskable.distributions import MaskableDistribution
+from sb3_contrib.common.maskable.policies import MaskableMultiInputActorCriticPolicy
+from torch import Tensor
+
+MASKED = -1e9  # the logit of a masked action
+
+
+class ScoredPolicy(MaskableMultiInputActorCriticPolicy):
+    """A subclass defines `make_network` and `score`.
+
+    It works on log-probabilities alone, so torch's simplex check has nothing to trip on.
+    """
+
+    def make_network(self) -> Any:
+        raise NotImplementedError
+
+    def score(self, observation: Any, deterministic: bool) -> tuple[Tensor, Tensor]:
+        """The logits [row, action], with `MASKED` for a masked action, and the values [row, 1]."""
+        raise NotImplementedError
+
+    def _build(self, lr_schedule: Any) -> None:
+        self.network = self.make_network()
+        options = {"lr": lr_schedule(1), **self.optimizer_kwargs}
+        self.optimizer = self.optimizer_class(self.parameters(), **options)
+
+    def _log_probabilities(
+        self, observation: Any, masks: Any, deterministic: bool = False
+    ) -> tuple[Tensor, Tensor]:
+        logits, values = self.score(observation, deterministic)
+        if masks is not None:
+            masks = torch.as_tensor(masks, device=logits.device)
+            logits = torch.where(masks.reshape(logits.shape) > 0, logits, MASKED)
+        return logits.log_softmax(1), values
+
+    def forward(
+        self, obs: Any, deterministic: bool = False, action_masks: Any = None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        log_probabilities, values = self._log_probabilities(obs, action_masks, deterministic)
+        actions = _pick(log_probabilities, deterministic)
+        return actions, values, log_probabilities.gather(1, actions[:, None])[:, 0]
+
+    def _predict(
+        self, observation: Any, deterministic: bool = False, action_masks: Any = None
+    ) -> Tensor:
+        return self.forward(observation, deterministic, action_masks)[0]
+
+    def evaluate_actions(
+        self, obs: Any, actions: Tensor, action_masks: Any = None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        log_probabilities, values = self._log_probabilities(obs, action_masks)
+        floored = log_probabilities.clamp(min=-40)  # keeps denormals, which are slow, out of it
+        entropy = -(floored.exp() * floored).sum(1)
+        return values, log_probabilities.gather(1, actions[:, None])[:, 0], entropy
+
+    def predict_values(self, obs: Any) -> Tensor:
+        return self.score(obs, False)[1]
+
+    def get_distribution(self, obs: Any, action_masks: Any = None) -> MaskableDistribution:
+        return self.action_dist.proba_distribution(self._log_probabilities(obs, action_masks)[0])
+
+
+def _pick(log_probabilities: Tensor, deterministic: bool) -> Tensor:
+    """The likeliest action, or one drawn by the Gumbel-max trick."""
+    if deterministic:
+        return log_probabilities.argmax(1)
+    uniform = torch.rand_like(log_probabilities).clamp(min=1e-20)
+    return (log_probabilities - torch.log(-torch.log(uniform))).argmax(1)

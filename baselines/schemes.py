@@ -1,0 +1,107 @@
+"""The paper's comparison: its three schemes, each on its own network, and your policies."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, overload
+
+from baselines.rules.max_link import MWMaxLink, TWMaxLink, TWMaxMin
+from baselines.rules.one_way import MaxLink
+from baselines.scheduler import Scheduler
+from relay_env import SCENARIOS, Comparison, Config
+from relay_env.scenarios import ConfigLike, as_config
+from relay_env.study.comparison import compare_on_networks
+
+# Each scheme, and the id of the network that the paper runs it on.
+SCHEMES = {
+    "MW-Max-Link": (MWMaxLink, "MWMaxLink-v0"),
+    "TW-Max-Link": (TWMaxLink, "TWMaxLink-v0"),
+    "TW-Max-Min": (TWMaxMin, "TWMaxMin-v0"),
+}
+
+
+def published_scheme(config: Config) -> tuple[str, type[Scheduler]]:
+    """The name and the class of the scheme that a policy on this network is measured against."""
+    return ("Max-Link", MaxLink) if config.users == 1 else ("MW-Max-Link", MWMaxLink)
+
+
+@overload
+def compare_schemes(
+    policies: Mapping[str, Any] | None = None,
+    config: ConfigLike = ...,
+    slots: int = ...,
+    seed: int = ...,
+    *,
+    snr_db: float | None = None,
+    **keywords: Any,
+) -> Comparison: ...
+@overload
+def compare_schemes(
+    policies: Mapping[str, Any] | None = None,
+    config: ConfigLike = ...,
+    slots: int = ...,
+    seed: int = ...,
+    *,
+    snr_db: Iterable[float],
+    **keywords: Any,
+) -> list[Comparison]: ...
+def compare_schemes(
+    policies: Mapping[str, Any] | None = None,
+    config: ConfigLike = "MWMaxLink-v0",
+    slots: int = 100_000,
+    seed: int = 0,
+    *,
+    snr_db: float | Iterable[float] | None = None,
+    **keywords: Any,
+) -> Comparison | list[Comparison]:
+    """Compare MW-Max-Link, TW-Max-Link, TW-Max-Min and your `policies`, as the paper does.
+
+    MW-Max-Link and your policies run on `config` and meet the same channels. The two-way schemes
+    serve one pair of users, so they get `clusters=1`. TW-Max-Min picks one relay for both hops, so
+    it also gets reciprocal channels that last two slots, and starts with an empty buffer.
+
+    Args:
+        policies: By name, anything that `relay_env.compare` takes. A class such as
+            `baselines.Optimal` is built for each SNR, and an agent from `agents.load` is loaded
+            for each. Any other policy is used as it is.
+        config: The multi-way network: a `Config`, an id or an environment.
+        slots: The slots to measure, for each policy and SNR.
+        seed: The seed of the channels, the data and the noise.
+        snr_db: One SNR, by default the network's, or several.
+        keywords: `Config` fields such as `csi_beta=0.5`, and options of `relay_env.compare`.
+
+    Returns:
+        A `Comparison`, which prints as a table. For several SNRs it is a list with one for each,
+        which `relay_bench.plot` draws.
+
+    >>> print(compare_schemes({"optimum": Optimal}))
+    >>> relay_bench.plot(compare_schemes(snr_db=range(0, 11, 2))).figure.savefig("ber.pdf")
+    """
+    if not isinstance(policies, Mapping | None):
+        raise ValueError(f"policies must be a dict such as {{'PPO': model}}, not {policies!r}")
+    for name in SCHEMES.keys() & (policies or {}).keys():
+        raise ValueError(f"policies: {name!r} is always compared, so give yours another name")
+    fields = {name: keywords.pop(name) for name in Config.model_fields if name in keywords}
+    network = as_config(config).replace(**fields)
+
+    def compare_at(network: Config) -> Comparison:
+        entries: dict[str, tuple[Any, ConfigLike]] = {}
+        for name, (scheme, env_id) in SCHEMES.items():
+            own_network = network.replace(**SCENARIOS[env_id])
+            entries[name] = scheme(own_network), own_network
+        for name, policy in (policies or {}).items():
+            entries[name] = _built_for(policy, network), network
+        return compare_on_networks(entries, slots, seed, **keywords)
+
+    if snr_db is None:
+        return compare_at(network)
+    if isinstance(snr_db, str) or not isinstance(snr_db, Iterable):
+        return compare_at(network.replace(snr_db=snr_db))
+    networks = [network.replace(snr_db=snr) for snr in snr_db]  # all are checked before any runs
+    return [compare_at(each) for each in networks]
+
+
+def _built_for(policy: Any, network: Config) -> Any:
+    if isinstance(policy, list | tuple):
+        return [_built_for(run, network) for run in policy]
+    if isinstance(policy, type):
+        return policy(network)
+    return policy.for_network(network) if hasattr(policy, "for_network") else policy

@@ -1,0 +1,119 @@
+"""`ScaleReward`: rewards of order 1, where the physical ones can be 1e-7."""
+
+from typing import Any, NamedTuple, Self
+
+import gymnasium as gym
+import numpy as np
+
+from relay_env.channels.seeding import Domain, Episode, replica_keys
+from relay_env.config import Config
+from relay_env.network.remembered import cached
+from relay_env.network.simulator import Simulator
+from relay_env.scenarios import as_config, attribute_of_each
+from relay_env.support.arrays import Array
+from relay_env.wrappers.per_link import vector_action_masks
+
+LINEAR_RANGE = 10.0  # scaled rewards are linear up to this size, and logarithmic beyond
+_SLOTS, _MOST_ROWS = 200, 64
+
+
+class RewardScale(NamedTuple):
+    """The mean and the standard deviation of the reward, when the strongest valid link is taken."""
+
+    centre: float
+    unit: float
+
+    @classmethod
+    def of(cls, config: Config) -> Self:
+        """Measured on channels that no evaluation meets, and cached."""
+        network = config.replace(observation="csi")
+        return cls(*cached("reward scale", network, lambda: _measure(network)))
+
+    def reward(self, rewards: Any) -> Any:
+        """(reward − centre) / unit, compressed beyond `LINEAR_RANGE` so that order is kept."""
+        scaled = (rewards - self.centre) / self.unit
+        size = np.abs(scaled)
+        excess = np.log1p(np.maximum(size - LINEAR_RANGE, 0))
+        return np.copysign(np.minimum(size, LINEAR_RANGE) + excess, scaled)
+
+
+def _measure(config: Config) -> list[float]:
+    rows = max(min(_MOST_ROWS, 12_800 // config.links, 2**28 // config.bytes_per_row), 1)
+    simulator, rewards = Simulator(config, rows, reads=(), bits=False), list[Array]()
+    batch = simulator.reset(Episode(replica_keys(0, rows), Domain.CALIBRATION, slots=_SLOTS))
+    while len(rewards) < _SLOTS and not simulator.exhausted:
+        strongest = ((1 + batch["distance"]) * batch["action_mask"]).argmax(axis=1)
+        batch, reward, _ = simulator.play(strongest)
+        rewards.append(reward)
+    centre, spread = float(np.mean(rewards)), float(np.std(rewards))
+    # A reward that never varied gives no unit. Its size stands in, or else 1.
+    return [centre, spread if spread > 1e-9 * abs(centre) else abs(centre) or 1.0]
+
+
+def _scale_for(env: Any) -> RewardScale:
+    if attribute_of_each(env, "view"):
+        raise ValueError("ScaleReward is for the full view: a compact id's rewards are scaled")
+    return RewardScale.of(as_config(env))
+
+
+class ScaleReward(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
+    """Rewards as (reward − centre) / unit, with the original in `info["physical_reward"]`.
+
+    `scale.centre` and `scale.unit` are the mean and the standard deviation of the reward under the
+    policy that takes the strongest valid link. They are fixed when the wrapper is made. Beyond ±10
+    the result grows logarithmically, so a very bad link or a masked action still ranks lowest but
+    does not swamp a critic.
+
+    Given a vector environment, it returns a `VectorScaleReward`.
+    """
+
+    def __new__(cls, env: Any = None) -> Any:
+        if isinstance(env, gym.vector.VectorEnv):
+            return VectorScaleReward(env)
+        return super().__new__(cls)
+
+    def __init__(self, env: gym.Env[Any, Any]) -> None:
+        gym.utils.RecordConstructorArgs.__init__(self)
+        gym.Wrapper.__init__(self, env)
+        self.scale = _scale_for(env)
+
+    def reset(self, **options: Any) -> tuple[Any, dict[str, Any]]:
+        observation, info = self.env.reset(**options)
+        return observation, info | {"physical_reward": 0.0}
+
+    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        observation, reward, terminated, truncated, info = self.env.step(action)
+        info = info | {"physical_reward": reward}
+        return observation, float(self.scale.reward(reward)), terminated, truncated, info
+
+    def action_masks(self) -> Array:
+        """[action]: True where the action is valid."""
+        return np.asarray(self.env.get_wrapper_attr("action_masks")())
+
+
+class VectorScaleReward(gym.vector.VectorWrapper):
+    """`ScaleReward` for a vector environment. A step that only resets keeps its reward of 0."""
+
+    def __init__(self, env: gym.vector.VectorEnv[Any, Any, Any]) -> None:
+        super().__init__(env)
+        self.scale = _scale_for(env)
+        mode = env.metadata.get("autoreset_mode", gym.vector.AutoresetMode.NEXT_STEP)
+        self._resets_in_next_step = mode == gym.vector.AutoresetMode.NEXT_STEP
+        self._only_resets = np.zeros(env.num_envs, bool)
+
+    def reset(self, **options: Any) -> tuple[Any, dict[str, Any]]:
+        chosen = (options.get("options") or {}).get("reset_mask", True)
+        observations, info = self.env.reset(**options)
+        self._only_resets = self._only_resets & np.logical_not(chosen)
+        return observations, info
+
+    def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
+        observations, rewards, terminated, truncated, info = self.env.step(actions)
+        scaled = np.where(self._only_resets, 0.0, self.scale.reward(rewards))
+        self._only_resets = (terminated | truncated) & self._resets_in_next_step
+        info = info | {"physical_reward": rewards, "_physical_reward": np.ones(len(scaled), bool)}
+        return observations, scaled, terminated, truncated, info
+
+    def action_masks(self) -> Array:
+        """[environment, action]: True where the action is valid."""
+        return vector_action_masks(self.env)
