@@ -1,14 +1,16 @@
 """The paper's comparison: its three schemes, each on its own network, and your policies."""
 
+import inspect
 from collections.abc import Iterable, Mapping
 from typing import Any, overload
 
 from baselines.rules.max_link import MWMaxLink, TWMaxLink, TWMaxMin
 from baselines.rules.one_way import MaxLink
 from baselines.scheduler import Scheduler
-from relay_env import SCENARIOS, Comparison, Config
+from relay_env import SCENARIOS, Comparison, Config, evaluate
 from relay_env.scenarios import ConfigLike, as_config
 from relay_env.study.comparison import compare_on_networks
+from relay_env.support.validation import unknown
 
 # Each scheme, and the id of the network that the paper runs it on.
 SCHEMES = {
@@ -79,6 +81,9 @@ def compare_schemes(
         raise ValueError(f"policies must be a dict such as {{'PPO': model}}, not {policies!r}")
     for name in SCHEMES.keys() & (policies or {}).keys():
         raise ValueError(f"policies: {name!r} is always compared, so give yours another name")
+    known = [*Config.model_fields, *inspect.signature(evaluate).parameters]
+    for name in keywords.keys() - set(known):
+        raise ValueError(unknown("keyword", name, known))
     fields = {name: keywords.pop(name) for name in Config.model_fields if name in keywords}
     network = as_config(config).replace(**fields)
 

@@ -21,7 +21,7 @@ TASKS = {
 RUNS = [  # the task, the settings and the training seeds
     *((task, agents.TrainSettings(), (1, 2, 3)) for task in TASKS),
     ("Delay", agents.TrainSettings(agent="features"), (1,)),
-    ("Delay", agents.TrainSettings(agent="csi", steps=1_000_000), (1,)),
+    ("Delay", agents.TrainSettings(agent="csi-ppo", steps=1_000_000), (1,)),
     ("Delay", agents.TrainSettings(agent="dqn"), (1,)),
     ("Delay", agents.TrainSettings(agent="mlp"), (1,)),
 ]

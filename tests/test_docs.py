@@ -29,7 +29,11 @@ def elsewhere(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(
     "page",
-    [long(p) if p.stem == "tutorial" else p for p in PAGES if blocks(p) and p.stem != "libraries"],
+    [
+        long(p) if p.stem in ("README", "tutorial") else p
+        for p in PAGES
+        if blocks(p) and p.stem != "libraries"
+    ],
     ids=lambda page: page.name,
 )
 def test_a_pages_code_runs(page, capsys):
@@ -54,6 +58,22 @@ def test_an_example_prints_intervals(name, capsys, monkeypatch):
     monkeypatch.setattr("sys.argv", [name, "1"])  # the steps to train for
     runpy.run_path(str(ROOT / f"examples/{name}.py"), run_name="__main__")
     assert re.search(r"\d \[-?\d.*\]", capsys.readouterr().out)
+
+
+@pytest.mark.long
+def test_the_attention_example_beats_mw_max_link(capsys, monkeypatch):
+    monkeypatch.setattr("sys.argv", ["link_attention", "500"])
+    runpy.run_path(str(ROOT / "examples/link_attention.py"), run_name="__main__")
+    assert float(re.search(r"Difference in BER: .*, (\S+)\]", capsys.readouterr().out)[1]) < 0
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore:the intervals")
+def test_the_demo_prints_the_table_and_draws_the_plot(capsys, monkeypatch, tmp_path):
+    monkeypatch.setattr("sys.argv", ["paper_comparison", "1", "400"])
+    runpy.run_path(str(ROOT / "examples/paper_comparison.py"), run_name="__main__")
+    assert re.search(r"TW-Max-Min .* TWMaxMin-v0", capsys.readouterr().out)
+    assert (tmp_path / "runs/demo/ber.png").stat().st_size > 10_000
 
 
 @pytest.mark.long

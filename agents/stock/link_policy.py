@@ -1,5 +1,6 @@
 """`LinkPolicy`: a Stable-Baselines3 policy for the observation that `gym.make` gives."""
 
+from types import SimpleNamespace
 from typing import Any
 
 from gymnasium import spaces
@@ -8,8 +9,8 @@ from torch import Tensor
 from agents.stock.link_network import LinkNetwork
 from agents.stock.scored_policy import ScoredPolicy
 from relay_env import Config
-from relay_env.envs.origin import origin_of
-from relay_env.network.observation import observation_space
+from relay_env.envs.origin import marked_spaces, origin_of
+from relay_env.support.validation import whole_number
 
 
 class LinkPolicy(ScoredPolicy):
@@ -24,22 +25,26 @@ class LinkPolicy(ScoredPolicy):
     """
 
     def __init__(
-        self, *args: Any, width: int = 32, probes: int = 32, use_sde: bool = False, **kwargs: Any
+        self,
+        observation_space: spaces.Space[Any],
+        action_space: spaces.Space[Any],
+        *args: Any,
+        width: int = 32,
+        probes: int = 32,
+        use_sde: bool = False,
+        **kwargs: Any,
     ) -> None:
         if use_sde:
             raise ValueError("use_sde is for continuous actions, and links are discrete")
-        self._sizes = {"width": width, "probes": probes}
-        super().__init__(*args, **kwargs)
+        self._config = _network_of(observation_space, action_space)
+        self._sizes = {
+            "width": whole_number("width", width, 1, 4096),
+            "probes": whole_number("probes", probes, 1, 4096),
+        }
+        super().__init__(observation_space, action_space, *args, **kwargs)
 
     def make_network(self) -> LinkNetwork:
-        origin = origin_of(self)
-        config = Config(**origin["config"]) if origin else None
-        if config is None or _shapes(self.observation_space) != _shapes(observation_space(config)):
-            raise ValueError(
-                "LinkPolicy needs the Dict observation of an id without 'Compact', with no wrapper "
-                "that changes it. For a compact id, use 'MlpPolicy'"
-            )
-        return LinkNetwork(config, **self._sizes)
+        return LinkNetwork(self._config, **self._sizes)
 
     def score(self, observation: Any, deterministic: bool) -> tuple[Tensor, Tensor]:
         logits, values = self.network(observation)
@@ -49,7 +54,14 @@ class LinkPolicy(ScoredPolicy):
         return super()._get_constructor_parameters() | self._sizes
 
 
-def _shapes(space: spaces.Space[Any]) -> dict[str, Any] | None:
-    if not isinstance(space, spaces.Dict):
-        return None
-    return {key: part.shape for key, part in space.items()}
+def _network_of(observations: spaces.Space[Any], actions: spaces.Space[Any]) -> Config:
+    """Our spaces carry a record of the network that they come from."""
+    origin = origin_of(SimpleNamespace(observation_space=observations, action_space=actions))
+    if origin:
+        config = Config(**origin["config"])
+        if (observations, actions) == marked_spaces(config):
+            return config
+    raise ValueError(
+        "LinkPolicy needs the Dict observation of an id without 'Compact', with no wrapper that "
+        "changes it or the actions. For a compact id, use 'MlpPolicy'"
+    )

@@ -84,7 +84,8 @@ def test_renaming_clusters_and_relays_renames_the_action():
 
 
 @pytest.mark.parametrize(
-    "name", ["v1/features", "v1/csi", "v1/dqn", "v1/mlp", "v2/value", "v3/links", "v3/ppo"]
+    "name",
+    ["v1/features", "v1/csi", "v1/dqn", "v1/mlp", "v2/value", "v3/links", "v3/ppo", "v4/csi"],
 )
 def test_stored_agents_open_and_act_as_they_did(name):
     agent = agents.load(SAMPLES / f"agents-{name}.safetensors")

@@ -72,6 +72,16 @@ def test_an_interrupted_run_resumes_to_the_same_agent(kind, tmp_path):
     assert torch.equal(weights(tmp_path / "whole"), weights(tmp_path / "cut"))
 
 
+def test_a_csi_run_of_format_3_resumes_as_the_kind_that_it_was(tmp_path):
+    with pytest.raises(KeyboardInterrupt):
+        train(tmp_path, TINY.replace(agent="csi-ppo"), on_checkpoint=interrupt)
+    file = tmp_path / "agent.safetensors"
+    text = read(file)[0].as_json().replace("csi-ppo", "csi").replace('"format": 4', '"format": 3')
+    file.write_bytes(with_metadata(file.read_bytes(), text))
+    record = train(tmp_path, TINY.replace(agent="csi"), resume=True).record
+    assert record.finished and record.settings.agent == "csi-ppo"
+
+
 def test_a_run_of_the_earlier_default_kind_resumes_without_being_named(tmp_path):
     with pytest.raises(KeyboardInterrupt):
         train(tmp_path, TINY.replace(agent="features"), on_checkpoint=interrupt)
@@ -100,7 +110,7 @@ def test_another_seed_gives_another_agent(run, tmp_path):
 def test_the_folder_describes_the_run(run):
     about = json.loads((run / "run.json").read_text())
     assert (about["format"], about["seed"], about["config"]["relays"], len(about["curve"])) == (
-        3,
+        4,
         0,
         3,
         3,
