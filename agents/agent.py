@@ -29,6 +29,7 @@ from agents.value.network import Reader, ValueNetwork, observation_for, worth_of
 from agents.value.networks import beyond_its_range
 from relay_env import CompactView, Config
 from relay_env.channels.trace import TraceSlots, training_slots
+from relay_env.network.doubts import warn_if_built_for_another
 from relay_env.network.from_csi import check_full_view, with_link_features
 from relay_env.network.observation import narrowed, observation_space
 from relay_env.network.options import why_not_by_buffers
@@ -91,8 +92,8 @@ class Agent:
             scaling = Scaling.of_quality(self.config)
             if beyond := beyond_its_range(self.config, self.record.config):
                 warnings.warn(f"the generalist never met such {', '.join(beyond)}", stacklevel=4)
-        elif self.config != self.record.config:  # as `Scaling.carried_to` does, and for its reason
-            scaling = max(scaling, Scaling.of_quality(self.config), key=lambda s: s.link_unit)
+        elif self.config != self.record.config:
+            scaling = self._carried(Scaling.of_quality(self.config))
         self._reader, self.thread_safe = Reader(self.config, scaling, general), True
         self.reads = (
             "action_mask",
@@ -107,12 +108,22 @@ class Agent:
     def _build_csi_network(self, weights: dict[str, Tensor]) -> None:
         assert self._predictor
         scaling = self.record.scaling
-        if self.config != self.record.config:  # larger errors would saturate the network's inputs
-            here = Scaling.of_predictions(self.config, self._predictor)
-            scaling = max(scaling, here, key=lambda each: each.link_unit)
+        if self.config != self.record.config:
+            scaling = self._carried(Scaling.of_predictions(self.config, self._predictor))
         self._reader = Reader(self.config, scaling, predictor=self._predictor)
         self.reads, self.thread_safe = link_model.READS, True
         self.policy = ValueNetwork(self.record.settings.width)
+
+    def _carried(self, measured_here: Scaling) -> Scaling:
+        """The unit of the learned values on another network.
+
+        They follow the size of the link errors. But the worth of a delay or of fairness does not
+        shrink with the errors, so an agent that learned one keeps at least its own unit.
+        """
+        trained = self.record.config
+        if trained.delay_weight or trained.fairness_weight or trained.reward == "goodput":
+            return max(self.record.scaling, measured_here, key=lambda each: each.link_unit)
+        return measured_here
 
     def _build_policy(self, weights: dict[str, Tensor]) -> None:
         about, config = self.record, self.config
@@ -129,6 +140,11 @@ class Agent:
         with contextlib.suppress(ValueError):
             return self.record.trained_on or training_slots(self.record.config)
         return None
+
+    def warn_if_unsuited(self, config: Config) -> None:
+        """Warn if it was loaded for another network. `evaluate` calls it."""
+        remedy = "agents.load(source, config) adapts it to this one"
+        warn_if_built_for_another("this agent", self.config, config, remedy)
 
     def for_network(self, config: ConfigLike) -> "Agent":
         """The same weights, loaded for another network."""
@@ -247,6 +263,12 @@ def load(source: str | os.PathLike[str], config: ConfigLike | None = None) -> Ag
     the one that reads raw CSI; "generalist"; or the folder or the file of a training run.
     `config` is a `Config`, an id or an environment, by default the network that it was trained on.
     """
+    if not isinstance(source, str | os.PathLike):
+        raise ValueError(
+            f"source must be an id or a path, and the network comes second: {source!r}"
+        )
+    if Path(source).suffix.lower() == ".zip":
+        raise ValueError(f"{source} is a Stable-Baselines3 model: use agents.load_zip")
     path = SHIPPED / f"{source}.safetensors" if source in pretrained_names() else Path(source)
     file = path / record.FILE_NAME if path.is_dir() else path
     if not file.is_file():

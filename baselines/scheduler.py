@@ -10,6 +10,7 @@ from relay_env.kernels import simd
 from relay_env.kernels.compiler import BriefKernel
 from relay_env.kernels.launcher import Launcher
 from relay_env.kernels.simd import item
+from relay_env.network.doubts import warn_if_built_for_another
 from relay_env.network.from_csi import check_full_view, with_link_features
 from relay_env.network.observation import PER_ACTION, narrowed
 from relay_env.network.simulator import checked_actions
@@ -27,6 +28,7 @@ class Scheduler:
     reads: tuple[str, ...] = ("distance", "action_mask")
     thread_safe = True
     trained_on: TraceSlots | None = None  # what it was tuned on
+    fitted = False  # whether it was tuned or solved for its config, and suits no other
     fixed_power = False  # if so, it sees and uses only the power level nearest 0 dB
 
     def __init__(self, config: ConfigLike) -> None:
@@ -53,6 +55,9 @@ class Scheduler:
 
     def warn_if_unsuited(self, config: Config) -> None:
         """Warn if a score on this network would be unfair to the scheme. `evaluate` calls it."""
+        if self.fitted:
+            name = type(self).__name__
+            warn_if_built_for_another(name, self.config, config, "Build it for this one")
 
     def predict(
         self,

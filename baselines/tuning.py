@@ -61,7 +61,7 @@ def tuned(kind: type[Rule], config: ConfigLike) -> Rule:
     search: Any = population.search if issubclass(kind, LinkBackpressure) else _search
     compute = partial(cached, f"numbers of {kind.__name__}", task, lambda: search(kind(task)))
     rule: Any = kind(config, next(iter(population.shipped_numbers(kind, task)), None) or compute())
-    rule.trained_on = training_slots(config)
+    rule.trained_on, rule.fitted = training_slots(config), True
     return cast(Rule, rule)
 
 

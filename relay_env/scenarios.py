@@ -1,5 +1,6 @@
 """The registered ids. An id's dynamics and reward never change; a change gets a new version."""
 
+from collections.abc import Container
 from typing import Any, Protocol, TypeAlias
 
 import gymnasium as gym
@@ -141,6 +142,15 @@ def attribute_of_each(env: object, name: str) -> list[Any]:
     except AttributeError:  # a native batch, which has no single environments to ask
         return []
     return list(bare.get_attr(name))
+
+
+def differing_fields(
+    first: Config, second: Config, ignoring: Container[str] = ("observation",)
+) -> list[str]:
+    """The fields that make two configs two networks."""
+    return [
+        name for name, value in first if name not in ignoring and value != getattr(second, name)
+    ]
 
 
 def nearest_id(config: Config) -> tuple[str, dict[str, Any]]:

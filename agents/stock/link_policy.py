@@ -26,7 +26,7 @@ class LinkPolicy(ScoredPolicy):
 
     def __init__(
         self,
-        observation_space: spaces.Space[Any],
+        observation_space: spaces.Dict,
         action_space: spaces.Space[Any],
         *args: Any,
         width: int = 32,

@@ -49,6 +49,7 @@ def make_vec_env(
 
     >>> model = PPO(agents.LinkPolicy, agents.make_vec_env("MWMaxLink-v0", snr_db=8))
     """
+    num_envs = fields.pop("n_envs", num_envs)  # as Stable-Baselines3 spells it
     warn_of_doubts(config := as_config(env_id).replace(**fields))
     if view := setup_of(config, view_of(env_id)).view:
         return CompactVecEnv(view, num_envs, seed)

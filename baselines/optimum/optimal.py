@@ -53,6 +53,8 @@ class Optimal(Scheduler):
     the mean reward per slot, with a 95% interval for the sampling.
     """
 
+    fitted = True
+
     def __init__(self, config: ConfigLike) -> None:
         config = as_config(config)
         if reason := _refusal(config):

@@ -35,11 +35,16 @@ def cluster_constants(config: Config) -> list[float]:
     return [balance_constant(config.replace(clusters=1))] * config.clusters
 
 
-def _constants(config: Config, per_cluster: bool) -> list[float]:
+def what_decides_balance(config: Config) -> Config:
+    """The config without the fields that leave C as it is."""
     only_scales = _is_rayleigh(config) and not config.user_gains_db.any()  # Ĥ is then Rayleigh too
     estimation = ("snr_db", "csi_alpha", "csi_beta") if only_scales or not config.csi_beta else ()
     irrelevant = _IRRELEVANT + estimation
-    config = Config(**{name: value for name, value in config if name not in irrelevant})
+    return Config(**{name: value for name, value in config if name not in irrelevant})
+
+
+def _constants(config: Config, per_cluster: bool) -> list[float]:
+    config = what_decides_balance(config)
     if config.trace is not None:
         read_trace(config)  # a bad file gets its own message before it is hashed
     parts = config.clusters if per_cluster else 1

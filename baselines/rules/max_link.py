@@ -4,17 +4,28 @@ import warnings
 
 import numpy as np
 
-from baselines.rules.balance import balance_constant, cluster_constants
+from baselines.rules.balance import balance_constant, cluster_constants, what_decides_balance
 from baselines.scheduler import Scheduler, best_valid
 from relay_env import Config
-from relay_env.scenarios import ConfigLike, as_config
+from relay_env.network.doubts import warn_if_built_for_another
+from relay_env.scenarios import ConfigLike, as_config, differing_fields
 from relay_env.support.arrays import FloatArray, IntArray, Observation
 
 
-class MWMaxLink(Scheduler):
-    """The best MA link if max B_MA / max B_BC ≥ C, else the best BC link."""
+class _Balanced(Scheduler):
+    """A scheme with a constant C that balances the two modes on its own network."""
 
     fixed_power = True
+
+    def warn_if_unsuited(self, config: Config) -> None:
+        if differing_fields(self.config, config):
+            networks = what_decides_balance(self.config), what_decides_balance(config)
+            remedy = "Build it for this one, where its constant C may differ"
+            warn_if_built_for_another(type(self).__name__, *networks, remedy)
+
+
+class MWMaxLink(_Balanced):
+    """The best MA link if max B_MA / max B_BC ≥ C, else the best BC link."""
 
     def __init__(self, config: ConfigLike) -> None:
         config = as_config(config)
@@ -26,10 +37,8 @@ class MWMaxLink(Scheduler):
         return observation["distance"] * self._weights
 
 
-class TWMaxLink(Scheduler):
+class TWMaxLink(_Balanced):
     """Max-Link within one cluster, with that cluster's C. Clusters take turns of one slot."""
-
-    fixed_power = True
 
     def __init__(self, config: ConfigLike) -> None:
         config = as_config(config)
@@ -65,7 +74,7 @@ class TWMaxMin(Scheduler):
                 "TW-Max-Min picks one relay for two slots, but with "
                 f"coherence_slots={config.coherence_slots} the channels change in between. Its "
                 "broadcast is then blind, and its BER is too high. Its own network is TWMaxMin-v0, "
-                "which baselines.compare_schemes() uses",
+                "on which baselines.compare_schemes() includes it for you",
                 stacklevel=1,
             )
 

@@ -181,7 +181,7 @@ def _plot(
             _scatter(plot, results, x, y)
         return f"{y}_{x}"
 
-    curves: dict[str, list[PolicyLike]] = {
+    curves: dict[str, list[baselines.Scheduler]] = {
         "Buffer-Aware, any knob": [baselines.BufferAwareMaxLink(config, knob) for knob in _KNOBS]
     }
     with contextlib.suppress(baselines.NoOptimumError):
@@ -202,7 +202,7 @@ def _plot(
                 runs.append(
                     evaluate(
                         policy,
-                        config.replace(reward="ber"),
+                        policy.config.replace(reward="ber"),
                         slots,
                         seed,
                         progress=False,

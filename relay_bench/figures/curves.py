@@ -12,7 +12,7 @@ from relay_bench import records
 from relay_bench.figures import plotting
 from relay_bench.records import Point, Stored
 from relay_bench.text import for_plot
-from relay_env import Config, Estimate, Result
+from relay_env import Comparison, Config, Estimate, Result
 from relay_env.study.seeds import interquartile_mean, pooled
 from relay_env.support.validation import choice
 
@@ -151,6 +151,7 @@ def plot(
         y = choice("figure", y, {name for point in points for name in point["figures"]})
         curves = curves_of(points, x, y)
     else:
+        results = [results] if isinstance(results, Comparison) else results
         by_label: Any = results
         if not isinstance(results, Mapping):
             each = list(results)

@@ -1,7 +1,8 @@
 """95% intervals across independent replicas."""
 
+import numbers
 from collections.abc import Callable, Mapping
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -30,6 +31,16 @@ class Estimate(NamedTuple):
 
     def __float__(self) -> float:
         return float(self.mean)
+
+    def __mul__(self, factor: Any) -> "Estimate":  # type: ignore[override]
+        """The same in another unit, as in `1000 * result.ber`. A tuple would repeat itself."""
+        if not isinstance(factor, numbers.Real):
+            return NotImplemented
+        low, high = sorted([self.low * float(factor), self.high * float(factor)])
+        return type(self)(self.mean * float(factor), low, high)
+
+    def __rmul__(self, factor: Any) -> "Estimate":  # type: ignore[override]
+        return self.__mul__(factor)
 
     def __format__(self, specification: str) -> str:
         return format(self.mean, specification) if specification else str(self)

@@ -41,7 +41,9 @@ def checked_policy(policy: Any) -> Any:
     """The policy, or the model whose `predict` was passed in its place."""
     if inspect.ismethod(policy) and policy.__name__ == "predict":
         return policy.__self__
-    if isinstance(policy, type) or not (hasattr(policy, "predict") or callable(policy)):
+    if isinstance(policy, type):
+        raise ValueError(f"policy must be an object, not a class: pass {policy.__name__}(config)")
+    if not (hasattr(policy, "predict") or callable(policy)):
         raise ValueError(f"policy must be an object with predict() or a function, not {policy!r}")
     return policy
 

@@ -4,6 +4,8 @@ import warnings
 
 from relay_env.config import Config
 from relay_env.network.mechanism import built_in
+from relay_env.scenarios import differing_fields
+from relay_env.support.display import short
 from relay_env.support.tables import CHANNEL_MODELS
 
 # Fields that have no effect unless another is set.
@@ -15,6 +17,9 @@ _SERVES = {
     "trace_split": "trace",
     "trace_train_share": "trace",
 }
+
+
+_NO_EFFECT_ON_A_POLICY = "observation", "initial_fill", "trace", "trace_split", "trace_train_share"
 
 
 def doubts(config: Config) -> list[str]:
@@ -41,3 +46,13 @@ def doubts(config: Config) -> list[str]:
 def warn_of_doubts(config: Config) -> None:
     for doubt in doubts(config):
         warnings.warn(doubt, stacklevel=3)
+
+
+def warn_if_built_for_another(policy: str, built_for: Config, config: Config, remedy: str) -> None:
+    """For a policy whose constants are those of the network that it was built for."""
+    if fields := differing_fields(built_for, config, ignoring=_NO_EFFECT_ON_A_POLICY):
+        built = ", ".join(f"{name}={short(getattr(built_for, name))}" for name in fields)
+        warnings.warn(
+            f"{policy} was built for {built}, and is scored on another network. {remedy}",
+            stacklevel=4,
+        )

@@ -1,6 +1,7 @@
 """The observation's keys, their spaces, and shaped views of the flat arrays."""
 
 import math
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -136,6 +137,8 @@ def observation_space(config: Config) -> spaces.Dict:
 
 def channel_views(observation: Observation, config: ConfigLike) -> ChannelViews:
     """The estimates Ĥ in one observation or a batch, as complex arrays that share its memory."""
+    if not isinstance(observation, Mapping):
+        raise ValueError("channel_views takes a dict observation first, and then the network")
     if "csi_ma" not in observation:
         raise ValueError('this observation holds no channels: it needs observation="csi"')
     flats = (np.ascontiguousarray(observation[key], np.float32) for key in ("csi_ma", "csi_bc"))

@@ -40,6 +40,8 @@ class Comparison(dict[str, Result]):
             return "", ["policy"], []
         first = next(iter(self.values()))
         shown, method = headline(first), max((each.method for each in self.values()), key=len)
+        if any(result.invalid_share.mean for result in self.values()):
+            shown.append("invalid_share")
         header = ["policy", *map(with_unit, shown)]
         rows = [[str(name), *map(result.cell, shown)] for name, result in self.items()]
         networks = [network_name(result.config) for result in self.values()]

@@ -1,6 +1,7 @@
 """One-line errors for bad settings, shared by everything that users type."""
 
 import difflib
+import inspect
 import numbers
 from collections.abc import Iterable, Mapping
 from typing import Annotated, Any, Self
@@ -10,12 +11,23 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
 
 from relay_env.support.display import html_table
 
+# What the paper or another library calls a thing, and our name for it.
+_USUAL_NAMES = {
+    "Z": "clusters",
+    "N": "relays",
+    "M": "antennas",
+    "J": "buffer_size",
+    "env": "config",
+}
+
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> str:
     """The message for a name that is not among `known`, with the nearest one."""
     known, text = list(known), str(name).lower()
     lowered = {option.lower(): option for option in known}
     close = [option for option in lowered if text and option.startswith(text)]
+    if _USUAL_NAMES.get(str(name)) in lowered:
+        close = [_USUAL_NAMES[str(name)]]
     close = close or difflib.get_close_matches(text, lowered, n=1)
     hint = f"did you mean {lowered[close[0]]!r}? " if close else ""
     return f"unknown {kind} {name!r}: {hint}Allowed: {', '.join(known)}"
@@ -67,6 +79,13 @@ class Settings(BaseModel):
         except ValidationError as error:
             problems = [p for p in error.errors() if p["type"] != "default_factory_not_called"]
             raise ValueError("; ".join(map(self._describe, problems[:3]))) from None
+
+    @classmethod
+    def __pydantic_on_complete__(cls) -> None:
+        """`help()` would open with pages of validators, so the signature keeps no annotations."""
+        parameters = inspect.signature(cls).parameters.values()
+        plain = [parameter.replace(annotation=parameter.empty) for parameter in parameters]
+        cls.__signature__ = inspect.Signature(plain)
 
     @classmethod
     def _describe(cls, problem: Mapping[str, Any]) -> str:

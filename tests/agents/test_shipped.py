@@ -136,3 +136,11 @@ def test_an_agent_says_where_it_does_not_fit():
         agents.load("generalist", scenario("MWMaxLink-v0", snr_db=20))
     with pytest.raises(ValueError, match="cannot idle"):
         agents.load("MWMaxLink-v0", scenario("MWMaxLink-v0", idle=True))
+
+
+@pytest.mark.filterwarnings("ignore:the intervals")
+def test_the_default_agent_still_wins_well_above_the_snr_that_it_was_trained_at():
+    agent, rule = against("MWMaxLink-v0", MWMaxLink, 20_000, snr_db=8)
+    assert agent.difference(rule).low > 0
+    with pytest.warns(UserWarning, match="built for snr_db=5"):
+        evaluate(agents.load("MWMaxLink-v0"), rule.config, 100, replicas=2)

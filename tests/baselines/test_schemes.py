@@ -53,3 +53,11 @@ def test_bad_arguments_are_named():
         compare_schemes(snr_db=[0, 500])
     with pytest.raises(ValueError, match="did you mean 'csi_beta'"):
         compare_schemes(csi_bet=0.5)
+
+
+@pytest.mark.filterwarnings("error", "ignore:the intervals")
+def test_a_scheme_warns_on_a_network_that_needs_another_constant():
+    rule = MWMaxLink("MWMaxLink-v0")
+    evaluate(rule, scenario("MWMaxLink-v0", snr_db=8), 100, replicas=2)
+    with pytest.warns(UserWarning, match="built for bc_gain_db=0"):
+        evaluate(rule, scenario("MWMaxLink-v0", bc_gain_db=6), 100, replicas=2)

@@ -87,6 +87,7 @@ def test_an_estimate_formats_as_its_mean():
     estimate = Estimate(0.00219, 0.002, 0.003)
     assert (f"{estimate:.2e}", float(estimate)) == ("2.19e-03", 0.00219)
     assert f"{estimate}" == "0.00219 [0.002, 0.003]"
+    assert -1000 * estimate == estimate * -1000 == pytest.approx((-2.19, -3, -2))
     assert np.array([estimate], float).shape == (1, 3)
 
 
