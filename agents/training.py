@@ -37,6 +37,7 @@ from relay_env.channels.trace import training_slots
 from relay_env.config import MAX_BYTES
 from relay_env.measure.plan import most_slots
 from relay_env.measure.policy import PolicyLike
+from relay_env.network.doubts import warn_of_doubts
 from relay_env.network.options import why_not_by_buffers
 from relay_env.network.settling import default_warmup
 from relay_env.scenarios import ConfigLike, as_config
@@ -75,6 +76,7 @@ def train(
     file, clock = folder / record.FILE_NAME, time.monotonic()
     config = as_config(config)
     _check_size(config, settings)
+    warn_of_doubts(config, for_learning=True)
     # Stable-Baselines3 draws from the global generators, so threads that train take turns.
     with (
         _claimed(folder, resume, overwrite),

@@ -73,8 +73,10 @@ class Scheduler:
         """
         self._check(observation)
         config = self.config
-        single = observation["action_mask"].ndim == 1
-        batch = {key: value[None] for key, value in observation.items()} if single else observation
+        single = np.ndim(observation["action_mask"]) == 1
+        batch = {key: np.asarray(value) for key, value in observation.items()}
+        if single:
+            batch = {key: value[None] for key, value in batch.items()}
         batch = with_link_features(batch, self.reads, config, self.observation, type(self).__name__)
         batch = narrowed(batch, action_masks)
         rows, on_its_own = len(batch["action_mask"]), state is None
@@ -119,7 +121,16 @@ class Scheduler:
     def _check(self, observation: Observation) -> None:
         name = type(self).__name__
         check_full_view(observation, name, self.config, self.observation)
-        found = observation["action_mask"].shape[-1], observation["buffer"].shape[-1]
+        mask_shape, buffer_shape = (
+            np.shape(observation["action_mask"]),
+            np.shape(observation["buffer"]),
+        )
+        if mask_shape[:-1] != buffer_shape[:-1] or len(mask_shape) not in (1, 2):
+            raise ValueError(
+                f"{name} needs one observation or a batch [row, value], and got an action_mask of "
+                f"shape {mask_shape} with a buffer of shape {buffer_shape}"
+            )
+        found = mask_shape[-1], buffer_shape[-1]
         if found != (expected := (self.config.actions, self.config.buffers)):
             raise ValueError(f"{name} was built for (actions, buffers) = {expected}, not {found}")
 
@@ -129,7 +140,10 @@ def best_valid(scores: FloatArray, allowed: Array) -> IntArray:
     if (scores := np.asarray(scores)).shape != allowed.shape:
         raise ValueError(f"scores must have shape {allowed.shape}, found {scores.shape}")
     precision = np.float32 if scores.dtype == np.float32 else np.float64
-    arrays = np.ascontiguousarray(scores, precision), np.ascontiguousarray(allowed, np.int8)
+    arrays = (
+        np.ascontiguousarray(scores, precision),
+        np.ascontiguousarray(allowed, bool).view(np.int8),
+    )
     capped, best = np.empty(allowed.shape, precision), np.empty(len(allowed), np.int64)
     calls = _LAUNCHERS[precision].calls
     if calls[_cap](*arrays, capped):

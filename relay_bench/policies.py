@@ -201,7 +201,8 @@ def import_file(path: Path, name: str) -> ModuleType:
     spec: Any = importlib.util.spec_from_file_location(name, path)
     module = sys.modules[name] = importlib.util.module_from_spec(spec)
     try:
-        spec.loader.exec_module(module)
+        # From the source: cached bytecode misses an edit within the same second.
+        exec(spec.loader.source_to_code(path.read_bytes(), str(path)), vars(module))
     except SyntaxError as error:
         raise ValueError(f"cannot load {path}: {error}") from error
     return module

@@ -139,8 +139,9 @@ class Config(Settings):
     evaluation alone."""
 
     reward: Annotated[str, _pluggable(REWARDS), _Text] = "ber"
-    """The per-hop reward: minus the hop's BER bound ('ber'), minus its pairwise error
-    probability ('pep'), 'sum_rate', 'goodput', 'outage', 'backlog', or a function of your own."""
+    """The per-hop reward: minus the hop's BER bound ('ber'), minus its counted BER ('counted_ber'),
+    minus its pairwise error probability ('pep'), 'sum_rate', 'goodput', 'outage', 'backlog', or a
+    function of your own."""
     delay_weight: Real = Field(default=0.0, ge=0, le=1e6)
     """What the reward loses in each slot for each stored group."""
     fairness_weight: Real = Field(default=0.0, ge=0, le=1e6)

@@ -7,6 +7,7 @@ measure.evaluation measure.intervals measure.policy measure.result measure.setup
 network.constants network.draws.hindsight network.draws.sampling network.draws.tails
 network.observation network.options network.prediction.posterior network.rewards network.simulator
 network.remembered network.preview measure.plan network.settling study.comparison
+measure.summary
 """
 # An old module, and the modules that now hold its names.
 MOVED = {
@@ -26,6 +27,7 @@ MOVED = {
     "layout": "channels.layout",
     "measure.bias": "network.draws.bias",
     "measure.evaluation": "measure.evaluation measure.plan network.settling study.comparison",
+    "measure.result": "measure.result measure.summary",
     "measure.comparison": "study.comparison",
     "measure.wrapped": "measure.replicas",
     "measure.replicas": "measure.training_env",
@@ -53,7 +55,7 @@ MOVED = {
     "receivers.linear": "link.receivers.linear",
     "receivers.sphere": "link.receivers.sphere",
     "rendering": "envs.rendering",
-    "result": "measure.result",
+    "result": "measure.result measure.summary",
     "rewards": "network.rewards",
     "seeding": "channels.seeding",
     "simulator": "network.simulator",

@@ -16,6 +16,25 @@ pytestmark = pytest.mark.filterwarnings("ignore")
 COUNT, QUICK = int(os.environ.get("NETWORKS", 40)), 6
 
 
+# The seeds below 40 on which a check cannot be made, by the reason. No other may go unchecked.
+EXCUSED = {
+    "refused config": set(),
+    "warned of the forecast": set(),
+    "refused optimum": set(),
+    "marked": set(),
+}
+
+
+def excuse(seed, reason):
+    print(f"\nEXCUSE {seed}: {reason}")
+    assert seed >= 40 or seed in EXCUSED[reason] or os.environ.get("LIST"), reason
+
+
+def test_few_checks_are_excused():
+    most = {"refused config": 4, "warned of the forecast": 4, "refused optimum": 28, "marked": 4}
+    assert all(len(EXCUSED[reason]) <= count for reason, count in most.items())
+
+
 def random_fields(seed):
     rng = np.random.default_rng(seed)
 
@@ -58,7 +77,7 @@ def config_of(seed):
         return Config(**random_fields(seed))
     except ValueError as error:
         assert any(name in str(error) for name in random_fields(seed))
-        print(f"\nrefused config: {error}")
+        excuse(seed, "refused config")
         return None
 
 
@@ -108,7 +127,7 @@ def test_no_rule_beats_the_ceiling_and_predictions_come_true(seed):
         warnings.simplefilter("always")
         misses, earned = forecast_misses(config)
     if any("expected_reward" in str(warning.message) for warning in caught):
-        print("\nwarned of the forecast")
+        excuse(seed, "warned of the forecast")
     else:
         unseen = 4 / 256 if config.target_rate else 1e-6  # a few outages that did not happen
         assert abs(misses.mean()) <= 4 * misses.std() / 16 + 0.1 * abs(earned.mean()) + unseen
@@ -116,14 +135,18 @@ def test_no_rule_beats_the_ceiling_and_predictions_come_true(seed):
     top = baselines.ceiling(config)
     rules = [baselines.Greedy, baselines.MaxLink, baselines.MaxWeight, baselines.LinkBackpressure]
     for rule in rules:
-        reward = evaluate(rule(config), config, 30_000, replicas=64).reward
+        reward = evaluate(rule(config), config, 30_000, replicas=64, budget=400_000).reward
         margin = 4 * np.hypot(standard_error(reward), standard_error(top)) + 1e-6
-        assert reward.mean <= top.mean + margin or reward.unreliable, rule
+        if reward.mean > top.mean + margin:
+            assert reward.unreliable, rule
+            excuse(seed, "marked")
     try:
         optimal = baselines.Optimal(config)
-    except baselines.NoOptimumError as error:
-        print(f"\nrefused optimum: {error}")
+    except baselines.NoOptimumError:
+        excuse(seed, "refused optimum")
         return
     reward, predicted = evaluate(optimal, config, 60_000).reward, optimal.predicted_reward
     margin = 4 * np.hypot(standard_error(reward), standard_error(predicted)) + 1e-6
-    assert abs(reward.mean - predicted.mean) <= margin or reward.unreliable
+    if abs(reward.mean - predicted.mean) > margin:
+        assert reward.unreliable
+        excuse(seed, "marked")

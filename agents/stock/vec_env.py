@@ -50,7 +50,7 @@ def make_vec_env(
     >>> model = PPO(agents.LinkPolicy, agents.make_vec_env("MWMaxLink-v0", snr_db=8))
     """
     num_envs = fields.pop("n_envs", num_envs)  # as Stable-Baselines3 spells it
-    warn_of_doubts(config := as_config(env_id).replace(**fields))
+    warn_of_doubts(config := as_config(env_id).replace(**fields), for_learning=True)
     if view := setup_of(config, view_of(env_id)).view:
         return CompactVecEnv(view, num_envs, seed)
     return RelayVecEnv(config, num_envs, seed, RewardScale.of(config))
@@ -74,12 +74,21 @@ class RelayVecEnv(VecEnv):
         view: Callable[[Observation], Observation] | None = None,
         threads: int | None = None,
     ) -> None:
-        self.config = config = as_config(config)
+        self._playing = config = as_config(config)
         self._scaling, self._view = scaling, view
         self._next, self._threads = config, thread_count(threads)
         self.simulator = self._simulator(config, num_envs)
         super().__init__(self.simulator.rows, *self._spaces(config))
         self.seed(seed)
+
+    @property
+    def config(self) -> Config:
+        """The network that is being played. One that is assigned holds from the next reset on."""
+        return self._playing
+
+    @config.setter
+    def config(self, config: ConfigLike) -> None:
+        self.set_options(dict(as_config(config)))
 
     def _spaces(self, config: Config) -> tuple[Any, Any]:
         return marked_spaces(config, viewed_space(config) if self._view else None)
@@ -111,9 +120,13 @@ class RelayVecEnv(VecEnv):
         self._next = config
 
     def reset(self) -> Any:
-        if self._next is not self.config:
+        with self.simulator.channels.keeping_trace():
+            return self._reset()
+
+    def _reset(self) -> Any:
+        if self._next is not self._playing:
             self.simulator = self._simulator(self._next, self.num_envs)
-            self.config = self._next
+            self._playing = self._next
         episode = Episode(self._keys, Domain.TRAINING, self.next_episode, EPISODE_SLOTS)
         self.next_episode += 1
         self._returns = np.zeros(self.num_envs)
@@ -166,7 +179,9 @@ class RelayVecEnv(VecEnv):
         return [getattr(self, attr_name) for _ in self._get_indices(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
-        raise AttributeError(f"cannot set {attr_name}: the rows share one frozen config")
+        if attr_name != "config" or len([*self._get_indices(indices)]) < self.num_envs:
+            raise AttributeError(f"cannot set {attr_name}: the rows share one frozen config")
+        self.config = value
 
     def env_is_wrapped(self, wrapper_class: type, indices: Any = None) -> list[bool]:
         # Episode statistics come as Monitor gives them, so evaluate_policy may rely on them.

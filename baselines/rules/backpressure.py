@@ -171,7 +171,7 @@ class TunedRule(Scheduler):
 
     def choose(self, observation: Observation, memory: IntArray) -> IntArray:
         config, options = self.config, options_of(self.config, observation, self.key)
-        state = np.tile(self.fixed_state, (len(memory), 1, 1))
+        state = np.tile(self.fixed_state, (len(options.quality), 1, 1))
         state[:, LEVEL] = buffer_levels(config, observation)
         if config.deadline:
             state[:, AGE] = observation["age"][:, :: config.depth] / config.deadline

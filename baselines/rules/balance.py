@@ -3,7 +3,6 @@
 import numpy as np
 
 from relay_env import Config
-from relay_env.channels.trace_files import read_trace
 from relay_env.network.draws.sampling import independent_slots
 from relay_env.network.remembered import cached
 from relay_env.scenarios import ConfigLike, as_config
@@ -45,8 +44,6 @@ def what_decides_balance(config: Config) -> Config:
 
 def _constants(config: Config, per_cluster: bool) -> list[float]:
     config = what_decides_balance(config)
-    if config.trace is not None:
-        read_trace(config)  # a bad file gets its own message before it is hashed
     parts = config.clusters if per_cluster else 1
     return list(cached(f"balance of {parts}", config, lambda: _estimate(config, parts)))
 

@@ -67,7 +67,7 @@ class Outlook:
         if self._success:
             return self.actions.split(batch[self._success])
         terms = self.actions.split(batch[self._key]) + self._costs
-        if self.config.reward in ("ber", "pep", "outage"):
+        if self.config.reward in ("ber", "counted_ber", "pep", "outage"):
             power = 1 if self.config.reward == "outage" else self.config.packet_bits
             return np.asarray((1 + terms).clip(0, 1) ** power)
         lost = self._reward.in_outage if self._can_fail else None

@@ -20,8 +20,8 @@ from relay_bench.text import as_percent, with_interval
 from relay_env import Config, Estimate, Result, compare, evaluate, scenario
 from relay_env.channels.seeding import checked_seed
 from relay_env.measure.intervals import MARK_MEANS
+from relay_env.measure.metrics import with_unit
 from relay_env.measure.policy import PolicyLike
-from relay_env.measure.units import with_unit
 from relay_env.network.mechanism import hops_can_fail
 from relay_env.scenarios import network_id
 from relay_env.study.comparison import headline
@@ -119,7 +119,7 @@ def _extra_figures(results: Mapping[str, Result]) -> list[str]:
     ):
         figures.append("ber_bound")
     if config.deadline:
-        figures += ["delay_p99", "drop_rate"]
+        figures += ["delay_p99", "drop_rate" if config.late == "drop" else "late_rate"]
     faults = "parked", "invalid_share"
     return figures + [f for f in faults if any(getattr(r, f).mean for r in results.values())]
 

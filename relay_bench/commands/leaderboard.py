@@ -16,9 +16,9 @@ from relay_bench.text import as_markdown, as_percent, number, with_interval
 from relay_env import SCENARIOS, Comparison, Estimate, Result, compare, scenario
 from relay_env.channels.seeding import checked_seed
 from relay_env.measure.intervals import MARK_MEANS
+from relay_env.measure.metrics import UNITS
 from relay_env.measure.policy import PolicyLike
 from relay_env.measure.setup import config_for
-from relay_env.measure.units import UNITS
 from relay_env.scenarios import network_id
 from relay_env.study.comparison import headline
 from relay_env.support.storage import write_atomically

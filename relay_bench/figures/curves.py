@@ -13,6 +13,8 @@ from relay_bench.figures import plotting
 from relay_bench.records import Point, Stored
 from relay_bench.text import for_plot
 from relay_env import Comparison, Config, Estimate, Result
+from relay_env.measure.metrics import range_of
+from relay_env.study.gains import warn_if_mixed
 from relay_env.study.seeds import interquartile_mean, pooled
 from relay_env.support.validation import choice
 
@@ -34,13 +36,17 @@ def settings(fields: Mapping[str, Any]) -> str:
 def _merged(points: Sequence[Point], y: str) -> Estimate:
     """A sweep's seeds are new channels, and for a policy that it trains they are new runs too."""
     runs: dict[int, list[Estimate]] = {}
-    for point in points:
+    # Two sweeps of one folder may both hold a seed. It met the same channels, and counts once.
+    by_length = sorted(points, key=lambda point: point["slots"])
+    for point in {(point.get("run", 0), point["seed"]): point for point in by_length}.values():
         runs.setdefault(point.get("run", 0), []).append(records.estimate(point, y))
     if points[0].get("computed"):
         return runs[0][0]
     if "agent" in points[0]:
-        return interquartile_mean(runs[0], same_channels=False)
-    return interquartile_mean([pooled(repeats) for repeats in runs.values()])
+        merged = interquartile_mean(runs[0], same_channels=False)
+    else:
+        merged = interquartile_mean([pooled(repeats) for repeats in runs.values()])
+    return merged.within(*range_of(y, Config.model_construct(**points[0]["config"])))
 
 
 def curves_of(points: Sequence[Point], x: str | None, y: str) -> dict[str, Curve]:
@@ -174,5 +180,6 @@ def _curve(given: Any, x: str, y: str) -> Curve:
         raise ValueError(
             f"a curve has two results at one {x}: join seeds with relay_env.over_seeds"
         )
+    warn_if_mixed(results, x)
     values = (getattr(result, choice("figure", y, result.figures())) for result in results)
     return Curve(dict(zip(places, values, strict=True)), any(result.runs for result in results))

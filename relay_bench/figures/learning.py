@@ -11,6 +11,7 @@ import baselines
 from relay_bench import policies
 from relay_bench.figures import plotting
 from relay_env import Config, Estimate
+from relay_env.measure.metrics import range_of
 from relay_env.scenarios import ConfigLike, as_config
 from relay_env.study.seeds import interquartile_mean
 
@@ -56,6 +57,7 @@ def plot_learning(
                 raise ValueError(f"the runs of {name!r} need points, and at the same steps")
             steps = [own[0][0] / 1e6 for own in points]
             rewards = [interquartile_mean([Estimate(*p[1:]) for p in own]) for own in points]
+            rewards = [each.within(*range_of("reward", as_config(config))) for each in rewards]
             plot.series(name, steps, rewards, plotting.style(index) | {"linestyle": "-"}, band=True)
             # The first checkpoints can be far worse than all that matters.
             shown += [reward.mean for reward in rewards[len(rewards) // 4 :]]

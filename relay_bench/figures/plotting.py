@@ -39,6 +39,7 @@ AXIS_NAMES = {
     "latency": "Mean latency (slots)",
     "latency_p99": "99th percentile of latency (slots)",
     "loss_rate": "Share of arrivals lost",
+    "late_rate": "Share of groups late",
     "throughput": "Throughput (packets per slot)",
     "reward": "Reward per slot",
     "outage": "Outage probability",

@@ -14,7 +14,7 @@ from relay_bench.figures.curves import curves_of, draw, settings, shown
 from relay_bench.figures.slopes import SLOPE, slopes
 from relay_bench.records import Point, Stored
 from relay_bench.text import as_latex, with_interval
-from relay_env.measure.units import with_unit
+from relay_env.measure.metrics import with_unit
 from relay_env.support.storage import write_atomically
 
 _TEMPLATE = Path(__file__).with_name("report.html")

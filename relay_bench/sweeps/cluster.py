@@ -94,7 +94,8 @@ class Dispatcher:
         """An adaptive cluster counts waiting tasks, so some wait for a worker that never comes."""
         del self._demand[(wanted := min(points * _TASKS_PER_WORKER, _MOST_DEMAND)) :]
         self._demand += [
-            self._submit(self._sweep, "jobs", "") for _ in range(len(self._demand), wanted)
+            self._submit(self._sweep, "jobs", "", "demand")
+            for _ in range(len(self._demand), wanted)
         ]
 
     def _look(self) -> list[tuple[str, Done | str]]:
@@ -113,7 +114,7 @@ class Dispatcher:
                 and not worker.problem
                 and self._waiting
             ):
-                self._assign(name, worker, self._waiting.popleft())
+                finished += self._assign(name, worker, self._waiting.popleft())
         return finished
 
     def _present(self) -> Any:
@@ -124,26 +125,38 @@ class Dispatcher:
             pass
         raise ConnectionError(f"lost the Dask scheduler at {self._address}")
 
-    def _submit(self, worker: str, module: str, call: str, **values: Any) -> Any:
+    def _submit(
+        self, worker: str, module: str, call: str, kind: str = "eval", **values: Any
+    ) -> Any:
+        """Dask learns how long each `kind` of task takes, so the demand has a kind of its own."""
         code = _CALL.format(module, call)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")  # a file, once for each worker
             try:
-                return self._client.submit(eval, code, values, workers=[worker], pure=False)
+                return self._client.submit(
+                    eval, code, values, workers=[worker], key=f"{kind}-{uuid.uuid4().hex}"
+                )
             except Exception:
                 raise ConnectionError(f"lost the Dask scheduler at {self._address}") from None
 
-    def _assign(self, name: str, worker: _Worker, key: str) -> None:
+    def _assign(self, name: str, worker: _Worker, key: str) -> list[tuple[str, Done | str]]:
+        """Returns the point as failed if its files are no longer those that its key names."""
         job, agent = self._work[key]
+        stamps = job.stamps()
+        if not job.still_is(key):
+            return [(key, jobs.EDITED)]
         paths = job.files()
         for path in paths.values():
             self._names.setdefault(path, f"{len(self._names)}{path.suffix}")
         contents = {self._names[p]: p.read_bytes() for p in {*paths.values()} - worker.files}
+        if job.stamps() != stamps:
+            return [(key, jobs.EDITED)]
         names = {role: self._names[path] for role, path in paths.items()}
         request = pickle.dumps((job, jobs.code_digest(), agent, names, contents))
         worker.task = self._submit(name, "remote", f"run({self._sweep!r}, data)", data=request)
         worker.key = key
         worker.files.update(paths.values())
+        return []
 
     def _collect(self, name: str, worker: _Worker) -> list[tuple[str, Done | str]]:
         task, key, error = worker.task, worker.key, None

@@ -39,11 +39,16 @@ class Isolated:
                 status, self._child = child.wait(), None
         return f"its worker process died (status {status})"
 
-    def close(self) -> None:
-        self._closed = True
+    def restart(self) -> None:
+        """The next call gets a new child."""
         if child := self._child:
             child.kill()
             child.wait()
+        self._child = None
+
+    def close(self) -> None:
+        self._closed = True
+        self.restart()
 
     def _start(self) -> subprocess.Popen[bytes]:
         one_core = {"RELAY_ENV_THREADS": "1", "OMP_NUM_THREADS": "1"}

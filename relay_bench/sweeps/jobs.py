@@ -91,6 +91,21 @@ class Job(NamedTuple):
         stop = (self.stop.model_dump(), self.rare_events, self.warmup) if with_stop else None
         return digest([code_digest(), config, policy, files, self.seed, stop])
 
+    def stamps(self) -> dict[str, tuple[int, int]] | None:
+        """Of the job's files. They change with any edit, even one that is undone."""
+        try:
+            stats = {role: path.stat() for role, path in self.files().items()}
+        except (OSError, ValueError):
+            return None
+        return {role: (stat.st_mtime_ns, stat.st_size) for role, stat in stats.items()}
+
+    def still_is(self, key: str) -> bool:
+        """Whether its files are those that `key` was computed from."""
+        return self.stamps() is not None and self.key() == key
+
+
+EDITED = "a file that it needs changed while the sweep ran. Run the sweep again"
+
 
 class Done(NamedTuple):
     point: records.Point

@@ -19,16 +19,22 @@ def locally(work: Work, workers: int) -> Finished:
     for child in children:
         idle.put(child)
 
-    def attempt(job: Job, agent: bytes | None) -> Done | str:
-        child = idle.get()
+    def attempt(key: str, job: Job, agent: bytes | None) -> Done | str:
+        child, stamps = idle.get(), job.stamps()
         try:
-            return child.run(job, jobs.code_digest(), agent, {})
+            if not job.still_is(key):
+                return jobs.EDITED
+            result = child.run(job, jobs.code_digest(), agent, {})
+            if job.stamps() == stamps:
+                return result
+            child.restart()  # it may have imported the edited code
+            return jobs.EDITED
         finally:
             idle.put(child)
 
     with ThreadPoolExecutor(len(children) or 1) as pool:
         try:
-            keys = {pool.submit(attempt, *item): key for key, item in work.items()}
+            keys = {pool.submit(attempt, key, *item): key for key, item in work.items()}
             yield from ((keys[future], future.result()) for future in as_completed(keys))
         finally:
             for child in children:

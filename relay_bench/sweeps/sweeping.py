@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from relay_bench.figures import report
-from relay_bench.sweeps import runners
+from relay_bench.sweeps import jobs, runners
 from relay_bench.sweeps.plan import Plan
 from relay_bench.sweeps.store import Store
 from relay_env.support.progress import progress_bar
@@ -42,6 +42,8 @@ def run(
         with progress_bar("points", len(work)) as advance:
             for key, result in finished:
                 entry = entries[key]
+                if not (isinstance(result, str) or entry.job.still_is(key)):
+                    result = jobs.EDITED
                 if isinstance(result, str):
                     failures[key] = result
                     print(

@@ -1,5 +1,6 @@
 """From a fading model's draws to the three views of a slot's channels: true, estimated, seen."""
 
+import contextlib
 import math
 
 import numpy as np
@@ -9,6 +10,7 @@ from relay_env.channels.fading import CHANNEL_MODELS, UserModel
 from relay_env.channels.jakes import Jakes
 from relay_env.channels.seeding import Episode
 from relay_env.channels.trace import Replay
+from relay_env.channels.trace_files import kept_in_memory
 from relay_env.config import Config
 from relay_env.kernels import random
 from relay_env.kernels.launcher import Launcher
@@ -38,6 +40,12 @@ class Channels:
         """How often `advance` may still be called: without end, except on a trace."""
         hold = self._config.coherence_slots
         return (self._fading.blocks_left + 1) * hold - 1 - self.clock % hold
+
+    def keeping_trace(self) -> contextlib.AbstractContextManager[None]:
+        """Within it, this network's trace is the one in memory, whatever became of its file."""
+        if isinstance(self._fading, Replay):
+            return kept_in_memory(self._config, self._fading.trace)
+        return contextlib.nullcontext()
 
     def reset(self, episode: Episode) -> None:
         self._fading.reset(episode)

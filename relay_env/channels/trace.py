@@ -7,7 +7,7 @@ import numpy as np
 from relay_env.channels import layout
 from relay_env.channels.fading import Fading
 from relay_env.channels.seeding import Domain, Episode
-from relay_env.channels.trace_files import load_trace, read_trace, trace_notes
+from relay_env.channels.trace_files import kept_in_memory, load_trace, read_trace, trace_notes
 from relay_env.config import Config
 from relay_env.kernels.launcher import Launcher
 from relay_env.support.arrays import FloatArray
@@ -43,12 +43,13 @@ class Replay(Fading):
 
     def __init__(self, config: Config, launch: Launcher) -> None:
         super().__init__(config, launch)
-        self._ma, self._bc = read_trace(config)
+        self.trace = load_trace(config)
         for note in trace_notes(config):
             warnings.warn(f"trace {config.trace}: {note}", stacklevel=1)
 
     def reset(self, episode: Episode) -> None:
-        name, split = split_of(self.config, episode.domain)
+        with kept_in_memory(self.config, self.trace):
+            name, split = split_of(self.config, episode.domain)
         if len(split) < blocks_for(self.config, 1):
             raise ValueError(
                 f"trace {self.config.trace}: the {name} split has {len(split)} slot(s), too few "
@@ -64,5 +65,5 @@ class Replay(Fading):
 
     def draw(self, block: int, out: FloatArray) -> None:
         slots = self._starts + block
-        layout.pack(self.config, self._ma[slots], self._bc[slots], out)
+        layout.pack(self.config, self.trace.ma[slots], self.trace.bc[slots], out)
         self.blocks_left = self._end - 1 - int(slots.max())

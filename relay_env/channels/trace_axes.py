@@ -18,7 +18,9 @@ Shape = tuple[int, ...]
 ORDERS: dict[str, Callable[[list[int]], list[int]]] = {
     "time first": lambda axes: axes,
     "time last": lambda axes: axes[-1:] + axes[:-1],
+    # A column-major writer reverses either of those.
     "all axes reversed": lambda axes: axes[::-1],
+    "time first and the other axes reversed": lambda axes: axes[:1] + axes[:0:-1],
 }
 
 
@@ -36,6 +38,12 @@ class Reading(NamedTuple):
         """Axes of length 1 may be missing or extra."""
         shape = self.shape
         return bool(shape and shape[0]) and _squeezed(shape[1:]) == _squeezed(slot)
+
+    @property
+    def arrangement(self) -> tuple[int, ...]:
+        """The order of the stored axes that are longer than 1. Readings that share it are one."""
+        stored = self.variable.shape[: -1 if self.pairs else None]
+        return tuple(axis for axis in ORDERS[self.order]([*range(len(stored))]) if stored[axis] > 1)
 
     def read(self, slot: Shape) -> Array:
         values = self.variable.read()
@@ -81,7 +89,7 @@ def _from_halves(real: Variable, imaginary: Variable) -> Variable:
 
 def readings(variable: Variable) -> list[Reading]:
     pairs = variable.kind == "real" and variable.shape[-1:] == (2,)
-    orders = [*ORDERS][: None if variable.may_be_reversed else -1]
+    orders = [*ORDERS][: None if variable.may_be_reversed else 2]
     return [Reading(variable, order, p) for p in {False, pairs} for order in orders]
 
 
@@ -97,6 +105,11 @@ def reading_of(contents: Contents, slots: tuple[Shape, ...]) -> tuple[list[Readi
         ma, bc = (option[0].shape[0] for option in options)
         raise ValueError(f"h_ma has {ma} slots and h_bc has {bc}")
     both = [pair for pair in both if pair[0].order == pair[1].order] or both
+    # Axes of length 1 that stand where they belong tell the order, if nothing else does.
+    both = [pair for pair in both if all(map(_is_exact, pair, slots))] or both
+    both = list({(ma.arrangement, bc.arrangement): [ma, bc] for ma, bc in both[::-1]}.values())[
+        ::-1
+    ]
     if len(both) > 1 and math.prod(both[0][0].shape) > math.prod(slots[0]):
         ways = " or ".join(dict.fromkeys(ma.order for ma, _ in both))
         raise ValueError(
@@ -112,6 +125,10 @@ def reading_of(contents: Contents, slots: tuple[Shape, ...]) -> tuple[list[Readi
         f"h_ma's shape {variables[0].shape} does not show whether its {clusters * relays} links "
         f"are clusters or relays. It is read as {('slots', *slots[0])}: keep the axis of length 1"
     ]
+
+
+def _is_exact(reading: Reading, slot: Shape) -> bool:
+    return reading.shape[1:] == slot
 
 
 def _misfit(name: str, slot: Shape, variable: Variable) -> str:

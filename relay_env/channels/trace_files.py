@@ -5,6 +5,7 @@ import hashlib
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,11 +17,13 @@ from relay_env.channels.trace_axes import ARRAYS, Reading, Shape, reading_of, si
 from relay_env.channels.trace_formats import opened
 from relay_env.config import MAX_BYTES, Config
 from relay_env.support.arrays import Array, ComplexArray, FloatArray
+from relay_env.support.storage import file_digest
 
 _PLAUSIBLE_POWER = 1e-3, 1e3
 _MOST_IMBALANCE_DB = 15  # between the two hops
 _FAINT, _FAINT_SLOTS = 1e-3, 8  # a stretch this weak and this long is no fade
 _NAMING_SLOTS = 64
+_OFFSET_SHARE, _REPEATED_SHARE = 0.05, 0.05
 
 
 class Trace(NamedTuple):
@@ -32,6 +35,7 @@ class Trace(NamedTuple):
     notes: tuple[str, ...]  # on the file, whatever the config
     mirrored: bool  # whether h_bc is what `reciprocal` would put in its place
     name: str  # alike for a trace in any format, precision, scale or length
+    digest: str  # of the file's content
 
 
 @contextmanager
@@ -43,7 +47,26 @@ def _named(trace: object) -> Iterator[Path]:
         raise ValueError(f"trace {trace}: {reason}") from error
 
 
+_kept: ContextVar[tuple[object, Trace] | None] = ContextVar("kept trace", default=None)
+
+
+def _reading_asked_by(config: Config) -> object:
+    return config.trace, channel_shapes(config), config.trace_normalize
+
+
+@contextmanager
+def kept_in_memory(config: Config, trace: Trace) -> Iterator[None]:
+    """Within it, `load_trace` gives this trace to every config that names it, and reads no file."""
+    token = _kept.set((_reading_asked_by(config), trace))
+    try:
+        yield
+    finally:
+        _kept.reset(token)
+
+
 def load_trace(config: Config) -> Trace:
+    if (kept := _kept.get()) and kept[0] == _reading_asked_by(config):
+        return kept[1]
     with _named(config.trace) as path:
         status = path.stat()
         stamp = status.st_mtime_ns, status.st_size
@@ -109,7 +132,7 @@ def _load(path: Path, stamp: object, shapes: tuple[Shape, ...], normalize: bool)
     hops, powers = [h / size for h in hops] if normalize else hops, [p / size**2 for p in powers]
     for name, h, own in zip(ARRAYS, hops, powers, strict=True):
         _refuse_slots(np.abs(h) > MAX_AMPLITUDE, f"{name} has an entry above {MAX_AMPLITUDE:g}")
-        notes += _gaps(name, own)
+        notes += [*_gaps(name, own), *_offset(name, h), *_repeats(name, h, own)]
     ma, bc = (np.ascontiguousarray(h, np.complex64) for h in hops)
     ma.flags.writeable = bc.flags.writeable = False
     m = bc.shape[-1]
@@ -117,7 +140,9 @@ def _load(path: Path, stamp: object, shapes: tuple[Shape, ...], normalize: bool)
     stored = tuple(f"{reading.variable}, {reading.order}" for reading in readings)
     signs = hashlib.sha256((ma[:_NAMING_SLOTS].view(np.float32) > 0).tobytes()).hexdigest()[:24]
     mirrored = np.allclose(mirror[:1], bc[:1]) and np.allclose(mirror, bc)
-    return Trace(ma, bc, tuple(powers), 1 / size, stored, tuple(notes), mirrored, signs)
+    return Trace(
+        ma, bc, tuple(powers), 1 / size, stored, tuple(notes), mirrored, signs, file_digest(path)
+    )
 
 
 def _array(name: str, reading: Reading, shape: Shape) -> ComplexArray:
@@ -145,6 +170,43 @@ def _gaps(name: str, power: FloatArray) -> Iterator[str]:
     faint = (by_slot > 0) & (by_slot < _FAINT * np.quantile(by_slot, 0.95))
     if runs := _runs(faint, _FAINT_SLOTS):
         yield f"{name} is over 30 dB weaker in {runs} than elsewhere, as if it held its path loss"
+
+
+def _offset(name: str, h: ComplexArray) -> Iterator[str]:
+    """Data sets are often scaled into [0, 1], which puts their zero at 0.5."""
+    mean, power = complex(h.mean(dtype=complex)), float(np.vdot(h, h).real) / h.size
+    # Channels that never change have a mean of their own: a share of 1/entries of the power.
+    by_chance = max(_OFFSET_SHARE, 12 / h[0].size)
+    one_sign = len(h) > _NAMING_SLOTS and h.real.min() >= 0 and h.imag.min() >= 0
+    if abs(mean) ** 2 > by_chance * power or one_sign:
+        yield (
+            f"{name} has a mean of {mean:.3g} over all its entries, which is "
+            f"{abs(mean) ** 2 / power:.0%} of its power. If its parts were shifted into a range "
+            "such as [0, 1], or are a magnitude and a phase, undo that first"
+        )
+
+
+def _repeats(name: str, h: ComplexArray, power: FloatArray) -> Iterator[str]:
+    """A generator with a fixed seed gives the same batch again. A held block is no repeat."""
+    weights = np.random.default_rng(0).integers(2**63, size=h[0, 0, 0].size * 2, dtype=np.uint64)
+    bits = np.ascontiguousarray(h, np.complex64).view(np.uint32).reshape(power.size, -1)
+    hashes = np.concatenate(
+        [part @ weights for part in np.array_split(bits, 1 + bits.size // 2**22)]
+    )
+    hashes = hashes.reshape(len(h), -1)
+    is_new = np.concatenate([np.ones_like(hashes[:1], bool), hashes[1:] != hashes[:-1]])
+    drawn = hashes[is_new & (power.reshape(len(h), -1) > 0)]
+    distinct = len(np.unique(drawn))
+    # Coarsely quantised single numbers recur by chance, but not in the same order.
+    if h[0, 0, 0].size == 1:
+        pairs = (3 * hashes[1:] + hashes[:-1])[is_new[1:] & is_new[:-1]]
+        distinct = len(drawn) - len(pairs) + len(np.unique(pairs))
+    if distinct < (1 - _REPEATED_SHARE) * len(drawn):
+        yield (
+            f"{1 - distinct / len(drawn):.0%} of the matrices in {name} repeat those of another "
+            "slot or link. Replicas then meet the same channels, so intervals are too narrow, and "
+            "the test slots may be training slots"
+        )
 
 
 def _runs(marked: Array, shortest: int) -> str:

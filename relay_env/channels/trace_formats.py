@@ -18,6 +18,7 @@ PARTS = ("real", "imag"), ("r", "i"), ("re", "im")  # the names that tools give 
 _MATLAB_HEADER, _COMPRESSED, _COMPLEX, _LOGICAL, _OPAQUE = 128, 15, 0x800, 0x200, 17
 _MATLAB_KINDS = {1: "cell", 2: "struct", 3: "object", 4: "text", 5: "sparse", 16: "function"}
 _MATLAB_NUMBERS = {"double", "single", *(f"{u}int{n}" for u in ("", "u") for n in (8, 16, 32, 64))}
+_NETCDF_FILL = 15 * 2.0**119  # about 1e37, in single and in double precision
 
 
 class Variable(NamedTuple):
@@ -79,9 +80,12 @@ def _joined(values: Array) -> Array:
 
 
 def _in_zip(archive: zipfile.ZipFile, name: str) -> Variable:
-    return (
-        _npy(partial(archive.open, name)) if name.endswith(".npy") else Variable("no NumPy array")
-    )
+    if not name.endswith(".npy"):
+        return Variable("no NumPy array")
+    try:
+        return _npy(partial(archive.open, name))
+    except (ValueError, TypeError) as error:  # a type that this NumPy lacks, or a damaged header
+        return Variable(f"unreadable ({error})")
 
 
 def _npy(open_file: Callable[[], Any]) -> Variable:
@@ -98,34 +102,70 @@ def _npy(open_file: Callable[[], Any]) -> Variable:
 
 
 def _in_group(group: Any, prefix: str, matlab: bool) -> Iterator[tuple[str, Variable]]:
-    """MATLAB stores the axes reversed, and its own tables under names that begin with #."""
-    for name in group:
+    """MATLAB keeps its own tables under names that begin with #. What cannot be read is listed."""
+    for key in group:
+        name = key.decode("latin-1") if isinstance(key, bytes) else key
         if name.startswith("#"):
             continue
-        if (item := group.get(name)) is None:
-            yield prefix + name, Variable("a broken link")
-            continue
-        label = item.attrs.get("MATLAB_class", "")
-        label = label.decode() if isinstance(label, bytes) else str(label)
-        if "MATLAB_sparse" in item.attrs or "MATLAB_empty" in item.attrs:
-            yield prefix + name, Variable("sparse" if "MATLAB_sparse" in item.attrs else "empty")
-        elif label and label not in {*_MATLAB_NUMBERS, "struct"}:
-            yield prefix + name, Variable("text" if label == "char" else label)
-        elif hasattr(item, "dtype") and not hasattr(item, "shape"):
-            yield prefix + name, Variable("a named type")
-        elif hasattr(item, "dtype"):
-            order, shape = -1 if matlab or label else 1, item.shape or ()
-            read = partial(_dataset, item, order < 0)
-            yield prefix + name, Variable(_kind(item.dtype), shape[::order], read, order > 0)
-        elif hasattr(item, "keys") and len(item) and prefix.count("/") < 4:
-            yield from _in_group(item, f"{prefix}{name}/", matlab)
-        else:
-            yield prefix + name, Variable(label or "group")
+        try:
+            yield from list(_in_item(group.get(key), prefix + name, matlab))
+        except (TypeError, ValueError, KeyError, OSError, RuntimeError) as error:
+            yield prefix + name, Variable(f"unreadable ({error})")
 
 
-def _dataset(dataset: Any, reverse: bool) -> Array:
-    values = _joined(np.asarray(dataset[()]))
+def _in_item(item: Any, name: str, matlab: bool) -> Iterator[tuple[str, Variable]]:
+    if item is None:
+        yield name, Variable("a broken link")
+        return
+    label = item.attrs.get("MATLAB_class", "")
+    label = label.decode() if isinstance(label, bytes) else str(label)
+    if "MATLAB_sparse" in item.attrs or "MATLAB_empty" in item.attrs:
+        yield name, Variable("sparse" if "MATLAB_sparse" in item.attrs else "empty")
+    elif label and label not in {*_MATLAB_NUMBERS, "struct"}:
+        yield name, Variable("text" if label == "char" else label)
+    elif hasattr(item, "dtype") and not hasattr(item, "shape"):
+        yield name, Variable("a named type")
+    elif hasattr(item, "dtype"):
+        order, shape = -1 if matlab or label else 1, item.shape or ()  # MATLAB reverses the axes
+        read = partial(_dataset, item, name, order < 0)
+        yield name, Variable(_kind(item.dtype), shape[::order], read, order > 0)
+    elif hasattr(item, "keys") and len(item) and name.count("/") < 4:
+        yield from _in_group(item, f"{name}/", matlab)
+    else:
+        yield name, Variable(label or "group")
+
+
+def _dataset(dataset: Any, name: str, reverse: bool) -> Array:
+    stored = np.asarray(dataset[()])
+    _check_netcdf_conventions(name, dataset.attrs, stored)
+    values = _joined(stored)
     return values.T if reverse else values
+
+
+def _check_netcdf_conventions(name: str, attributes: Any, stored: Array) -> None:
+    """netCDF's attributes can say that the stored numbers are not the values."""
+    neutral = {"scale_factor": 1, "add_offset": 0}
+    packing = [key for key in neutral if np.any(attributes.get(key, neutral[key]) != neutral[key])]
+    if "_Unsigned" in attributes:
+        packing.append("_Unsigned")
+    if packing:
+        raise ValueError(
+            f"{name} is packed, as its {' and '.join(packing)} says. Save the unpacked values"
+        )
+    marks = {key: attributes[key] for key in ("_FillValue", "missing_value") if key in attributes}
+    parts = [stored[field] for field in stored.dtype.names] if stored.dtype.names else [stored]
+    for key, mark in ({"netCDF's default _FillValue": _NETCDF_FILL} | marks).items():
+        mark = np.asarray(mark)
+        numbers = np.array(mark.ravel().tolist()).ravel()  # those of a record too
+        if numbers.dtype.kind not in "fiuc" or not numbers.any():  # zeros are reported as gaps
+            continue
+        missing = sum(int(np.isin(part, numbers).sum()) for part in parts)
+        if missing:
+            raise ValueError(f"{name} has {missing:,} missing values, marked by {key}")
+    low, high = attributes.get("valid_range", (-np.inf, np.inf))
+    low, high = attributes.get("valid_min", low), attributes.get("valid_max", high)
+    if any(part.dtype.kind != "c" and ((part < low) | (part > high)).any() for part in parts):
+        raise ValueError(f"{name} has missing values, which lie outside its valid range")
 
 
 def _in_matlab_5(path: Path, header: bytes) -> Iterator[tuple[str, Variable]]:

@@ -57,6 +57,15 @@ class Cohorts:
     def any_ended(self) -> bool:
         return any(cohort.ended for cohort in self._all)
 
+    @property
+    def in_step(self) -> bool:
+        """Whether all rows started their episodes together."""
+        return len(self._all) == 1
+
+    def move_to_first(self) -> None:
+        """Rows that are `in_step` play their next episode on `first`."""
+        self._all[0].simulator = self.first
+
     def reset(self, seeds: Sequence[int | None], chosen: Array) -> None:
         """Start the `chosen` rows on their seed's first episode, or with None on their next."""
         for cohort in self._all:

@@ -85,7 +85,7 @@ class CompactEnv(_Viewed, RelayEnv):
 
     def _shown(self, batch: Observation) -> Any:
         self._chances, self._started = self.view.chances(batch), True
-        return self.view.ranked(batch, self._ranking)[0]
+        return self.view.rank_own(batch, self._ranking)[0]
 
 
 class CompactVectorEnv(_Viewed, RelayVectorEnv):

@@ -24,7 +24,7 @@ from relay_env.network.actions import Actions
 from relay_env.network.constants import LARGEST
 from relay_env.network.draws.sampling import independent_starts
 from relay_env.network.mechanism import Assumption, in_the_way
-from relay_env.network.observation import shown_keys
+from relay_env.network.observation import kernel_ready, observation_space, shown_keys
 from relay_env.network.options import quality_key
 from relay_env.network.remembered import cached
 from relay_env.scenarios import ConfigLike, as_config
@@ -82,7 +82,9 @@ class CompactView:
         self._columns = self._figures()
         self.actions = len(self._table) + config.offers_idle
         self._width = (2 + len(self._columns)) * len(self._table) + 1
-        self._calls = Launcher(1).calls
+        self._calls, space = Launcher(1).calls, observation_space(self.config)
+        read = "buffer", "action_mask", "distance", self._key, *(key for key, _ in self._columns)
+        self._inputs = {key: space[key] for key in read}
         self._set_scales(self.config.replace(**self.scales))
 
     def for_network(self, config: Config) -> "CompactView":
@@ -182,8 +184,10 @@ class CompactView:
         return marked_spaces(self.config, box, self.actions, COMPACT, **marks)
 
     def offer(self, batch: Observation) -> CompactObservation:
+        """The view of a batch of full observations, each key being [row, value]."""
+        batch = kernel_ready(batch, self._inputs)
         ranking = self.ranking(len(batch["buffer"]))
-        return CompactObservation(self.ranked(batch, ranking), ranking.links[0], ranking.valid)
+        return CompactObservation(self.rank_own(batch, ranking), ranking.links[0], ranking.valid)
 
     def ranking(self, rows: int) -> Ranking:
         """Room for `ranked`, which may be used again."""
@@ -193,6 +197,19 @@ class CompactView:
 
     def ranked(self, batch: Observation, ranking: Ranking) -> FloatArray:
         """The observation. What its actions stand for is left in `ranking`."""
+        batch = kernel_ready(batch, self._inputs)
+        room = self.ranking(len(batch["buffer"]))
+        for given, needed in zip(ranking, room, strict=True):
+            if (given.shape, given.dtype, given.strides) != (
+                needed.shape,
+                needed.dtype,
+                needed.strides,
+            ):
+                raise ValueError("ranking must come from this view's ranking(), for as many rows")
+        return self.rank_own(batch, ranking)
+
+    def rank_own(self, batch: Observation, ranking: Ranking) -> FloatArray:
+        """`ranked` for a batch that a `Simulator` has just given, which needs no check."""
         fill, mask, calls = batch["buffer"], batch["action_mask"], self._calls
         out = np.empty((len(fill), self._width), np.float32)
         calls[rank](

@@ -13,6 +13,7 @@ from relay_env.channels.trace import training_slots
 from relay_env.config import Config
 from relay_env.network.doubts import warn_of_doubts
 from relay_env.network.observation import observation_space
+from relay_env.network.simulator import Simulator
 from relay_env.scenarios import SCENARIOS, ConfigLike, as_config, ids_of
 
 COMPACT = "compact"
@@ -23,7 +24,7 @@ def config_of(config: ConfigLike | Mapping[str, Any] | None, fields: Mapping[str
     """`config` may also be a mapping of fields, as RLlib and a stored spec pass it."""
     if not isinstance(config, Mapping | None):
         config = as_config(config)
-    warn_of_doubts(config := Config(**{**dict(config or {}), **fields}))
+    warn_of_doubts(config := Config(**{**dict(config or {}), **fields}), for_learning=True)
     return config
 
 
@@ -37,7 +38,7 @@ def changed_by(options: Any, config: Config) -> Config | None:
         raise ValueError(f"options: {error}") from None
     if changed == config:
         return None
-    warn_of_doubts(changed)
+    warn_of_doubts(changed, for_learning=True)
     return changed
 
 
@@ -47,13 +48,42 @@ def check_same_spaces(old: Any, new: Any, options: Any) -> None:
 
 
 class Registered:
-    """Checks and tidies the spec that `gym.make` hands to an environment once it is built."""
+    """What the single and the vector environment share: their config, and their spec."""
 
-    config: Config
+    _config: Config  # as it was last set
+    _playing: Config  # that of the episode under way
+    simulator: Simulator
     _spec: EnvSpec | None = None
 
     @property
+    def config(self) -> Config:
+        """The network. One that is assigned holds from the next episode on."""
+        return self._config
+
+    @config.setter
+    def config(self, config: ConfigLike) -> None:
+        config = as_config(config)
+        if hasattr(self, "simulator"):
+            warn_of_doubts(config, for_learning=True)
+            self._check_change(config, "config")
+        self._config = config
+
+    def _spaces(self, config: Config) -> tuple[Any, Any]:
+        return marked_spaces(config)
+
+    def _check_change(self, config: Config, cause: str) -> None:
+        self.simulator.allow_change()
+        if self._spaces(config) != self._spaces(self._playing):
+            raise ValueError(f"{cause} would change the spaces: make a new environment")
+
+    def _take_options(self, options: Any) -> None:
+        if config := changed_by(options, self._config):
+            self._check_change(config, f"options={options!r}")
+            self._config = config
+
+    @property
     def spec(self) -> EnvSpec | None:
+        """`gym.make` sets it once the environment is built. It is then checked and tidied."""
         return self._spec
 
     @spec.setter
@@ -122,6 +152,16 @@ def marked_spaces(
 
 
 def origin_of(model: Any) -> dict[str, Any]:
-    """The mark on either space of a model. It is empty if wrappers have replaced both."""
-    found = (getattr(model, name, None) for name in ("action_space", "observation_space"))
-    return next(filter(None, (getattr(space, _MARK, None) for space in found)), {})
+    """The mark on either space of a model. It is empty if wrappers have replaced both.
+
+    A model keeps the spaces of its first environment. If it has since learned in another, that
+    one's mark holds. Stable-Baselines3 has a last observation only once it has.
+    """
+    owners = [model]
+    if getattr(model, "env", None) is not None and getattr(model, "_last_obs", None) is not None:
+        owners.insert(0, model.env)
+    for owner in owners:
+        for name in ("action_space", "observation_space"):
+            if mark := getattr(getattr(owner, name, None), _MARK, None):
+                return dict(mark)
+    return {}

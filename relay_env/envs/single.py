@@ -12,10 +12,7 @@ from relay_env.channels.seeding import Episode, checked_seed, keys_of
 from relay_env.config import Config
 from relay_env.envs.origin import (
     Registered,
-    changed_by,
-    check_same_spaces,
     config_of,
-    marked_spaces,
 )
 from relay_env.envs.rendering import RENDERERS, Scene, checked_mode
 from relay_env.network.constants import OUTCOME
@@ -61,15 +58,12 @@ class RelayEnv(Registered, gym.Env[Any, Any]):
         render_mode: str | None = None,
         **fields: Any,
     ) -> None:
-        self.config = config = config_of(config, fields)
+        self._config = self._playing = config = config_of(config, fields)
         self.render_mode = checked_mode(render_mode)
         self.observation_space, self.action_space = self._spaces(config)
         self._action: Array = np.zeros(1, np.int64)
         self._outcome: Array | None = None
         self.run_on(self._simulator(config))
-
-    def _spaces(self, config: Config) -> tuple[Any, Any]:
-        return marked_spaces(config)
 
     def _simulator(self, config: Config) -> Simulator:
         return Simulator(config, 1)
@@ -86,13 +80,16 @@ class RelayEnv(Registered, gym.Env[Any, Any]):
         `options` are `Config` fields, which hold from this episode on. `info` has the keys of a
         step's, all zero, since recorders need the two alike.
         """
-        seed, episode = None if seed is None else checked_seed(seed), self.simulator.episode
-        if config := changed_by(options, self.config):
-            spaces = self.observation_space, self.action_space
-            check_same_spaces(spaces, self._spaces(config), options)
-            self.simulator.allow_change()
+        with self.simulator.channels.keeping_trace():
+            return self._reset(None if seed is None else checked_seed(seed), options)
+
+    def _reset(self, seed: int | None, options: Any) -> tuple[Any, dict[str, Any]]:
+        episode = self.simulator.episode
+        self._take_options(options)
+        if self._config is not self._playing:
+            config, self._config = self._config, self._playing  # in case it cannot be built
             self.run_on(self._simulator(config))
-            self.config = config
+            self._config = self._playing = config
         super().reset(seed=seed)
         if seed is None and episode is not None:
             episode = episode._replace(number=episode.number + 1)
@@ -117,7 +114,7 @@ class RelayEnv(Registered, gym.Env[Any, Any]):
         if not ((kind is int or kind is np.int64) and 0 <= action < self._actions):
             (action,) = checked_actions(np.ravel(action), 1, self._actions)
         self._action[0] = self._link(action)
-        outcome: Any = simulator.send(self._action)
+        outcome: Any = simulator.transmit(self._action)
         self._outcome = outcome
         info = _Info(*_FIELDS.unpack(outcome.base)).__dict__
         earned: Any = simulator.reward.earned

@@ -14,9 +14,7 @@ from relay_env.envs.cohorts import Cohorts
 from relay_env.envs.origin import (
     Registered,
     changed_by,
-    check_same_spaces,
     config_of,
-    marked_spaces,
 )
 from relay_env.envs.rendering import RENDERERS, Scene, checked_mode
 from relay_env.envs.single import INFO_KEYS, RelayEnv
@@ -51,7 +49,7 @@ class RelayVectorEnv(Registered, VectorEnv[Any, Array, Array]):
         disable_env_checker: bool | None = None,
         **fields: Any,
     ) -> None:
-        self.config = config_of(config, fields)
+        self._config = self._playing = config_of(config, fields)
         self.render_mode = checked_mode(render_mode)
         mode = getattr(autoreset_mode, "value", autoreset_mode)
         self.autoreset_mode = _MODES[choice("autoreset_mode", mode, _MODES)]
@@ -68,15 +66,12 @@ class RelayVectorEnv(Registered, VectorEnv[Any, Array, Array]):
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self._seeds: list[int] = []
 
-    def _spaces(self, config: Config) -> tuple[Any, Any]:
-        return marked_spaces(config)
-
     def _simulator(self, config: Config, rows: int) -> Simulator:
         return Simulator(config, rows, self._threads)
 
     def _some_rows(self, rows: int) -> Simulator:
         self.simulator.allow_change()
-        return self._simulator(self.config, rows)
+        return self._simulator(self._playing, rows)
 
     def run_on(self, simulator: Simulator) -> None:
         self.simulator = simulator
@@ -119,21 +114,37 @@ class RelayVectorEnv(Registered, VectorEnv[Any, Array, Array]):
         if not (self._cohorts.started or chosen.all()):
             raise ValueError("reset_mask: the first reset must take every row")
         seeds = self._seeds_for(seed)
-        if config := changed_by(fields, self.config):
-            if not chosen.all():
+        with self.simulator.channels.keeping_trace():
+            if not chosen.all() and (changed_by(fields, self._config) or self._is_changing):
                 raise ValueError("options: the rows share one network, so a change resets them all")
-            spaces = self.single_observation_space, self.single_action_space
-            check_same_spaces(spaces, self._spaces(config), fields)
-            self.simulator.allow_change()
-            self.simulator = self._cohorts.first = self._simulator(config, self.num_envs)
-            self.config = config
-        self._cohorts.reset(seeds, chosen)
+            self._take_options(fields)
+            self._change_network()
+            self._cohorts.reset(seeds, chosen)
         earlier = self._seeds or [0] * self.num_envs
         triples = zip(seeds, earlier, chosen.tolist(), strict=True)
         self._seeds = [new if taken and new is not None else old for new, old, taken in triples]
         if chosen[0] and seeds[0] is not None:
             super().reset(seed=seeds[0])
         return self._observe(), _with_masks(self._blank(), chosen)
+
+    @property
+    def _is_changing(self) -> bool:
+        return self._config is not self._playing
+
+    def _change_network(self) -> None:
+        """Take up a config that was set, for the episodes that start next."""
+        if self._is_changing:
+            config, self._config = self._config, self._playing  # in case it cannot be built
+            self.simulator = self._cohorts.first = self._simulator(config, self.num_envs)
+            self._config = self._playing = config
+
+    def _change_at_autoreset(self) -> None:
+        if self._is_changing:
+            if not self._cohorts.in_step:
+                raise ValueError("config: the rows share one network, so call reset() to change it")
+            with self.simulator.channels.keeping_trace():
+                self._change_network()
+            self._cohorts.move_to_first()
 
     def _seeds_for(self, seed: Any) -> list[int | None]:
         if seed is None and not self._cohorts.started:
@@ -152,6 +163,8 @@ class RelayVectorEnv(Registered, VectorEnv[Any, Array, Array]):
         cohorts, rows = self._cohorts, self.num_envs
         if self.autoreset_mode == AutoresetMode.DISABLED and cohorts.any_ended:
             raise RuntimeError("an episode has ended and autoreset_mode is disabled: call reset()")
+        if cohorts.any_ended:
+            self._change_at_autoreset()
         if cohorts.all_ended:  # this step only resets, so it reads no action
             actions = np.zeros(rows, np.int64)
         count = self.single_action_space.n  # type: ignore[attr-defined]
@@ -166,6 +179,7 @@ class RelayVectorEnv(Registered, VectorEnv[Any, Array, Array]):
             finals = {"final_obs": final, "final_info": _with_masks(ended, truncated)}
             going = {key: value * ~truncated for key, value in entries.items()}
             info = _with_masks(going, every) | _with_masks(finals, truncated)
+            self._change_at_autoreset()
             cohorts.restart_ended()
             observation = self._observe()
         return observation, reward, np.zeros(rows, bool), truncated, info

@@ -71,7 +71,17 @@ def link_error(
     out = np.empty(np.shape(channel)[:-2])
     tables = RECEIVERS[choice("receiver", receiver, RECEIVERS)](hop)
     parts.errors(tables, hop, true, assumed, estimate is None, out.reshape(-1))
+    check_link_errors(receiver, out)
     return out
+
+
+def check_link_errors(receiver: str, errors: FloatArray) -> None:
+    """Refuse what a user's receiver gave in place of a share of wrong bits."""
+    if not (valid := (errors >= 0) & (errors <= 1)).all():
+        raise ValueError(
+            f"receiver {receiver!r}: its link_error must lie from 0 to 1, and gave "
+            f"{errors[~valid].flat[0]}"
+        )
 
 
 def detect(

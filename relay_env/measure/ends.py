@@ -10,7 +10,7 @@ _SURE = 4.0  # standard errors
 _MATTERS = 0.002  # of the groups that a run moves: a smaller change of backlog shifts nothing
 
 
-def unsettled(totals: Totals) -> bool:
+def backlog_changed(totals: Totals) -> bool:
     """Whether the backlog differs between the two ends, surely and by enough to matter."""
     if "change" not in totals:
         return False

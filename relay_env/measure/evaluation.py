@@ -3,17 +3,17 @@
 import contextlib
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import chain
-from typing import Any
+from typing import Any, NamedTuple
 
 from relay_env.channels import trace
 from relay_env.channels.seeding import Domain, Episode
 from relay_env.channels.trace_files import load_trace
 from relay_env.config import Config
 from relay_env.envs.origin import origin_of
-from relay_env.measure.plan import Plan
+from relay_env.measure.plan import Plan, default_budget, default_replicas
 from relay_env.measure.policy import (
     Caller,
     PolicyLike,
@@ -25,7 +25,8 @@ from relay_env.measure.policy import (
 from relay_env.measure.rare.replicas import RareReplicas, check_rare_events
 from relay_env.measure.replicas import Replicas, WrappedReplicas, joined
 from relay_env.measure.result import Result
-from relay_env.measure.setup import Compact, Wrap, setup_for
+from relay_env.measure.setup import Compact, Setup, Wrap, setup_for
+from relay_env.network.settling import default_warmup
 from relay_env.scenarios import ConfigLike
 from relay_env.support.progress import is_watched, progress_bar
 from relay_env.support.randomness import borrowed_generators
@@ -53,54 +54,177 @@ def evaluate(
     deterministic: bool = True,
     compact: Compact = None,
     rare_events: bool = False,
+    budget: int | None = None,
 ) -> Result:
-    """Measure every figure of merit of `policy` on `config`, each with a 95% interval.
+    """Measure every metric of `policy` on a network, each with a 95% interval.
 
-    `config` is a `Config`, an id such as "MWMaxLink-v0", or an environment, which is not stepped.
-
-    `slots` are shared among the replicas, rounded up to an even number each, after each replica's
-    `warmup`. The run ends sooner once `target_errors` bit errors are counted, or once the BER's
-    interval is within `target_precision` of the BER. `progress` is a label or a switch for the bar,
-    which by default shows on a terminal and in a notebook.
-
-    A model or a `Scheduler` plays all replicas at once. Any other policy plays them one after
-    another, and keeps its memory from one to the next, as over episodes.
-
-    `wrap` is the function that wrapped the training environment. `deterministic=False` samples the
-    policy's actions, from `seed`. `compact=True` gives the compact view to a policy that cannot say
-    that it needs it. `rare_events=True` estimates `ber_bound`, `pep`, `outage` and the reward by
-    importance sampling, for channels that are independent from slot to slot.
+    Args:
+        policy: A function from an observation to an action, or an object with `predict`. A model
+            or a `Scheduler` plays all replicas at once. Any other policy plays them one after
+            another, and keeps its memory from one to the next, as over episodes.
+        config: A `Config`, an id such as "MWMaxLink-v0", or an environment, which is not stepped.
+        slots: The slots to measure. They are shared among independent replicas of the network,
+            rounded up to an even number each.
+        seed: The seed of the channels, the data and the noise.
+        target_errors: End the run once this many bit errors are counted.
+        target_precision: End the run once the BER's interval is within this share of the BER.
+        replicas: The number of replicas, by default 256, or fewer on a large or a slow network.
+        warmup: The slots that each replica plays before it is measured. By default a run that has
+            not settled is repeated with a longer one. A given warm-up is kept.
+        threads: By default the cores, up to 4. No result depends on it.
+        progress: A label or a switch for the bar, which shows on a terminal and in a notebook.
+        domain: The stream of random channels. Tuning uses another than evaluation.
+        wrap: The function that wrapped the training environment.
+        deterministic: False samples the policy's actions, from `seed`.
+        compact: "v0" or "v1" gives that compact view to a policy that cannot say that it needs it.
+        rare_events: Estimate `ber_bound`, `pep`, `outage` and the reward by importance sampling.
+            It needs channels that are independent from slot to slot.
+        budget: The most slots to play in all while runs have not settled. Past it, the metrics
+            are marked as unreliable. By default it is 10,000,000 for our baselines and agents,
+            a tenth of that for other policies, and less on networks of over 50 links. It is at
+            least three times the first run.
     """
-    policy = checked_policy(policy)
-    setup = setup_for(policy, config, wrap, compact)
-    if domain != Domain.VALIDATION and hasattr(policy, "warn_if_unsuited"):
-        policy.warn_if_unsuited(setup.config)
-    if rare_events:
-        check_rare_events(setup)
-    enough, threads = _stopping_rule(target_errors, target_precision), thread_count(threads)
-    plan = Plan.of(setup.config, slots, seed, replicas, warmup, domain)
-    _flag_training_slots(policy, plan.config, plan.episode)
-    replicas = len(plan.episode.keys)
+    label = progress if isinstance(progress, str) else ""
+    options: dict[str, Any] = {
+        "target_errors": target_errors,
+        "target_precision": target_precision,
+        "replicas": replicas,
+        "warmup": warmup,
+        "threads": threads,
+        "progress": progress,
+        "domain": domain,
+        "deterministic": deterministic,
+        "compact": compact,
+        "rare_events": rare_events,
+        "budget": budget,
+    }
+    return evaluate_together([Entry(label, policy, config, wrap)], slots, seed, **options)[0]
 
-    def batch(episode: Episode, start: int, stop: int, threads: int = 1) -> Any:
-        parts = Caller(policy, deterministic), setup, episode.rows(start, stop), plan.warmup
-        if setup.wrap:
-            return WrappedReplicas(*parts, first=not start)
-        return (RareReplicas if rare_events else Replicas)(*parts, threads)
 
-    label = progress if isinstance(progress, str) else "evaluate"
+class Entry(NamedTuple):
+    """A policy, and the network to measure it on."""
+
+    name: str
+    policy: PolicyLike
+    config: ConfigLike
+    wrap: Wrap | None = None
+
+
+def evaluate_together(
+    entries: Sequence[Entry],
+    slots: int,
+    seed: int,
+    *,
+    target_errors: int | None = None,
+    target_precision: float | None = None,
+    replicas: int | None = None,
+    warmup: int | None = None,
+    threads: int | None = None,
+    progress: bool | str | None = None,
+    domain: Domain = Domain.EVALUATION,
+    deterministic: bool = True,
+    compact: Compact = None,
+    rare_events: bool = False,
+    budget: int | None = None,
+) -> list[Result]:
+    """`evaluate` each entry on runs of one shape, so that they are paired.
+
+    If any has not settled, all are run again with a longer warm-up.
+    """
+    policies = [checked_policy(entry.policy) for entry in entries]
+    setups = [setup_for(entry.policy, entry.config, entry.wrap, compact) for entry in entries]
+    for policy, setup in zip(policies, setups, strict=True):
+        if rare_events:
+            check_rare_events(setup)
+        if domain != Domain.VALIDATION and hasattr(policy, "warn_if_unsuited"):
+            policy.warn_if_unsuited(setup.config)
+    enough = _stopping_rule(target_errors, target_precision)
     shown = is_watched() if progress is None else bool(progress)
-    with (
-        contextlib.nullcontext() if deterministic else borrowed_generators(plan.seed),
-        progress_bar(label, replicas * plan.episode.slots, shown) as advance,
-    ):
-        if not (rare_events or takes_batches(policy)):
-            return plan.flagged(_in_turn(plan, batch, enough, advance))
-        # A thread-safe policy gives each thread replicas of its own, so none waits for another.
-        apart = deterministic and is_thread_safe(policy) and not (rare_events or setup.wrap)
-        ranges = split(replicas, threads if apart else 1)
-        batches = [batch(plan.episode, *rows, threads // len(ranges)) for rows in ranges]
-        return plan.flagged(_together(plan, batches, enough, advance, bool(rare_events)))
+    player = _Player(enough, thread_count(threads), shown, deterministic, bool(rare_events))
+    configs = [setup.config for setup in setups]
+    first_replicas = min(map(default_replicas, configs)) if replicas is None else replicas
+    first_warmup = max(map(default_warmup, configs)) if warmup is None else warmup
+    plans = [Plan.of(each, slots, seed, first_replicas, first_warmup, domain) for each in configs]
+    for policy, plan in zip(policies, plans, strict=True):
+        _flag_training_slots(policy, plan.config, plan.episode)
+    if budget is not None:
+        budget = whole_number("budget", budget, 0, 10**15)
+
+    def play(index: int, plans: Sequence[Plan]) -> Result:
+        return player.play(entries[index].name, policies[index], setups[index], plans[index])
+
+    results = [play(index, plans) for index in range(len(entries))]
+    spent, out_of_budget = max(map(_slots_played, results)), 0
+    if budget is None:
+        quick = all(map(is_thread_safe, policies)) and not (
+            rare_events or any(s.wrap for s in setups)
+        )
+        budget = max(min(default_budget(each, quick) for each in configs), 3 * spent)
+    may_extend = warmup is None and all(each.trace is None for each in configs)
+    # Only the slow ones go on, and the others catch up once the length is known. A slow one must
+    # pass twice running: stopping at its first pass would favour the runs that met short queues.
+    waiting: list[int] = []
+    failed = [index for index, result in enumerate(results) if result.unsettled]
+    while may_extend and (waiting := failed + waiting):
+        longer = [plan.longer(keep_replicas=replicas is not None) for plan in plans]
+        measured = max(results[index].slots for index in waiting)  # a target may end a run early
+        cost = longer[0].replicas * longer[0].warmup
+        cost += max(cost, measured)
+        if spent + cost > budget:
+            out_of_budget = spent + cost
+            break
+        plans, spent = longer, spent + cost
+        for index in waiting:
+            results[index] = play(index, plans)
+        passed_once = [index for index in failed if not results[index].unsettled]
+        waiting, failed = passed_once, [index for index in waiting if results[index].unsettled]
+    for index, plan in enumerate(plans):
+        if results[index].warmup != plan.warmup:
+            results[index] = play(index, plans)
+    return [
+        plan.flagged(result, entry.name, out_of_budget)
+        for plan, result, entry in zip(plans, results, entries, strict=True)
+    ]
+
+
+def _slots_played(result: Result) -> int:
+    return result.slots + result.replicas * result.warmup
+
+
+class _Player(NamedTuple):
+    """How the runs of one call are played."""
+
+    enough: _Enough
+    threads: int
+    shown: bool
+    deterministic: bool
+    rare_events: bool
+
+    def play(self, name: str, policy: Any, setup: Setup, plan: Plan) -> Result:
+        def batch(episode: Episode, start: int, stop: int, threads: int = 1) -> Any:
+            caller = Caller(policy, self.deterministic)
+            parts = caller, setup, episode.rows(start, stop), plan.warmup
+            if setup.wrap:
+                return WrappedReplicas(*parts, first=not start)
+            return (RareReplicas if self.rare_events else Replicas)(*parts, threads)
+
+        label = name or "evaluate"
+        if plan.extended:
+            label += f", again with a warm-up of {plan.warmup:,} slots"
+        with (
+            contextlib.nullcontext() if self.deterministic else borrowed_generators(plan.seed),
+            progress_bar(label, plan.replicas * plan.episode.slots, self.shown) as advance,
+        ):
+            if not (self.rare_events or takes_batches(policy)):
+                return _in_turn(plan, batch, self.enough, advance)
+            # A thread-safe policy gives each thread replicas of its own, so none waits for another.
+            apart = self.deterministic and is_thread_safe(policy)
+            apart = apart and not (self.rare_events or setup.wrap)
+            # With few replicas the threads would only wait for each other's Python.
+            apart = apart and not (plan.extended and plan.replicas * setup.config.links < 6400)
+            ranges = split(plan.replicas, self.threads if apart else 1)
+            batches = [batch(plan.episode, *rows, self.threads // len(ranges)) for rows in ranges]
+            return _together(plan, batches, self.enough, advance, self.rare_events)
 
 
 def _together(
@@ -110,7 +234,7 @@ def _together(
         return plan.result(joined([batch.totals() for batch in batches]), rare)
 
     ends = chain([1], range(plan.warmup % _CHUNK, plan.episode.slots, _CHUNK), [plan.episode.slots])
-    done, next_check = 0, _CHUNK
+    done, next_check = 0, plan.warmup if plan.extended else _CHUNK
     with contextlib.ExitStack() as stack:
         for batch in batches:
             stack.callback(batch.close)
@@ -131,7 +255,7 @@ def _in_turn(
 ) -> Result:
     """Replicas must be equally long, so a run that may stop early is tried at growing lengths."""
     whole = plan.episode.slots - plan.warmup
-    length = min(_CHUNK, whole) if enough else whole
+    length = min(plan.warmup if plan.extended else _CHUNK, whole) if enough else whole
     while True:
         episode, parts = plan.episode._replace(slots=plan.warmup + length), []
         for row in range(len(episode.keys)):

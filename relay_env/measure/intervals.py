@@ -10,7 +10,7 @@ from relay_env.support.arrays import FloatArray
 from relay_env.support.display import number
 
 MARK = "†"
-MARK_MEANS = f"{MARK} too few slots carry this figure, or the backlog had not settled"
+MARK_MEANS = f"{MARK} too few slots carry this figure, or the run had not settled"
 
 Totals: TypeAlias = Mapping[str, FloatArray]  # each [replica, ...]
 Statistic: TypeAlias = Callable[[Totals], FloatArray]  # of sums over replicas; broadcasts
@@ -32,14 +32,14 @@ class Estimate(NamedTuple):
     def __float__(self) -> float:
         return float(self.mean)
 
-    def __mul__(self, factor: Any) -> "Estimate":  # type: ignore[override]
+    def __mul__(self, factor: Any) -> "Estimate":
         """The same in another unit, as in `1000 * result.ber`. A tuple would repeat itself."""
         if not isinstance(factor, numbers.Real):
             return NotImplemented
         low, high = sorted([self.low * float(factor), self.high * float(factor)])
         return type(self)(self.mean * float(factor), low, high)
 
-    def __rmul__(self, factor: Any) -> "Estimate":  # type: ignore[override]
+    def __rmul__(self, factor: Any) -> "Estimate":
         return self.__mul__(factor)
 
     def __format__(self, specification: str) -> str:
@@ -49,6 +49,11 @@ class Estimate(NamedTuple):
     def unreliable(self) -> bool:
         """Whether the run itself shows that the interval can't be believed."""
         return False
+
+    def within(self, least: float, most: float) -> "Estimate":
+        """With its interval cut to the range that the metric can take."""
+        low, high = np.clip([self.low, self.high], min(least, self.mean), max(most, self.mean))
+        return type(self)(self.mean, float(low), float(high))
 
     def marked(self, unreliable: bool = True) -> "Estimate":
         return Unreliable(*self) if unreliable else self
@@ -67,6 +72,12 @@ class Unreliable(Estimate):
         return f"{super().__str__()} {MARK}"
 
 
+def leave_one_out(totals: Totals) -> tuple[Totals, Totals]:
+    """The sums over all replicas, and for each replica those over all the others."""
+    sums = {key: values.sum(axis=0) for key, values in totals.items()}
+    return sums, {key: sums[key] - totals[key] for key in totals}
+
+
 class Jackknife(NamedTuple):
     """A statistic of all replicas, and of all but one in turn. Paired runs subtract and divide."""
 
@@ -76,10 +87,16 @@ class Jackknife(NamedTuple):
 
     @classmethod
     def of(cls, statistic: Statistic, totals: Totals) -> "Jackknife":
-        sums = {key: values.sum(axis=0) for key, values in totals.items()}
+        return cls.of_sums(statistic, *leave_one_out(totals))
+
+    @classmethod
+    def of_sums(cls, statistic: Statistic, sums: Totals, without: Totals) -> "Jackknife":
         with np.errstate(divide="ignore", invalid="ignore"):
-            without = statistic({key: sums[key] - totals[key] for key in totals})
-            return cls(float(statistic(sums)), without)
+            return cls(float(statistic(sums)), statistic(without))
+
+    def unpaired(self) -> "Jackknife":
+        """The same value and interval, for use with a run whose replicas are not the same."""
+        return Jackknife(self.value, np.full(2, self.value), self.half_width())
 
     def minus(self, other: "Jackknife") -> "Jackknife":
         with np.errstate(invalid="ignore"):
@@ -95,15 +112,18 @@ class Jackknife(NamedTuple):
             apart = np.hypot(self.other, other.other and ratio * other.other) / abs(other.value)
             return Jackknife(ratio, self.without / other.without, float(np.nan_to_num(apart)))
 
-    def half_width(self) -> float:
-        """Student's t times the jackknife's standard error."""
-        from scipy.special import stdtrit  # slow to import
-
-        count = len(self.without)
+    def standard_error(self) -> float:
+        """The jackknife's, over the replicas."""
         if not np.isfinite(self.without).all():
             return np.inf if np.isfinite(self.value) else np.nan
         unit = np.abs(self.without).max() or 1.0  # squares of figures like 1e-200 would vanish
-        half = stdtrit(count - 1, 0.975) * np.sqrt(count - 1) * np.std(self.without / unit) * unit
+        return float(np.sqrt(len(self.without) - 1) * np.std(self.without / unit) * unit)
+
+    def half_width(self) -> float:
+        """Student's t times the standard error, with what any other source adds."""
+        from scipy.special import stdtrit  # slow to import
+
+        half = stdtrit(len(self.without) - 1, 0.975) * self.standard_error()
         return float(np.hypot(half, self.other))
 
     def symmetric(self, least: float = -np.inf, most: float = np.inf) -> Estimate:

@@ -6,6 +6,7 @@ import numpy as np
 
 from relay_env.channels.seeding import Episode
 from relay_env.config import Config
+from relay_env.measure.course import Recorder
 from relay_env.measure.tally import Tally
 from relay_env.network.buffers import held
 from relay_env.network.settling import backlogs
@@ -35,6 +36,7 @@ class Measured(Simulator):
         super().__init__(config, len(episode.keys), threads, reads)
         self._own, self.warmup, self.end = episode, warmup, episode.slots
         self.tally = Tally(config, self.rows)
+        self._recorder = Recorder(warmup, self.end - warmup)
         self._skimming: Skimming | None = None
         self._at_end: dict[str, FloatArray] | None = None
 
@@ -53,17 +55,25 @@ class Measured(Simulator):
             )
         return self.observe() if self.slot else super().reset(self._own)
 
+    def observe(self) -> Observation:
+        observation, recorder = super().observe(), self._recorder
+        if self.slot == self.end:
+            recorder.finish(self, observation)
+        elif self.slot == recorder.next_slot < self.end:
+            recorder.record(self, observation, self.tally.totals())
+        return observation
+
     def skim(self) -> None:
         """For a player that reads no outcome: the warm-up leaves out what it can."""
         if self.warmup and Skimming.fits(self):
             self._skimming = Skimming(self)
 
-    def send(self, actions: IntArray) -> Array:
+    def transmit(self, actions: IntArray) -> Array:
         if self.slot == self.warmup:
             if self._skimming:
                 self._skimming.finish()
             self._skimming, self._first = None, backlogs(self)
-        outcome = super().send(actions)
+        outcome = super().transmit(actions)
         if self.advance:
             self.advance(self.rows)
         if self._skimming:
@@ -75,7 +85,8 @@ class Measured(Simulator):
         return outcome
 
     def totals(self) -> dict[str, FloatArray]:
-        return self.tally.totals() | (self._at_end or self._ends(self.slot))
+        sums = self.tally.totals()
+        return sums | (self._at_end or self._ends(self.slot)) | self._recorder.totals(sums)
 
     def _ends(self, slot: int) -> dict[str, FloatArray]:
         buffers = self.buffers

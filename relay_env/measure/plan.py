@@ -9,17 +9,20 @@ import numpy as np
 from relay_env.channels import trace
 from relay_env.channels.seeding import Domain, Episode, checked_seed, replica_keys
 from relay_env.config import Config
-from relay_env.measure.ends import unsettled
 from relay_env.measure.intervals import Totals
 from relay_env.measure.reliability import unreliable_figures
-from relay_env.measure.result import Result, summarise
+from relay_env.measure.result import Result
+from relay_env.measure.summary import summarise
 from relay_env.network.doubts import warn_of_doubts
 from relay_env.network.draws.hindsight import why_channels_have_memory
 from relay_env.network.settling import default_warmup
 from relay_env.network.simulator import MAX_SLOTS
+from relay_env.scenarios import network_name
 from relay_env.support.validation import whole_number
 
 MAX_TOTAL_SLOTS = 10**10
+_BUDGET, _GROWTH, _FEWEST_REPLICAS = 10_000_000, 4, 32
+_MANY_MASKED = 0.001
 
 
 def default_replicas(config: Config) -> int:
@@ -29,6 +32,11 @@ def default_replicas(config: Config) -> int:
     return max(min(max(12_800 // config.links, 16), 256, 2**30 // config.bytes_per_row), 2)
 
 
+def default_budget(config: Config, is_quick: bool) -> int:
+    """The slots that a policy may play in all, while its runs have not settled."""
+    return int(_BUDGET * min(50 / config.links, 1) / (1 if is_quick else 10))
+
+
 class Plan(NamedTuple):
     """Validation is silent: tuning and training run it, and no remedy is theirs to take."""
 
@@ -36,6 +44,7 @@ class Plan(NamedTuple):
     seed: int
     warmup: int
     episode: Episode  # of all replicas; its `slots` include the warm-up
+    extended: bool = False  # whether it follows a run that had not settled
 
     @classmethod
     def of(
@@ -59,12 +68,50 @@ class Plan(NamedTuple):
             config, seed, warmup, episode_for(config, seed, domain, replicas, warmup, length)
         )
 
-    def result(self, totals: Totals, rare_events: bool = False) -> Result:
-        return summarise(self.config, self.seed, self.warmup, totals, rare_events)
+    @property
+    def replicas(self) -> int:
+        return len(self.episode.keys)
 
-    def flagged(self, result: Result) -> Result:
-        if not result.unreliable or self.episode.domain == Domain.VALIDATION:
+    @property
+    def length(self) -> int:
+        """The measured slots of each replica."""
+        return self.episode.slots - self.warmup
+
+    def longer(self, keep_replicas: bool) -> "Plan":
+        """Four times the warm-up, on half the replicas, each measured for at least as long."""
+        warmup = min(_GROWTH * self.warmup, MAX_SLOTS // 4)
+        replicas = max(self.replicas // 2, min(self.replicas, _FEWEST_REPLICAS))
+        replicas = self.replicas if keep_replicas else replicas
+        length = max(2 * math.ceil(self.replicas * self.length / replicas / 2), warmup)
+        episode = episode_for(self.config, self.seed, self.episode.domain, replicas, warmup, length)
+        return Plan(self.config, self.seed, warmup, episode, extended=True)
+
+    def result(self, totals: Totals, rare_events: bool = False) -> Result:
+        tested = self.episode.domain != Domain.VALIDATION
+        options = {"tested": tested, "extended": self.extended}
+        return summarise(self.config, self.seed, self.warmup, totals, rare_events, **options)
+
+    def flagged(self, result: Result, policy: str = "", out_of_budget: int = 0) -> Result:
+        """Warns of what the result cannot be trusted for. `policy` is its name, if it has one."""
+        if self.episode.domain == Domain.VALIDATION:
             return result
+        where = f" (for {policy or 'the policy'} on {network_name(self.config)})"
+        if result.invalid_share.mean > _MANY_MASKED:
+            warnings.warn(
+                f"{result.invalid_share.mean:.1%} of the actions were masked. Those slots sent "
+                "nothing, which spares them bad links and flatters the error rates. Respect "
+                f"action_mask, or compare the throughput too{where}",
+                stacklevel=4,
+            )
+        if result.unreliable:
+            names, causes = ", ".join(result.unreliable), self._causes(result, out_of_budget)
+            warnings.warn(
+                f"the intervals of {names} are unreliable: {'. Also, '.join(causes)}{where}",
+                stacklevel=4,
+            )
+        return result
+
+    def _causes(self, result: Result, out_of_budget: int) -> list[str]:
         causes = []
         if unreliable_figures(self.config, result.totals, result.figures(), result.rare_events):
             remedy = "Set rare_events=True (--rare-events on the command line), or run more slots"
@@ -73,16 +120,22 @@ class Plan(NamedTuple):
             causes.append(
                 f"too few slots carry them, so the errors are probably understated. {remedy}"
             )
-        if unsettled(result.totals):
+        if result.unsettled:
+            remedy = f"Set a warmup above {self.warmup} (--warmup), or run more slots"
+            if out_of_budget:
+                remedy = (
+                    f"To go on, pass a budget above {out_of_budget:,} slots, or a warmup above "
+                    f"{self.warmup} (--warmup). Under overload, or with groups that are never "
+                    "sent, it may not settle at all"
+                )
+            drifting = ", ".join(result.unsettled[:4])
+            causes.append(f"{drifting} had not settled. {remedy}")
+        if result.fairness.unreliable and not result.unsettled:
             causes.append(
-                "the backlog had not settled, since it differs between the two ends of the run. "
-                f"Set a warmup above {self.warmup} (--warmup), or run more slots"
+                "the replicas favour different clusters throughout, so fairness is the mean of "
+                "their own indices over this run. Run more slots on fewer replicas"
             )
-        names = ", ".join(result.unreliable)
-        warnings.warn(
-            f"the intervals of {names} are unreliable: {'. Also, '.join(causes)}", stacklevel=3
-        )
-        return result
+        return causes
 
 
 def episode_for(

@@ -18,7 +18,8 @@ from relay_env.support.arrays import FloatArray, IntArray, Observation
 
 
 def joined(parts: list[dict[str, FloatArray]]) -> dict[str, FloatArray]:
-    return {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+    keys = [key for key in parts[0] if all(key in part for part in parts)]
+    return {key: np.concatenate([part[key] for part in parts]) for key in keys}
 
 
 class Replicas:
@@ -40,7 +41,7 @@ class Replicas:
 
     def run(self, slots: int) -> None:
         for _ in range(slots):
-            self._simulator.send(self._choose(self._observation, self._caller))
+            self._simulator.transmit(self._choose(self._observation, self._caller))
             self._observation, self._start = self._simulator.next_slot(), self._not_start
 
     def _choose(self, batch: Observation, ask: Callable[..., Any]) -> IntArray:

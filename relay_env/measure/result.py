@@ -2,39 +2,32 @@
 
 import math
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from relay_env.config import Config
-from relay_env.measure.ends import end_charges, unsettled
+from relay_env.measure.ends import backlog_changed, end_charges
 from relay_env.measure.intervals import (
     MARK_MEANS,
     Estimate,
     Jackknife,
-    Statistic,
     Totals,
     with_interval,
 )
-from relay_env.measure.reliability import unreliable_figures
-from relay_env.measure.tally import DELAY_BINS, OWN, WEIGHT
-from relay_env.measure.units import UNITS
-from relay_env.network.mechanism import hops_can_fail
-from relay_env.network.simulator import network_of
-from relay_env.scenarios import network_name, network_sizes
-from relay_env.support.arrays import FloatArray
+from relay_env.measure.metrics import UNITS, statistics_of
+from relay_env.scenarios import differing_fields, network_name, network_sizes
 from relay_env.support.descriptions import described
 from relay_env.support.display import html_table, text_table
 from relay_env.support.validation import choice, unknown
 
 COUNTS = "seed", "slots", "replicas", "warmup", "bits", "bit_errors"
 _COLUMNS = "metric", "value", "unit"
-_NEVER, _NOMINAL = Estimate(0.0, 0.0, 0.0), Estimate(1.0, 1.0, 1.0)
+NEVER, _NOMINAL = Estimate(0.0, 0.0, 0.0), Estimate(1.0, 1.0, 1.0)
 _OF_ARRIVALS = "latency", "latency_p99", "loss_rate"
-_OF_LINKS = {"ber", "per", "ber_bound", "pep"}  # these hardly feel the start
-_UNDEFINED = Estimate(math.nan, math.nan, math.nan)
-_NO_EVENTS = -math.log(0.025)  # the upper end of a Poisson interval for a count of zero
+UNDEFINED = Estimate(math.nan, math.nan, math.nan)
 
 
 class ClusterResult(NamedTuple):
@@ -85,7 +78,8 @@ class Result:
     delay_p99: Estimate
     """The 99th percentile of that delay over the delivered groups, in slots."""
     backlog: Estimate
-    """The mean number of groups at the relays and in the users' queues."""
+    """The mean number of groups at the relays and in the users' queues, without those that the
+    buffers started with."""
     parked: Estimate
     """The groups in a network at the end that waited through the whole measurement."""
     drop_rate: Estimate
@@ -105,22 +99,29 @@ class Result:
     totals: Totals = field(repr=False, compare=False)
     """Each replica's sums, from which paired differences are computed."""
     # Release 0.1 had neither outages nor power levels, so the defaults are right for its pickles.
-    outage: Estimate = _NEVER
+    outage: Estimate = NEVER
     """The share of slots whose hop failed and moved nothing."""
     energy: Estimate = _NOMINAL
     """The mean transmit energy of a slot, linear, relative to `snr_db`."""
     rare_events: bool = False
     """Whether the error rates were estimated by importance sampling."""
-    latency: Estimate = _UNDEFINED
+    latency: Estimate = UNDEFINED
     """The mean slots from a group's arrival to its delivery. It needs an `arrival_rate`."""
-    latency_p99: Estimate = _UNDEFINED
+    latency_p99: Estimate = UNDEFINED
     """The 99th percentile of that latency, in slots."""
-    loss_rate: Estimate = _UNDEFINED
+    loss_rate: Estimate = UNDEFINED
     """The share of arrivals that met a full queue."""
     runs: tuple["Result", ...] = field(default=(), repr=False)
     """The results of each training seed, if this one joins several."""
     own: tuple[tuple[str, Estimate], ...] = ()
     """The metrics of your own mechanisms, which are attributes too."""
+    late_rate: Estimate = UNDEFINED
+    """The share of groups that missed their deadline, whether dropped or delivered late."""
+    unsettled: tuple[str, ...] = ()
+    """The metrics and the parts of the state that were still drifting. Empty if it had settled."""
+    extended: bool = False
+    """Whether the first run had not settled, so that this one has a longer warm-up and more
+    slots than were asked for."""
 
     def __getattr__(self, name: str) -> Estimate:
         if name not in (own := dict(self.own)):
@@ -132,13 +133,11 @@ class Result:
 
     def _rows(self) -> list[list[str]]:
         figures = self.figures().items()
-        shown = {*FIGURES} - {*_OF_ARRIVALS * (self.config.arrival_rate is None)} | {
-            *dict(self.own)
-        }
+        hidden = _OF_ARRIVALS if self.config.arrival_rate is None else ()
         return [
             [name, with_interval(value), UNITS.get(name, "")]
             for name, value in figures
-            if name in shown
+            if name not in hidden
         ]
 
     @property
@@ -182,188 +181,61 @@ class Result:
 
     def difference(self, other: "Result", figure: str = "reward") -> Estimate:
         """This figure minus `other`'s, with an interval that pairs the replicas."""
-        figure = choice("figure for pairing", figure, _statistics(self.config, self.totals))
-        return (
-            self._minus(other, figure)
-            .symmetric()
-            .marked(figure in self.unreliable + other.unreliable)
-        )
+        figure = choice("figure for pairing", figure, statistics_of(self.config, self.totals))
+        mine, theirs = paired_samples([self, other], figure)
+        return mine.minus(theirs).symmetric().marked(figure in self.unreliable + other.unreliable)
 
     def gap_closed(self, baseline: "Result", optimum: "Result") -> Estimate:
         """The share of the reward from `baseline` up to `optimum` that this run gains."""
-        gap = optimum._minus(baseline, "reward")
+        for other in (baseline, optimum):
+            if fields := differing_fields(self.config, other.config):
+                warnings.warn(
+                    f"gap_closed compares runs that differ in {', '.join(fields)}", stacklevel=2
+                )
+        mine, lowest, highest = paired_samples([self, baseline, optimum], "reward")
         doubt = any(run.reward.unreliable for run in (self, baseline, optimum))
-        share = self._minus(baseline, "reward").over(gap).symmetric().marked(doubt)
+        share = mine.minus(lowest).over(highest.minus(lowest)).symmetric().marked(doubt)
         if share.low > 1.001:
             warnings.warn(f"this run closes {share} of the gap: it beats its ceiling", stacklevel=2)
         return share
 
     def chance_to_beat(self, other: "Result", figure: str = "reward") -> float:
-        """That one of this method's runs has a higher `figure` than one of `other`'s."""
-        name = choice("figure", figure, self.figures())
-        mine, theirs = ([getattr(r, name).mean for r in x.runs or [x]] for x in (self, other))
-        return float(np.sign(np.subtract.outer(mine, theirs)).mean() + 1) / 2
+        """That one of this method's runs has a higher `figure` than one of `other`'s.
 
-    def _minus(self, other: "Result", figure: str) -> Jackknife:
-        for name in ("seed", "slots", "replicas", "warmup"):
-            if getattr(self, name) != getattr(other, name):
-                raise ValueError(f"paired runs need the same {name}: use relay_env.compare")
-        mine, theirs = (run._sample(figure) for run in (self, other))
-        return mine.minus(theirs)
+        A run that gives no value, as when it delivers nothing, counts as the highest.
+        """
+        name = choice("figure", figure, self.figures())
+        means = ([getattr(run, name).mean for run in x.runs or [x]] for x in (self, other))
+        mine, theirs = (np.where(np.isnan(each), np.inf, each) for each in means)
+        return float((mine[:, None] > theirs).mean() + (mine[:, None] == theirs).mean() / 2)
 
     def _sample(self, figure: str) -> Jackknife:
         """The ends of a run must not pay, so a reward is charged for any change in the backlog."""
         totals = dict(self.totals)
-        if figure == "reward" and unsettled(totals):
+        if figure == "reward" and backlog_changed(totals):
             totals["reward"] = totals["reward"] - end_charges(totals)
             warnings.warn(
                 "a run's backlog differs between its two ends, and its reward is charged for that",
                 stacklevel=5,
             )
-        return Jackknife.of(_statistics(self.config, totals)[figure], totals)
+        return Jackknife.of(statistics_of(self.config, totals)[figure], totals)
+
+
+def paired_samples(runs: Sequence[Result], figure: str) -> list[Jackknife]:
+    """Samples of a metric that can be subtracted from each other.
+
+    Runs of one shape are paired by their replicas. Where `evaluate` lengthened some and not others,
+    their errors are taken as independent, which gives a wider interval.
+    """
+    samples = [run._sample(figure) for run in runs]
+    for name in ("seed", "slots", "replicas", "warmup"):
+        if len({getattr(run, name) for run in runs}) > 1:
+            if name == "seed" or not any(run.extended for run in runs):
+                raise ValueError(f"paired runs need the same {name}: use relay_env.compare")
+            return [sample.unpaired() for sample in samples]
+    if len({len(sample.without) for sample in samples}) > 1:
+        return [sample.unpaired() for sample in samples]
+    return samples
 
 
 FIGURES = tuple(name for name, kind in Result.__annotations__.items() if kind is Estimate)
-
-
-def _on_time(t: Totals) -> FloatArray:
-    return np.asarray(t["packets"] - t["packet_errors"] - t.get("late", 0))
-
-
-def _ratio(top: FloatArray, bottom: FloatArray) -> FloatArray:
-    return np.asarray(top / bottom)
-
-
-def _statistics(config: Config, totals: Totals) -> dict[str, Statistic]:
-    drops = config.deadline and config.late == "drop"
-
-    def per_slot(name: str) -> Statistic:
-        return lambda t: _ratio(t[name], t["slots"])
-
-    def delay(t: Totals) -> FloatArray:
-        # Little's law counts the wait of groups still stored, which delivered delays would hide.
-        # A deadline leaves none stored for long, and the wait of dropped groups is no delay.
-        delays = t["delay"].sum(-1) if drops else t["stored"] - t["preloaded"]
-        return _ratio(delays, t["groups"].sum(-1))
-
-    def latency(t: Totals) -> FloatArray:
-        waits = t["latency"] if drops else t["queued"] + t["stored"] - t["preloaded"]
-        return _ratio(waits, t["groups"].sum(-1))
-
-    def own(name: str) -> Statistic:
-        return lambda t: _ratio(t[OWN + name], t[WEIGHT + name])
-
-    more = {key[len(OWN) :]: own(key[len(OWN) :]) for key in totals if key.startswith(OWN)}
-    for name in more.keys() & {*dir(Result), *Result.__annotations__}:
-        raise ValueError(f"a mechanism's figure is called {name!r}, and a Result has that already")
-    if config.arrival_rate is not None:
-        more |= {"latency": latency, "loss_rate": lambda t: _ratio(t["lost"], t["arrived"])}
-    return more | {
-        "ber": lambda t: _ratio(t["bit_errors"].sum(-1), t["packets"].sum(-1) * config.packet_bits),
-        "per": lambda t: _ratio(t["packet_errors"].sum(-1), t["packets"].sum(-1)),
-        "pep": lambda t: _ratio(t["pep"], t["ma_slots"] + t["bc_slots"]),
-        "sum_rate": per_slot("rate"),
-        "ber_bound": lambda t: t["ma_error"] / t["ma_slots"] + t["bc_error"] / t["bc_slots"],
-        "delay": delay,
-        "backlog": lambda t: _ratio(t["stored"] + t.get("queued", 0), t["slots"]),
-        "parked": lambda t: _ratio(t["parked"], t["replicas"]),
-        "drop_rate": lambda t: _ratio(t["dropped"], t["dropped"] + t["groups"].sum(-1)),
-        "throughput": lambda t: _ratio(_on_time(t).sum(-1), t["slots"]),
-        "fairness": lambda t: (
-            t["groups"].sum(-1) ** 2 / (t["groups"] ** 2).sum(-1) / config.clusters
-        ),
-        "ma_share": per_slot("ma_slots"),
-        "invalid_share": per_slot("invalid_action"),
-        "reward": per_slot("reward"),
-        "outage": per_slot("outage"),
-        "energy": per_slot("energy"),
-    }
-
-
-def _counted(errors: FloatArray, trials: FloatArray, burst: int) -> Estimate:
-    """An error rate. With no error, the upper limit allows for `burst` errors at a time."""
-    if trials.sum() and not errors.sum():
-        return Estimate(0.0, 0.0, min(float(_NO_EVENTS * burst / trials.sum()), 1.0))
-    return Jackknife.of(lambda t: t["top"] / t["all"], {"top": errors, "all": trials}).skewed()
-
-
-def _error_rates(config: Config, totals: Totals, clusters: slice, bound: float) -> list[Estimate]:
-    """BER and PER. With no error counted, the upper limits are at least what `bound` implies."""
-    packets, burst = totals["packets"][:, clusters].sum(1), config.users * config.antennas
-    if network_of(config).clean:
-        return [_NEVER, _NEVER]
-    ber = _counted(totals["bit_errors"][:, clusters].sum(1), packets * config.packet_bits, burst)
-    per = _counted(totals["packet_errors"][:, clusters].sum(1), packets, burst)
-    if ber.mean == 0:
-        ber = ber._replace(high=min(max(ber.high, bound), 1.0))
-        per = per._replace(high=min(max(per.high, bound * config.packet_bits), 1.0))
-    return [ber, per]
-
-
-def _percentile(delays: FloatArray, share: float) -> Estimate:
-    """Woodruff's interval: that of the distribution function at the quantile, read backwards."""
-    if not delays.any():
-        return _UNDEFINED
-    below = delays.cumsum(axis=1)
-    distribution = below.sum(0) / below[:, -1].sum()
-    at = np.searchsorted(distribution, share)
-    pooled = {"below": below[:, at], "all": below[:, -1]}
-    half = Jackknife.of(lambda t: t["below"] / t["all"], pooled).half_width()
-    ends = np.searchsorted(distribution, np.clip([share, share - half, share + half], 1e-12, 1))
-    return Estimate(*map(float, DELAY_BINS[ends]))
-
-
-def _cluster(config: Config, totals: Totals, index: int) -> ClusterResult:
-    own = {name: totals[name][:, index] for name in ("delay", "groups")}
-    own["good"] = _on_time(totals)[:, index]
-    own |= {"slots": totals["slots"], "all": totals["groups"].sum(1)}
-    statistics: list[Statistic] = [
-        lambda t: t["good"] / t["slots"],
-        lambda t: t["delay"] / t["groups"],
-        lambda t: t["groups"] / t["all"],
-    ]
-    rates = _error_rates(config, totals, slice(index, index + 1), 0.0)
-    return ClusterResult(*rates, *(Jackknife.of(s, own).symmetric(0) for s in statistics))
-
-
-def summarise(
-    config: Config, seed: int, warmup: int, totals: Totals, rare_events: bool = False
-) -> Result:
-    """The result of a run, from each replica's sums."""
-    delays, totals = totals["delays"], {key: totals[key] for key in totals if key != "delays"}
-    figures: dict[str, Any] = {"delay_p99": _percentile(delays[:, 0], 0.99)}
-    if config.arrival_rate is not None:
-        figures["latency_p99"] = _percentile(delays[:, 1], 0.99)
-    for name, statistic in _statistics(config, totals).items():
-        sample = Jackknife.of(statistic, totals)
-        if name in ("pep", "ber_bound", "drop_rate", "outage"):
-            figures[name] = sample.skewed()
-        else:
-            most = 1 if name in ("fairness", "ma_share", "invalid_share") else np.inf
-            figures[name] = sample.symmetric(
-                0 if name in FIGURES and name != "reward" else -np.inf, most
-            )
-    if hops_can_fail(config) and not figures["outage"].mean:
-        figures["outage"] = _counted(totals["outage"], totals["slots"], 1)
-    if "loss_rate" in figures:
-        figures["loss_rate"] = _counted(totals["lost"], totals["arrived"], 1)
-    bound = float(np.nan_to_num(figures["ber_bound"].high))
-    figures["ber"], figures["per"] = _error_rates(config, totals, slice(None), bound)
-    doubted = unreliable_figures(config, totals, figures, rare_events)
-    if unsettled(totals):
-        doubted |= {name for name, (_, low, high) in figures.items() if low < high} - _OF_LINKS
-    figures = {name: figure.marked(name in doubted) for name, figure in figures.items()}
-    figures["own"] = tuple((name, figures.pop(name)) for name in [*figures] if name not in FIGURES)
-    return Result(
-        rare_events=rare_events,
-        config=config,
-        seed=seed,
-        slots=int(totals["slots"].sum()),
-        replicas=len(delays),
-        warmup=warmup,
-        bits=int(totals["packets"].sum()) * config.packet_bits,
-        bit_errors=int(totals["bit_errors"].sum()),
-        clusters=tuple(_cluster(config, totals, index) for index in range(config.clusters)),
-        totals=totals,
-        **figures,
-    )

@@ -21,7 +21,7 @@ LINK_SUMS = (
 _PER_REPLICA = (
     *("slots", "reward", "rate", "stored", "preloaded", "dropped", "invalid_action"),
     *("ma_slots", "bc_slots", "energy", "count_squares", *LINK_SUMS),
-    *("queued", "arrived", "lost", "latency"),
+    *("queued", "arrived", "lost", "latency", "late_groups"),
 )
 _PER_CLUSTER = "groups", "packets", "packet_errors", "bit_errors", "delay", "late"
 OWN, WEIGHT = "own ", "weight "  # before the name of a mechanism's figure
@@ -124,6 +124,7 @@ def _add(
             cluster.bit_errors += outcome.bit_errors
             cluster.delay += outcome.delay
             cluster.late += outcome.late * (outcome.packets - outcome.packet_errors)
+            sums.late_groups += outcome.late
             sums.latency += outcome.latency
             for kind in range(delays.shape[1]):
                 slots = outcome.latency if kind else outcome.delay

@@ -85,7 +85,7 @@ def lost_its_statistics(model: Any) -> bool:
 
 
 def is_fresh(normaliser: Any) -> bool:
-    own = getattr(normaliser, "obs_rms", {})
+    own = vars(normaliser).get("obs_rms", {})  # an unpickled one looks for what it lacks for ever
     parts = [*own.values()] if isinstance(own, dict) else [own]
     return bool(parts) and all(part.count < 1 for part in parts)
 
@@ -94,7 +94,7 @@ def freeze(policy: Any, env: Any) -> None:
     """Running statistics in `env` must be those that training ended with."""
     for layer in layers_of(env):
         for name, switch in _SWITCHES.items():
-            if is_a(layer, name) and hasattr(layer, "obs_rms"):
+            if is_a(layer, name) and "obs_rms" in vars(layer):
                 trained = (own for own in training_layers(policy) if is_a(own, name))
                 chosen = not (getattr(layer, switch) or is_fresh(layer))
                 if is_fresh(source := layer if chosen else next(trained, layer)):

@@ -3,6 +3,7 @@
 import warnings
 
 from relay_env.config import Config
+from relay_env.network.flat_reward import warn_if_flat
 from relay_env.network.mechanism import built_in
 from relay_env.scenarios import differing_fields
 from relay_env.support.display import short
@@ -35,7 +36,11 @@ def doubts(config: Config) -> list[str]:
             f"doppler has no effect on channel_model={config.channel_model!r}. If the model does "
             "read it, set reads_doppler = True in its class"
         )
-    if config.offers_idle and config.reward in ("ber", "pep", "outage") and not config.loss_weight:
+    if (
+        config.offers_idle
+        and config.reward in ("ber", "counted_ber", "pep", "outage")
+        and not config.loss_weight
+    ):
         found.append(
             f"under reward={config.reward!r} no link earns more than the idle action, so always "
             "idling is best. Use reward='goodput', or with arrivals reward='backlog'"
@@ -43,9 +48,10 @@ def doubts(config: Config) -> list[str]:
     return found + [doubt for mechanism in built_in(config) if (doubt := mechanism.doubt())]
 
 
-def warn_of_doubts(config: Config) -> None:
+def warn_of_doubts(config: Config, for_learning: bool = False) -> None:
     for doubt in doubts(config):
         warnings.warn(doubt, stacklevel=3)
+    warn_if_flat(config, for_learning)
 
 
 def warn_if_built_for_another(policy: str, built_for: Config, config: Config, remedy: str) -> None:

@@ -6,6 +6,7 @@ With them, a policy that reads such features can act in `gym.make(id)` as it com
 import functools
 import threading
 from collections.abc import Collection, Mapping
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +14,13 @@ from relay_env.channels import layout
 from relay_env.channels.belief import Belief
 from relay_env.config import Config
 from relay_env.network.mechanism import BuiltIn, mechanisms_of
-from relay_env.network.observation import buffer_levels, channel_views, optional_keys
+from relay_env.network.observation import (
+    buffer_levels,
+    channel_views,
+    kernel_ready,
+    observation_space,
+    optional_keys,
+)
 from relay_env.network.simulator import Simulator, network_of
 from relay_env.scenarios import make_call
 from relay_env.support.arrays import Observation
@@ -64,13 +71,16 @@ def with_link_features(
     layout.pack(config, *channel_views(batch, config), known)
     if config.reward == "goodput":
         _load_buffers(simulator, batch)
-    features: Observation = {
-        key: np.array(batch[key], np.float32, order="C")
-        for key in ("distance", "csi_age")
-        if key in batch
+    space = _space(config)
+    given: dict[str, Any] = {
+        key: space[key] for key in ("action_mask", "distance", "csi_age") if key in space.spaces
     }
+    features = kernel_ready(batch, given)
     simulator.add_link_features(features, known)
     return batch | {key: features[key] for key in derivable}
+
+
+_space = functools.lru_cache(maxsize=8)(observation_space)
 
 
 @functools.lru_cache(maxsize=64)

@@ -2,9 +2,10 @@
 
 import enum
 import inspect
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, Self, get_origin
 
+import numpy as np
 import pydantic
 
 from relay_env.config import Config
@@ -94,6 +95,14 @@ class Mechanism:
         """By name, [row] to average over slots, or a pair of them for the ratio of their sums."""
         return {}
 
+    def state(self, network: "Batch") -> Mapping[str, Array]:
+        """By name, the arrays [row, ...] that must settle before a run is measured.
+
+        By default they are all the arrays that it keeps with the row axis first. Define this to
+        leave out one that grows for ever and affects nothing, such as a running total.
+        """
+        return dict(_arrays_in(vars(self), network.rows))
+
     def chances(self, links: Any) -> Any:
         """[row, sending action]: the chance that `counts` holds, from a `LinkFigures`."""
         return 1.0
@@ -135,6 +144,10 @@ class BuiltIn(Mechanism):
     def name(self) -> str:
         return self.field
 
+    def state(self, network: "Batch") -> Mapping[str, Array]:
+        """What is slow in it lies in the queues, which are watched anyway."""
+        return {}
+
     def constants(self, network: "Network") -> "Network":
         """The slot kernels' constants, as it changes them."""
         return network
@@ -153,6 +166,25 @@ class BuiltIn(Mechanism):
     def doubt(self) -> str | None:
         """Why the task is probably not the one that was meant."""
         return None
+
+
+def _arrays_in(
+    named: Mapping[Any, Any], rows: int, prefix: str = ""
+) -> Iterator[tuple[str, Array]]:
+    """The arrays of numbers with the row axis first, also those inside containers and objects."""
+    for name, value in named.items():
+        label = f"{prefix}{name}"
+        if isinstance(value, list) and len(value) == rows and all(map(np.isscalar, value)):
+            value = np.array(value)
+        if isinstance(value, np.ndarray):
+            if value.shape[:1] == (rows,) and value.dtype.kind in "biufc":
+                yield label, value
+        elif label.count(".") < 2 and not isinstance(value, Settings | type):
+            if isinstance(value, list | tuple):
+                value = dict(enumerate(value[:16]))
+            inner = value if isinstance(value, Mapping) else getattr(value, "__dict__", {})
+            if "episode" not in inner:  # the network itself, which has time stamps and no more
+                yield from _arrays_in(inner, rows, f"{label}.")
 
 
 def _default(field: str) -> Any:

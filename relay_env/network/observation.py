@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium import spaces
@@ -146,6 +146,25 @@ def channel_views(observation: Observation, config: ConfigLike) -> ChannelViews:
     return ChannelViews(
         *(h.view(np.complex64).reshape(*h.shape[:-1], *shape) for h, shape in pairs)
     )
+
+
+def kernel_ready(batch: Observation, parts: Mapping[str, spaces.Space[Any]]) -> Observation:
+    """The keys of `parts`, each [row, value] in its space's type and in C order.
+
+    A kernel is compiled for the arrays of its first call, and would misread any others.
+    """
+    ready: Observation = {}
+    for key, space in parts.items():
+        if key not in batch:
+            raise ValueError(f"the observation lacks {key!r}")
+        values = np.asarray(batch[key])
+        if key == "action_mask" and values.dtype != space.dtype:
+            values = values != 0
+        ready[key] = np.ascontiguousarray(values, space.dtype)
+        needed = len(next(iter(ready.values()))), *(space.shape or ())
+        if ready[key].shape != needed:
+            raise ValueError(f"{key} must have shape (rows, {needed[1]}), found {values.shape}")
+    return ready
 
 
 def by_buffer(config: Config, per_action: Array) -> Array:

@@ -31,9 +31,11 @@ class Options(NamedTuple):
 
     def best(self, scores: FloatArray) -> IntArray:
         """[row]: the action of the valid option with the highest score."""
-        scores = np.ascontiguousarray(np.reshape(scores, self.action.shape), np.float64)
+        shape, action = self.action.shape, np.ascontiguousarray(self.action, np.int64)
+        scores = np.ascontiguousarray(np.reshape(scores, shape), np.float64)
+        valid = np.ascontiguousarray(np.reshape(self.valid, shape), bool).view(np.int8)
         chosen = np.empty(len(scores), np.int64)
-        _LAUNCH(_best_options, scores, self.valid.view(np.int8), self.action, chosen)
+        _LAUNCH(_best_options, scores, valid, action, chosen)
         if chosen.min() < 0:
             raise ValueError("the scheduler gave a valid action a score of NaN")
         return chosen
@@ -75,7 +77,7 @@ def options_of(config: Config, batch: Observation, key: str) -> Options:
     arrays = [
         np.ascontiguousarray(a, np.float32).view(np.int32) for a in (quality, batch["distance"])
     ]
-    arrays.append(np.ascontiguousarray(batch["action_mask"], np.int8))
+    arrays.append(np.ascontiguousarray(batch["action_mask"], bool).view(np.int8))
     if any(array.shape != (rows, config.actions) for array in arrays):
         raise ValueError(f"the observation must have {config.actions} actions")
     shape = rows, 2, config.buffers

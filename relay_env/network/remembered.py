@@ -4,10 +4,11 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from relay_env.channels.trace_files import load_trace
 from relay_env.config import Config
 from relay_env.support import plugins
 from relay_env.support.cache import remembered
-from relay_env.support.storage import digest, file_digest, source_digest
+from relay_env.support.storage import digest, source_digest
 from relay_env.support.tables import CHANNEL_MODELS, RECEIVERS, REWARDS
 
 _ROOT = Path(__file__).parents[2]
@@ -39,7 +40,7 @@ def cached(name: str, config: Config, compute: Callable[[], Any]) -> Any:
 
     A user's code can change without our knowing, so what rests on it lasts for this process only.
     """
-    trace = config.trace and file_digest(Path(config.trace).expanduser())
+    trace = config.trace and load_trace(config).digest
     key = [name, code_digest("baselines"), trace, config.changes()]
     if not (own := own_code(config)):
         return remembered(key, compute)

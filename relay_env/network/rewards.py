@@ -53,6 +53,16 @@ def _minus(field: str, outcome: Array) -> Array:
     return -outcome[field]
 
 
+def _counted_ber(bits: int, users: int, outcome: Array) -> Any:
+    """An MA carries `bits` XOR bits, and a BC as many to each user. An outage counts as ½."""
+    wrong = outcome["hop_errors"] / (bits * (1 + (users - 1) * outcome["mode"]))
+    return 0.0 - wrong - outcome["outage"] * (OUTAGE_ERROR - wrong)
+
+
+def _bound_preview(simulator: LinkFigures, distance: FloatArray) -> FloatArray:
+    return -simulator.link_errors()
+
+
 def _rate(outcome: Array) -> Array:
     return outcome["rate"]
 
@@ -113,6 +123,15 @@ REWARDS: dict[str, Reward] = tables.REWARDS
 _plain = partial(Reward, reads_bits=False, takes_info=True)
 REWARDS |= {
     "ber": _plain(partial(_minus, "link_error"), from_errors=True, in_outage=-OUTAGE_ERROR),
+    # `reward_of` gives it the network's sizes. Every bit can be wrong, so a masked action gets −2.
+    "counted_ber": _plain(
+        partial(_counted_ber, 1, 1),
+        _bound_preview,
+        -2.0,
+        reads_bits=True,
+        from_errors=True,
+        in_outage=-OUTAGE_ERROR,
+    ),
     "pep": _plain(partial(_minus, "pep"), _pep_preview, in_outage=-OUTAGE_PEP),
     "sum_rate": _plain(_rate, _rate_preview, in_outage=0.0),
     "goodput": _plain(
@@ -177,6 +196,15 @@ def _with_preview(reward: Reward) -> Reward:
 
 def lacks_preview(reward: Reward) -> bool:
     return reward.preview is _error_preview and reward is not REWARDS["ber"]
+
+
+def reward_of(config: Config) -> Reward:
+    """The per-hop reward of a network."""
+    reward = reward_named(config.reward)
+    if config.reward == "counted_ber":
+        bits = config.antennas * config.packet_bits
+        return reward._replace(earned=partial(_counted_ber, bits, config.users))
+    return reward
 
 
 def reward_named(name: str) -> Reward:

@@ -1,4 +1,4 @@
-"""How long a network takes to forget how it started."""
+"""A first guess at the warm-up. `relay_env.measure.settling` tests whether it was enough."""
 
 import math
 
@@ -13,6 +13,8 @@ from relay_env.network.simulator import Simulator
 from relay_env.support.arrays import Array, FloatArray
 
 _MOST_PILOT_WORK, _MOST_DOUBLINGS = 2**27, 8  # slots × links
+PRELOADED_GROUPS = "the groups that the buffers started with"
+BACKLOGS = "the backlog", PRELOADED_GROUPS, "the fill of the buffers"
 
 
 def backlogs(simulator: Simulator) -> FloatArray:
@@ -62,7 +64,7 @@ def _pilot(config: Config) -> int:
         if stop * rows * config.links > _MOST_PILOT_WORK:
             break
         while simulator.slot < stop:
-            simulator.send(((1 + batch["distance"]) * batch["action_mask"]).argmax(axis=1))
+            simulator.transmit(((1 + batch["distance"]) * batch["action_mask"]).argmax(axis=1))
             batch = simulator.next_slot()
         now = backlogs(simulator)
         if before is not None and not has_changed(now - before, 2.5).any():

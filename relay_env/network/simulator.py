@@ -25,7 +25,7 @@ from relay_env.network.protocols import BROADCASTS
 from relay_env.network.quality import kernels
 from relay_env.network.quality.links import Links
 from relay_env.network.remembered import cached
-from relay_env.network.rewards import reward_named
+from relay_env.network.rewards import reward_of
 from relay_env.network.slot import play_slot
 from relay_env.network.transition import close_rows, move_rows
 from relay_env.scenarios import ConfigLike, as_config
@@ -77,7 +77,7 @@ class Simulator:
         self.config = config = as_config(config)
         self.rows = rows = whole_number("num_envs", rows, 1, MAX_ROWS)
         config.check_memory(rows)
-        self.reward = reward_named(config.reward)
+        self.reward = reward_of(config)
         self._launch = Launcher(rows, config.links, threads)
         self.mechanisms, self.actions = mechanisms_of(config), Actions(config)
         self.bits_matter = any(Assumption.BITS not in m.kept() for m in self.mechanisms)
@@ -142,7 +142,9 @@ class Simulator:
         """Start an episode."""
         if episode.keys.shape != (self.rows, 2):
             raise ValueError(f"need {self.rows} seeds, one for each row, not {len(episode.keys)}")
-        episode = episode._replace(keys=np.array(episode.keys, np.uint32, order="C"))
+        episode = episode._replace(
+            number=int(episode.number), keys=np.array(episode.keys, np.uint32, order="C")
+        )
         self.channels.reset(episode)
         buffers.restart(self.buffers, self.config.initial_groups)
         self.episode, self.slot = episode, 0
@@ -154,15 +156,17 @@ class Simulator:
 
     def step(self, actions: Any) -> tuple[Observation, FloatArray, Array]:
         """Play one slot. Returns the next observation, the rewards and `OUTCOME` records."""
-        return self.play(checked_actions(actions, self.rows, self._actions))
-
-    def play(self, actions: IntArray) -> tuple[Observation, FloatArray, Array]:
-        """`step` for a caller that has made sure of its actions: int64 [row], inside the space."""
         outcome = self.send(actions)
         return self.next_slot(), self.reward.earned(outcome) - outcome["penalty"], outcome
 
-    def send(self, actions: IntArray) -> Array:
-        """The part of `play` that changes the buffers. The clock and the channels stay."""
+    play = step
+
+    def send(self, actions: Any) -> Array:
+        """The part of `step` that changes the buffers. The clock and the channels stay."""
+        return self.transmit(checked_actions(actions, self.rows, self._actions))
+
+    def transmit(self, actions: IntArray) -> Array:
+        """`send` for what `checked_actions` has returned. Kernels trust these actions."""
         if (episode := self.episode) is None:
             raise RuntimeError("call reset() before step()")
         if self.slot >= self._last_slot:
@@ -183,6 +187,8 @@ class Simulator:
             actions,
             outcome,
         )
+        if self.links.has_own_receiver:
+            self.links.check_errors(outcome["link_error"])
         if self._hooks:
             self._finish(self._hooks, network, outcome)
         return outcome
@@ -254,6 +260,12 @@ class Simulator:
 
     def add_link_features(self, observation: Observation, known: FloatArray) -> None:
         """Add the keys in `reads` to an observation from elsewhere, whose channels are `known`."""
+        if (known.shape, known.dtype, known.strides) != (
+            self.channels.seen.shape,
+            self.channels.seen.dtype,
+            self.channels.seen.strides,
+        ):
+            raise ValueError("known must come from channels.layout.allocate, for as many rows")
         if self.forecast:
             self.channels.seen, self.channels.clock = known, self.config.feedback_delay
             self.forecast.update(self.channels)

@@ -1,21 +1,18 @@
 """`compare`: policies on the same channels."""
 
-import warnings
+import inspect
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from relay_env.measure.evaluation import evaluate
-from relay_env.measure.plan import default_replicas
+from relay_env.measure.evaluation import Entry, evaluate, evaluate_together
+from relay_env.measure.metrics import with_unit
 from relay_env.measure.policy import PolicyLike, checked_policy
 from relay_env.measure.result import Result
-from relay_env.measure.setup import Wrap, setup_for
-from relay_env.measure.units import with_unit
-from relay_env.network.settling import default_warmup
-from relay_env.scenarios import ConfigLike, as_config, network_name, network_sizes
+from relay_env.measure.setup import Wrap
+from relay_env.scenarios import ConfigLike, network_name, network_sizes
 from relay_env.study.seeds import over_seeds
 from relay_env.support.display import html_table, text_table
-from relay_env.support.progress import is_watched
-from relay_env.support.validation import unknown
+from relay_env.support.validation import UnknownFieldError, unknown
 
 
 def headline(result: Result) -> list[str]:
@@ -71,7 +68,8 @@ def compare(
     """`evaluate` each policy on the same channels, data and noise, for `Result.difference`.
 
     `config` is a `Config`, an id or an environment. A list of policies is one method, trained from
-    several seeds: see `over_seeds`. `options` are those of `evaluate`.
+    several seeds: see `over_seeds`. `options` are those of `evaluate`. If one policy's run has
+    not settled, all are run for longer, so that they stay paired.
 
     `wrap` can give a function for each name. A single one is for all but the policies with `reads`,
     such as our rules and agents, which take the network's own observation.
@@ -103,19 +101,13 @@ def compare_on_networks(
             raise ValueError(f"wrap: {unknown('policy', name, entries)}")
     else:
         wraps = {k: wrap for k, own in runs.items() if not hasattr(checked_policy(own[0]), "reads")}
-    with warnings.catch_warnings(action="ignore"):  # refuse a misfit before any work
-        for name, (_, config) in entries.items():
-            for policy in runs[name]:
-                setup_for(policy, config, wraps.get(name), options.get("compact"))
-    if len(configs := {as_config(config) for _, config in entries.values()}) > 1:
-        # Differences need runs of one shape, so all take what the most demanding network needs.
-        if options.get("replicas") is None:
-            options["replicas"] = min(map(default_replicas, configs))
-        if options.get("warmup") is None:
-            options["warmup"] = max(map(default_warmup, configs))
-    shown = options.pop("progress", None)
-    shown, found = is_watched() if shown is None else shown, Comparison()
-    for name, (_, config) in entries.items():
-        options |= {"progress": shown and name, "wrap": wraps.get(name)}
-        found[name] = over_seeds([evaluate(p, config, slots, seed, **options) for p in runs[name]])
-    return found
+    known = inspect.signature(evaluate).parameters
+    for name in options.keys() - known.keys():
+        raise UnknownFieldError(unknown("option", name, [*known][4:]))
+    flat = [
+        Entry(str(name), policy, config, wraps.get(name))
+        for name, (_, config) in entries.items()
+        for policy in runs[name]
+    ]
+    results = iter(evaluate_together(flat, slots, seed, **options) if flat else ())
+    return Comparison({name: over_seeds([next(results) for _ in runs[name]]) for name in runs})

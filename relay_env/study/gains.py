@@ -1,12 +1,14 @@
 """The gain in dB of one curve over another."""
 
-from collections.abc import Iterable, Mapping
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TypeAlias
 
 import numpy as np
 
 from relay_env.measure.intervals import Estimate
 from relay_env.measure.result import Result
+from relay_env.scenarios import differing_fields
 from relay_env.support.arrays import FloatArray
 from relay_env.support.validation import choice
 
@@ -23,9 +25,32 @@ def _crossing(snrs: FloatArray, values: FloatArray, target: float) -> float:
     return float(np.median(roots)) if len(roots) else np.nan
 
 
+def _by_snr(results: list[Result]) -> dict[float, Result | Estimate]:
+    by_snr: dict[float, Result | Estimate] = {result.config.snr_db: result for result in results}
+    if len(by_snr) < len(results):
+        raise ValueError(
+            "a curve has two results at one snr_db: join training seeds with relay_env.over_seeds"
+        )
+    warn_if_mixed(results, "snr_db")
+    return by_snr
+
+
+def warn_if_mixed(results: Sequence[Result], x: str) -> None:
+    """For the points of one curve, whose networks should differ in the field `x` alone."""
+    ignored = "observation", x
+    fields = {
+        f for each in results for f in differing_fields(results[0].config, each.config, ignored)
+    }
+    if fields:
+        warnings.warn(
+            f"the points of a curve over {x} also differ in {', '.join(sorted(fields))}",
+            stacklevel=4,
+        )
+
+
 def snr_at(curve: Curve, figure: str, target: float) -> Estimate:
     """The `snr_db` at which a figure reaches `target`. A curve is never extrapolated."""
-    found = dict(curve) if isinstance(curve, Mapping) else {r.config.snr_db: r for r in curve}
+    found = dict(curve) if isinstance(curve, Mapping) else _by_snr(list(curve))
     points = {
         snr: own
         if isinstance(own, Estimate)

@@ -11,19 +11,25 @@ from typing import Any
 import numpy as np
 
 from relay_env.measure.intervals import Estimate, Jackknife
-from relay_env.measure.result import FIGURES, ClusterResult, Result
+from relay_env.measure.metrics import range_of
+from relay_env.measure.result import FIGURES, ClusterResult, Result, paired_samples
+from relay_env.scenarios import differing_fields
 from relay_env.support.arrays import FloatArray, IntArray
 
 
 def _trimmed(values: FloatArray) -> tuple[IntArray, float]:
-    """The runs in the middle half, and the half-width that the seeds give their mean."""
+    """The runs in the middle half, and the half-width that the seeds give their mean.
+
+    A run without a value, such as the BER of one that delivers nothing, ranks as the highest.
+    """
     from scipy.special import stdtrit  # slow to import
 
     count, cut = len(values), len(values) // 4
     kept = values.argsort()[cut : count - cut]
-    if count == 1 or not np.isfinite(values).all():
-        return np.arange(count), 0.0
-    spread = values.clip(values[kept[0]], values[kept[-1]]).std(ddof=1)
+    if count == 1 or not np.isfinite(values[kept]).all():
+        return kept, 0.0
+    lowest, highest = values[kept[0]], values[kept[-1]]
+    spread = np.where(np.isnan(values), highest, values).clip(lowest, highest).std(ddof=1)
     return kept, float(stdtrit(len(kept) - 1, 0.975) * spread * count**0.5 / len(kept))
 
 
@@ -31,13 +37,15 @@ def interquartile_mean(runs: Sequence[Estimate], same_channels: bool = True) -> 
     """Where the runs met different channels, their spread already holds the channels' error."""
     means, lows, highs = np.array(runs, float).reshape(-1, 3).T
     kept, seeds = _trimmed(means)
-    mean, sides = means[kept].mean(), np.array([means - lows, highs - means])[:, kept].mean(axis=1)
-    below, above = (
-        np.hypot(sides, seeds) if same_channels else np.maximum(sides / len(kept) ** 0.5, seeds)
-    )
-    return Estimate(float(mean), float(mean - below), float(mean + above)).marked(
-        any(r.unreliable for r in runs)
-    )
+    with np.errstate(invalid="ignore"):
+        sides = np.array([means - lows, highs - means])[:, kept].mean(axis=1)
+    if same_channels:
+        below, above = np.hypot(sides, seeds)
+    else:
+        below, above = np.maximum(sides / len(kept) ** 0.5, seeds)
+    mean = means[kept].mean()
+    joined = Estimate(float(mean), float(mean - below), float(mean + above))
+    return joined.marked(any(runs[index].unreliable for index in kept))
 
 
 def pooled(repeats: Sequence[Estimate]) -> Estimate:
@@ -59,30 +67,54 @@ class Method(Result):
         return super().record() | {"runs": len(self.runs)}
 
     def _sample(self, figure: str) -> Jackknife:
-        samples = [run._sample(figure) for run in self.runs]
+        try:
+            samples = paired_samples(self.runs, figure)
+        except ValueError:  # a target ended the runs at different lengths
+            samples = [run._sample(figure).unpaired() for run in self.runs]
         kept, seeds = _trimmed(values := np.array([sample.value for sample in samples]))
         without = np.mean([samples[index].without for index in kept], axis=0)
-        return Jackknife(float(values[kept].mean()), without, seeds)
+        apart = np.mean([samples[index].other for index in kept])
+        return Jackknife(float(values[kept].mean()), without, float(np.hypot(seeds, apart)))
+
+
+def _check_one_method(runs: Sequence[Result]) -> None:
+    if not runs or not all(isinstance(run, Result) and not run.runs for run in runs):
+        raise ValueError("runs must be a list of results, one for each training seed")
+    for run in runs:
+        if fields := differing_fields(runs[0].config, run.config):
+            raise ValueError(
+                "the runs of a method must be scored on one network, and their configs differ in "
+                + ", ".join(fields)
+            )
+    shape = () if any(run.extended for run in runs) else ("replicas", "warmup")
+    for name in ("seed", "rare_events", *shape):
+        if len({getattr(run, name) for run in runs}) > 1:
+            raise ValueError(f"the runs of a method must be scored with the same {name}")
 
 
 def over_seeds(runs: Sequence[Result]) -> Result:
-    """One result for runs that were scored alike, by `evaluate` or in a `Trial`."""
-    first, *others = runs
-    if not others:
-        return first
-    for name in ("seed", "replicas", "warmup"):
-        if any(getattr(run, name) != getattr(first, name) for run in others):
-            raise ValueError(f"the runs of a method must be scored with the same {name}")
-    figures = {
-        name: interquartile_mean([getattr(r, name) for r in runs]) for name in first.figures()
-    }
-    clusters = (zip(*own, strict=True) for own in zip(*(run.clusters for run in runs), strict=True))
+    """One result for the runs of several training seeds, scored alike on one network."""
+    if len(runs := list(runs)) == 1 and isinstance(runs[0], Result):
+        return runs[0]
+    _check_one_method(runs)
+    first = runs[0]
+
+    def joined(metric: str, estimates: Sequence[Estimate]) -> Estimate:
+        return interquartile_mean(estimates).within(*range_of(metric, first.config))
+
+    figures = {name: joined(name, [getattr(run, name) for run in runs]) for name in first.figures()}
+    clusters = [
+        ClusterResult(*map(joined, ClusterResult._fields, zip(*of_each_run, strict=True)))
+        for of_each_run in zip(*(run.clusters for run in runs), strict=True)
+    ]
     fields: dict[str, Any] = {
         field.name: getattr(first, field.name) for field in dataclasses.fields(first)
     } | {
         **{name: figures.pop(name) for name in FIGURES},
         "own": tuple(figures.items()),
-        "clusters": tuple(ClusterResult(*map(interquartile_mean, own)) for own in clusters),
+        "clusters": tuple(clusters),
+        "unsettled": tuple(dict.fromkeys(name for run in runs for name in run.unsettled)),
+        "extended": any(run.extended for run in runs),
         "runs": tuple(runs),
     }
     return Method(**fields)

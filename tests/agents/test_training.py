@@ -88,11 +88,15 @@ def test_a_run_of_the_earlier_default_kind_resumes_without_being_named(tmp_path)
     assert train(tmp_path, resume=True).record.settings.agent == "features"
 
 
-@pytest.mark.parametrize("kind", ["value", "features", "dqn"])
-def test_the_shared_agents_train_on_the_other_systems(kind, tmp_path):
+@pytest.mark.parametrize("kind", ["value", long("features"), long("dqn")])
+def test_the_shared_agents_learn_on_the_other_systems(kind, tmp_path):
     fields = {"broadcast": "alamouti", "antennas": 1, "power_levels_db": (0, 3), "target_rate": 0.5}
-    agent = train(tmp_path, TINY.replace(agent=kind, steps=1), NETWORK.replace(**fields))
-    assert evaluate(agent, agent.config, 2000, replicas=8).invalid_share.mean == 0
+    config = NETWORK.replace(snr_db=0, buffer_size=3, **fields)
+    settings = TrainSettings(agent=kind, steps=12_000, envs=64, rollout=16, batch_size=256)
+    policies = {"agent": train(tmp_path, settings, config), "random": RandomValid(config)}
+    agent, random = compare(policies, config, 4000, replicas=16, warmup=100).values()
+    assert agent.reward.low > random.reward.high / 3 and agent.invalid_share.mean == 0
+    assert agent.energy.mean > 1.8  # the higher power is free, and has the energy 2
 
 
 @pytest.mark.filterwarnings("error:the intervals of")

@@ -90,15 +90,14 @@ def test_results_stored_in_format_3_open_whole(tmp_path):
 def test_a_sweep_and_training_take_a_mechanism_by_its_name(bench, tmp_path):
     shutil.copy(ROOT / "examples/battery.py", tmp_path)
     (tmp_path / "s.toml").write_text(
-        'id = "OneWayOnTime-v0"\nconfig.relays = 2\nstop.max_slots = 2000\nwarmup = 50\n'
-        'grid.mechanisms = ["battery:Battery", "battery:Battery(harvest=0.9)"]\n'
-        'policies = [{ train = { steps = 128, envs = 2 } }]\nplots = [{ y = "empty_share" }]'
+        'id = "OneWayOnTime-v0"\nconfig.relays = 2\nstop.max_slots = 2000\nwarmup = 400\n'
+        'grid.mechanisms = ["battery:Battery(harvest=0.001)", "battery:Battery(harvest=1)"]\n'
+        'policies = [{ train = { steps = 20_000, envs = 16 } }]\nplots = [{ y = "empty_share" }]'
     )
     bench("sweep", "s.toml", "--out", "out", "--workers", 1)
     poor, rich = csv.DictReader((tmp_path / "out/results.csv").read_text().splitlines())
-    assert poor["policy"] == "links agent" and float(poor["empty_share"]) >= float(
-        rich["empty_share"]
-    )
+    assert poor["policy"] == "links agent" and float(poor["empty_share_low"]) > 0.5
+    assert float(rich["empty_share"]) == 0  # a unit comes in every slot
     assert (tmp_path / "out/figures/s_empty_share_vs_mechanisms.png").exists()
 
 

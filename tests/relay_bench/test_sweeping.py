@@ -6,6 +6,7 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import distributed
 import numpy as np
@@ -14,7 +15,7 @@ import pytest
 
 from relay_bench import records
 from relay_bench.commands import paper
-from relay_bench.sweeps import sweep_file, sweeping
+from relay_bench.sweeps import cluster, sweep_file, sweeping
 from tests import reference
 from tests.relay_env.channels.test_trace import arrays
 
@@ -278,3 +279,41 @@ def test_an_adaptive_cluster_is_asked_for_workers(bench, tmp_path):
         cluster.adapt(minimum=0, maximum=1)
         bench("sweep", "s.toml", "--out", "out", "--scheduler", cluster.scheduler_address)
     assert "MW-Max-Link" in (tmp_path / "out/results.csv").read_text()
+
+
+@pytest.mark.long
+def test_a_point_is_never_stored_under_the_key_of_other_code(tmp_path, capsys):
+    """The policy edits its own file as it is built, and so while the first point runs."""
+    code = """
+import pathlib
+from baselines import Scheduler
+class Rule(Scheduler):
+    def __init__(self, config):
+        super().__init__(config)
+        file = pathlib.Path(__file__)
+        if file.with_name("edit").exists():
+            file.write_text(file.read_text().replace("return " + "1", "return -1"))
+    def scores(self, observation):
+        return 1 * observation["distance"]
+"""
+    (tmp_path / "mine.py").write_text(code), (tmp_path / "edit").touch()
+    (file := tmp_path / "s.toml").write_text(
+        'policies = ["mine.py:Rule"]\ngrid.snr_db = [4, 5]\nstop.max_slots = 4000\nplots = []'
+    )
+    assert sweeping.run([sweep_file.read(file)], tmp_path / "out", 1) == 1
+    assert capsys.readouterr().err.count("changed while the sweep ran") == 2
+    (tmp_path / "mine.py").write_text(code), (tmp_path / "edit").unlink()
+    assert sweeping.run([sweep_file.read(file)], tmp_path / "out", 1) == 0
+    points = json.loads((tmp_path / "out/results.json").read_text())["points"]
+    assert all(point["figures"]["ber"]["mean"] < 0.02 for point in points)
+
+
+def test_the_demand_for_workers_is_of_another_kind_of_task_than_the_points():
+    """Dask would otherwise take each placeholder to last as long as a point."""
+    from dask.utils import key_split
+
+    keys = []
+    client = SimpleNamespace(submit=lambda *_, key, **__: keys.append(key))
+    dispatcher = cluster.Dispatcher(client, "", {})
+    dispatcher._show_demand(2), dispatcher._submit("a worker", "remote", "run()")
+    assert [key_split(key) for key in keys] == ["demand"] * 20 + ["eval"]

@@ -11,7 +11,7 @@ import pytest
 import baselines
 import relay_env
 from relay_env import FIGURES, Config, Estimate, Result, Trial, as_config, compare, evaluate
-from relay_env.measure.units import UNITS
+from relay_env.measure.metrics import UNITS
 from relay_env.wrappers import PerLinkObservation
 from tests.helpers import first_valid
 

@@ -9,6 +9,7 @@ from relay_env.config import Config
 from relay_env.kernels.launcher import Launcher
 from relay_env.kernels.simd import LANES
 from relay_env.link.modulation import MODULATIONS
+from relay_env.link.phy import check_link_errors
 from relay_env.link.receivers import RECEIVERS, exhaustive, maximum_likelihood
 from relay_env.network.constants import Network, Phase
 from relay_env.network.protocols import BROADCASTS, best_others
@@ -48,6 +49,10 @@ class Links:
     def __init__(self, config: Config, network: Network, launch: Launcher) -> None:
         self._config, self._launch = config, launch
         self.model = network, *phases(config, network.span)
+        receiver = RECEIVERS[config.receiver]
+        self.has_own_receiver = not getattr(receiver, "func", receiver).__module__.startswith(
+            "relay_env."
+        )
         # Distances and rates need no receiver, so one build of theirs serves them all.
         self.geometry = network, *(phase._replace(receiver=None) for phase in self.model[1:])
         self._combine = BROADCASTS[config.broadcast].combine
@@ -126,11 +131,16 @@ class Links:
             return out
         if estimate is not None and estimate is not true:
             calls[kernels.link_mismatched_errors](network, ma, bc, gains, true, estimate, out)
-            return out
-        if self._scales and self._scratch.shape != true.shape:
-            self._scratch = np.zeros_like(true)
-        calls[kernels.link_errors](network, ma, bc, gains, true, self._scratch, out)
+        else:
+            if self._scales and self._scratch.shape != true.shape:
+                self._scratch = np.zeros_like(true)
+            calls[kernels.link_errors](network, ma, bc, gains, true, self._scratch, out)
+        if self.has_own_receiver:
+            self.check_errors(out)
         return out
+
+    def check_errors(self, errors: FloatArray) -> None:
+        check_link_errors(self._config.receiver, errors)
 
     def clean_chances(self, true: FloatArray, estimate: FloatArray | None = None) -> FloatArray:
         """The chance that a hop has no wrong bit, by the union bound on a word's error."""

@@ -1,0 +1,121 @@
+"""The metrics: how each follows from a run's sums, its unit, and its range."""
+
+import numpy as np
+
+from relay_env.config import Config
+from relay_env.measure.intervals import Statistic, Totals
+from relay_env.measure.tally import OWN, WEIGHT
+from relay_env.support.arrays import FloatArray
+
+UNITS = {
+    "ber": "per bit",
+    "per": "per packet",
+    "pep": "probability",
+    "sum_rate": "bit/s/Hz",
+    "ber_bound": "per bit",
+    "delay": "slots",
+    "delay_p99": "slots",
+    "backlog": "groups",
+    "parked": "groups",
+    "drop_rate": "share of groups",
+    "throughput": "packets per slot",
+    "fairness": "Jain's index",
+    "ma_share": "share of slots",
+    "invalid_share": "share of slots",
+    "reward": "per slot",
+    "outage": "share of slots",
+    "energy": "relative to snr_db",
+    "latency": "slots",
+    "latency_p99": "slots",
+    "loss_rate": "share of arrivals",
+    "late_rate": "share of groups",
+    "diversity": "decades per 10 dB",
+}
+_SHARES = {"ber", "per", "pep", "ber_bound", "drop_rate", "late_rate", "loss_rate", "outage"}
+_SHARES |= {"ma_share", "invalid_share", "share"}
+
+
+def with_unit(metric: str) -> str:
+    """A column's heading: "delay (slots)". A mechanism's own metric has no known unit."""
+    return f"{metric} ({UNITS[metric]})" if metric in UNITS else metric
+
+
+def range_of(metric: str, config: Config) -> tuple[float, float]:
+    """The values that a metric can take. Nothing is known of a mechanism's own."""
+    if metric == "fairness":
+        return 1 / config.clusters, 1
+    if metric == "throughput":
+        return 0, config.users * config.antennas
+    if metric == "energy":
+        return 0, float(config.energies.max())
+    if metric == "reward":
+        return _range_of_reward(config)
+    if metric in _SHARES:
+        return 0, 1
+    return (0, np.inf) if metric in UNITS else (-np.inf, np.inf)
+
+
+def _range_of_reward(config: Config) -> tuple[float, float]:
+    """Built-in terms only lower a reward, so a per-hop reward that is a cost keeps it below 0."""
+    is_cost = config.reward in ("ber", "counted_ber", "pep", "outage", "backlog")
+    return -np.inf, 0 if is_cost and not config.mechanisms else np.inf
+
+
+def on_time(t: Totals) -> FloatArray:
+    return np.asarray(t["packets"] - t["packet_errors"] - t.get("late", 0))
+
+
+def _ratio(top: FloatArray, bottom: FloatArray) -> FloatArray:
+    return np.asarray(top / bottom)
+
+
+def statistics_of(config: Config, totals: Totals) -> dict[str, Statistic]:
+    """Each metric as a function of sums over replicas. The percentiles are not among them."""
+    drops = config.deadline and config.late == "drop"
+
+    def per_slot(name: str) -> Statistic:
+        return lambda t: _ratio(t[name], t["slots"])
+
+    def delay(t: Totals) -> FloatArray:
+        # Little's law counts the wait of groups still stored, which delivered delays would hide.
+        # A deadline leaves none stored for long, and the wait of dropped groups is no delay.
+        if drops:
+            return _ratio(t["delay"].sum(-1), t["groups"].sum(-1))
+        return _ratio(t["stored"] - t["preloaded"], t["groups"].sum(-1))
+
+    def latency(t: Totals) -> FloatArray:
+        if drops:
+            return _ratio(t["latency"], t["groups"].sum(-1))
+        return _ratio(t["queued"] + t["stored"] - t["preloaded"], t["groups"].sum(-1))
+
+    def late_rate(t: Totals) -> FloatArray:
+        missed = t["dropped"] + t.get("late_groups", 0)
+        return _ratio(missed, t["dropped"] + t["groups"].sum(-1))
+
+    def own(name: str) -> Statistic:
+        return lambda t: _ratio(t[OWN + name], t[WEIGHT + name])
+
+    more = {key[len(OWN) :]: own(key[len(OWN) :]) for key in totals if key.startswith(OWN)}
+    more.setdefault("late_rate", late_rate)  # a mechanism could take that name up to release 0.3
+    if config.arrival_rate is not None:
+        more |= {"latency": latency, "loss_rate": lambda t: _ratio(t["lost"], t["arrived"])}
+    return more | {
+        "ber": lambda t: _ratio(t["bit_errors"].sum(-1), t["packets"].sum(-1) * config.packet_bits),
+        "per": lambda t: _ratio(t["packet_errors"].sum(-1), t["packets"].sum(-1)),
+        "pep": lambda t: _ratio(t["pep"], t["ma_slots"] + t["bc_slots"]),
+        "sum_rate": per_slot("rate"),
+        "ber_bound": lambda t: t["ma_error"] / t["ma_slots"] + t["bc_error"] / t["bc_slots"],
+        "delay": delay,
+        "backlog": lambda t: _ratio(t["stored"] - t["preloaded"] + t.get("queued", 0), t["slots"]),
+        "parked": lambda t: _ratio(t["parked"], t["replicas"]),
+        "drop_rate": lambda t: _ratio(t["dropped"], t["dropped"] + t["groups"].sum(-1)),
+        "throughput": lambda t: _ratio(on_time(t).sum(-1), t["slots"]),
+        "fairness": lambda t: (
+            t["groups"].sum(-1) ** 2 / (t["groups"] ** 2).sum(-1) / config.clusters
+        ),
+        "ma_share": per_slot("ma_slots"),
+        "invalid_share": per_slot("invalid_action"),
+        "reward": per_slot("reward"),
+        "outage": per_slot("outage"),
+        "energy": per_slot("energy"),
+    }

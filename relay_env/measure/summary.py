@@ -1,0 +1,155 @@
+"""From the sums of each replica to a `Result`."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from relay_env.config import Config
+from relay_env.measure import course
+from relay_env.measure.intervals import Estimate, Jackknife, Statistic, Totals, leave_one_out
+from relay_env.measure.metrics import UNITS, on_time, range_of, statistics_of
+from relay_env.measure.reliability import unreliable_figures
+from relay_env.measure.result import FIGURES, NEVER, UNDEFINED, ClusterResult, Result
+from relay_env.measure.settling import fairness_of_each, what_drifts
+from relay_env.measure.tally import DELAY_BINS, OWN
+from relay_env.network.mechanism import hops_can_fail
+from relay_env.network.settling import BACKLOGS
+from relay_env.network.simulator import network_of
+from relay_env.support.arrays import FloatArray
+
+_OF_LINKS = {"ber", "per", "ber_bound", "pep"}  # these hardly feel the backlog
+_NO_EVENTS = -math.log(0.025)  # the upper end of a Poisson interval for a count of zero
+
+
+def _counted(errors: FloatArray, trials: FloatArray, burst: int) -> Estimate:
+    """An error rate. With no error, the upper limit allows for `burst` errors at a time."""
+    if trials.sum() and not errors.sum():
+        return Estimate(0.0, 0.0, min(float(_NO_EVENTS * burst / trials.sum()), 1.0))
+    return Jackknife.of(lambda t: t["top"] / t["all"], {"top": errors, "all": trials}).skewed()
+
+
+def _error_rates(config: Config, totals: Totals, clusters: slice, bound: float) -> list[Estimate]:
+    """BER and PER. With no error counted, the upper limits are at least what `bound` implies."""
+    packets, burst = totals["packets"][:, clusters].sum(1), config.users * config.antennas
+    if network_of(config).clean and packets.any():
+        return [NEVER, NEVER]
+    ber = _counted(totals["bit_errors"][:, clusters].sum(1), packets * config.packet_bits, burst)
+    per = _counted(totals["packet_errors"][:, clusters].sum(1), packets, burst)
+    if ber.mean == 0:
+        ber = ber._replace(high=min(max(ber.high, bound), 1.0))
+        per = per._replace(high=min(max(per.high, bound * config.packet_bits), 1.0))
+    return [ber, per]
+
+
+def _percentile(delays: FloatArray, share: float) -> Estimate:
+    """Woodruff's interval: that of the distribution function at the quantile, read backwards."""
+    if not delays.any():
+        return UNDEFINED
+    below = delays.cumsum(axis=1)
+    distribution = below.sum(0) / below[:, -1].sum()
+    at = np.searchsorted(distribution, share)
+    pooled = {"below": below[:, at], "all": below[:, -1]}
+    half = Jackknife.of(lambda t: t["below"] / t["all"], pooled).half_width()
+    ends = np.searchsorted(distribution, np.clip([share, share - half, share + half], 1e-12, 1))
+    return Estimate(*map(float, DELAY_BINS[ends]))
+
+
+def _cluster(config: Config, totals: Totals, index: int) -> ClusterResult:
+    own = {name: totals[name][:, index] for name in ("delay", "groups")}
+    own["good"] = on_time(totals)[:, index]
+    own |= {"slots": totals["slots"], "all": totals["groups"].sum(1)}
+    statistics: list[Statistic] = [
+        lambda t: t["good"] / t["slots"],
+        lambda t: t["delay"] / t["groups"],
+        lambda t: t["groups"] / t["all"],
+    ]
+    rates = _error_rates(config, totals, slice(index, index + 1), 0.0)
+    sums = leave_one_out(own)
+    others = (
+        Jackknife.of_sums(statistic, *sums).symmetric(*range_of(name, config))
+        for name, statistic in zip(ClusterResult._fields[2:], statistics, strict=True)
+    )
+    return ClusterResult(*rates, *others)
+
+
+def _estimates(config: Config, totals: Totals, delays: FloatArray) -> dict[str, Estimate]:
+    taken = {*dir(Result), *Result.__annotations__} - {"late_rate"}
+    for name in taken & {key.removeprefix(OWN) for key in totals if key.startswith(OWN)}:
+        raise ValueError(f"a mechanism's figure is called {name!r}, and a Result has that already")
+    figures, sums = {"delay_p99": _percentile(delays[:, 0], 0.99)}, leave_one_out(totals)
+    if config.arrival_rate is not None:
+        figures["latency_p99"] = _percentile(delays[:, 1], 0.99)
+    for name, statistic in statistics_of(config, totals).items():
+        sample = Jackknife.of_sums(statistic, *sums)
+        if OWN + name in totals:
+            figures[name] = sample.symmetric()
+        elif name in ("pep", "ber_bound", "drop_rate", "late_rate", "outage"):
+            figures[name] = sample.skewed()
+        else:
+            figures[name] = sample.symmetric().within(*range_of(name, config))
+    # What could have happened and never did gets an upper limit, not an interval without width.
+    if hops_can_fail(config) and not figures["outage"].mean:
+        figures["outage"] = _counted(totals["outage"], totals["slots"], 1)
+    if config.deadline and not figures["late_rate"].mean and OWN + "late_rate" not in totals:
+        figures["late_rate"] = _counted(totals["dropped"], totals["groups"].sum(1), 1)
+        if config.late == "drop":
+            figures["drop_rate"] = figures["late_rate"]
+    if "loss_rate" in figures:
+        figures["loss_rate"] = _counted(totals["lost"], totals["arrived"], 1)
+    bound = float(np.nan_to_num(figures["ber_bound"].high))
+    figures["ber"], figures["per"] = _error_rates(config, totals, slice(None), bound)
+    return figures
+
+
+def _upset_by(drifting: tuple[str, ...], figures: dict[str, Estimate]) -> set[str]:
+    """The metrics that an unsettled run may have wrong."""
+    if not drifting:
+        return set()
+    if all(name in BACKLOGS or name in UNITS.keys() - _OF_LINKS for name in drifting):
+        return {name for name, (_, low, high) in figures.items() if low < high} - _OF_LINKS
+    return {name for name, figure in figures.items() if not math.isnan(figure.mean)}
+
+
+def summarise(
+    config: Config,
+    seed: int,
+    warmup: int,
+    totals: Totals,
+    rare_events: bool = False,
+    *,
+    tested: bool = True,
+    extended: bool = False,
+) -> Result:
+    """The result of a run. `tested=False` leaves out the test of whether it had settled."""
+    delays, tested = totals["delays"], tested and any(k.startswith(course.PREFIX) for k in totals)
+    drifting = what_drifts(config, warmup, totals, extended) if tested else ()
+    own_fairness = fairness_of_each(totals) if tested else None
+    totals = {k: totals[k] for k in totals if k != "delays" and not k.startswith(course.PREFIX)}
+    figures: dict[str, Any] = _estimates(config, totals, delays)
+    doubted = unreliable_figures(config, totals, figures, rare_events) | _upset_by(
+        drifting, figures
+    )
+    if own_fairness:
+        figures["fairness"] = own_fairness.symmetric().within(*range_of("fairness", config))
+        doubted.add("fairness")
+    figures = {name: figure.marked(name in doubted) for name, figure in figures.items()}
+    figures["own"] = tuple((name, figures.pop(name)) for name in [*figures] if name not in FIGURES)
+    clusters = (_cluster(config, totals, index) for index in range(config.clusters))
+    if drifting or own_fairness:
+        clusters = (ClusterResult(*(each.marked() for each in own)) for own in clusters)
+    return Result(
+        rare_events=rare_events,
+        unsettled=drifting,
+        extended=extended,
+        config=config,
+        seed=seed,
+        slots=int(totals["slots"].sum()),
+        replicas=len(delays),
+        warmup=warmup,
+        bits=int(totals["packets"].sum()) * config.packet_bits,
+        bit_errors=int(totals["bit_errors"].sum()),
+        clusters=tuple(clusters),
+        totals=totals,
+        **figures,
+    )
