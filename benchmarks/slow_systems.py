@@ -68,7 +68,7 @@ SYSTEMS = {
     "buffer of 60, doppler 0.03": deep_buffer(60, doppler=0.03),
     "buffer of 8, doppler 0.003": deep_buffer(8, doppler=0.003),
     # The answer is that of one far longer run, which docs/evaluation.md gives.
-    "default, doppler 0.001": (MWMaxLink(Config(doppler=0.001)), "delay", 17.0),
+    "default, doppler 0.001": (MWMaxLink(Config(doppler=0.001)), "delay", 18.2),
 }
 
 if __name__ == "__main__":

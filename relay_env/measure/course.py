@@ -20,6 +20,7 @@ _SLOTS, _QUARTERS, _STATE, _HALVES = (
 )
 # Where the warm-up is looked at, as shares of it. They are uneven, so that no period hides in them.
 _IN_WARMUP = 0.13, 0.17, 0.2, 0.25, 0.37, 0.5, 0.61, 0.73, 0.87
+_GOLDEN = 0.618034  # its multiples spread evenly modulo 1
 _FEWEST_STEPS, _LONGEST_FIRST_STEP = 8, 256  # between the snapshots of the measured slots
 
 
@@ -43,7 +44,11 @@ class Recorder:
             for dropped in [*self._sums][::2]:
                 del self._sums[dropped], self._states[dropped]
             self._step *= 2
-        self.next_slot = self._ahead.pop(0) if self._ahead else slot + self._step
+        if self._ahead:
+            self.next_slot = self._ahead.pop(0)
+        else:  # uneven again, by up to a quarter of a step either way
+            offset = (len(self._sums) * _GOLDEN % 1 - 0.5) * self._step / 2
+            self.next_slot = slot + self._step + 2 * int(offset / 2)
 
     def finish(self, simulator: Simulator, observation: Observation) -> None:
         """The last snapshot, of the state after the last slot."""

@@ -83,7 +83,7 @@ def _drifting_state(
     early = np.flatnonzero(slots <= warmup / 4)
     late = np.flatnonzero((warmup * 0.45 <= slots) & (slots < warmup))
     first_half, second_half = np.array_split(measured, 2)
-    swing = _swing(states, [late, measured[:-1]])
+    swing = _swing(states, [late, measured])
 
     def moves(before: Array, after: Array, least: FloatArray, alarm: float = _FALSE_ALARM) -> Array:
         if not (len(before) and len(after)):
@@ -110,7 +110,8 @@ def _swing(states: FloatArray, blocks: list[Array]) -> FloatArray:
     bends = np.concatenate([np.diff(means[block], 2, axis=0) for block in blocks])
     if not len(bends):
         return np.zeros(states.shape[2])
-    return np.asarray(np.sqrt(np.mean(bends**2, axis=0) / 6))
+    # The second term is for a swing so brief that a single snapshot shows it.
+    return np.asarray(np.maximum(np.sqrt(np.mean(bends**2, axis=0) / 6), abs(bends).max(0) / 5))
 
 
 def _memory(states: FloatArray, slots: Array, warmup: int) -> FloatArray:
@@ -131,8 +132,11 @@ def _drifting_metrics(config: Config, first: Totals, second: Totals) -> list[str
     statistics["delay_p99"] = lambda t: t["delay"].sum(-1) / t["groups"].sum(-1)
     halves = [leave_one_out(half) for half in (first, second)]
     threshold = _student(len(first["slots"]), _FALSE_ALARM)
-    # Two halves of a periodic run may differ by a slot's worth, with no spread over replicas.
-    negligible = max(_NEGLIGIBLE, 4 * len(first["slots"]) / first["slots"].sum())
+    # Two halves of a periodic run may differ by a few slots or groups in each replica, with no
+    # spread over replicas. Few groups excuse no more than their count would vary by chance.
+    replicas, groups = len(first["slots"]), max(first["groups"].sum(), second["groups"].sum(), 1)
+    by_groups = min(2 * replicas / groups, 6 / np.sqrt(groups)) if groups > replicas else 0
+    negligible = max(_NEGLIGIBLE, 4 * replicas / first["slots"].sum(), by_groups)
     names = []
     for name, statistic in statistics.items():
         if name in _WITHOUT_A_COURSE:

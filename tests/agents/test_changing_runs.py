@@ -3,6 +3,7 @@
 import gymnasium as gym
 import numpy as np
 import pytest
+import torch
 from gymnasium.vector import AutoresetMode
 from stable_baselines3 import PPO
 from stable_baselines3.common.env_util import make_vec_env
@@ -62,6 +63,8 @@ def test_a_learning_curve_goes_on_over_calls_of_learn(restart):
 def test_a_model_is_scored_in_the_view_that_it_last_learned_in():
     first, second = gym.make(ID, scales={"snr_db": 10}, **SMALL), gym.make(ID, **SMALL)
     model = PPO("MlpPolicy", first, n_steps=256, seed=0).learn(256)
+    with torch.no_grad():  # so that its choice depends on what it sees
+        model.policy.action_net.weight.normal_()
 
     def scores():
         views = None, first.unwrapped.view, second.unwrapped.view

@@ -15,7 +15,8 @@ import pytest
 
 from relay_bench import records
 from relay_bench.commands import paper
-from relay_bench.sweeps import cluster, sweep_file, sweeping
+from relay_bench.sweeps import sweep_file, sweeping
+from relay_bench.sweeps.cluster import Dispatcher
 from tests import reference
 from tests.relay_env.channels.test_trace import arrays
 
@@ -314,6 +315,6 @@ def test_the_demand_for_workers_is_of_another_kind_of_task_than_the_points():
 
     keys = []
     client = SimpleNamespace(submit=lambda *_, key, **__: keys.append(key))
-    dispatcher = cluster.Dispatcher(client, "", {})
+    dispatcher = Dispatcher(client, "", {})
     dispatcher._show_demand(2), dispatcher._submit("a worker", "remote", "run()")
     assert [key_split(key) for key in keys] == ["demand"] * 20 + ["eval"]

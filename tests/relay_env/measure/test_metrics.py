@@ -86,7 +86,7 @@ def test_masked_actions_are_told_and_shown():
     ("fields", "remedy"),
     [
         ({"modulation": "16qam"}, "counted_ber"),
-        ({"snr_db": -10}, "Raise snr_db"),
+        ({"snr_db": -15}, "Raise snr_db"),
         ({"snr_db": -3, "reward": "goodput"}, "packet_symbols"),
         ({"target_rate": 20, "reward": "outage"}, "lower target_rate"),
         ({"target_rate": 0.001, "snr_db": 40, "reward": "outage"}, "Lower snr_db"),

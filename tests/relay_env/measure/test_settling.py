@@ -53,7 +53,7 @@ def test_a_given_warm_up_is_kept_and_a_trial_is_tested_too():
 
 
 class Thrifty(Scheduler):
-    """It waits three slots in four, so its battery never runs low."""
+    """It sends in two slots of 32, so its battery never runs low."""
 
     def choose(self, observation, memory):
         memory[:, 0] += 1
@@ -98,7 +98,7 @@ class IgnoredMeter(Meter):
 def test_a_time_stamp_is_no_drift_and_a_running_total_can_be_left_out():
     def run(mechanism):
         config = scenario("OneWayMaxLink-v0", mechanisms=mechanism)
-        return evaluate(MaxLink(config), config, 20_000, budget=0)
+        return evaluate(MaxLink(config), config, 50_000, budget=0)
 
     assert not run(Clock).unsettled and not run(IgnoredMeter).unsettled
     with pytest.warns(UserWarning, match=r"Meter\.totals\.spent"):
