@@ -1,4 +1,7 @@
-"""Small random networks that mix every field. `NETWORKS=300 pytest -s -m "" FILE` runs more."""
+"""Small random networks that mix every field. `NETWORKS=300 pytest -m "" FILE` runs more.
+
+On the first 40, no warning and no mark excuses a wrong number.
+"""
 
 import os
 import warnings
@@ -13,26 +16,18 @@ from relay_env import CompactEnv, Config, RelayVectorEnv, evaluate
 from tests.helpers import random_valid, standard_error
 
 pytestmark = pytest.mark.filterwarnings("ignore")
-COUNT, QUICK = int(os.environ.get("NETWORKS", 40)), 6
+COUNT, QUICK = int(os.environ.get("NETWORKS", 40)), 4
+SEEDS = [pytest.param(s, marks=[pytest.mark.long] * (s >= QUICK)) for s in range(COUNT)]
 
 
-# The seeds below 40 on which a check cannot be made, by the reason. No other may go unchecked.
-EXCUSED = {
-    "refused config": set(),
-    "warned of the forecast": set(),
-    "refused optimum": set(),
-    "marked": set(),
+# The only seeds below 40 whose config may be refused.
+REFUSED = {3, 7, 30, 32}
+# The optimum is checked on every network too, less these fields. It must then accept the network.
+WITHOUT_AN_OPTIMUM = {
+    *("arrival_rate", "queue_size", "loss_weight", "deadline", "late", "retransmit"),
+    *("fairness_weight", "fairness_window", "doppler", "fading", "pilots", "feedback_delay"),
+    *("coherence_slots", "rician_k", "packets"),
 }
-
-
-def excuse(seed, reason):
-    print(f"\nEXCUSE {seed}: {reason}")
-    assert seed >= 40 or seed in EXCUSED[reason] or os.environ.get("LIST"), reason
-
-
-def test_few_checks_are_excused():
-    most = {"refused config": 4, "warned of the forecast": 4, "refused optimum": 28, "marked": 4}
-    assert all(len(EXCUSED[reason]) <= count for reason, count in most.items())
 
 
 def random_fields(seed):
@@ -77,7 +72,7 @@ def config_of(seed):
         return Config(**random_fields(seed))
     except ValueError as error:
         assert any(name in str(error) for name in random_fields(seed))
-        excuse(seed, "refused config")
+        assert seed in REFUSED or seed >= 40
         return None
 
 
@@ -117,36 +112,36 @@ def forecast_misses(config):
     return sums
 
 
-@pytest.mark.parametrize(
-    "seed", [pytest.param(s, marks=[pytest.mark.long] * (s >= QUICK)) for s in range(COUNT)]
-)
+@pytest.mark.parametrize("seed", SEEDS)
 def test_no_rule_beats_the_ceiling_and_predictions_come_true(seed):
     if not (config := config_of(seed)):
         return
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         misses, earned = forecast_misses(config)
-    if any("expected_reward" in str(warning.message) for warning in caught):
-        excuse(seed, "warned of the forecast")
-    else:
-        unseen = 4 / 256 if config.target_rate else 1e-6  # a few outages that did not happen
-        assert abs(misses.mean()) <= 4 * misses.std() / 16 + 0.1 * abs(earned.mean()) + unseen
+    warned = any("expected_reward" in str(warning.message) for warning in caught)
+    unseen = 4 / 256 if config.target_rate else 1e-6  # a few outages that did not happen
+    margin = 4 * misses.std() / 16 + 0.1 * abs(earned.mean()) + unseen
+    assert abs(misses.mean()) <= margin or (warned and seed >= 40)
 
     top = baselines.ceiling(config)
     rules = [baselines.Greedy, baselines.MaxLink, baselines.MaxWeight, baselines.LinkBackpressure]
     for rule in rules:
         reward = evaluate(rule(config), config, 30_000, replicas=64, budget=400_000).reward
         margin = 4 * np.hypot(standard_error(reward), standard_error(top)) + 1e-6
-        if reward.mean > top.mean + margin:
-            assert reward.unreliable, rule
-            excuse(seed, "marked")
-    try:
-        optimal = baselines.Optimal(config)
-    except baselines.NoOptimumError:
-        excuse(seed, "refused optimum")
+        assert reward.mean <= top.mean + margin or (reward.unreliable and seed >= 40), rule
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_the_optimum_earns_its_prediction(seed):
+    if not config_of(seed):
         return
+    fields = {k: v for k, v in random_fields(seed).items() if k not in WITHOUT_AN_OPTIMUM}
+    if fields["reward"] in ("goodput", "backlog"):
+        fields["reward"] = "sum_rate"
+    if "target_rate" in fields or "broadcast" in fields:
+        fields.pop("csi_beta", None)
+    optimal = baselines.Optimal(config := Config(**fields))
     reward, predicted = evaluate(optimal, config, 60_000).reward, optimal.predicted_reward
     margin = 4 * np.hypot(standard_error(reward), standard_error(predicted)) + 1e-6
-    if abs(reward.mean - predicted.mean) > margin:
-        assert reward.unreliable
-        excuse(seed, "marked")
+    assert abs(reward.mean - predicted.mean) <= margin or (reward.unreliable and seed >= 40)

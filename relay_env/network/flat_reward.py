@@ -53,7 +53,7 @@ def _probe(config: Config) -> _Probe | None:
 
     A user's mechanism or channel model is not run for this, since it need not expect to be.
     """
-    if config.links == 1 or config.mechanisms or ":" in config.channel_model:
+    if config.links == 1 or config.mechanisms or config.channel_model != "gaussian":
         return None
     rows = max(min(_ROWS, 3200 // config.links, 2**26 // config.bytes_per_row), 1)
     fields: dict[str, object] = {"initial_fill": 0, "observation": "csi"}

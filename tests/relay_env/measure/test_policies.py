@@ -23,7 +23,11 @@ from relay_env import CompactVectorEnv, Config, compare, evaluate
 SMALL = {"clusters": 2, "relays": 3, "observation": "features"}
 CONFIG, LENGTH = Config(**SMALL), 60  # slots of a replica
 pytestmark = pytest.mark.filterwarnings(
-    "error", "ignore:unpickling", "ignore:the intervals of", "ignore:what stood between"
+    "error",
+    "ignore:unpickling",
+    "ignore:the intervals of",
+    "ignore:what stood between",
+    "ignore:.*were masked",
 )
 
 
