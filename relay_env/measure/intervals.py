@@ -131,6 +131,20 @@ class Jackknife(NamedTuple):
         low, high = np.clip([self.value - half, self.value + half], least, most)
         return Estimate(self.value, float(low), float(high))
 
+    def leaning(self) -> Estimate:
+        """Wider on the side to which the replicas are skewed, by the first Cornish-Fisher term.
+
+        A few long replicas that missed a queue's rare long stretches give too low a mean and too
+        small a spread at once.
+        """
+        (mean, low, high), error = self.symmetric(), self.standard_error()
+        if not 0 < error < np.inf:
+            return self.symmetric()
+        scores = (self.without.mean() - self.without) / error
+        skewness = np.mean(scores**3) / np.mean(scores**2) ** 1.5
+        shift = float(error * skewness * (2 * 1.96**2 + 1) / (6 * np.sqrt(len(scores))))
+        return Estimate(mean, low + min(shift, 0), high + max(shift, 0))
+
     def skewed(self) -> Estimate:
         """For rates of rare events: the Poisson interval of the count that has the same spread."""
         from scipy.special import gammaincinv

@@ -26,6 +26,8 @@ _FALSE_HINT, _FALSE_HINT_IF_SLOW = 0.05, 0.3  # for the early drift, which needs
 _NEGLIGIBLE = 1e-3  # a drift below this share of a value changes no result
 _FAR = 0.5  # standard deviations of the state
 _MEMORY, _MEMORY_IF_SLOW = 0.25, 0.12  # correlations over half a warm-up that leave little bias
+# A fainter memory shifts a mean by up to a standard error. Small networks are quick to run again.
+_FAINT_MEMORY, _FEW_LINKS = 0.08, 8
 _LONG_RUN = 16  # warm-ups. What is left of the start is lost in a measurement this long.
 _WITHOUT_A_COURSE = "parked", "fairness"  # metrics that depend on the length of a run
 _PRELOADED = BACKLOGS.index(PRELOADED_GROUPS)
@@ -40,11 +42,12 @@ def what_drifts(config: Config, warmup: int, totals: Totals, is_slow: bool) -> t
     """
     course = Course.of(totals)
     least = _least_drift(course, totals)
-    drifting = _drifting_state(course.slots, course.states, least, warmup, is_slow)
+    is_small = config.links <= _FEW_LINKS
+    drifting = _drifting_state(course.slots, course.states, least, warmup, is_slow, is_small)
     if drifting[len(BACKLOGS) :].any():
         # A time stamp, such as the slot of the last delivery, rises with the clock for ever.
         since = course.states - course.slots[:, None]
-        also = _drifting_state(course.slots, since, least, warmup, is_slow)
+        also = _drifting_state(course.slots, since, least, warmup, is_slow, is_small)
         drifting[len(BACKLOGS) :] &= also[len(BACKLOGS) :]
     drifting[_PRELOADED] |= _start_lingers(course, warmup, is_slow)
     names = [name for name, drifts in zip(course.names, drifting, strict=True) if drifts]
@@ -76,7 +79,7 @@ def _start_lingers(course: Course, warmup: int, is_slow: bool) -> bool:
 
 
 def _drifting_state(
-    slots: Array, states: FloatArray, least: FloatArray, warmup: int, is_slow: bool
+    slots: Array, states: FloatArray, least: FloatArray, warmup: int, is_slow: bool, is_small: bool
 ) -> Array:
     """[part]."""
     (measured,) = np.nonzero(slots >= warmup)
@@ -99,8 +102,12 @@ def _drifting_state(
         spread = states[:, measured].std(axis=0).mean(axis=0)
         drifting |= moves(late, first_half, np.maximum(least, _FAR * spread))
         memory, hint = (_MEMORY_IF_SLOW, _FALSE_HINT_IF_SLOW) if is_slow else (_MEMORY, _FALSE_HINT)
-        remembers = _memory(states, slots, warmup) > memory + 1 / np.sqrt(len(states))
-        drifting |= remembers & moves(early, measured, least, hint)
+        remembered = _memory(states, slots, warmup) - 1 / np.sqrt(len(states))
+        if not is_slow:  # `_start_lingers` judges the first groups
+            remembered[_PRELOADED] = 0
+        drifting |= (remembered > memory) & moves(early, measured, least, hint)
+        if is_small:
+            drifting |= (remembered > _FAINT_MEMORY) & moves(early, measured, least)
     return np.asarray(drifting)
 
 

@@ -73,7 +73,9 @@ def _cluster(config: Config, totals: Totals, index: int) -> ClusterResult:
     return ClusterResult(*rates, *others)
 
 
-def _estimates(config: Config, totals: Totals, delays: FloatArray) -> dict[str, Estimate]:
+def _estimates(
+    config: Config, totals: Totals, delays: FloatArray, extended: bool
+) -> dict[str, Estimate]:
     taken = {*dir(Result), *Result.__annotations__} - {"late_rate"}
     for name in taken & {key.removeprefix(OWN) for key in totals if key.startswith(OWN)}:
         raise ValueError(f"a mechanism's figure is called {name!r}, and a Result has that already")
@@ -82,12 +84,13 @@ def _estimates(config: Config, totals: Totals, delays: FloatArray) -> dict[str, 
         figures["latency_p99"] = _percentile(delays[:, 1], 0.99)
     for name, statistic in statistics_of(config, totals).items():
         sample = Jackknife.of_sums(statistic, *sums)
+        plain = sample.leaning() if extended else sample.symmetric()
         if OWN + name in totals:
-            figures[name] = sample.symmetric()
+            figures[name] = plain
         elif name in ("pep", "ber_bound", "drop_rate", "late_rate", "outage"):
             figures[name] = sample.skewed()
         else:
-            figures[name] = sample.symmetric().within(*range_of(name, config))
+            figures[name] = plain.within(*range_of(name, config))
     # What could have happened and never did gets an upper limit, not an interval without width.
     if hops_can_fail(config) and not figures["outage"].mean:
         figures["outage"] = _counted(totals["outage"], totals["slots"], 1)
@@ -126,7 +129,7 @@ def summarise(
     drifting = what_drifts(config, warmup, totals, extended) if tested else ()
     own_fairness = fairness_of_each(totals) if tested else None
     totals = {k: totals[k] for k in totals if k != "delays" and not k.startswith(course.PREFIX)}
-    figures: dict[str, Any] = _estimates(config, totals, delays)
+    figures: dict[str, Any] = _estimates(config, totals, delays, extended)
     doubted = unreliable_figures(config, totals, figures, rare_events) | _upset_by(
         drifting, figures
     )

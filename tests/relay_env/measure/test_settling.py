@@ -8,6 +8,7 @@ import pytest
 from baselines import MaxLink, MaxWeight, MWMaxLink, Scheduler, TWMaxLink
 from benchmarks.slow_systems import SURE_LINK, Battery, battery, queue
 from relay_env import SCENARIOS, Config, Mechanism, Trial, compare, evaluate, over_seeds, scenario
+from relay_env.measure.intervals import Jackknife
 from tests.helpers import assert_near, long
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -140,3 +141,21 @@ def test_state_without_the_row_axis_is_refused():
 class Flat(Battery):
     def state(self, network):
         return {"charge": self.charge.sum()}
+
+
+def test_a_leaning_interval_covers_the_mean_of_few_skewed_replicas():
+    """The replicas are exponential, with a mean of 1. The standard error of a share is 0.4%."""
+    samples = np.random.default_rng(0).exponential(size=(3000, 32))
+    runs = [Jackknife.of(lambda t: t["x"] / t["n"], {"x": x, "n": np.ones(32)}) for x in samples]
+    plain, leaning = (
+        np.mean([low <= 1 <= high for _, low, high in map(interval, runs)])
+        for interval in (Jackknife.symmetric, Jackknife.leaning)
+    )
+    assert plain < 0.94 < leaning < 0.965
+
+
+def test_a_faint_memory_of_the_start_is_enough_on_a_small_network():
+    policy, _, truth = queue(0.9)
+    result = evaluate(policy, policy.config)
+    assert result.extended
+    assert_near(result.latency, truth)
