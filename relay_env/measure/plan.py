@@ -121,14 +121,16 @@ class Plan(NamedTuple):
                 f"too few slots carry them, so the errors are probably understated. {remedy}"
             )
         if result.unsettled:
-            remedy = f"Set a warmup above {self.warmup} (--warmup), or run more slots"
+            longer = f"warmup={_GROWTH * max(self.warmup, 250)} (--warmup) with more slots"
+            remedy = f"Try {longer}, or let evaluate choose the warm-up"
             if out_of_budget:
                 remedy = (
-                    f"To go on, pass a budget above {out_of_budget:,} slots, or a warmup above "
-                    f"{self.warmup} (--warmup). Under overload, or with groups that are never "
-                    "sent, it may not settle at all"
+                    f"To go on, pass a budget above {out_of_budget:,} slots. Or pass {longer}, "
+                    f"and replicas={min(self.replicas, _FEWEST_REPLICAS)} to save time. Under "
+                    "overload, or with a state that only grows, it may not settle at all"
                 )
-            drifting = ", ".join(result.unsettled[:4])
+            repeated = {"backlog"} if "the backlog" in result.unsettled else set()
+            drifting = ", ".join([name for name in result.unsettled if name not in repeated][:4])
             causes.append(f"{drifting} had not settled. {remedy}")
         if result.fairness.unreliable and not result.unsettled:
             causes.append(

@@ -19,6 +19,7 @@ from relay_env.network.simulator import network_of
 from relay_env.support.arrays import FloatArray
 
 _OF_LINKS = {"ber", "per", "ber_bound", "pep"}  # these hardly feel the backlog
+_PERCENTILES = "delay_p99", "latency_p99"
 _NO_EVENTS = -math.log(0.025)  # the upper end of a Poisson interval for a count of zero
 
 
@@ -52,7 +53,9 @@ def _percentile(delays: FloatArray, share: float) -> Estimate:
     pooled = {"below": below[:, at], "all": below[:, -1]}
     half = Jackknife.of(lambda t: t["below"] / t["all"], pooled).half_width()
     ends = np.searchsorted(distribution, np.clip([share, share - half, share + half], 1e-12, 1))
-    return Estimate(*map(float, DELAY_BINS[ends]))
+    value, _, high = DELAY_BINS[ends]
+    low = DELAY_BINS[ends[1] - 1] + 1 if ends[1] else 0  # the shortest delay in that bin
+    return Estimate(float(value), float(low), float(high))
 
 
 def _cluster(config: Config, totals: Totals, index: int) -> ClusterResult:
@@ -110,7 +113,12 @@ def _upset_by(drifting: tuple[str, ...], figures: dict[str, Estimate]) -> set[st
     if not drifting:
         return set()
     if all(name in BACKLOGS or name in UNITS.keys() - _OF_LINKS for name in drifting):
-        return {name for name, (_, low, high) in figures.items() if low < high} - _OF_LINKS
+        # A value without spread is fixed by the network, unless it is a time in whole slots.
+        return {
+            name
+            for name, (mean, low, high) in figures.items()
+            if low < high or (name in _PERCENTILES and not math.isnan(mean))
+        } - _OF_LINKS
     return {name for name, figure in figures.items() if not math.isnan(figure.mean)}
 
 

@@ -5,7 +5,7 @@ which holds with three seeds where a bootstrap does not, widened by the error of
 """
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -94,6 +94,8 @@ def _check_one_method(runs: Sequence[Result]) -> None:
 
 def over_seeds(runs: Sequence[Result]) -> Result:
     """One result for the runs of several training seeds, scored alike on one network."""
+    if not isinstance(runs, Iterable):
+        raise ValueError("runs must be a list of results, one for each training seed")
     if len(runs := list(runs)) == 1 and isinstance(runs[0], Result):
         return runs[0]
     _check_one_method(runs)

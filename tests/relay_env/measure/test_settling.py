@@ -42,7 +42,7 @@ def test_past_the_budget_it_is_marked_and_told_what_to_pass(policy, metric, name
 
 def test_a_given_warm_up_is_kept_and_a_trial_is_tested_too():
     policy, metric, _ = battery(300, 0.1)
-    with pytest.warns(UserWarning, match="Set a warmup above 100"):
+    with pytest.warns(UserWarning, match="Try warmup=1000"):
         result = evaluate(policy, policy.config, 4000, replicas=16, warmup=100)
     envs = (trial := Trial(policy.config, 4000, replicas=16, warmup=100)).vector()
     (observation, _), truncated = envs.reset(), [False]
@@ -159,3 +159,11 @@ def test_a_faint_memory_of_the_start_is_enough_on_a_small_network():
     result = evaluate(policy, policy.config)
     assert result.extended
     assert_near(result.latency, truth)
+
+
+def test_a_percentile_is_marked_while_a_queue_grows_and_spans_its_bin():
+    policy = queue(1.6, 10_000)[0]
+    with pytest.warns(UserWarning, match="latency_p99"):
+        result = evaluate(policy, policy.config, 4000, replicas=64, warmup=4000)
+    _, low, high = result.latency_p99
+    assert result.latency_p99.unreliable and high - low > 0.015 * high
