@@ -16,7 +16,7 @@ from relay_bench.text import as_markdown, as_percent, number, with_interval
 from relay_env import SCENARIOS, Comparison, Estimate, Result, compare, scenario
 from relay_env.channels.seeding import checked_seed
 from relay_env.measure.intervals import MARK_MEANS
-from relay_env.measure.metrics import UNITS
+from relay_env.measure.metrics import with_unit
 from relay_env.measure.policy import PolicyLike
 from relay_env.measure.setup import config_for
 from relay_env.scenarios import network_id
@@ -88,7 +88,7 @@ class Board(NamedTuple):
         if self.bound:
             limits = [*ceilings.physical(first.config, self.bound).items()][1:]
             physical = ", ".join(
-                f"{name} {number(limit.mean)} {UNITS[name]}" for name, limit in limits
+                f"{with_unit(name)} {number(limit.mean)}" for name, limit in limits
             )
             yield ["", "Ceiling: a bound", with_interval(self.bound, 4), "", "", physical]
 
@@ -101,8 +101,7 @@ def _physical(result: Result) -> str:
     )
     figures += ["energy"] * bool(config.energy_weight) + ["fairness"] * bool(config.fairness_weight)
     return ", ".join(
-        f"{f} {number(getattr(result, f).mean)} {UNITS.get(f, '')}".strip()
-        for f in dict.fromkeys(figures)
+        f"{with_unit(f)} {number(getattr(result, f).mean)}" for f in dict.fromkeys(figures)
     )
 
 
