@@ -31,6 +31,7 @@ from relay_env import CompactView, Config
 from relay_env.channels.trace import TraceSlots, training_slots
 from relay_env.network.doubts import warn_if_built_for_another
 from relay_env.network.from_csi import check_full_view, with_link_features
+from relay_env.network.mechanism import without_onlookers
 from relay_env.network.observation import narrowed, observation_space
 from relay_env.network.options import why_not_by_buffers
 from relay_env.scenarios import ConfigLike, as_config
@@ -92,7 +93,7 @@ class Agent:
             scaling = Scaling.of_quality(self.config)
             if beyond := beyond_its_range(self.config, self.record.config):
                 warnings.warn(f"the generalist never met such {', '.join(beyond)}", stacklevel=4)
-        elif self.config != self.record.config:
+        elif self._is_on_another_network:
             scaling = self._carried(Scaling.of_quality(self.config))
         self._reader, self.thread_safe = Reader(self.config, scaling, general), True
         self.reads = (
@@ -108,11 +109,16 @@ class Agent:
     def _build_csi_network(self, weights: dict[str, Tensor]) -> None:
         assert self._predictor
         scaling = self.record.scaling
-        if self.config != self.record.config:
+        if self._is_on_another_network:
             scaling = self._carried(Scaling.of_predictions(self.config, self._predictor))
         self._reader = Reader(self.config, scaling, predictor=self._predictor)
         self.reads, self.thread_safe = link_model.READS, True
         self.policy = ValueNetwork(self.record.settings.width)
+
+    @property
+    def _is_on_another_network(self) -> bool:
+        trained = self.record.config
+        return (self.config if trained.mechanisms else without_onlookers(self.config)) != trained
 
     def _carried(self, measured_here: Scaling) -> Scaling:
         """The unit of the learned values on another network.
@@ -129,7 +135,7 @@ class Agent:
         about, config = self.record, self.config
         self.reads = link_model.READS if self._predictor else tuple(self._space)
         space = viewed_space(config) if self._predictor else self._space
-        if config != about.config and about.settings.agent != "mlp":
+        if self._is_on_another_network and about.settings.agent != "mlp":
             about = about.replace(scaling=about.scaling.carried_to(config, self._predictor))
         policy, keywords = policy_design(about, config)
         self.policy = policy(space, spaces.Discrete(config.actions), lambda _: 0.0, **keywords)

@@ -38,6 +38,7 @@ from relay_env.config import MAX_BYTES
 from relay_env.measure.plan import most_slots
 from relay_env.measure.policy import PolicyLike
 from relay_env.network.doubts import warn_of_doubts
+from relay_env.network.mechanism import acting_mechanisms
 from relay_env.network.options import why_not_by_buffers
 from relay_env.network.settling import default_warmup
 from relay_env.scenarios import ConfigLike, as_config
@@ -149,7 +150,7 @@ def train(
 def settings_for(config: Config, settings: TrainSettings) -> TrainSettings:
     """Where no kind is named and `value` cannot see all that matters, it is `links`."""
     named = settings.model_fields_set & {"agent", "random_networks"}
-    if not named and (config.mechanisms or why_not_by_buffers(config)):
+    if not named and (acting_mechanisms(config) or why_not_by_buffers(config)):
         settings = settings.replace(agent="links")
     check_kind(settings.agent, config)
     return settings

@@ -15,7 +15,13 @@ from relay_env.network.buffers import allocate as allocate_buffers
 from relay_env.network.buffers import restart as restart_buffers
 from relay_env.network.constants import MA, OUTCOME, Network
 from relay_env.network.draws.hindsight import Hindsight
-from relay_env.network.mechanism import Assumption, action_costs, hops_can_fail, in_the_way
+from relay_env.network.mechanism import (
+    Assumption,
+    acting_mechanisms,
+    action_costs,
+    hops_can_fail,
+    in_the_way,
+)
 from relay_env.network.options import options_of
 from relay_env.network.settling import mixing_slots
 from relay_env.network.simulator import network_of
@@ -29,7 +35,7 @@ NEEDS = {Assumption[name] for name in ("BUFFERS", "MASKS", "HOPS", "CSI", "CHARG
 
 def can_replay(config: Config) -> bool:
     """A record holds the links and nothing else, and its player never idles."""
-    plain = config.reward in REWARDS and not (config.offers_idle or config.mechanisms)
+    plain = config.reward in REWARDS and not (config.offers_idle or acting_mechanisms(config))
     return plain and not in_the_way(config, NEEDS)
 
 

@@ -19,6 +19,7 @@ from relay_env.channels.seeding import Domain
 from relay_env.channels.trace import training_slots
 from relay_env.measure.plan import default_replicas, most_slots
 from relay_env.network.doubts import warn_of_doubts
+from relay_env.network.mechanism import acting_mechanisms
 from relay_env.network.options import why_not_by_buffers
 from relay_env.network.remembered import cached
 from relay_env.network.settling import default_warmup
@@ -102,7 +103,7 @@ def _with(numbers: Any, names: list[str], values: FloatArray) -> Any:
 def _candidates(config: Config) -> dict[str, Callable[[Config], Scheduler]]:
     """Prices on buffers alone will do where those are all the state and every slot sends."""
     rules: dict[str, Callable[[Config], Scheduler]] = {"paper": MWMaxLink, "greedy": Greedy}
-    if not (config.mechanisms or why_not_by_buffers(config)):
+    if not (acting_mechanisms(config) or why_not_by_buffers(config)):
         priced = Predictive if config.csi_beta or config.feedback_delay else Backpressure
         return {"prices": partial(tuned, priced), "state": partial(tuned, BufferState), **rules}
     rules |= {"links": partial(tuned, Lookahead if config.pilots != "all" else LinkBackpressure)}

@@ -15,7 +15,7 @@ class Battery(Mechanism):
     harvest: float = 0.2  # the chance that a relay gains one unit in a slot
 
     # It never helps a scheduler, so the ceiling without it still holds.
-    keeps = ("hinders", "hops", "chances", "charges", "packets", "csi", "bits")
+    keeps = ("hinders", "csi", "bits")
 
     @property
     def shows(self):

@@ -15,7 +15,7 @@ class Eavesdropper(Mechanism):
     gain_db: float = -5.0  # of its channels
 
     shows = {"leak": ("link", 0, 10)}  # noqa: RUF012
-    keeps = ("masks", "charges", "packets", "csi", "bits")
+    keeps = ("packets", "csi", "bits")
 
     def check(self, config):
         if config.users * config.antennas > 1 or len(config.power_levels_db) > 1:

@@ -6,7 +6,7 @@ import numpy as np
 
 from relay_env import Config, Estimate
 from relay_env.mechanisms.traffic import arrival_rates
-from relay_env.network.mechanism import hops_can_fail
+from relay_env.network.mechanism import acting_mechanisms, hops_can_fail
 
 ABOVE = "‡"
 ABOVE_MEANS = f"{ABOVE} above its ceiling: a chance result, a gain from the run's ends, or a fault"
@@ -15,7 +15,12 @@ ABOVE_MEANS = f"{ABOVE} above its ceiling: a chance result, a gain from the run'
 def physical(config: Config, reward: Estimate) -> dict[str, Estimate]:
     """The figures that a ceiling on the reward also bounds."""
     found, (mean, low, high) = {"reward": reward}, reward
-    if config.delay_weight or config.fairness_weight or config.energy_weight or config.mechanisms:
+    if (
+        config.delay_weight
+        or config.fairness_weight
+        or config.energy_weight
+        or acting_mechanisms(config)
+    ):
         return found
     load = float(arrival_rates(config).sum())
     if config.reward == "backlog" and load:  # of a scheduler that loses nothing

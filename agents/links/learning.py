@@ -16,6 +16,7 @@ from agents.record import Record
 from relay_env import Config
 from relay_env.channels.seeding import Domain, Episode, replica_keys
 from relay_env.mechanisms.traffic import arrival_rates
+from relay_env.network.mechanism import acting_mechanisms
 from relay_env.network.simulator import Simulator
 from relay_env.support.arrays import Array, Observation
 
@@ -36,7 +37,7 @@ class LinkLearner:
         self.optimizer = torch.optim.Adam(self.policy.parameters(), betas=(0.9, 0.99), fused=True)
         self._simulator = Simulator(config, settings.envs, 1, self._reader.reads, bits=False)
         self._load = float(arrival_rates(config).sum())
-        self._chance_is_known = self._simulator.model[0].clean and not config.mechanisms
+        self._chance_is_known = self._simulator.model[0].clean and not acting_mechanisms(config)
 
     def learn_stage(self, stage: int, advance: Callable[[int], None]) -> None:
         """One long episode. It depends on the seed, its number and the checkpoint alone."""

@@ -17,7 +17,7 @@ from relay_env import Config, Estimate
 from relay_env.mechanisms.traffic import arrival_rates
 from relay_env.network.actions import Actions
 from relay_env.network.draws.hindsight import why_channels_have_memory
-from relay_env.network.mechanism import action_costs
+from relay_env.network.mechanism import acting_mechanisms, action_costs
 from relay_env.support.arrays import FloatArray, IntArray
 
 _MOST_STATES, _MOST_WORK, _MOST_SWEEPS = 6000, 2**25, 60  # work: states × options × samples
@@ -37,7 +37,9 @@ class Chain(NamedTuple):
 def fits(config: Config) -> bool:
     """Whether `exact` applies, if the states are few."""
     counts_groups = config.reward == "backlog" or flows.fits(config)
-    plain = not (config.mechanisms or config.fairness_weight or why_channels_have_memory(config))
+    plain = not (
+        acting_mechanisms(config) or config.fairness_weight or why_channels_have_memory(config)
+    )
     return counts_groups and plain
 
 

@@ -11,7 +11,7 @@ from baselines.optimum.values import NoOptimumError
 from baselines.replay import NEEDS, REWARDS
 from relay_env import Config, Estimate
 from relay_env.network.doubts import warn_of_doubts
-from relay_env.network.mechanism import Assumption, in_the_way, mechanisms_of
+from relay_env.network.mechanism import Assumption, built_in, in_the_way, mechanisms_of
 from relay_env.network.remembered import cached
 from relay_env.scenarios import ConfigLike, as_config
 from relay_env.support.progress import is_watched, progress_bar
@@ -46,8 +46,8 @@ def ceiling(config: ConfigLike, knows: str = "rewards", progress: bool | None = 
 
 def _relaxed(config: Config, reads_rewards: bool) -> Config:
     """A network on which every scheduler of this one earns at least as much."""
-    own = mechanisms_of(config)[::-1][: len(config.mechanisms)][::-1]
-    pairs = zip(config.mechanisms, own, strict=True)
+    of_the_user = mechanisms_of(config)[len(built_in(config)) :]
+    pairs = zip(config.mechanisms, of_the_user, strict=True)
     kept = tuple(call for call, mechanism in pairs if Assumption.HINDERS not in mechanism.kept())
     fields: dict[str, Any] = {"observation": "full", "pilots": "all", "mechanisms": kept}
     if reads_rewards:

@@ -1,6 +1,5 @@
 """The scheduler with the highest long-run reward, where the buffer levels are the whole state."""
 
-import functools
 import warnings
 from typing import Any
 
@@ -32,7 +31,7 @@ from relay_env.network.prediction.posterior import (
     why_no_posterior,
 )
 from relay_env.network.preview import Hypothesis
-from relay_env.network.remembered import cached
+from relay_env.network.remembered import cached, memoised
 from relay_env.network.rewards import REWARDS
 from relay_env.scenarios import ConfigLike, as_config
 from relay_env.support.arrays import Array, FloatArray, IntArray, Observation
@@ -131,7 +130,7 @@ def _refusal(config: Config) -> str | None:
     return why_no_posterior(config) or why_not_markov(config)
 
 
-@functools.lru_cache(maxsize=1)  # a frontier solves one network for many delay weights
+@memoised(1)  # a frontier solves one network for many delay weights
 def _samples(config: Config, count: int, truly: bool = False) -> tuple[FloatArray, FloatArray]:
     """[option, sample]: the best link's expected term, and an independent estimate of it."""
     scores, values, drawn = [], [], 0

@@ -22,7 +22,7 @@ from relay_env.channels.seeding import checked_seed
 from relay_env.measure.intervals import MARK_MEANS
 from relay_env.measure.metrics import with_unit
 from relay_env.measure.policy import PolicyLike
-from relay_env.network.mechanism import hops_can_fail
+from relay_env.network.mechanism import acting_mechanisms, hops_can_fail
 from relay_env.scenarios import network_id
 from relay_env.study.comparison import headline
 from relay_env.support.progress import progress_bar
@@ -175,7 +175,7 @@ def _plot(
     from relay_bench.figures import plotting
 
     first = results[_baseline(results)]
-    if "ber" not in (shown := headline(first)) or config.mechanisms or config.offers_idle:
+    if "ber" not in (shown := headline(first)) or acting_mechanisms(config) or config.offers_idle:
         x, y = ("latency", "latency_p99") if "latency" in shown else ("delay", "throughput")
         with plotting.figure(out / f"{y}_{x}", x, y, f"All on {network}") as plot:
             _scatter(plot, results, x, y)

@@ -1,7 +1,6 @@
 """Learning curves, with a band over the seeds, and the rules and the ceiling as lines."""
 
 import contextlib
-import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -12,11 +11,12 @@ from relay_bench import policies
 from relay_bench.figures import plotting
 from relay_env import Config, Estimate
 from relay_env.measure.metrics import range_of
+from relay_env.network.remembered import memoised
 from relay_env.scenarios import ConfigLike, as_config
 from relay_env.study.seeds import interquartile_mean
 
 
-@functools.lru_cache(maxsize=8)
+@memoised(8)
 def _levels(config: Config, quick: bool) -> dict[str, float]:
     from agents.training import validate
 

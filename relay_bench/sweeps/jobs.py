@@ -69,9 +69,13 @@ class Job(NamedTuple):
         for module in (name.partition(":")[0] for name in references if plugins.is_reference(name)):
             if module == "__main__":  # a notebook's code travels inside the config
                 continue
-            spec = importlib.util.find_spec(module)
+            try:
+                spec = importlib.util.find_spec(module)
+            except ImportError:  # of the package that a dotted name begins with
+                spec = None
             if spec is None or spec.origin is None:
-                raise ValueError(f"cannot find the module {module!r}")
+                hint = ". Write module:name, without .py" if module.endswith(".py") else ""
+                raise ValueError(f"cannot find the module {module!r}{hint}")
             found[f"module {module}"] = Path(spec.origin)
         return found
 

@@ -23,7 +23,7 @@ from relay_env.kernels.launcher import Launcher
 from relay_env.network.actions import Actions
 from relay_env.network.constants import LARGEST
 from relay_env.network.draws.sampling import independent_starts
-from relay_env.network.mechanism import Assumption, in_the_way
+from relay_env.network.mechanism import Assumption, called_mechanisms, in_the_way
 from relay_env.network.observation import kernel_ready, observation_space, shown_keys
 from relay_env.network.options import quality_key
 from relay_env.network.remembered import cached
@@ -48,6 +48,12 @@ _BEYOND_VERSION_0 = {
 }
 
 
+def _fields_in_use(config: Config) -> set[str]:
+    """Those that differ from their defaults. A mechanism without methods does not count."""
+    fields = set(config.changes())
+    return fields if called_mechanisms(config) else fields - {"mechanisms"}
+
+
 class CompactObservation(NamedTuple):
     observation: FloatArray  # [row, entry]
     links: IntArray  # [row, action]: the full action that each one stands for, always a valid one
@@ -68,7 +74,7 @@ class CompactView:
         if not isinstance(scales, Mapping | None):
             raise ValueError(f"scales must be fields, such as {{'snr_db': 5}}, not {scales!r}")
         self.version = whole_number("view_version", version, 0, 1)
-        self.version |= (beyond := not _BEYOND_VERSION_0.isdisjoint(config.changes()))
+        self.version |= (beyond := not _BEYOND_VERSION_0.isdisjoint(_fields_in_use(config)))
         self.scales, self._goodput = dict(scales or {}), config.reward == "goodput"
         self._key = "link_success" if self._goodput else "link_reward"
         self._key = quality_key(config) if beyond else self._key
@@ -149,7 +155,7 @@ class CompactView:
         unit = max(spread + config.fairness_weight / 20 + config.delay_weight, 1e-30)
         scale = _LINK_SCALE * min(max(_FEW_LINKS / config.links, 1), _MOST_MAGNIFIED)
         idle = Actions(self.config).idle or -1
-        priced = config.changes().keys() & _REASONS_TO_WAIT or config.reward != "backlog"
+        priced = _fields_in_use(config) & _REASONS_TO_WAIT or config.reward != "backlog"
         margin = self.version * self.by_chance / 4
         self.layout = Layout(
             self.config.links, idle, bool(priced), margin, centres[0], centres[1], unit, scale

@@ -13,6 +13,7 @@ from relay_env.channels.trace import training_slots
 from relay_env.config import Config
 from relay_env.network.doubts import warn_of_doubts
 from relay_env.network.observation import observation_space
+from relay_env.network.remembered import is_same
 from relay_env.network.simulator import Simulator
 from relay_env.scenarios import SCENARIOS, ConfigLike, as_config, ids_of
 
@@ -36,7 +37,7 @@ def changed_by(options: Any, config: Config) -> Config | None:
         changed = config.replace(**options) if options else config
     except ValueError as error:
         raise ValueError(f"options: {error}") from None
-    if changed == config:
+    if is_same(changed, config):
         return None
     warn_of_doubts(changed, for_learning=True)
     return changed

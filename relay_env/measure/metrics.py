@@ -5,6 +5,7 @@ import numpy as np
 from relay_env.config import Config
 from relay_env.measure.intervals import Statistic, Totals
 from relay_env.measure.tally import OWN, WEIGHT
+from relay_env.network.mechanism import acting_mechanisms
 from relay_env.support.arrays import FloatArray
 
 UNITS = {
@@ -58,7 +59,7 @@ def range_of(metric: str, config: Config) -> tuple[float, float]:
 def _range_of_reward(config: Config) -> tuple[float, float]:
     """Built-in terms only lower a reward, so a per-hop reward that is a cost keeps it below 0."""
     is_cost = config.reward in ("ber", "counted_ber", "pep", "outage", "backlog")
-    return -np.inf, 0 if is_cost and not config.mechanisms else np.inf
+    return -np.inf, 0 if is_cost and not acting_mechanisms(config) else np.inf
 
 
 def on_time(t: Totals) -> FloatArray:

@@ -13,7 +13,7 @@ from relay_env.config import Config
 from relay_env.kernels import random
 from relay_env.kernels.launcher import Launcher
 from relay_env.network.buffers import Buffers
-from relay_env.support.arrays import ComplexArray, FloatArray, IntArray
+from relay_env.support.arrays import Array, ComplexArray, FloatArray, IntArray
 
 
 class Batch:
@@ -30,12 +30,13 @@ class Batch:
 
     @property
     def levels(self) -> IntArray:
-        """[row, buffer]: the groups that each buffer holds."""
-        return self.buffers.level.copy()
+        """[row, buffer]: the groups that each buffer holds. It is read-only."""
+        return _read_only(self.buffers.level.copy())
 
     def channels(self, true: bool = True) -> tuple[ComplexArray, ComplexArray]:
-        """H, or else the receivers' Ĥ, shaped as `channel_views` gives them."""
-        return layout.unpack(self.config, self.source.true if true else self.source.estimate)
+        """H, or else the receivers' Ĥ, shaped as `channel_views` gives them. They are read-only."""
+        ma, bc = layout.unpack(self.config, self.source.true if true else self.source.estimate)
+        return _read_only(ma), _read_only(bc)
 
     def uniform(self, name: str, *shape: int) -> FloatArray:
         """[row, *shape] in (0, 1). They depend on the seed, the slot and `name` alone."""
@@ -43,7 +44,7 @@ class Batch:
         return np.asarray((words + 0.5) * 2.0**-32)
 
     def rayleigh(self, name: str, *shape: int) -> ComplexArray:
-        """Likewise, CN(0, 1)."""
+        """[row, *shape] from CN(0, 1). They depend on the seed, the slot and `name` alone."""
         parts = self._drawn(random.draw_block_of_normals, np.float32, name, (*shape, 2))
         return np.asarray(parts[..., 0] + 1j * parts[..., 1], np.complex128)
 
@@ -53,3 +54,9 @@ class Batch:
         counter = self.episode.counter(random.MECHANISMS, self.slot)
         self.launch(kernel, self.episode.keys, counter, zlib.crc32(label.encode()) >> 4, out)
         return out[:, :size].reshape(self.rows, *shape)
+
+
+def _read_only(values: Array) -> Array:
+    """A write would change nothing in the network, and so must not pass in silence."""
+    values.flags.writeable = False
+    return values

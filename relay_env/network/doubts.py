@@ -4,7 +4,7 @@ import warnings
 
 from relay_env.config import Config
 from relay_env.network.flat_reward import warn_if_flat
-from relay_env.network.mechanism import built_in
+from relay_env.network.mechanism import built_in, without_onlookers
 from relay_env.scenarios import differing_fields
 from relay_env.support.display import short
 from relay_env.support.tables import CHANNEL_MODELS
@@ -56,6 +56,8 @@ def warn_of_doubts(config: Config, for_learning: bool = False) -> None:
 
 def warn_if_built_for_another(policy: str, built_for: Config, config: Config, remedy: str) -> None:
     """For a policy whose constants are those of the network that it was built for."""
+    if not built_for.mechanisms:
+        config = without_onlookers(config)
     if fields := differing_fields(built_for, config, ignoring=_NO_EFFECT_ON_A_POLICY):
         built = ", ".join(f"{name}={short(getattr(built_for, name))}" for name in fields)
         warnings.warn(

@@ -1,6 +1,5 @@
 """A warning for a reward that hardly depends on the action, from which nothing can be learned."""
 
-import functools
 import warnings
 from typing import NamedTuple
 
@@ -8,6 +7,8 @@ import numpy as np
 
 from relay_env.channels.seeding import Domain, Episode, replica_keys
 from relay_env.config import Config
+from relay_env.network.mechanism import acting_mechanisms
+from relay_env.network.remembered import memoised
 from relay_env.network.simulator import Simulator
 from relay_env.support.arrays import Array
 
@@ -47,16 +48,16 @@ def warn_if_flat(config: Config, for_learning: bool) -> None:
     )
 
 
-@functools.lru_cache(maxsize=32)
+@memoised(32)
 def _probe(config: Config) -> _Probe | None:
     """Plays the strongest and the weakest links on the same channels. None if that tells nothing.
 
     A user's mechanism or channel model is not run for this, since it need not expect to be.
     """
-    if config.links == 1 or config.mechanisms or config.channel_model != "gaussian":
+    if config.links == 1 or acting_mechanisms(config) or config.channel_model != "gaussian":
         return None
     rows = max(min(_ROWS, 3200 // config.links, 2**26 // config.bytes_per_row), 1)
-    fields: dict[str, object] = {"initial_fill": 0, "observation": "csi"}
+    fields: dict[str, object] = {"initial_fill": 0, "observation": "csi", "mechanisms": ()}
     if config.arrival_rate is not None:
         fields["arrival_rate"] = 1
     with warnings.catch_warnings(action="ignore"):  # the real run gives them

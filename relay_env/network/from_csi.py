@@ -21,6 +21,7 @@ from relay_env.network.observation import (
     observation_space,
     optional_keys,
 )
+from relay_env.network.remembered import memoised
 from relay_env.network.simulator import Simulator, network_of
 from relay_env.scenarios import make_call
 from relay_env.support.arrays import Observation
@@ -54,7 +55,7 @@ def with_link_features(
     if not missing:
         return batch
     if "csi_ma" in batch:
-        derivable = tuple(key for key in missing if _is_derivable(key, config))
+        derivable = tuple(key for key in missing if _is_derivable(config, key))
     else:
         derivable = ()
     for key in missing:
@@ -83,8 +84,8 @@ def with_link_features(
 _space = functools.lru_cache(maxsize=8)(observation_space)
 
 
-@functools.lru_cache(maxsize=64)
-def _is_derivable(key: str, config: Config) -> bool:
+@memoised(64)
+def _is_derivable(config: Config, key: str) -> bool:
     offered = {*optional_keys(config.replace(observation="full")), "counts", "link_success"}
     if key not in _DERIVABLE & offered:
         return False
@@ -99,7 +100,7 @@ def _is_derivable(key: str, config: Config) -> bool:
     return True
 
 
-@functools.lru_cache(maxsize=8)
+@memoised(8)
 def _calculator(config: Config, keys: tuple[str, ...], rows: int, thread: int) -> Simulator:
     """A simulator that plays no slot. Each thread has its own, since it is scratch space."""
     return Simulator(config.replace(observation="full"), rows, reads=keys)

@@ -1,5 +1,7 @@
 """Calls the mechanisms of one simulator in turn, and checks what users' own give back."""
 
+import warnings
+from collections import Counter
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -13,13 +15,25 @@ from relay_env.support.arrays import Array, FloatArray, Observation
 
 Figures = dict[str, tuple[FloatArray, FloatArray]]  # each a value and its weight, [row]
 
+_POOLED = (
+    "is one value for all rows, and it changes. Keep the row axis, as in sum(axis=1), or use "
+    "np.full(network.rows, value) if all rows do share it"
+)
+
 
 class Hooks:
     """For each method, the bound methods of the mechanisms that define it."""
 
     def __init__(self, mechanisms: list[Mechanism], batch: Batch) -> None:
         self._batch, self._actions = batch, Actions(batch.config)
-        callers = [m if isinstance(m, BuiltIn) else _Checked(m, batch) for m in mechanisms]
+        callers: list[BuiltIn | _Checked] = []
+        instances = Counter[str]()
+        for mechanism in mechanisms:
+            if isinstance(mechanism, BuiltIn):
+                callers.append(mechanism)
+            else:
+                callers.append(_Checked(mechanism, batch, instances[mechanism.name]))
+                instances[mechanism.name] += 1
 
         def bound(name: str) -> list[Callable[..., Any]]:
             pairs = zip(callers, mechanisms, strict=True)
@@ -65,10 +79,14 @@ class Hooks:
 class _Checked:
     """A user's mechanism. It gets the slot read-only, and every error names it."""
 
-    def __init__(self, mechanism: Mechanism, batch: Batch) -> None:
+    def __init__(self, mechanism: Mechanism, batch: Batch, namesakes: int) -> None:
+        """`namesakes` come before it, and each has random numbers of its own."""
+        self._stream = f"{mechanism.name} #{namesakes}" if namesakes else mechanism.name
+        self._lone_values: dict[str, Any] = {}
+        self._warned: set[str] = set()
         self._mechanism, self._shown = mechanism, shown_by(mechanism, batch.config)
         self._rows = (batch.rows,)
-        self._figures: Any = None
+        self._figures: set[str] | None = None
         self._links = batch.rows, 2, batch.config.clusters, batch.config.relays
 
     def reset(self, network: Batch) -> None:
@@ -84,13 +102,22 @@ class _Checked:
                 "allows()",
                 f"needs the axes [row, mode, cluster, relay], found shape {np.shape(allowed)}",
             )
+        if np.ndim(allowed) == 0:
+            self._warn_if_pooled("allows()", allowed)
         return self._shaped("allows()", allowed, self._links, "b")
 
     def counts(self, network: Batch, slot: Array) -> Array:
-        return self._shaped("counts()", self._call("counts", network, slot), self._rows, "b").copy()
+        counted = self._shaped(
+            "counts()", given := self._call("counts", network, slot), self._rows, "b"
+        )
+        self._warn_if_pooled("counts()", given)
+        return counted.copy()
 
     def reward(self, network: Batch, slot: Array) -> None:
-        slot["penalty"] -= self._shaped("reward()", self._call("reward", network, slot), self._rows)
+        slot["penalty"] -= self._shaped(
+            "reward()", given := self._call("reward", network, slot), self._rows
+        )
+        self._warn_if_pooled("reward()", given)
 
     def observe(self, network: Batch) -> Observation:
         found, seen = self._mapping("observe", network), {}
@@ -110,20 +137,37 @@ class _Checked:
         for name, figure in self._mapping("figures", network, slot).items():
             pair = figure if isinstance(figure, tuple) and len(figure) == 2 else (figure, 1)
             value, weight = (self._shaped(name, part, self._rows).astype(float) for part in pair)
+            if self._is_pooled(name, pair[0]) or self._is_pooled(f"{name}'s weight", pair[1]):
+                raise self._fault(name, _POOLED)
             found[name] = value, weight
-        self._figures = found.keys() if self._figures is None else self._figures
+        self._figures = set(found) if self._figures is None else self._figures
         if found.keys() != self._figures or not all(str(name).isidentifier() for name in found):
             raise self._fault("figures()", "must give the same names, like a_name, in every slot")
         return found
 
+    def _is_pooled(self, what: str, given: Any) -> bool:
+        """Whether it is one value for the whole batch, and no constant: a sum that lacks `axis`."""
+        if self._rows == (1,) or np.size(given) != 1:
+            return False
+        value = np.asarray(given).item()
+        return bool(self._lone_values.setdefault(what, value) != value)
+
+    def _warn_if_pooled(self, what: str, given: Any) -> None:
+        """It may follow the clock alone, which is sound."""
+        if what not in self._warned and self._is_pooled(what, given):
+            self._warned.add(what)
+            warnings.warn(str(self._fault(what, _POOLED)), stacklevel=2)
+
     def _call(self, method: str, network: Batch, *slot: Array) -> Any:
-        network.drawing, views = self._mechanism.name, [part.view() for part in slot]
+        network.drawing, views = self._stream, [part.view() for part in slot]
         for view in views:
             view.flags.writeable = False
         try:
             return getattr(self._mechanism, method)(network, *views)
         except (ValueError, IndexError) as error:  # NumPy's words for shapes that don't fit
-            raise self._fault(f"{method}()", f"failed: {error}") from error
+            hint = ". The network cannot be changed this way: work on a copy()"
+            problem = f"failed: {error}{hint if 'read-only' in str(error) else ''}"
+            raise self._fault(f"{method}()", problem) from error
 
     def _mapping(self, method: str, *arguments: Any) -> Mapping[str, Any]:
         if not isinstance(found := self._call(method, *arguments), Mapping):
@@ -146,3 +190,17 @@ class _Checked:
 
     def _fault(self, what: str, problem: str) -> ValueError:
         return ValueError(f"mechanism {self._mechanism.name}: {what} {problem}")
+
+
+def checked_chances(mechanism: Mechanism, sending: int, links: Any) -> Array:
+    """What a user's `chances` gives, if those are probabilities that broadcast to [row, action]."""
+    chances = np.asarray(mechanism.chances(links))
+    if chances.dtype.kind not in "biuf":
+        problem = f"must return probabilities, found {chances.dtype}"
+    elif chances.ndim > 2 or chances.shape[-1:] not in ((), (1,), (sending,)):
+        problem = f"needs shape [row, {sending}], found {chances.shape}"
+    elif not (is_valid := (chances >= 0) & (chances <= 1 + 1e-6)).all():
+        problem = f"must lie from 0 to 1, and gave {chances[~is_valid].flat[0]}"
+    else:
+        return chances
+    raise ValueError(f"mechanism {mechanism.name}: chances() {problem}")

@@ -34,6 +34,16 @@ class Assumption(enum.Enum):
 
 
 ALL = frozenset(Assumption)
+_ACTING, _WATCHING = ("observe", "allows", "counts", "chances", "reward"), ("after", "figures")
+# What a user's mechanism keeps for certain, unless it defines one of these methods.
+_BROKEN_ONLY_BY = {
+    Assumption.MASKS: ("allows",),
+    Assumption.HOPS: ("counts",),
+    Assumption.CHANCES: ("counts",),
+    Assumption.CHARGES: ("reward",),
+    Assumption.CSI: ("observe",),
+    Assumption.BITS: ("counts", "reward", *_WATCHING),
+}
 
 
 class Mechanism:
@@ -113,12 +123,16 @@ class Mechanism:
         )
 
     def kept(self) -> set[Assumption]:
-        if isinstance(self.keeps, frozenset) and self.keeps <= ALL:
-            return set(self.keeps)
+        """Those that `keeps` lists, and those that follow from the methods that it defines."""
         names = [self.keeps] if isinstance(self.keeps, str) else self.keeps
         kind = f"assumption of mechanism {self.name}"
-        return {
+        listed = {
             Assumption[choice(kind, getattr(n, "name", n), Assumption.__members__)] for n in names
+        }
+        return listed | {
+            assumption
+            for assumption in Assumption
+            if not any(map(self.defines, _BROKEN_ONLY_BY.get(assumption, _ACTING)))
         }
 
 
@@ -143,6 +157,9 @@ class BuiltIn(Mechanism):
     @property
     def name(self) -> str:
         return self.field
+
+    def kept(self) -> set[Assumption]:
+        return set(self.keeps)
 
     def state(self, network: "Batch") -> Mapping[str, Array]:
         """What is slow in it lies in the queues, which are watched anyway."""
@@ -207,10 +224,32 @@ def mechanisms_of(config: Config) -> list[Mechanism]:
     return [*built_in(config), *(_own(call, config) for call in config.mechanisms)]
 
 
+def acting_mechanisms(config: Config) -> tuple[str, ...]:
+    """Those of `config.mechanisms` that can affect the network or what the scheduler sees."""
+    return _defining(config, _ACTING)
+
+
+def called_mechanisms(config: Config) -> tuple[str, ...]:
+    """Those of `config.mechanisms` that act, or that watch the slots to measure something."""
+    return _defining(config, _ACTING + _WATCHING)
+
+
+def _defining(config: Config, methods: tuple[str, ...]) -> tuple[str, ...]:
+    return tuple(
+        call for call in config.mechanisms if any(map(_own(call, config).defines, methods))
+    )
+
+
+def without_onlookers(config: Config) -> Config:
+    """The same network, less the user's mechanisms that cannot affect it."""
+    acting = acting_mechanisms(config)
+    return config if acting == config.mechanisms else config.replace(mechanisms=acting)
+
+
 def _own(call: str, config: Config) -> Mechanism:
     found, fields = plugins.resolve(call), plugins.keywords_of(call)
     if isinstance(found, Mechanism):
-        found, fields = type(found), vars(found) | fields
+        found, fields = type(found), plugins.fields_of(found) | fields
     if not (isinstance(found, type) and issubclass(found, Mechanism)):
         raise ValueError(f"mechanisms: {call} is no subclass of relay_env.Mechanism")
     try:

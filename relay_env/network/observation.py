@@ -14,6 +14,7 @@ from relay_env.network.constants import LARGEST
 from relay_env.network.mechanism import (
     Assumption,
     Mechanism,
+    acting_mechanisms,
     built_in,
     hops_can_fail,
     in_the_way,
@@ -90,12 +91,13 @@ def shown_keys(config: Config) -> list[Shown]:
 def optional_keys(config: Config) -> tuple[str, ...]:
     """The costly keys that the config's kind of observation holds."""
     extra = [key for mechanism in built_in(config) for key in mechanism.extra_keys]
-    foreseen = (
-        config.mechanisms and hops_can_fail(config) and not in_the_way(config, [Assumption.CHANCES])
-    )
-    extra += ["link_success"] * bool(
-        foreseen or (config.offers_idle and hops_can_fail(config) and not config.mechanisms)
-    )
+    if hops_can_fail(config):
+        if acting_mechanisms(config):
+            shows_success = not in_the_way(config, [Assumption.CHANCES])
+        else:
+            shows_success = config.offers_idle
+        if shows_success:
+            extra.append("link_success")
     csi, features = ("csi_ma", "csi_bc"), ("link_reward", *extra)
     packets = ("link_success", "intact") if config.reward == "goodput" else ()
     full = *csi, *features, "expected_reward", *packets

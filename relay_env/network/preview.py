@@ -1,6 +1,8 @@
 """What each sending action would earn, on channels that are taken to be exact."""
 
 import warnings
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +12,8 @@ from relay_env.kernels.compiler import BriefKernel
 from relay_env.kernels.launcher import Launcher
 from relay_env.kernels.simd import item, put
 from relay_env.network.buffers import Buffers, oldest_intact
-from relay_env.network.mechanism import Mechanism, action_costs, mechanisms_of
+from relay_env.network.hooks import checked_chances
+from relay_env.network.mechanism import BuiltIn, Mechanism, action_costs, mechanisms_of
 from relay_env.network.quality.links import Links
 from relay_env.network.rewards import Reward, lacks_preview
 from relay_env.support.arrays import Array, FloatArray
@@ -68,13 +71,17 @@ class Preview:
 
     def __init__(self, config: Config, reward: Reward, mechanisms: list[Mechanism]) -> None:
         self._config, self.reward = config, reward
-        self.judges = [m.chances for m in mechanisms if m.defines("chances")]
+        self._width, self._sending = config.actions, config.actions - config.offers_idle
+        self.judges: list[Callable[[Any], Any]] = [
+            m.chances if isinstance(m, BuiltIn) else partial(checked_chances, m, self._sending)
+            for m in mechanisms
+            if m.defines("chances")
+        ]
         # Whether the term is in proportion to `success`. A backlog does not mind wrong bits.
         clean = config.retransmit or config.packets == "ideal"
         self.is_linear = reward.by_success and (clean or config.reward != "backlog")
         costs = action_costs(config)
         self.costs = costs if np.any(costs) else None
-        self._width, self._sending = config.actions, config.actions - config.offers_idle
         self._charges = np.zeros(self._sending) + costs
         self._lost = (
             float(reward.in_outage) if self.judges and reward.in_outage is not None else None

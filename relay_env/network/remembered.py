@@ -1,17 +1,21 @@
 """The cache of what is computed from a network."""
 
+import functools
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, Concatenate, ParamSpec, TypeVar
 
 from relay_env.channels.trace_files import load_trace
 from relay_env.config import Config
+from relay_env.network.mechanism import without_onlookers
 from relay_env.support import plugins
 from relay_env.support.cache import remembered
 from relay_env.support.storage import digest, source_digest
 from relay_env.support.tables import CHANNEL_MODELS, RECEIVERS, REWARDS
 
 _ROOT = Path(__file__).parents[2]
+_P = ParamSpec("_P")
+_T = TypeVar("_T")
 _MOST_KEPT = 64
 _kept: dict[Any, Any] = {}
 
@@ -35,11 +39,37 @@ def own_code(config: Config) -> list[Any]:
     return found + [part for part, home in homes if not home.startswith("relay_env.")]
 
 
+def is_same(first: Config, second: Config) -> bool:
+    """Equal configs name a user's code alike, but a notebook may have redefined it in between."""
+    return first == second and own_code(first) == own_code(second)
+
+
+def memoised(
+    size: int,
+) -> Callable[[Callable[Concatenate[Config, _P], _T]], Callable[Concatenate[Config, _P], _T]]:
+    """`functools.lru_cache` for a function of a config, which tells redefined code apart."""
+
+    def decorate(function: Any) -> Any:
+        @functools.lru_cache(maxsize=size)
+        def keyed(code: tuple[Any, ...], /, *arguments: Any, **keywords: Any) -> Any:
+            return function(*arguments, **keywords)
+
+        @functools.wraps(function)
+        def call(config: Config, /, *arguments: Any, **keywords: Any) -> Any:
+            # The config that is kept as a key holds that code, so no other object takes its id.
+            return keyed(tuple(map(id, own_code(config))), config, *arguments, **keywords)
+
+        return call
+
+    return decorate
+
+
 def cached(name: str, config: Config, compute: Callable[[], Any]) -> Any:
     """`compute()`, kept on disk for this config and this version of the code.
 
     A user's code can change without our knowing, so what rests on it lasts for this process only.
     """
+    config = without_onlookers(config)
     trace = config.trace and load_trace(config).digest
     key = [name, code_digest("baselines"), trace, config.changes()]
     if not (own := own_code(config)):

@@ -17,7 +17,7 @@ from relay_env.network.batch import Batch
 from relay_env.network.constants import MOVE, OUTCOME, SEND, Network
 from relay_env.network.hooks import Figures, Hooks
 from relay_env.network.link_keys import LinkKeys
-from relay_env.network.mechanism import Assumption, built_in, mechanisms_of
+from relay_env.network.mechanism import Assumption, built_in, mechanisms_of, without_onlookers
 from relay_env.network.observation import optional_keys, shown_keys
 from relay_env.network.prediction.correction import measured_factor, rows_for
 from relay_env.network.preview import Preview
@@ -118,7 +118,8 @@ class Simulator:
         self._outcome_bytes = rows * OUTCOME.itemsize
 
     def _correction(self) -> float:
-        config = self.config.replace(observation="full", delay_weight=0, fairness_weight=0)
+        config = without_onlookers(self.config)
+        config = config.replace(observation="full", delay_weight=0, fairness_weight=0)
         bounded = (config.reward == "goodput" or config.retransmit) and not self.model[0].ideal
         if config.mechanisms or not (bounded or (self.forecast and not self.forecast.is_exact)):
             return 1.0

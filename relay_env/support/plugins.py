@@ -75,6 +75,10 @@ def resolve(reference: str) -> Any:
     try:
         return functools.reduce(getattr, attribute.split("."), importlib.import_module(module))
     except (ImportError, AttributeError, SyntaxError) as error:
+        if module.endswith(".py"):
+            raise ValueError(
+                f"cannot load {reference!r}: write module:name, as in {module[:-3]}:{attribute}"
+            ) from error
         raise ValueError(f"cannot load {reference!r}: {error}") from error
 
 
@@ -102,10 +106,31 @@ def call_of(value: Any) -> str:
         )
     if not hasattr(value, "__dict__"):
         raise ValueError(f"needs a Mechanism or its module:name, not {value!r}")
-    kind, fields = (value, {}) if isinstance(value, type) else (type(value), vars(value))
-    plain = {
-        name: np.asarray(v).tolist() if hasattr(v, "dtype") else v for name, v in fields.items()
-    }
-    listed = ", ".join(f"{name}={v!r}" for name, v in plain.items())
+    kind, fields = (value, {}) if isinstance(value, type) else (type(value), fields_of(value))
+    listed = ", ".join(f"{name}={v!r}" for name, v in _plain(fields).items())
     keywords_of(call := name_of(kind, ()) + f"({listed})" * bool(listed))
     return Bound(call, kind)
+
+
+def fields_of(instance: Any) -> dict[str, Any]:
+    """Its attributes, as the keywords from which its class builds the same object again."""
+    kind, fields = type(instance), vars(instance)
+    try:
+        rebuilt = _plain(vars(kind(**_plain(fields))))
+    except (TypeError, ValueError):  # reported, with the cause, when it is built for a network
+        return dict(fields)
+    for name, value in _plain(fields).items():
+        if repr(rebuilt.get(name)) != repr(value) and rebuilt.get(name) != value:
+            raise ValueError(
+                f"{kind.__name__} is built again from its attributes, and its __init__ turns "
+                f"{name}={value!r} into {rebuilt.get(name)!r}. Keep the arguments as they are "
+                "given, and convert them in a property or in reset()"
+            )
+    return dict(fields)
+
+
+def _plain(fields: dict[str, Any]) -> dict[str, Any]:
+    return {
+        name: np.asarray(value).tolist() if hasattr(value, "dtype") else value
+        for name, value in fields.items()
+    }

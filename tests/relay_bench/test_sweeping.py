@@ -318,3 +318,13 @@ def test_the_demand_for_workers_is_of_another_kind_of_task_than_the_points():
     dispatcher = Dispatcher(client, "", {})
     dispatcher._show_demand(2), dispatcher._submit("a worker", "remote", "run()")
     assert [key_split(key) for key in keys] == ["demand"] * 20 + ["eval"]
+
+
+@pytest.mark.parametrize("field", ["mechanisms", "reward", "channel_model"])
+def test_a_file_name_in_place_of_a_module_is_refused_with_the_form_to_use(field, tmp_path):
+    (tmp_path / "toll.py").write_text("class Toll: ...")
+    (file := tmp_path / "s.toml").write_text(
+        f'policies = ["MW-Max-Link"]\nconfig.{field} = "toll.py:Toll"'
+    )
+    with pytest.raises(ValueError, match="module:name"):
+        sweeping.run([sweep_file.read(file)], tmp_path / "out", 1)

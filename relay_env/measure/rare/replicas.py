@@ -24,7 +24,7 @@ from relay_env.measure.training_env import is_a
 from relay_env.network.draws.bias import Bias
 from relay_env.network.draws.hindsight import why_channels_have_memory
 from relay_env.network.draws.weak_links import MOST_LINKS
-from relay_env.network.mechanism import Assumption, in_the_way
+from relay_env.network.mechanism import Assumption, called_mechanisms, in_the_way
 from relay_env.network.rewards import REWARDS
 from relay_env.network.simulator import Simulator
 from relay_env.support.arrays import Array, FloatArray, IntArray
@@ -65,7 +65,9 @@ def check_rare_events(setup: Setup) -> None:
             is_a(s, "VecFrameStack") for s in setup.stages
         ),
         in_the_way(config, _NEEDS): in_the_way(config, _NEEDS),
-        "it cannot ask the user's mechanisms about slots that never happen": config.mechanisms,
+        "it cannot ask the user's mechanisms about slots that never happen": called_mechanisms(
+            config
+        ),
         "destination_positions makes a link's users unlike": not config.users_alike,
         "its states are those of a scheduler that is never idle": config.offers_idle,
         f"it takes at most {MOST_LINKS:,} links": config.links > MOST_LINKS,

@@ -7,6 +7,7 @@ import numpy as np
 
 from relay_env.channels.seeding import Domain, Episode, replica_keys
 from relay_env.config import Config
+from relay_env.network.mechanism import acting_mechanisms
 from relay_env.network.options import options_of
 from relay_env.network.remembered import cached
 from relay_env.network.simulator import Simulator
@@ -52,7 +53,7 @@ def quality_scale(config: Config, key: str, typical: bool = False) -> tuple[floa
         spread, median = best.std(axis=0, dtype=float).mean(), np.median(best, axis=0).min()
         return [float(best.mean(dtype=float)), float(spread), float(median)]
 
-    kind = "features" if key == "link_reward" and config.mechanisms else "full"
+    kind = "features" if key == "link_reward" and acting_mechanisms(config) else "full"
     links = config.replace(observation=kind, delay_weight=0, fairness_weight=0)
     centre, spread, median = cached(f"scale of {key}", links, measure)
     if typical and median < 0:

@@ -16,6 +16,7 @@ from relay_env.kernels import simd
 from relay_env.kernels.compiler import Kernel, by_address, inlined
 from relay_env.kernels.launcher import Launcher
 from relay_env.kernels.simd import LANES, fma, item, load, put
+from relay_env.network.mechanism import acting_mechanisms
 from relay_env.support.arrays import FloatArray, IntArray
 
 TRACKED_KEYS = "tracked_success", "coming_success", "tracked_age", "coming_age"
@@ -26,7 +27,7 @@ _NEVER, _LAGS, _NODES = -(10**6), 2048, 512
 
 def is_tracked(config: Config) -> bool:
     exact = (
-        not (config.csi_beta or config.rician_k or config.mechanisms)
+        not (config.csi_beta or config.rician_k or acting_mechanisms(config))
         and config.coherence_slots == 1
     )
     slow = 0.004 <= (config.doppler or 0) <= 0.1

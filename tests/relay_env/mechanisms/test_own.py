@@ -86,10 +86,14 @@ def test_the_best_rule_and_an_agent_beat_max_link(fields, tmp_path):
 
 
 class Silent(Mechanism):
-    pass
+    def counts(self, network, slot):
+        return True
+
+    def reward(self, network, slot):
+        return 0.0
 
 
-def test_one_that_declares_nothing_keeps_nothing():
+def test_one_that_acts_and_declares_nothing_is_refused_by_every_solver():
     config = Config(clusters=1, relays=2, mechanisms=Silent)
     for solve in (
         baselines.Optimal,
