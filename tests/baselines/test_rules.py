@@ -178,7 +178,7 @@ def test_rules_run_in_stable_baselines_evaluate_policy(rule):
 def test_a_rule_refuses_an_observation_that_it_cannot_read():
     observation, _ = RelayEnv().reset(seed=0)
     with pytest.raises(ValueError, match="observation='features'"):
-        Greedy(Config()).predict({key: observation[key] for key in ("action_mask", "distance")})
+        Greedy(Config()).predict({key: observation[key] for key in observation if "csi" not in key})
     with pytest.raises(ValueError, match="built for"):
         MWMaxLink(Config(clusters=1)).predict(observation)
 

@@ -50,7 +50,16 @@ def test_compare_ranks_users_own_code_between_the_references(bench, tmp_path):
     (tmp_path / "mine.py").write_text(OWN)
     names = "mine:first", "mine.py:Last", "twmaxmin", "Buffer-Aware@0.5", "shipped"
     printed = bench(
-        "compare", "MWMaxLinkDelay-v0", *names, *SMALL, "--slots", 3000, "--out", "out"
+        "compare",
+        "MWMaxLinkDelay-v0",
+        *names,
+        *SMALL,
+        "--slots",
+        3000,
+        "--warmup",
+        150,
+        "--out",
+        "out",
     ).stdout
     assert (
         "All on MWMaxLinkDelay-v0, clusters=2, relays=3" in printed

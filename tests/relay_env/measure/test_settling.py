@@ -28,7 +28,7 @@ def test_a_slow_system_is_run_until_it_has_its_long_run_value(policy, metric, tr
 @pytest.mark.parametrize(
     ("policy", "metric", "named"),
     [
-        (*queue(1.004, 10_000)[:2], "the backlog"),
+        long(*queue(1.004, 10_000)[:2], "the backlog"),
         (*battery(1_000_000, 0.1)[:2], "Battery.charge"),
         (MWMaxLink(Config(doppler=0.001)), "delay", "the buffers started with"),
     ],

@@ -104,7 +104,7 @@ def test_the_warm_up_outlasts_outages_and_a_short_one_is_marked():
     result = evaluate(MaxLink(config), config)
     assert_near(result.throughput, 4.17e-3, 0.02)
     assert "throughput" not in result.unreliable
-    with pytest.warns(UserWarning, match="backlog had not settled.*Try warmup=1000"):
+    with pytest.warns(UserWarning, match="the backlog.* had not settled.*Try warmup=1000"):
         assert "throughput" in evaluate(MaxLink(config), config, warmup=170).unreliable
 
 

@@ -45,7 +45,8 @@ def test_the_spaces_and_the_trajectories_stay(env_id):
         assert data_equivalence(trajectory(plain), trajectory(added), exact=True)
 
 
-@pytest.mark.parametrize("env_id", IDS)
+@pytest.mark.long
+@pytest.mark.parametrize("env_id", SCENARIOS)
 def test_the_baselines_and_the_agents_stay(env_id):
     def outcome(config):
         policies = baselines.best_rule(config), agents.load(env_id, config)

@@ -89,7 +89,7 @@ def test_overload_shows_as_loss_and_a_filling_queue_as_unreliable():
     config = scenario("MWMaxLinkTraffic-v0", clusters=2, relays=2, arrival_rate=0.5, snr_db=30)
     assert_near(evaluate(MaxWeight(config), config, 20_000).loss_rate, 0.5)
     config = config.replace(queue_size=2000)
-    with pytest.warns(UserWarning, match="backlog had not settled"):
+    with pytest.warns(UserWarning, match="the backlog.* had not settled"):
         result = evaluate(MaxWeight(config), config, 8000, replicas=16, warmup=100)
     assert {"latency", "backlog", "reward"} <= {*result.unreliable}
 
