@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from agents import record
 from agents.csi import link_model
 from agents.links.learning import network_for
-from agents.links.network import Reader as LinkReader
+from agents.links.network import Encoder as LinkEncoder
 from agents.pretrained import GENERALIST as GENERALIST
 from agents.pretrained import SHIPPED as SHIPPED
 from agents.pretrained import pretrained_names
@@ -25,15 +25,16 @@ from agents.settings import TrainSettings
 from agents.stock.learners import policy_design
 from agents.stock.vec_env import viewed_space
 from agents.torch_modes import one_thread, unchecked_distributions
-from agents.value.network import Reader, ValueNetwork, observation_for, worth_of
+from agents.value.network import Encoder, ValueNetwork, observation_for, worth_of
 from agents.value.networks import beyond_its_range
+from baselines.by_buffers import why_not_by_buffers
 from relay_env import CompactView, Config
 from relay_env.channels.trace import TraceSlots, training_slots
-from relay_env.network.doubts import warn_if_built_for_another
-from relay_env.network.from_csi import check_full_view, with_link_features
-from relay_env.network.mechanism import without_onlookers
+from relay_env.envs.from_csi import check_full_view, with_link_features
+from relay_env.interface.assumptions import without_onlookers
 from relay_env.network.observation import narrowed, observation_space
-from relay_env.network.options import why_not_by_buffers
+from relay_env.network.rewards import reward_of
+from relay_env.network.trial_runs.config_warnings import warn_if_built_for_another
 from relay_env.scenarios import ConfigLike, as_config
 from relay_env.support.aliases import alias
 from relay_env.support.arrays import Observation
@@ -42,7 +43,7 @@ from relay_env.support.randomness import borrowed_generators
 
 def observation_kind(settings: TrainSettings, config: Config) -> str:
     if settings.agent == "links":
-        return LinkReader(config).observation
+        return LinkEncoder(config).observation
     return observation_for(config) if settings.agent == "value" else settings.observation
 
 
@@ -60,7 +61,7 @@ class Agent:
         self.policy: Any
         self.links: link_model.LinkModel | None = None
         self._predictor: link_model.LinkPredictor | None = None
-        self._reader: Reader | None = None
+        self._encoder: Encoder | None = None
         build, self._act = {
             "ppo": (self._build_compact_policy, self._by_policy),
             "value": (self._build_value_network, self._by_value),
@@ -74,7 +75,7 @@ class Agent:
                 self._predictor = self.links.frozen()
             build(weights)
         load_weights(self.policy, None, weights)
-        self._layers = self.policy.frozen() if self._reader else None
+        self._layers = self.policy.frozen() if self._encoder else None
 
     def _build_compact_policy(self, weights: dict[str, Tensor]) -> None:
         self.observation, trained = "compact", CompactView(self.record.config, 1).spaces()
@@ -84,7 +85,7 @@ class Agent:
         self.policy = ActorCriticPolicy(*trained, lambda _: 0.0, [self.record.settings.width] * 2)
 
     def _build_link_network(self, weights: dict[str, Tensor]) -> None:
-        self._inputs, self.policy = network_for(self.config, self.record.settings.width)
+        self._inputs, self.policy = network_for(self.config, self.record)
         self.reads: tuple[str, ...] = ("action_mask", "age", "buffer", *self._inputs.reads)
 
     def _build_value_network(self, weights: dict[str, Tensor]) -> None:
@@ -95,15 +96,16 @@ class Agent:
                 warnings.warn(f"the generalist never met such {', '.join(beyond)}", stacklevel=4)
         elif self._is_on_another_network:
             scaling = self._carried(Scaling.of_quality(self.config))
-        self._reader, self.thread_safe = Reader(self.config, scaling, general), True
+        self._encoder, self.thread_safe = Encoder(self.config, scaling, general), True
         self.reads = (
             "action_mask",
             "age",
             "buffer",
             "distance",
-            *self._reader.reads,
+            *self._encoder.reads,
         )
-        self.reads += ("service",) * bool(self.config.fairness_weight)
+        if self.config.declared.shows("service"):
+            self.reads += ("service",)
         self.policy = ValueNetwork(self.record.settings.width, general)
 
     def _build_csi_network(self, weights: dict[str, Tensor]) -> None:
@@ -111,7 +113,7 @@ class Agent:
         scaling = self.record.scaling
         if self._is_on_another_network:
             scaling = self._carried(Scaling.of_predictions(self.config, self._predictor))
-        self._reader = Reader(self.config, scaling, predictor=self._predictor)
+        self._encoder = Encoder(self.config, scaling, predictor=self._predictor)
         self.reads, self.thread_safe = link_model.READS, True
         self.policy = ValueNetwork(self.record.settings.width)
 
@@ -127,7 +129,8 @@ class Agent:
         shrink with the errors, so an agent that learned one keeps at least its own unit.
         """
         trained = self.record.config
-        if trained.delay_weight or trained.fairness_weight or trained.reward == "goodput":
+        has_charges = trained.delay_weight or trained.declared_without_import.reward_scale
+        if has_charges or reward_of(self.config).counts_packets:
             return max(self.record.scaling, measured_here, key=lambda each: each.link_unit)
         return measured_here
 
@@ -181,24 +184,24 @@ class Agent:
                 )
         single, reads = np.ndim(observation["action_mask"]) == 1, self.reads
         batch = {key: np.atleast_2d(value) for key, value in observation.items()}
-        reader = None if self._predictor else self._reader
-        if reader and "link_reward" in batch and reader.reads[0] not in batch:
+        encoder = None if self._predictor else self._encoder
+        if encoder and "link_reward" in batch and encoder.reads[0] not in batch:
             # Programs of release 0.1 give it the "features" observation, and it makes do.
-            reads = (*(key for key in reads if key not in reader.reads), "link_reward")
+            reads = (*(key for key in reads if key not in encoder.reads), "link_reward")
         batch = with_link_features(batch, reads, self.config, self.observation, "this agent")
         batch = narrowed({key: batch[key] for key in reads}, action_masks)
         actions = self._act(batch, deterministic)
         return actions[0] if single else actions, None
 
     def _by_value(self, batch: Observation, deterministic: bool) -> Any:
-        assert self._reader and self._layers
-        situation = self._reader(batch)
-        worth, _ = worth_of(self._layers, situation, self._reader.scaling.reward_unit)
+        assert self._encoder and self._layers
+        features = self._encoder(batch)
+        worth, _ = worth_of(self._layers, features, self._encoder.scaling.reward_unit)
         if not deterministic:
             worth -= (
                 self.record.settings.entropy * torch.empty(worth.shape).exponential_().log().numpy()
             )
-        return situation.options.best(worth)
+        return features.options.best(worth)
 
     def _by_link(self, batch: Observation, deterministic: bool) -> Any:
         with torch.no_grad(), one_thread():

@@ -32,6 +32,7 @@ class Record(Settings):
     curve: tuple[tuple[int, float, float, float], ...] = ()  # steps; validation reward, low, high
     seconds: float = 0.0
     trained_on: TraceSlots | None = None
+    inputs_of_release_3: bool = False  # for a `links` agent: see `FeatureExtractor`
 
     @property
     def finished(self) -> bool:
@@ -68,6 +69,8 @@ def read(path: Path) -> tuple[Record, dict[str, Tensor]]:
         # Earlier formats lack only fields that have defaults, and "csi" meant today's "csi-ppo".
         if version < 4 and fields.get("settings", {}).get("agent") == "csi":
             fields["settings"]["agent"] = "csi-ppo"
+        if version < 4:
+            fields["inputs_of_release_3"] = True
         return Record(**fields), tensors
     except (ValueError, KeyError, TypeError, AttributeError) as error:
         raise ValueError(f"cannot read {path}: {error}") from None

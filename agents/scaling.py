@@ -7,8 +7,8 @@ from typing import Self
 import numpy as np
 from pydantic import Field
 
-from baselines.rules.outlook import Outlook
-from relay_env import Config
+from baselines.rules.features import FeatureExtractor
+from relay_env.core_config import CoreConfig
 from relay_env.network.draws.sampling import (
     LEAST_SPREAD,
     capped_spread,
@@ -16,8 +16,9 @@ from relay_env.network.draws.sampling import (
     quality_scale,
 )
 from relay_env.network.observation import by_buffer
-from relay_env.network.options import quality_key
-from relay_env.scenarios import ConfigLike, as_config
+from relay_env.network.prediction.options import quality_key
+from relay_env.network.rewards import reward_of
+from relay_env.scenarios import ConfigLike, core_config
 from relay_env.support.arrays import FloatArray, Observation
 from relay_env.support.validation import Real, Settings
 
@@ -39,44 +40,47 @@ class Scaling(Settings):
         cls, config: ConfigLike, view: Callable[[Observation], Observation] | None = None
     ) -> Self:
         """`view` turns raw observations into ones with a `link_reward`."""
-        config = as_config(config).replace(observation="csi" if view else "features")
+        config = core_config(config).replace(observation="csi" if view else "features")
+        reward, declared = reward_of(config), config.declared
         batches = list(itertools.islice(independent_slots(config, None), 32))
         distance = np.concatenate(
-            [batch["distance"][:, : config.actions // 2 * 2] for batch in batches]
+            [batch["distance"][:, : config.sending_actions] for batch in batches]
         )
         best_distance = distance.reshape(-1, 2, config.clusters, config.relays).max(axis=3)
         terms = np.concatenate([(view(b) if view else b)["link_reward"] for b in batches])
         best = by_buffer(config, terms.astype(float)).max(axis=(2, 3))
-        link_is_error = bool((terms <= 0).all() and config.reward != "goodput")
-        if config.reward == "backlog":
-            centre, unit = 0.0, float(config.clusters * config.queue_size)
-        elif config.reward == "goodput":  # nothing is stored yet, so the previews are all zero
+        link_is_error = bool((terms <= 0).all() and not reward.counts_packets)
+        if reward.holding_cost:
+            centre, unit = 0.0, float(config.clusters * (declared.source_queue_size or 1))
+        elif reward.counts_packets:  # nothing is stored yet, so the previews are all zero
             centre, unit = 0.0, float(config.antennas)
         else:
-            # Fairness pays for links far worse than the best on offer, so it widens the scale.
-            centre = float(best.mean()) - link_is_error * config.fairness_weight / 10
+            # A mechanism's term pays for links far worse than the best, so it widens the scale.
+            centre = float(best.mean()) - (2 * declared.reward_scale if link_is_error else 0)
             unit = max(-centre if link_is_error else float(best.std()), 1e-30)
         holding = config.delay_weight * config.buffers * config.depth / 3
         return cls(
             link_is_error=link_is_error,
             link_centre=centre,
             link_unit=unit,
-            reward_centre=unit / 2 if config.reward == "goodput" else centre - holding,
+            reward_centre=unit / 2 if reward.counts_packets else centre - holding,
             reward_unit=unit + holding / 2,
             log_distance=tuple(np.log(best_distance + 1e-30).mean(axis=(0, 2)).tolist()),
         )
 
     @classmethod
-    def of_quality(cls, config: Config) -> Self:
+    def of_quality(cls, config: CoreConfig) -> Self:
         """For the `value` agent, whose unit is the spread of the best link's quality."""
         centre, unit = quality_scale(config, quality_key(config), typical=True)
-        if config.reward == "goodput":
+        if reward_of(config).counts_packets:
             unit = max(unit, config.antennas / 4)
         scales = {"link_centre": centre, "link_unit": unit, "reward_centre": 0, "reward_unit": unit}
         return cls(link_is_error=centre < 0, log_distance=(0, 0), **scales)
 
     @classmethod
-    def of_predictions(cls, config: Config, predict: Callable[[Observation], Observation]) -> Self:
+    def of_predictions(
+        cls, config: CoreConfig, predict: Callable[[Observation], Observation]
+    ) -> Self:
         """For the `csi` agent, whose unit is the spread of the best link's predicted error."""
         batches = itertools.islice(independent_slots(config.replace(observation="csi"), None), 16)
         rewards = np.concatenate([predict(batch)["link_reward"] for batch in batches])
@@ -87,10 +91,10 @@ class Scaling(Settings):
         return cls(link_is_error=True, reward_centre=0, log_distance=(0, 0), **scales)
 
     @classmethod
-    def of_outlook(cls, config: Config) -> Self:
+    def of_features(cls, config: CoreConfig) -> Self:
         """For the `links` agent."""
-        centre, unit = Outlook(config).scale
-        unit *= 4 if config.reward == "backlog" else 1
+        centre, unit = FeatureExtractor(config).scale
+        unit *= 4 if reward_of(config).holding_cost else 1
         scales = {
             "link_centre": centre,
             "link_unit": unit,
@@ -99,7 +103,9 @@ class Scaling(Settings):
         }
         return cls(link_is_error=centre < 0, log_distance=(0, 0), **scales)
 
-    def carried_to(self, config: Config, view: Callable[[Observation], Observation] | None) -> Self:
+    def carried_to(
+        self, config: CoreConfig, view: Callable[[Observation], Observation] | None
+    ) -> Self:
         """For another network. Errors larger than in training would saturate the inputs, so they
         get their own scale. Smaller ones keep this one, and with it their worth against delay.
         """

@@ -31,16 +31,15 @@ from agents.stock.compact import CompactLearner
 from agents.stock.learners import StockLearner, optimizer_tensors, reseed, restore_optimizer
 from agents.torch_modes import one_thread, unchecked_distributions
 from agents.value.learning import ValueLearner
+from baselines.by_buffers import buffers_suffice
 from relay_env import Config, Estimate, evaluate
 from relay_env.channels.seeding import Domain, checked_seed
 from relay_env.channels.trace import training_slots
-from relay_env.config import MAX_BYTES
+from relay_env.core_config import MAX_BYTES
 from relay_env.measure.plan import most_slots
 from relay_env.measure.policy import PolicyLike
-from relay_env.network.doubts import warn_of_doubts
-from relay_env.network.mechanism import acting_mechanisms
-from relay_env.network.options import why_not_by_buffers
-from relay_env.network.settling import default_warmup
+from relay_env.network.trial_runs.config_warnings import warn_about_config
+from relay_env.network.trial_runs.warmup import default_warmup
 from relay_env.scenarios import ConfigLike, as_config
 from relay_env.support.progress import progress_bar
 from relay_env.support.randomness import borrowed_generators
@@ -55,7 +54,7 @@ def validate(policy: PolicyLike, config: Config, **options: Any) -> Estimate:
     """A point of the learning curve: the reward on channels apart from training and evaluation."""
     domain, replicas = Domain.VALIDATION, _VALIDATION_REPLICAS
     room = most_slots(config, domain, replicas, default_warmup(config))
-    slots = min(_VALIDATION_SLOTS * (1 if config.arrival_rate is None else 5), max(room, 1))
+    slots = min(_VALIDATION_SLOTS * (5 if config.declared.source_queue_size else 1), max(room, 1))
     options = {"slots": slots, "replicas": replicas, "progress": False} | options
     return evaluate(policy, config, domain=domain, **options).reward
 
@@ -77,7 +76,7 @@ def train(
     file, clock = folder / record.FILE_NAME, time.monotonic()
     config = as_config(config)
     _check_size(config, settings)
-    warn_of_doubts(config, for_learning=True)
+    warn_about_config(config, for_learning=True)
     # Stable-Baselines3 draws from the global generators, so threads that train take turns.
     with (
         _claimed(folder, resume, overwrite),
@@ -150,7 +149,7 @@ def train(
 def settings_for(config: Config, settings: TrainSettings) -> TrainSettings:
     """Where no kind is named and `value` cannot see all that matters, it is `links`."""
     named = settings.model_fields_set & {"agent", "random_networks"}
-    if not named and (acting_mechanisms(config) or why_not_by_buffers(config)):
+    if not (named or buffers_suffice(config)):
         settings = settings.replace(agent="links")
     check_kind(settings.agent, config)
     return settings
@@ -168,7 +167,7 @@ def _begin(
     elif settings.agent == "value":
         scaling = Scaling.of_quality(config)
     elif settings.agent in ("links", "ppo"):
-        scaling = Scaling.of_outlook(config)
+        scaling = Scaling.of_features(config)
     else:
         scaling = Scaling.measure(config, predictor)
     return Record(

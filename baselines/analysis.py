@@ -8,9 +8,9 @@ import numpy as np
 
 from baselines.optimum.levels import LevelStates, why_not_markov
 from baselines.rules.max_link import MWMaxLink
+from relay_env.interface.assumptions import Assumption, Power, why_unsupported
 from relay_env.link.phy import pairwise_error, worst_case_pep
 from relay_env.network.draws.sampling import independent_slots
-from relay_env.network.mechanism import Assumption, in_the_way
 from relay_env.network.observation import by_buffer
 from relay_env.scenarios import ConfigLike, as_config
 from relay_env.support.arrays import ComplexArray, FloatArray
@@ -89,11 +89,11 @@ def buffer_chain(config: ConfigLike, samples: int = 2**19) -> BufferChain:
     Half of all slots deliver a group, so by Little's law the delay is twice the backlog.
     """
     config = as_config(config)
-    if reason := why_not_markov(config) or in_the_way(config, _NEEDS):
+    if reason := why_not_markov(config) or why_unsupported(config, _NEEDS):
         raise ValueError(f"the buffer levels are no Markov chain: {reason}")
-    if config.target_rate:
+    if config.declared.hops_can_fail:
         raise ValueError("with a target_rate, use max_link_chain")
-    config = config.replace(power_levels_db=(0,), idle=False)
+    config = config.keeping(lambda each: not each.declaration.axis).replace(idle=False)
     states, rule = LevelStates(config), MWMaxLink(config)
     batches = (rule.scores(batch) for batch in independent_slots(config, rule.reads))
     best = (by_buffer(config, scores).max(axis=3).reshape(len(scores), -1) for scores in batches)
@@ -110,7 +110,7 @@ def link_outage(config: ConfigLike) -> float:
     config = as_config(config)
     needs = {
         "exchange='one-way', antennas=1 and a target_rate": (
-            config.users == 1 == config.antennas and config.target_rate
+            config.users == 1 == config.antennas and config.declared.least_rate
         ),
         "links without gains, from one relay at a time": (
             not config.gains_db.any() and config.broadcast == "single" and not config.reciprocal
@@ -119,12 +119,12 @@ def link_outage(config: ConfigLike) -> float:
             config.csi_beta or why_not_markov(config.replace(coherence_slots=1))
         ),
     }
-    if reason := in_the_way(config, _NEEDS):
+    if reason := why_unsupported(config, _NEEDS, [Power.DROPS, Power.LATE, Power.PILOTS]):
         raise ValueError(f"the outage formulas do not hold: {reason}")
     for need in (need for need, met in needs.items() if not met):
         raise ValueError(f"the outage formulas need {need}")
     energy = config.energy_per_antenna * config.energies[config.nominal_level]
-    return -math.expm1(-(4 ** (config.target_rate or 0) - 1) / energy)
+    return -math.expm1(-(4 ** (config.declared.least_rate or 0) - 1) / energy)
 
 
 def max_min_outage(config: ConfigLike) -> float:

@@ -5,11 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
+from baselines.rules.backpressure import TunedRule
 from baselines.rules.link_prices import LinkBackpressure
 from relay_env import Config
 from relay_env.channels.seeding import Domain, Episode, replica_keys
-from relay_env.network.settling import mixing_slots
+from relay_env.core_config import CoreConfig
 from relay_env.network.simulator import Simulator
+from relay_env.network.trial_runs.warmup import mixing_slots
 from relay_env.support.arrays import FloatArray
 from relay_env.support.progress import is_watched, progress_bar
 from relay_env.support.threads import thread_count
@@ -18,15 +20,15 @@ SHIPPED = Path(__file__).with_name("numbers.json")  # benchmarks/tune_rules.py w
 _POPULATION, _GENERATIONS = 32, 24
 
 
-def shipped_numbers(kind: type, config: Config | None = None) -> list[dict[str, float]]:
+def stored_parameters(kind: type, config: CoreConfig | None = None) -> list[dict[str, float]]:
     """Those of long searches: on this very network, or without one on any."""
     entries = [e for e in json.loads(SHIPPED.read_text()) if e["rule"] == kind.__name__]
     return [e["numbers"] for e in entries if config is None or Config(**e["config"]) == config]
 
 
 class Population:
-    def __init__(self, rule: LinkBackpressure, runs: int) -> None:
-        self._rule, self._names = rule, rule.tunable()
+    def __init__(self, rule: LinkBackpressure | TunedRule, runs: int) -> None:
+        self._rule = rule
         config = rule.config.replace(observation=rule.observation)
         rows, self._slots = _POPULATION * runs, min(max(mixing_slots(config), 600), 1500)
         self._simulator = Simulator(config, rows, thread_count(None), rule.reads, bits=False)
@@ -36,8 +38,7 @@ class Population:
         rule, simulator, slots = self._rule, self._simulator, self._slots
         runs = -(-simulator.rows // len(points))
         candidate, run = np.divmod(np.arange(simulator.rows), runs)
-        columns = points.astype(np.float32)[candidate].T[..., None, None]
-        rule.numbers = dict(zip(self._names, columns, strict=True))
+        rule.use_by_row(points, candidate)
         offsets = None if rule.config.trace is None else 0 * run
         episode = Episode(replica_keys(1, runs)[run], Domain.VALIDATION, number + 1, slots, offsets)
         batch, total = simulator.reset(episode), np.zeros(simulator.rows)
@@ -48,15 +49,15 @@ class Population:
 
 
 def search(
-    rule: LinkBackpressure, generations: int = _GENERATIONS, runs: int = 0
+    rule: LinkBackpressure | TunedRule, generations: int = _GENERATIONS, runs: int = 0
 ) -> dict[str, float]:
     """It starts from the best of the rule's own numbers and those that are shipped."""
     from cmaes import CMA
 
-    names, own = rule.tunable(), dict(rule.numbers)
+    names, defaults = rule.tunable(), rule.named_numbers()
     runs = runs or min(max(400 // rule.config.actions, 2), 8)
     population = Population(type(rule)(rule.config), runs)
-    known = [own, *(own | numbers for numbers in shipped_numbers(type(rule)))]
+    known = [defaults, *(defaults | numbers for numbers in stored_parameters(type(rule)))]
     starts = np.array([[numbers[name] for name in names] for numbers in known])
 
     def best_of(points: FloatArray, number: int) -> FloatArray:

@@ -1,166 +1,158 @@
-"""A priced rule's reward on recorded validation channels, at a hundredth of a slot's cost."""
+"""A tuned rule's reward on recorded validation channels, at a hundredth of a slot's cost."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from baselines.rules.backpressure import AGE, INTACT, LEVEL, SHARE, Task, TunedRule, score
-from relay_env import Config
+from baselines.rules.backpressure import AGE, INTACT, LEVEL, Task, TunedRule, score
 from relay_env.channels.seeding import Domain, Episode, replica_keys
+from relay_env.core_config import CoreConfig
+from relay_env.interface.assumptions import Assumption, Power, why_unsupported
 from relay_env.kernels.compiler import Kernel, inlined
-from relay_env.mechanisms.deadline import expire
-from relay_env.mechanisms.fairness import serve, terms_of
-from relay_env.network.buffers import PRELOADED, Buffers, pop, push
-from relay_env.network.buffers import allocate as allocate_buffers
-from relay_env.network.buffers import restart as restart_buffers
-from relay_env.network.constants import MA, OUTCOME, Network
-from relay_env.network.draws.hindsight import Hindsight
-from relay_env.network.mechanism import (
-    Assumption,
-    acting_mechanisms,
-    action_costs,
-    hops_can_fail,
-    in_the_way,
-)
-from relay_env.network.options import options_of
-from relay_env.network.settling import mixing_slots
-from relay_env.network.simulator import network_of
-from relay_env.network.transition import close
+from relay_env.network.buffers import Buffers, allocate, pop, push, restart
+from relay_env.network.constants import MA
+from relay_env.network.draws.channel_samples import ChannelSamples
+from relay_env.network.prediction.options import options_of
+from relay_env.network.prediction.predicted_reward import action_costs
+from relay_env.network.rewards import reward_of
+from relay_env.network.trial_runs.warmup import mixing_slots
 from relay_env.support.arrays import Array, FloatArray
 
-REWARDS = "ber", "pep", "sum_rate", "goodput", "outage"  # those that a record can replay
 _ROWS = 32
 NEEDS = {Assumption[name] for name in ("BUFFERS", "MASKS", "HOPS", "CSI", "CHARGES", "PACKETS")}
 
 
-def can_replay(config: Config) -> bool:
-    """A record holds the links and nothing else, and its player never idles."""
-    plain = config.reward in REWARDS and not (config.offers_idle or acting_mechanisms(config))
-    return plain and not in_the_way(config, NEEDS)
+def is_recordable(config: CoreConfig) -> bool:
+    """Whether a record of the links holds all that the per-hop reward depends on."""
+    reward = reward_of(config)
+    return reward.rests_on_rare_slots or reward.ranks_by_rate or reward.counts_packets
 
 
-class Charges(NamedTuple):
-    deadline: int  # or 0
-    fairness_weight: float
-    fairness_memory: float
+def can_replay(config: CoreConfig) -> bool:
+    """A record holds the links and nothing else. Its player never idles, and drops only by age."""
+    handles = [Power.DROPS] if config.declared.oldest_age else []
+    fits = is_recordable(config) and not config.offers_idle
+    return fits and not why_unsupported(config, NEEDS, handles)
 
 
-class Tape(NamedTuple):
+class Recording(NamedTuple):
     """Each [row, slot, mode, buffer], for the link that the rule would use."""
 
     quality: FloatArray
-    earned: FloatArray  # under goodput, all but the packets
+    earned: FloatArray  # if the reward counts packets, all but the packets
     success: FloatArray
     stuck: Array
+
+
+class Playing(NamedTuple):
+    warmup: int
+    packets: int  # that a group earns, or 0 if the reward counts none
+    oldest_age: int  # or 0 if groups may wait for ever
+    delay_weight: float
 
 
 class Replay:
     def __init__(self, rule: TunedRule, slots: int) -> None:
         self._rule, config = rule, rule.config
         episode = Episode(replica_keys(1, _ROWS), Domain.VALIDATION, slots=slots // _ROWS)
-        hindsight, slots_played = Hindsight(config, episode, (rule.key,)), []
+        samples, recorded = ChannelSamples(config, episode, (rule.key,)), []
         # The forecast has the mean of what is earned, and none of its noise.
-        known = not (config.csi_beta or config.feedback_delay) or (
+        is_known = not (config.csi_beta or config.feedback_delay) or (
             rule.predicted
-            and not hops_can_fail(config)
-            and (hindsight.has_exact_mean or not config.feedback_delay)
+            and not config.declared.hops_can_fail
+            and (samples.has_exact_mean or not config.feedback_delay)
         )
-        charge = action_costs(config) + np.zeros(config.actions)
-        for batch in hindsight:
+        costs = action_costs(config)
+        for batch in samples:
             options = options_of(config, batch, rule.key)
             if rule.task.goodput:
-                earned, success = -charge[options.action], options.of(hindsight.success())
+                earned, success = -costs[options.action], options.of(samples.success())
             else:
-                earned = success = options.quality if known else options.of(hindsight.earned())
-            slots_played.append((options.quality, earned, success, options.of(hindsight.stuck())))
-        parts = [np.stack(part, axis=1) for part in zip(*slots_played, strict=True)]
-        self.tape = Tape._make([*(part.astype(np.float32) for part in parts[:3]), parts[3]])
-        self._buffers = allocate_buffers(_ROWS, config.buffers, config.depth, 0, config.clusters)
-        self._warmup = min(mixing_slots(config), 4 * len(slots_played))
+                earned = success = options.quality if is_known else options.of(samples.earned())
+            recorded.append((options.quality, earned, success, options.of(samples.stuck())))
+        *numbers, stuck = (np.stack(part, axis=1) for part in zip(*recorded, strict=True))
+        self.recording = Recording._make([*(part.astype(np.float32) for part in numbers), stuck])
+        self._buffers = allocate(_ROWS, config.buffers, config.depth)
+        self._playing = Playing(
+            warmup=min(mixing_slots(config), 4 * len(recorded)),
+            packets=config.users * config.antennas if rule.task.goodput else 0,
+            oldest_age=config.declared.oldest_age or 0,
+            delay_weight=float(config.delay_weight),
+        )
         self._bound: Any = None
 
     def reward(self, numbers: Any) -> float:
         rule, config = self._rule, self._rule.config
-        restart_buffers(self._buffers, config.initial_groups)
-        packets = config.users * config.antennas * rule.task.goodput
-        scratch = rule.fixed_state.copy(), np.empty((2, config.buffers)), np.zeros(2, OUTCOME)
-        arguments = (
-            numbers,
-            rule.task,
-            network_of(config),
-            Charges(config.deadline or 0, *terms_of(config)),
-            self._buffers,
-            self.tape,
-            self._warmup,
-            packets,
-        )
-        self._bound = self._bound or _play.bind(*arguments, *scratch)
-        return float(self._bound(*arguments, *scratch))
+        restart(self._buffers, config.initial_groups)
+        scratch = rule.fixed_state.copy(), np.empty((2, config.buffers))
+        arguments = numbers, rule.task, self._playing, self._buffers, self.recording, *scratch
+        self._bound = self._bound or _play.bind(*arguments)
+        return float(self._bound(*arguments))
 
 
 @inlined
-def _observe(
-    network: Network, charges: Charges, buffers: Buffers, row: int, slot: int, state: FloatArray
-) -> None:
-    served = 0.0
-    for cluster in range(network.clusters):
-        served += buffers.service[row, cluster] / network.clusters
-    for b in range(state.shape[1]):
-        level, head = buffers.level[row, b], buffers.head[row, b]
-        state[LEVEL, b] = level
-        if charges.deadline:
-            state[AGE, b] = (slot - buffers.born[row, b, head]) / charges.deadline if level else 0
-        state[INTACT, b] = 1 - buffers.error[row, b, head] if level else 0
-        if charges.fairness_weight:
-            cluster = b // network.relays if network.buffer_per_link else b
-            state[SHARE, b] = buffers.service[row, cluster] / served
+def _observe(oldest_age: int, buffers: Buffers, row: int, slot: int, state: FloatArray) -> None:
+    for buffer in range(state.shape[1]):
+        level, head = buffers.level[row, buffer], buffers.head[row, buffer]
+        state[LEVEL, buffer] = level
+        if oldest_age:
+            state[AGE, buffer] = (
+                (slot - buffers.born[row, buffer, head]) / oldest_age if level else 0
+            )
+        state[INTACT, buffer] = 1 - buffers.error[row, buffer, head] if level else 0
+
+
+@inlined
+def _best_option(depth: int, state: FloatArray, scores: FloatArray) -> tuple[int, int]:
+    best_mode, best_buffer, best = 0, -1, -np.inf
+    for mode in range(2):
+        for buffer in range(state.shape[1]):
+            is_valid = state[LEVEL, buffer] != (depth if mode == MA else 0)
+            if is_valid and (best_buffer < 0 or scores[mode, buffer] > best):
+                best_mode, best_buffer, best = mode, buffer, scores[mode, buffer]
+    return best_mode, best_buffer
+
+
+@inlined
+def _groups_kept(oldest_age: int, buffers: Buffers, row: int, slot: int) -> int:
+    """Drop the groups that would be too old in the next slot, and count the others."""
+    stored = 0
+    for buffer in range(buffers.level.shape[1]):
+        while oldest_age and buffers.level[row, buffer]:
+            if slot - buffers.born[row, buffer, buffers.head[row, buffer]] < oldest_age:
+                break
+            pop(buffers, row, buffer)
+        stored += buffers.level[row, buffer]
+    return stored
 
 
 @Kernel
 def _play(
     numbers: Any,
     task: Task,
-    network: Network,
-    charges: Charges,
+    playing: Playing,
     buffers: Buffers,
-    tape: Tape,
-    warmup: int,
-    packets: int,
+    recording: Recording,
     state: FloatArray,
     scores: FloatArray,
-    outcomes: Array,
 ) -> float:
-    """The mean reward over the tape, after a warm-up on its end. `error` holds a whole packet's."""
-    rows, slots, total = len(tape.quality), tape.quality.shape[1], 0.0
+    """The mean reward, after a warm-up on the recording's end. `error` holds a whole packet's."""
+    rows, slots, total = len(recording.quality), recording.quality.shape[1], 0.0
     for row in range(rows):
-        for slot in range(warmup + slots):
-            at = (slot + 4 * slots - warmup) % slots
-            _observe(network, charges, buffers, row, slot, state)
-            score(numbers, task, tape.quality[row, at], state, scores)
-            mode, buffer, best = 0, -1, -np.inf
-            for m in range(2):
-                for b in range(state.shape[1]):
-                    valid = state[LEVEL, b] != (task.depth if m == MA else 0)
-                    if valid and (buffer < 0 or scores[m, b] > best):
-                        mode, buffer, best = m, b, scores[m, b]
-            outcomes[0] = outcomes[1]
-            outcome, option = outcomes[0], (row, at, mode, buffer)
-            outcome.cluster = buffer // network.relays if network.buffer_per_link else buffer
-            reward = float(tape.earned[option])
-            if tape.stuck[option]:
+        for slot in range(playing.warmup + slots):
+            at = (slot + 4 * slots - playing.warmup) % slots
+            _observe(playing.oldest_age, buffers, row, slot, state)
+            score(numbers, task, recording.quality[row, at], state, scores)
+            mode, buffer = _best_option(task.depth, state, scores)
+            option = row, at, mode, buffer
+            reward, success = float(recording.earned[option]), recording.success[option]
+            if recording.stuck[option]:
                 pass
             elif mode == MA:
-                buffers.error[row, buffer, push(buffers, row, buffer, slot)] = (
-                    1 - tape.success[option]
-                )
+                buffers.error[row, buffer, push(buffers, row, buffer, slot)] = 1 - success
             else:
-                reward += packets * state[INTACT, buffer] * tape.success[option]
-                outcome.packets = buffers.born[row, buffer, pop(buffers, row, buffer)] != PRELOADED
-            if charges.deadline:
-                expire(charges.deadline, buffers, row, slot, outcome)
-            close(network, buffers, row, outcome)
-            if charges.fairness_weight:
-                weight, memory = charges.fairness_weight, charges.fairness_memory
-                serve(weight, memory, buffers.service[row], outcome)
-            total += (reward - outcome.penalty) * (slot >= warmup)
+                reward += playing.packets * state[INTACT, buffer] * success
+                pop(buffers, row, buffer)
+            reward -= playing.delay_weight * _groups_kept(playing.oldest_age, buffers, row, slot)
+            total += reward if slot >= playing.warmup else 0.0
     return float(total / (rows * slots))

@@ -4,21 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from relay_env import Config
 from relay_env.channels.trace import TraceSlots
-from relay_env.kernels import simd
-from relay_env.kernels.compiler import BriefKernel
-from relay_env.kernels.launcher import Launcher
-from relay_env.kernels.simd import item
-from relay_env.network.doubts import warn_if_built_for_another
-from relay_env.network.from_csi import check_full_view, with_link_features
-from relay_env.network.observation import PER_ACTION, narrowed
+from relay_env.core_config import CoreConfig
+from relay_env.envs.from_csi import check_full_view, with_link_features
+from relay_env.interface.shown import PER_ACTION
+from relay_env.network.argmax import best_valid
+from relay_env.network.observation import narrowed
 from relay_env.network.simulator import checked_actions
-from relay_env.scenarios import ConfigLike, as_config
-from relay_env.support.arrays import Array, FloatArray, IntArray, Observation
-
-_LOWEST = np.finfo(np.float32).min
-_LAUNCHERS = {np.float32: Launcher(1), np.float64: Launcher(1)}  # each keeps to one set of types
+from relay_env.network.trial_runs.config_warnings import warn_if_built_for_another
+from relay_env.scenarios import ConfigLike, core_config
+from relay_env.support.arrays import FloatArray, IntArray, Observation
 
 
 class Scheduler:
@@ -29,12 +24,17 @@ class Scheduler:
     thread_safe = True
     trained_on: TraceSlots | None = None  # what it was tuned on
     fitted = False  # whether it was tuned or solved for its config, and suits no other
-    fixed_power = False  # if so, it sees and uses only the power level nearest 0 dB
+    fixed_power = False  # if so, it sees and uses only the default level, such as 0 dB
 
     def __init__(self, config: ConfigLike) -> None:
-        config = as_config(config)
+        config = core_config(config)
         self.config = config
         self._own_memory: IntArray | None = None
+
+    @classmethod
+    def applies_to(cls, config: CoreConfig) -> bool:
+        """Whether the scheme is worth a row when baselines are compared on this network."""
+        return True
 
     def scores(self, observation: Observation) -> FloatArray:
         """[row, action]: the valid action with the highest score is taken.
@@ -46,14 +46,15 @@ class Scheduler:
     def choose(self, observation: Observation, memory: IntArray) -> IntArray:
         """[row]. `memory` is [row, 2], zero at the start of an episode, and may be changed."""
         scores, mask = self.scores(observation), observation["action_mask"]
-        links_only = mask.shape[1] % 2 and np.shape(scores) == (len(mask), mask.shape[1] - 1)
-        return best_valid(scores, mask[:, :-1] if links_only else mask)
+        sending = self.config.sending_actions
+        links_only = np.shape(scores) == (len(mask), sending) and mask.shape[1] > sending
+        return best_valid(scores, mask[:, :sending] if links_only else mask)
 
     def __call__(self, observation: Any) -> Any:
         """The action for one observation, or an array for a batch: `env.step(policy(obs))`."""
         return self.predict(observation)[0]
 
-    def warn_if_unsuited(self, config: Config) -> None:
+    def warn_if_unsuited(self, config: CoreConfig) -> None:
         """Warn if a score on this network would be unfair to the scheme. `evaluate` calls it."""
         if self.fitted:
             name = type(self).__name__
@@ -87,22 +88,16 @@ class Scheduler:
             memory[np.ravel(episode_start).astype(bool)] = 0
         mask = batch["action_mask"]
         if self.fixed_power and mask.shape[1] > 2 * config.links:
-            own = self._nominal()
-            level = {key: batch[key][:, own] for key in PER_ACTION if key in batch}
-            actions = own.start + self.choose(batch | level, memory)
+            columns = self._nominal()
+            level = {key: batch[key][:, columns] for key in PER_ACTION if key in batch}
+            actions = columns.start + self.choose(batch | level, memory)
         else:
             actions = self.choose(batch, memory)
-        if config.offers_idle or config.mechanisms:
+        if config.offers_idle or config.declared.masks_actions:
             actions = self._made_valid(actions, batch)
         if on_its_own:
             self._own_memory = memory if memory.any() else None
         return actions[0] if single else actions, (memory,)
-
-    def _ignores_ages(self) -> bool:
-        """Ours read `age` only under a deadline. A user's variant may, whatever its `reads` say."""
-        ours = type(self).__module__.startswith("baselines.")
-        changed = not vars(self).keys().isdisjoint(("scores", "choose", "predict"))
-        return ours and not changed and self.config.deadline is None
 
     def _nominal(self) -> slice:
         width, level = 2 * self.config.links, self.config.nominal_level
@@ -110,12 +105,15 @@ class Scheduler:
 
     def _made_valid(self, actions: IntArray, batch: Observation) -> IntArray:
         """A rule that knows nothing of a mechanism's masks falls back on the best valid link."""
-        mask, own = batch["action_mask"], self._nominal()
+        mask, level = batch["action_mask"], self._nominal()
         actions = checked_actions(actions, *mask.shape)
-        (rows,) = np.nonzero(mask[np.arange(len(mask)), actions] == 0)
-        if len(rows):
-            links = own.start + best_valid(batch["distance"][rows, own], mask[rows, own])
-            actions[rows] = np.where(mask[rows, links], links, mask.shape[1] - 1)
+        for columns in (level, slice(0, self.config.sending_actions)):
+            (rows,) = np.nonzero(mask[np.arange(len(mask)), actions] == 0)
+            if not len(rows):
+                return actions
+            distances, allowed = batch["distance"][rows, columns], mask[rows, columns]
+            actions[rows] = columns.start + best_valid(distances, allowed)
+        actions[mask[np.arange(len(mask)), actions] == 0] = self.config.sending_actions  # idle
         return actions
 
     def _check(self, observation: Observation) -> None:
@@ -133,46 +131,3 @@ class Scheduler:
         found = mask_shape[-1], buffer_shape[-1]
         if found != (expected := (self.config.actions, self.config.buffers)):
             raise ValueError(f"{name} was built for (actions, buffers) = {expected}, not {found}")
-
-
-def best_valid(scores: FloatArray, allowed: Array) -> IntArray:
-    """The allowed action with the highest score, in each row."""
-    if (scores := np.asarray(scores)).shape != allowed.shape:
-        raise ValueError(f"scores must have shape {allowed.shape}, found {scores.shape}")
-    precision = np.float32 if scores.dtype == np.float32 else np.float64
-    arrays = (
-        np.ascontiguousarray(scores, precision),
-        np.ascontiguousarray(allowed, bool).view(np.int8),
-    )
-    capped, best = np.empty(allowed.shape, precision), np.empty(len(allowed), np.int64)
-    calls = _LAUNCHERS[precision].calls
-    if calls[_cap](*arrays, capped):
-        raise ValueError("the scheduler gave a valid action a score of NaN")
-    if precision is np.float64:
-        return np.asarray(capped.argmax(axis=1))
-    calls[_highest](capped, best)
-    return best
-
-
-@BriefKernel
-def _cap(_start: int, _stop: int, scores: FloatArray, allowed: Array, out: FloatArray) -> int:
-    """−∞ where not allowed, and above that elsewhere. Returns whether an allowed score is NaN."""
-    nans = 0
-    for at in range(out.size):
-        score = _LOWEST if item(scores, at) < _LOWEST else item(scores, at)
-        out.flat[at] = score if item(allowed, at) else np.float32(-np.inf)
-        nans |= (score != score) & (item(allowed, at) != 0)
-    return nans
-
-
-@BriefKernel
-def _highest(_start: int, _stop: int, scores: FloatArray, out: IntArray) -> None:
-    """NumPy's `argmax`, without its cost for each row."""
-    width, lane, lowest = scores.shape[1], simd.lane_index(), simd.floats(-np.inf)
-    for row in range(len(out)):
-        most, best = lowest, lane
-        for at in range(0, width, simd.LANES):
-            own = simd.load_where(scores, row * width + at, lane < width - at, lowest)
-            most, best = simd.maximum(own, most), simd.where(own > most, lane + at, best)
-        beaten = most < -simd.lane_min(0 - most)
-        out[row] = simd.lane_min(simd.where(beaten, np.inf, simd.from_signed(best)))

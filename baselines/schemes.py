@@ -82,9 +82,9 @@ def compare_schemes(
     for name in SCHEMES.keys() & (policies or {}).keys():
         raise ValueError(f"policies: {name!r} is always compared, so give yours another name")
     known = [*Config.model_fields, *inspect.signature(evaluate).parameters]
+    fields = {name: keywords.pop(name) for name in [*keywords] if Config.takes(name)}
     for name in keywords.keys() - set(known):
         raise ValueError(unknown("keyword", name, known))
-    fields = {name: keywords.pop(name) for name in Config.model_fields if name in keywords}
     network = as_config(config).replace(**fields)
 
     def compare_at(network: Config) -> Comparison:

@@ -7,6 +7,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from baselines import population
+from baselines.by_buffers import buffers_suffice
 from baselines.replay import Replay, can_replay
 from baselines.rules.backpressure import Backpressure, BufferState, Predictive, TunedRule
 from baselines.rules.heuristics import Greedy
@@ -14,32 +15,33 @@ from baselines.rules.link_prices import LinkBackpressure, Lookahead
 from baselines.rules.max_link import MWMaxLink
 from baselines.rules.queueing import CappedMaxLink, MaxWeight, MinDelayMaxLink
 from baselines.scheduler import Scheduler
-from relay_env import Config, evaluate
+from relay_env import evaluate
 from relay_env.channels.seeding import Domain
 from relay_env.channels.trace import training_slots
+from relay_env.config_cache import cached
+from relay_env.core_config import CoreConfig
 from relay_env.measure.plan import default_replicas, most_slots
-from relay_env.network.doubts import warn_of_doubts
-from relay_env.network.mechanism import acting_mechanisms
-from relay_env.network.options import why_not_by_buffers
-from relay_env.network.remembered import cached
-from relay_env.network.settling import default_warmup
-from relay_env.scenarios import ConfigLike, as_config
+from relay_env.network.trial_runs.config_warnings import warn_about_config
+from relay_env.network.trial_runs.warmup import default_warmup
+from relay_env.scenarios import ConfigLike, core_config
 from relay_env.support.arrays import FloatArray
 
 Rule = TypeVar("Rule", bound=TunedRule | LinkBackpressure)
-_SLOTS, _TRIAL_SLOTS = 2**17, 8000
+_SLOTS = 2**17
 KNOBS = (0.0, *(round(2 ** (step / 2), 3) for step in range(-9, 7)))
 
 
 def tuned_knob(
-    rule: Callable[[Config, float], Scheduler], config: ConfigLike, slots: int = 100_000
+    rule: Callable[[CoreConfig, float], Scheduler], config: ConfigLike, slots: int = 100_000
 ) -> float:
     """The one of `KNOBS` with the highest reward, on channels that no evaluation meets."""
-    config = as_config(config)
+    config = core_config(config)
     return max(KNOBS, key=lambda knob: _validated(rule(config, knob), config, slots))
 
 
-def _validated(policy: Scheduler, config: Config, slots: int, replicas: int | None = None) -> float:
+def _validated(
+    policy: Scheduler, config: CoreConfig, slots: int, replicas: int | None = None
+) -> float:
     domain, replicas = Domain.VALIDATION, replicas or default_replicas(config)
     room = most_slots(config, domain, replicas, warmup := default_warmup(config))
     if not room:  # a trace too short for the usual warm-up
@@ -48,7 +50,7 @@ def _validated(policy: Scheduler, config: Config, slots: int, replicas: int | No
     return evaluate(policy, config, max(min(slots, room), 1), **options).reward.mean
 
 
-def _slots_for(config: Config) -> int:
+def _slots_for(config: CoreConfig) -> int:
     """Fewer where a slot costs more."""
     cost = max(config.actions / 100, 1) * (4 if config.csi_beta else 1)
     cost *= 1 if config.antennas * config.symbol_bits <= 2 else 8
@@ -57,11 +59,13 @@ def _slots_for(config: Config) -> int:
 
 def tuned(kind: type[Rule], config: ConfigLike) -> Rule:
     """The rule with all its numbers tuned together, by CMA-ES. The numbers are cached."""
-    config = as_config(config)
+    config = core_config(config)
     task = config.replace(observation="csi")
     search: Any = population.search if issubclass(kind, LinkBackpressure) else _search
     compute = partial(cached, f"numbers of {kind.__name__}", task, lambda: search(kind(task)))
-    rule: Any = kind(config, next(iter(population.shipped_numbers(kind, task)), None) or compute())
+    rule: Any = kind(
+        config, next(iter(population.stored_parameters(kind, task)), None) or compute()
+    )
     rule.trained_on, rule.fitted = training_slots(config), True
     return cast(Rule, rule)
 
@@ -72,16 +76,10 @@ def _search(rule: TunedRule) -> dict[str, float]:
     config, names = rule.config, rule.tunable()
     if not names:
         return {}
-    if can_replay(config):
-        reward = Replay(rule, _slots_for(config)).reward
-        generations = max(min(9 * len(names), 600 // config.buffers), 10)
-    else:  # a user's reward can depend on anything in a slot, so each trial is simulated
-
-        def reward(numbers: Any) -> float:
-            return _validated(type(rule)(config, numbers._asdict()), config, _TRIAL_SLOTS, 16)
-
-        generations = 8
-
+    if not can_replay(config):
+        return population.search(rule)
+    reward = Replay(rule, _slots_for(config)).reward
+    generations = max(min(9 * len(names), 600 // config.buffers), 10)
     numbers = rule.numbers
     # The overall scale is found first and then held: beside the others it makes a curved valley.
     for spread, share, free in ((0.8, 0.4, names), (0.25, 0.6, [n for n in names if n != "scale"])):
@@ -100,22 +98,24 @@ def _with(numbers: Any, names: list[str], values: FloatArray) -> Any:
     return numbers._replace(**dict(zip(names, values.clip(-200, 200).tolist(), strict=True)))
 
 
-def _candidates(config: Config) -> dict[str, Callable[[Config], Scheduler]]:
+def _candidates(config: CoreConfig) -> dict[str, Callable[[CoreConfig], Scheduler]]:
     """Prices on buffers alone will do where those are all the state and every slot sends."""
-    rules: dict[str, Callable[[Config], Scheduler]] = {"paper": MWMaxLink, "greedy": Greedy}
-    if not (acting_mechanisms(config) or why_not_by_buffers(config)):
+    rules: dict[str, Callable[[CoreConfig], Scheduler]] = {"paper": MWMaxLink, "greedy": Greedy}
+    if buffers_suffice(config):
         priced = Predictive if config.csi_beta or config.feedback_delay else Backpressure
         return {"prices": partial(tuned, priced), "state": partial(tuned, BufferState), **rules}
-    rules |= {"links": partial(tuned, Lookahead if config.pilots != "all" else LinkBackpressure)}
+    rules |= {
+        "links": partial(tuned, Lookahead if config.declared.hears_pilots else LinkBackpressure)
+    }
     rules |= {"weight": MaxWeight, "delay": MinDelayMaxLink}
-    caps = range(1, 6) if config.deadline else ()
+    caps = range(1, 6) if config.declared.age_limit else ()
     return rules | {f"cap {cap}": partial(CappedMaxLink, knob=cap) for cap in caps}
 
 
 def best_rule(config: ConfigLike) -> Scheduler:
     """The tuned rule with the highest reward on validation channels."""
-    config = as_config(config)
-    warn_of_doubts(config)
+    config = core_config(config)
+    warn_about_config(config)
     rules = _candidates(config)
     built = cache(lambda name: rules[name](config))  # tuning for a user's reward is not on disk
     replicas = 64 if config.trace is None and config.links <= 200 else None

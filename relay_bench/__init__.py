@@ -19,6 +19,8 @@ _ROOMS = {
     "sweeps": "cluster isolation jobs plan remote runners store sweep_file sweeping",
 }
 _HOMES = {f"{__name__}.{name}": room for room, names in _ROOMS.items() for name in names.split()}
+_MOVED = {old: old.replace(".", f".{room}.") for old, room in _HOMES.items()}
+_MOVED["relay_bench.figures.look"] = "relay_bench.figures.plot_style"
 
 
 class _OldNames:
@@ -26,14 +28,14 @@ class _OldNames:
 
     def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:
         loader: Any = self
-        return ModuleSpec(name, loader) if name in _HOMES else None
+        return ModuleSpec(name, loader) if name in _MOVED else None
 
     def create_module(self, spec: ModuleSpec) -> None:
         return None
 
     def exec_module(self, module: ModuleType) -> None:
         old = module.__name__
-        sys.modules[old] = importlib.import_module(old.replace(".", f".{_HOMES[old]}."))
+        sys.modules[old] = importlib.import_module(_MOVED[old])
 
 
 sys.meta_path.append(_OldNames())

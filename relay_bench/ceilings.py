@@ -4,36 +4,33 @@ import warnings
 
 import numpy as np
 
+from baselines.bounds.flows import arrival_rates
 from relay_env import Config, Estimate
-from relay_env.mechanisms.traffic import arrival_rates
-from relay_env.network.mechanism import acting_mechanisms, hops_can_fail
+from relay_env.interface.assumptions import Assumption, Power, all_keep, why_unsupported
+from relay_env.network.rewards import reward_of
 
 ABOVE = "‡"
 ABOVE_MEANS = f"{ABOVE} above its ceiling: a chance result, a gain from the run's ends, or a fault"
 
 
 def physical(config: Config, reward: Estimate) -> dict[str, Estimate]:
-    """The figures that a ceiling on the reward also bounds."""
-    found, (mean, low, high) = {"reward": reward}, reward
-    if (
-        config.delay_weight
-        or config.fairness_weight
-        or config.energy_weight
-        or acting_mechanisms(config)
-    ):
-        return found
+    """The metrics that a ceiling on the reward also bounds."""
+    bounds, (mean, low, high) = {"reward": reward}, reward
+    declared, term = config.declared, reward_of(config)
+    has_charges = config.delay_weight or declared.costs.any()
+    if has_charges or why_unsupported(config, [Assumption.CHARGES], ["Traffic", *Power]):
+        return bounds
     load = float(arrival_rates(config).sum())
-    if config.reward == "backlog" and load:  # of a scheduler that loses nothing
-        found["latency"] = Estimate(-mean / load, -high / load, -low / load)
-    elif config.reward in ("goodput", "sum_rate") and not config.loss_weight:
-        found["throughput" if config.reward == "goodput" else "sum_rate"] = reward
-    elif config.reward == "outage":
-        found["outage"] = Estimate(-mean, -high, -low)
-    elif config.reward == "ber" and not (
-        hops_can_fail(config) or config.deadline or config.offers_idle
-    ):
-        found["ber_bound"] = Estimate(-2 * mean, -2 * high, -2 * low)
-    return found
+    always_moves = not (declared.hops_can_fail or declared.drops or config.offers_idle)
+    if term.holding_cost and load:  # of a scheduler that loses nothing
+        bounds["latency"] = Estimate(-mean / load, -high / load, -low / load)
+    elif (term.counts_packets or term.ranks_by_rate) and all_keep(config, Assumption.CHARGES):
+        bounds[term.metric] = reward
+    elif term.counts_outages:
+        bounds["outage"] = Estimate(-mean, -high, -low)
+    elif term.is_link_error and always_moves:
+        bounds["ber_bound"] = Estimate(-2 * mean, -2 * high, -2 * low)
+    return bounds
 
 
 def mark(name: str, lead: Estimate) -> str:

@@ -17,6 +17,7 @@ from agents.pretrained import pretrained_names
 from baselines.rules.heuristics import MAX_KNOB
 from baselines.schemes import published_scheme
 from relay_env import SCENARIOS, Config, scenario
+from relay_env.core_config import CoreConfig
 from relay_env.measure.policy import PolicyLike
 from relay_env.measure.setup import config_for
 from relay_env.scenarios import network_id
@@ -44,7 +45,7 @@ RULES: dict[str, Callable[[Config], baselines.Scheduler]] = {
     BEST_RULE: baselines.best_rule,
     OPTIMUM: baselines.Optimal,
 }
-RULES_WITH_KNOB: dict[str, Callable[[Config, float], baselines.Scheduler]] = {
+RULES_WITH_KNOB: dict[str, Callable[[CoreConfig, float], baselines.Scheduler]] = {
     "Buffer-Aware": baselines.BufferAwareMaxLink,
     "Fair": baselines.FairMaxLink,
     "Deadline": baselines.DeadlineMaxLink,
@@ -72,16 +73,9 @@ def baseline_for(config: Config) -> str:
 def rules_for(config: Config) -> list[str]:
     """The analytic rules that apply to a task."""
     names = [BASELINE, "TW-Max-Link", "TW-Max-Min", "Greedy", "Buffer-Aware"]
-    special = {
-        "Fair": config.fairness_weight,
-        "Deadline": config.deadline,
-        "Max-Link": config.users == 1,
-        "Max-Max": config.users == 1,
-        "Inversion": len(config.power_levels_db) > 1,
-        "MaxWeight": config.arrival_rate is not None,
-        "Min-Delay": config.arrival_rate is not None or config.late == "keep",
-    }
-    return [*names, *(name for name, applies in special.items() if applies), BEST_RULE]
+    rules: dict[str, Any] = RULES | RULES_WITH_KNOB
+    special = "Fair", "Deadline", "Max-Link", "Max-Max", "Inversion", "MaxWeight", "Min-Delay"
+    return [*names, *(name for name in special if rules[name].applies_to(config)), BEST_RULE]
 
 
 def _plain(name: str) -> str:

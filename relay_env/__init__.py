@@ -1,11 +1,15 @@
 """A buffered multi-way MIMO relay network for Gymnasium. Importing registers the ids."""
 
-from relay_env import mechanisms, old_names, scenarios, wrappers
+from relay_env import scenarios, wrappers
 from relay_env.config import Config
 from relay_env.envs.compact import CompactEnv, CompactVectorEnv
 from relay_env.envs.compact_view import CompactView
 from relay_env.envs.single import RelayEnv
 from relay_env.envs.vector import RelayVectorEnv
+from relay_env.interface.assumptions import Assumption
+from relay_env.interface.declaration import Axis, Declaration, Gain, Metric, Observed, field
+from relay_env.interface.mechanism import Mechanism
+from relay_env.kernels.checked import kernel
 from relay_env.link import phy
 from relay_env.measure.evaluation import evaluate
 from relay_env.measure.intervals import Estimate
@@ -13,8 +17,7 @@ from relay_env.measure.policy import Policy
 from relay_env.measure.result import FIGURES, Result
 from relay_env.measure.trial import Trial
 from relay_env.network.actions import decode_action, encode_action
-from relay_env.network.batch import Batch
-from relay_env.network.mechanism import Assumption, Mechanism
+from relay_env.network.hooks.batch import Batch
 from relay_env.network.observation import channel_views
 from relay_env.network.rewards import Reward
 from relay_env.scenarios import SCENARIOS, as_config, scenario
@@ -23,18 +26,26 @@ from relay_env.study.gains import gain_db
 from relay_env.study.seeds import over_seeds
 from relay_env.support.versions import VERSION
 
+# isort: split
+from relay_env import mechanisms, old_names  # the built-in mechanisms import the names above
+
 __all__ = [
     "FIGURES",
     "SCENARIOS",
     "Assumption",
+    "Axis",
     "Batch",
     "CompactEnv",
     "CompactVectorEnv",
     "CompactView",
     "Comparison",
     "Config",
+    "Declaration",
     "Estimate",
+    "Gain",
     "Mechanism",
+    "Metric",
+    "Observed",
     "Policy",
     "RelayEnv",
     "RelayVectorEnv",
@@ -47,7 +58,9 @@ __all__ = [
     "decode_action",
     "encode_action",
     "evaluate",
+    "field",
     "gain_db",
+    "kernel",
     "mechanisms",
     "over_seeds",
     "phy",

@@ -1,54 +1,19 @@
-"""`Config`: every setting of the network and of the task."""
+"""`Config`: the plain network, and the fields that are shorthand for built-in mechanisms."""
 
-import os
-from collections.abc import Iterable
-from typing import Annotated, Any, Self
+from collections.abc import Mapping
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
-from pydantic import (
-    BeforeValidator,
-    Field,
-    PlainSerializer,
-    PlainValidator,
-    WrapValidator,
-    model_validator,
-)
+from pydantic import Field, WrapValidator
 
+from relay_env.core_config import CoreConfig, one_of
+from relay_env.interface.installed import MAX_AXIS_VALUES, Recipe
 from relay_env.support import plugins
-from relay_env.support.arrays import FloatArray
 from relay_env.support.descriptions import described
-from relay_env.support.tables import (
-    BROADCASTS,
-    CHANNEL_MODELS,
-    EXCHANGES,
-    MECHANISMS,
-    MODULATIONS,
-    RECEIVERS,
-    REWARDS,
-)
-from relay_env.support.validation import Real, Settings, Whole, choice
+from relay_env.support.tables import MECHANISMS
+from relay_env.support.validation import Real, Whole, unknown
 
-MAX_LINKS = 100_000
-MAX_BYTES = 4 * 2**30
-MAX_GAIN_DB = 60
-MAX_LEVELS = 16
-MAX_VECTOR_BITS = 24  # in a symbol vector: the limit of the exact search
-
-
-def _one_of(known: Iterable[str]) -> BeforeValidator:
-    return BeforeValidator(lambda value: choice("value", value, known))
-
-
-def _pluggable(known: Iterable[str]) -> PlainValidator:
-    return PlainValidator(lambda value: plugins.name_of(value, known), json_schema_input_type=str)
-
-
-_Path = BeforeValidator(lambda value: os.fspath(value) if isinstance(value, os.PathLike) else value)
-_Text = PlainSerializer(str, str, when_used="json")
-_Alone = BeforeValidator(lambda value: value if isinstance(value, list | tuple) else (value,))
-_Mechanism = Annotated[str, PlainValidator(plugins.call_of, json_schema_input_type=str), _Text]
 _Chance = Annotated[Real, Field(ge=0, le=1)]
-Position = tuple[Real, Real]
 
 
 def _arrival_rate(value: Any, check: Any) -> Any:
@@ -58,118 +23,61 @@ def _arrival_rate(value: Any, check: Any) -> Any:
         raise ValueError(f"needs a chance from 0 to 1, or one per cluster, not {value!r}") from None
 
 
+class _Shorthand(NamedTuple):
+    """The fields of `Config` that stand for one mechanism."""
+
+    switches: tuple[str, ...]  # it is on if one of these is not at its default
+    options: tuple[str, ...] = ()
+    value: Any = None  # for a mechanism without fields, that of its one switch
+
+    @property
+    def fields(self) -> tuple[str, ...]:
+        return *self.switches, *self.options
+
+
+# In the order in which they act. Newer mechanisms have no shorthand.
+SHORTHANDS = {
+    "Outage": _Shorthand(("target_rate",)),
+    "IdealPackets": _Shorthand(("packets",), value="ideal"),
+    "Retransmission": _Shorthand(("retransmit",), value=True),
+    "OverheardPilots": _Shorthand(("pilots",), value="overheard"),
+    "Traffic": _Shorthand(("arrival_rate",), ("queue_size", "loss_weight")),
+    "Deadline": _Shorthand(("deadline",), ("late",)),
+    "Fairness": _Shorthand(("fairness_weight",), ("fairness_window",)),
+    "PowerLevels": _Shorthand(("power_levels_db", "energy_weight")),
+}
+
+
 @described
-class Config(Settings):
+class Config(CoreConfig):
     """A relay network and a task on it. Every field is also a keyword of `gym.make`.
 
     The defaults are the network of MWMaxLink-v0. A config is frozen, and `config.replace(snr_db=8)`
     gives a changed copy. A wrong or unknown field raises a `ValueError` that names it.
+
+    The fields from `deadline` on are shorthand for built-in mechanisms: `Config(deadline=8)` equals
+    `Config(mechanisms=[Deadline(deadline=8)])`. A field of any listed mechanism has the name
+    "Battery.capacity", as in `config.replace(**{"Battery.capacity": 5})`.
     """
 
-    clusters: Whole = Field(default=5, ge=1, le=1000)
-    """Z, the pairs of users. The two users of a pair exchange packets through the relays."""
-    relays: Whole = Field(default=10, ge=1, le=1000)
-    """N, the relays. Each is half duplex, has 2M antennas, and decodes and forwards."""
-    antennas: Whole = Field(default=2, ge=1, le=4)
-    """M, the antennas of a user. A hop carries a group: a block of M packets from each sender."""
-    buffer_size: Whole = Field(default=6, ge=1, le=1000)
-    """J, the packets that a buffer holds, which is ⌊J/M⌋ groups."""
-    buffer_sharing: Annotated[str, _one_of(["cluster", "relay"])] = "cluster"
-    """'cluster' gives each cluster one buffer that all relays reach. 'relay' gives each relay
-    its own buffer for each cluster."""
-    initial_fill: Real = Field(default=0.5, ge=0, le=1)
-    """The share of each buffer that is full when an episode starts. Those groups count in no
-    error rate and no delay."""
     deadline: Annotated[Whole, Field(ge=1, le=1_000_000)] | None = None
     """The slots within which a group must be delivered, or None for no deadline. See `late`."""
-
-    snr_db: Real = Field(default=5.0, ge=-50, le=80)
-    """A node's energy per symbol over the noise density, E/N0, in dB."""
-    packet_symbols: Whole = Field(default=100, ge=1, le=100_000)
-    """The symbols in a packet."""
-    modulation: Annotated[str, _one_of(MODULATIONS)] = "bpsk"
-    """'bpsk', 'qpsk' or '16qam', with Gray mapping."""
-    receiver: Annotated[str, _one_of(RECEIVERS)] = "ml"
-    """The detector: 'ml' (maximum likelihood), 'zf', 'mmse' or 'mmse-sic'."""
-
-    csi_beta: Real = Field(default=0.0, ge=0, le=100)
-    """β in the variance β·E^−α of the channel estimation error. 0 is perfect CSI."""
-    csi_alpha: Real = Field(default=1.0, ge=0, le=1)
-    """α in the variance β·E^−α of the channel estimation error."""
-    feedback_delay: Whole = Field(default=0, ge=0, le=100)
-    """The age in slots of the CSI that the scheduler sees. Receivers use the current estimate."""
-    reciprocal: bool = False
-    """Whether a user's broadcast channel is the transpose of its multiple-access channel."""
-    coherence_slots: Whole = Field(default=1, ge=1, le=10_000)
-    """The slots for which each draw of the channels is held (block fading)."""
-    channel_model: Annotated[str, _pluggable(CHANNEL_MODELS), _Text] = "gaussian"
-    """'gaussian' for Rayleigh or Rician fading, or a class of your own, or its 'module:name'."""
-    doppler: Annotated[Real, Field(ge=0, le=1)] | None = None
-    """The Doppler frequency times the length of a slot. None draws the channels independently,
-    and 0 never changes them."""
-    rician_k: Real = Field(default=0.0, ge=0, le=1e6)
-    """The Rician factor: the power of the line of sight over that of the scattering, linear."""
-
-    ma_gain_db: Real = Field(default=0.0, ge=-MAX_GAIN_DB, le=MAX_GAIN_DB)
-    """A gain in dB on every multiple-access (uplink) channel."""
-    bc_gain_db: Real = Field(default=0.0, ge=-MAX_GAIN_DB, le=MAX_GAIN_DB)
-    """A gain in dB on every broadcast (downlink) channel."""
-    cluster_gain_db: tuple[Real, ...] | None = None
-    """A gain in dB for each of the Z clusters, on all its links."""
-    relay_gain_db: tuple[Real, ...] | None = None
-    """A gain in dB for each of the N relays, on all its links."""
-    link_gain_db: tuple[tuple[Real, ...], ...] | None = None
-    """A gain in dB for each link, as Z rows of N, in both directions."""
-    cluster_positions: tuple[Position, ...] | None = None
-    """The (x, y) of each cluster, in units of the distance at which `snr_db` holds."""
-    relay_positions: tuple[Position, ...] | None = None
-    """The (x, y) of each relay, in the units of `cluster_positions`."""
-    path_loss_exponent: Real = Field(default=3.0, ge=0, le=10)
-    """The power of the distance by which the received power falls, if positions are given."""
-
-    trace: Annotated[str | None, _Path] = None
-    """A .npz, HDF5 or .mat file of channels to replay in place of a fading model."""
-    trace_normalize: bool = False
-    """Whether the trace is scaled, by one factor, to a mean power of 1."""
-    trace_train_share: Real = Field(default=0.8, ge=0, le=1)
-    """The share of the trace's slots, from its start, that training uses. Evaluation uses the
-    rest."""
-    trace_split: Annotated[str, _one_of(["auto", "train", "test"])] = "auto"
-    """'train' or 'test' forces that part of the trace. 'auto' takes the test part for
-    evaluation alone."""
-
-    reward: Annotated[str, _pluggable(REWARDS), _Text] = "ber"
-    """The per-hop reward: minus the hop's BER bound ('ber'), minus its counted BER ('counted_ber'),
-    minus its pairwise error probability ('pep'), 'sum_rate', 'goodput', 'outage', 'backlog', or a
-    function of your own."""
-    delay_weight: Real = Field(default=0.0, ge=0, le=1e6)
-    """What the reward loses in each slot for each stored group."""
+    late: Annotated[str, one_of(["drop", "keep"])] = "drop"
+    """Past its deadline a group is dropped ('drop'), or must still be sent and earns nothing
+    ('keep')."""
     fairness_weight: Real = Field(default=0.0, ge=0, le=1e6)
     """The reward loses this times 1 − Jain's index of the clusters' recent deliveries."""
     fairness_window: Whole = Field(default=100, ge=2, le=1_000_000)
     """The slots over which those deliveries are averaged, exponentially."""
-    observation: Annotated[str, _one_of(["csi", "features", "full"])] = "csi"
-    """'csi' shows the channel matrices, 'features' shows each link's predicted reward in their
-    place, and 'full' shows both and more."""
-
-    exchange: Annotated[str, _one_of(EXCHANGES)] = "two-way"
-    """'two-way': both users send, and the relay stores the XOR. 'one-way': one sends to the
-    other."""
-    broadcast: Annotated[str, _one_of(BROADCASTS)] = "single"
-    """'single' broadcasts from one relay, and 'alamouti' from two in a distributed space-time
-    code."""
     target_rate: Annotated[Real, Field(gt=0, le=100)] | None = None
     """The rate in bits per channel use below which a hop is an outage and moves nothing, or
     None."""
     power_levels_db: tuple[Annotated[Real, Field(ge=-30, le=30)], ...] = Field(
-        default=(0.0,), min_length=1, max_length=MAX_LEVELS
+        default=(0.0,), min_length=1, max_length=MAX_AXIS_VALUES
     )
     """The transmit powers among which the scheduler chooses, in dB relative to `snr_db`."""
     energy_weight: Real = Field(default=0.0, ge=0, le=1e6)
     """What the reward loses for each unit of energy, where a slot at `snr_db` uses 1."""
-
-    idle: bool = False
-    """Whether there is one more action, the last, which sends nothing."""
     arrival_rate: Annotated[_Chance | tuple[_Chance, ...] | None, WrapValidator(_arrival_rate)] = (
         None
     )
@@ -181,201 +89,110 @@ class Config(Settings):
     """What the reward loses for each group that meets a full queue or is dropped."""
     retransmit: bool = False
     """ARQ: whether a hop with any wrong bit moves nothing, so that its group is sent again."""
-    packets: Annotated[str, _one_of(["bits", "ideal"])] = "bits"
+    packets: Annotated[str, one_of(["bits", "ideal"])] = "bits"
     """'bits' sends and detects real bits. 'ideal' is the outage model, in which a hop that
     reaches `target_rate` has no errors."""
-    late: Annotated[str, _one_of(["drop", "keep"])] = "drop"
-    """Past its deadline a group is dropped ('drop'), or must still be sent and earns nothing
-    ('keep')."""
-    hop_gain_db: tuple[tuple[Real, ...], tuple[Real, ...]] | None = None
-    """Two rows of N gains in dB: each relay's in multiple access, and then in broadcast."""
-    destination_positions: tuple[Position, ...] | None = None
-    """The (x, y) of each cluster's second user. `cluster_positions` then places the first."""
-    fading: Annotated[str, _one_of(["first-order", "jakes"])] = "first-order"
-    """The correlation in time under a `doppler`: 'first-order' (Gauss–Markov) or 'jakes'."""
-    pilots: Annotated[str, _one_of(["all", "overheard"])] = "all"
+    pilots: Annotated[str, one_of(["all", "overheard"])] = "all"
     """'all': the scheduler knows every link in every slot. 'overheard': it knows each link as
     it was when it last carried a pilot."""
-    mechanisms: Annotated[tuple[_Mechanism, ...], _Alone] = Field(default=(), max_length=32)
-    """Your own additions to the network: `relay_env.Mechanism` objects, or their
-    'module:Name(field=value)'."""
 
-    @property
-    def users(self) -> int:
-        """Those of a cluster who send in MA, and as many who receive in BC."""
-        return int(EXCHANGES[self.exchange].users)
+    def __init__(self, /, **fields: Any) -> None:
+        if fields.get("mechanisms") is not None or any("." in name for name in fields):
+            fields = _in_standard_form(fields)
+        super().__init__(**fields)
 
-    @property
-    def energies(self) -> FloatArray:
-        """[power level]: linear, relative to `snr_db`."""
-        return np.asarray(10 ** (np.array(self.power_levels_db) / 10))
+    @classmethod
+    def takes(cls, name: str) -> bool:
+        """Whether that keyword is a field, or has the form of a mechanism's: "Battery.capacity"."""
+        return name in cls.model_fields or "." in name
 
-    @property
-    def nominal_level(self) -> int:
-        """The power level nearest 0 dB."""
-        return int(np.abs(self.power_levels_db).argmin())
+    def shorthand_recipes(self) -> list[Recipe]:
+        recipes = []
+        for name, shorthand in SHORTHANDS.items():
+            if any(_is_set(self, field) for field in shorthand.switches):
+                values = {field: getattr(self, field) for field in shorthand.fields}
+                fields = values if shorthand.value is None else {}
+                recipes.append(Recipe(MECHANISMS[name], fields, None, shorthand.fields))
+            elif getattr(self, switch := shorthand.switches[0]) is None:
+                for field in shorthand.options:
+                    if _is_set(self, field):
+                        raise ValueError(f"{field}={getattr(self, field)!r} needs {switch}")
+        return recipes
 
-    @property
-    def links(self) -> int:
-        """Z·N: the links of one mode."""
-        return self.clusters * self.relays
+    def value_of(self, field: str) -> Any:
+        """That of a field of the config, or of a mechanism's, such as "Battery.capacity"."""
+        if "." not in field:
+            return getattr(self, field)
+        owner, _, name = field.partition(".")
+        for each in self.declared.installed:
+            if owner in (each.mechanism.name, plugins.short_name(each.recipe.call or "")):
+                if name not in (fields := vars(each.mechanism)):
+                    raise ValueError(unknown(f"field of {owner}", name, fields))
+                return fields[name]
+        raise ValueError(f"{field}: this network has no mechanism {owner}")
 
-    @property
-    def actions(self) -> int:
-        return len(self.power_levels_db) * 2 * self.links + self.offers_idle
 
-    @property
-    def offers_idle(self) -> bool:
-        return self.idle or self.arrival_rate is not None
+def _is_set(config: Config, field: str) -> bool:
+    return bool(getattr(config, field) != Config.model_fields[field].default)
 
-    @property
-    def buffers(self) -> int:
-        return self.links if self.buffer_sharing == "relay" else self.clusters
 
-    @property
-    def depth(self) -> int:
-        """The groups of M packets that one buffer holds."""
-        return self.buffer_size // self.antennas
+def _in_standard_form(fields: Mapping[str, Any]) -> dict[str, Any]:
+    """Built-in mechanisms become their shorthand, and "Name.field" goes into its mechanism."""
+    given = fields.get("mechanisms", ())
+    try:
+        calls = [*map(plugins.call_of, given if isinstance(given, list | tuple) else [given])]
+    except ValueError as error:
+        raise ValueError(f"mechanisms: {error}") from None
+    plain = {name: value for name, value in fields.items() if "." not in name}
+    listed, folded = [], set()
+    for call in calls:
+        name = plugins.short_name(call)
+        if not (name in SHORTHANDS and call.startswith("relay_env.mechanisms")):
+            listed.append(call)
+        elif name in folded:
+            raise ValueError(f"mechanisms: {name} is listed twice")
+        else:
+            folded.add(name)
+            _fold(name, call, plain)
+    for key in fields:
+        owner, dot, field = key.partition(".")
+        if dot:
+            _set_field(owner, field, fields[key], listed, plain)
+    return plain | {"mechanisms": listed}
 
-    @property
-    def initial_groups(self) -> int:
-        return int(self.initial_fill * self.buffer_size / self.antennas + 1e-9)
 
-    @property
-    def symbol_bits(self) -> int:
-        return int(MODULATIONS[self.modulation].bits)
-
-    @property
-    def packet_bits(self) -> int:
-        return self.packet_symbols * self.symbol_bits
-
-    @property
-    def energy_per_antenna(self) -> float:
-        """g² = E/M."""
-        return float(10 ** (self.snr_db / 10) / self.antennas)
-
-    @property
-    def csi_error_variance(self) -> float:
-        """β·E^−α."""
-        return float(self.csi_beta * 10 ** (-self.csi_alpha * self.snr_db / 10))
-
-    @property
-    def user_gains_db(self) -> FloatArray:
-        """Mean channel power, [mode, user, cluster, relay]: the sum of every gain that is set."""
-        gains = np.zeros((2, 2, self.clusters, self.relays))
-        gains += np.reshape([self.ma_gain_db, self.bc_gain_db], (2, 1, 1, 1))
-        gains += np.reshape(self.cluster_gain_db or 0, (-1, 1))
-        gains += np.asarray(self.relay_gain_db or 0) + np.asarray(self.link_gain_db or 0)
-        gains += np.reshape(self.hop_gain_db or (0, 0), (2, 1, 1, -1))
-        if self.cluster_positions and self.relay_positions:
-            users = [self.cluster_positions, self.destination_positions or self.cluster_positions]
-            offsets = np.array(users)[:, :, None] - np.array(self.relay_positions)
-            lengths = np.hypot(offsets[..., 0], offsets[..., 1])
-            gains -= 10 * self.path_loss_exponent * np.log10(np.maximum(lengths, 1e-300))
-        return gains if self.users == 2 else np.stack([gains[0, :1], gains[1, 1:]])
-
-    @property
-    def users_alike(self) -> bool:
-        """Whether all entries of a link's matrix have one mean power."""
-        return self.destination_positions is None or self.users == 1
-
-    @property
-    def gains_db(self) -> FloatArray:
-        """[mode, cluster, relay]: `user_gains_db`, averaged over the users."""
-        return np.asarray(self.user_gains_db.mean(axis=1))
-
-    def check_memory(self, rows: int) -> None:
-        """Refuse `rows` copies of the network if they would pass the limit."""
-        if (needed := rows * self.bytes_per_row) > MAX_BYTES:
-            raise ValueError(
-                f"{rows:,} environment(s) of this network need {needed / 2**30:,.1f} GiB and the "
-                f"limit is {MAX_BYTES // 2**30} GiB: lower num_envs, clusters, relays, "
-                "buffer_size, queue_size, packet_symbols or feedback_delay"
-            )
-
-    @property
-    def bytes_per_row(self) -> int:
-        """Roughly the memory of one environment: its channel arrays and its stored bits."""
-        channels = 48 * self.antennas**2 * self.links * (6 + self.feedback_delay)
-        channels *= BROADCASTS[self.broadcast].relays
-        channels += 64 * (self.actions - 2 * self.links)
-        arrays = 14 * (self.observation == "full") + 64 * (self.fading == "jakes")
-        channels += 48 * self.antennas**2 * self.links * arrays
-        channels += 32 * self.clusters * self.queue_size * (self.arrival_rate is not None)
-        return int(channels) + self.buffers * self.depth * (8 * self.packet_symbols + 144)
-
-    @model_validator(mode="after")
-    def _check_sizes(self) -> Self:
-        if self.buffer_size < self.antennas:
-            raise ValueError(
-                f"buffer_size={self.buffer_size} cannot hold one group: it must be at least "
-                f"antennas={self.antennas}"
-            )
-        if len(set(self.power_levels_db)) < len(self.power_levels_db):
-            raise ValueError(f"power_levels_db={self.power_levels_db} lists a level twice")
-        if self.links > MAX_LINKS:
-            raise ValueError(f"clusters × relays is {self.links:,} and the limit is {MAX_LINKS:,}")
-        streams = max(self.users, BROADCASTS[self.broadcast].relays) * self.antennas
-        if (bits := streams * self.symbol_bits) > MAX_VECTOR_BITS:
-            raise ValueError(
-                f"modulation={self.modulation!r} with antennas={self.antennas} puts {bits} bits in "
-                f"a symbol vector, and the limit of the exact search is {MAX_VECTOR_BITS}"
-            )
-        self.check_memory(1)
-        return self
-
-    @model_validator(mode="after")
-    def _check_gains(self) -> Self:
-        lists: list[tuple[str, Any, str]] = [
-            ("cluster_gain_db", self.cluster_gain_db, "clusters"),
-            ("cluster_positions", self.cluster_positions, "clusters"),
-            ("destination_positions", self.destination_positions, "clusters"),
-            *(("each row of hop_gain_db", row, "relays") for row in self.hop_gain_db or ()),
-            ("relay_gain_db", self.relay_gain_db, "relays"),
-            ("relay_positions", self.relay_positions, "relays"),
-            ("link_gain_db", self.link_gain_db, "clusters"),
-            *(("each row of link_gain_db", row, "relays") for row in self.link_gain_db or ()),
-        ]
-        for name, values, size in lists:
-            if values is not None and len(values) != getattr(self, size):
+def _fold(name: str, call: str, fields: dict[str, Any]) -> None:
+    shorthand, mechanism = SHORTHANDS[name], Recipe.of(call).build()
+    if shorthand.value is None:
+        values = {field: getattr(mechanism, field) for field in shorthand.fields}
+    else:
+        values = {shorthand.switches[0]: shorthand.value}
+    for field, value in values.items():
+        default = Config.model_fields[field].default
+        flat = fields.get(field, default)
+        if value != default:
+            if not (np.array_equal(flat, default) or np.array_equal(flat, value)):
                 raise ValueError(
-                    f"{name} has {len(values)} entries and needs {size}={getattr(self, size)}"
+                    f"{field} is {flat!r}, and the listed {name} has {value!r}: set it once, as "
+                    f"{field}={value!r}"
                 )
-        if (self.cluster_positions is None) != (self.relay_positions is None):
-            raise ValueError("cluster_positions and relay_positions must be given together")
-        if self.destination_positions and not self.cluster_positions:
-            raise ValueError("destination_positions needs cluster_positions and relay_positions")
-        gains = self.user_gains_db
-        if not (np.abs(gains) <= MAX_GAIN_DB).all():
-            worst = np.unravel_index(np.abs(gains).argmax(), gains.shape)
-            raise ValueError(
-                f"the *_gain_db and *_positions fields give cluster {worst[2]}, relay {worst[3]} a "
-                f"gain of {gains[worst]:.0f} dB (allowed: ±{MAX_GAIN_DB}); positions are in units "
-                "of the distance at which snr_db holds"
-            )
-        return self
+            fields[field] = value
 
-    @model_validator(mode="after")
-    def _check_protocol(self) -> Self:
-        together = BROADCASTS[self.broadcast].relays
-        if together > 1 and (self.relays < together or self.buffer_sharing != "cluster"):
-            raise ValueError(
-                f"broadcast={self.broadcast!r} needs relays={together} or more, and "
-                "buffer_sharing='cluster', so that they hold the same group"
-            )
-        if getattr(REWARDS.get(self.reward), "needs_target_rate", False) and not self.target_rate:
-            raise ValueError(f"reward={self.reward!r} needs a target_rate")
-        for mechanism in MECHANISMS:
-            mechanism.check_fields(self)
-        return self
 
-    @model_validator(mode="after")
-    def _check_channel_source(self) -> Self:
-        if self.trace is not None and self.channel_model != "gaussian":
-            raise ValueError("set trace or channel_model, not both")
-        own_channels = self.trace is not None or plugins.is_reference(self.channel_model)
-        if own_channels and self.doppler is not None:
-            raise ValueError("doppler must be unset: a trace or your channel_model has its own")
-        if self.fading == "jakes" and (self.doppler is None or self.channel_model != "gaussian"):
-            raise ValueError("fading='jakes' needs a doppler, and no trace or other channel_model")
-        return self
+def _set_field(
+    owner: str, field: str, value: Any, listed: list[str], fields: dict[str, Any]
+) -> None:
+    places = [index for index, call in enumerate(listed) if plugins.short_name(call) == owner]
+    if len(places) > 1:
+        raise ValueError(f"{owner}.{field}: two mechanisms are called {owner}")
+    if places:
+        listed[places[0]] = changed = plugins.with_keyword(listed[places[0]], field, value)
+        Recipe.of(changed).build()  # refuses a wrong name or value at once
+    elif owner in SHORTHANDS:
+        known = SHORTHANDS[owner].fields if SHORTHANDS[owner].value is None else ()
+        if field not in known:
+            raise ValueError(unknown(f"field of {owner}", field, known))
+        fields[field] = value
+    else:
+        names = [*map(plugins.short_name, listed), *SHORTHANDS]
+        raise ValueError(f"{owner}.{field}: {unknown('mechanism', owner, names)}")

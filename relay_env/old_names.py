@@ -2,19 +2,16 @@
 
 from relay_env.support import aliases
 
-_TOOLKIT = """channels.seeding channels.trace channels.trace_files envs.origin link.phy
-measure.evaluation measure.intervals measure.policy measure.result measure.setup network.buffers
-network.constants network.draws.hindsight network.draws.sampling network.draws.tails
-network.observation network.options network.prediction.posterior network.rewards network.simulator
-network.remembered network.preview measure.plan network.settling study.comparison
-measure.summary
-"""
 # An old module, and the modules that now hold its names.
 MOVED = {
+    "network.prediction.posterior": "network.draws.posterior",
     "arrays": "support.arrays",
     "channels": "channels.estimates",
+    "channels.belief": "channels.kalman",
     "env": "envs.single",
-    "evaluation": "measure.evaluation measure.plan network.settling study.comparison",
+    "envs.cohorts": "envs.autoreset",
+    "envs.origin": "envs.spec",
+    "evaluation": "measure.evaluation study.comparison",
     "fading": "channels.fading",
     "intervals": "measure.intervals",
     "kernels.buffers": "network.buffers",
@@ -25,29 +22,40 @@ MOVED = {
     "kernels.survey": "network.quality.kernels",
     "launcher": "kernels.launcher",
     "layout": "channels.layout",
-    "measure.bias": "network.draws.bias",
-    "measure.evaluation": "measure.evaluation measure.plan network.settling study.comparison",
-    "measure.result": "measure.result measure.summary",
+    "measure.bias": "network.draws.proposal",
     "measure.comparison": "study.comparison",
+    "measure.ends": "measure.end_effects",
+    "measure.evaluation": "study.comparison",
+    "measure.measured": "measure.instrumented",
+    "measure.rare.questions": "measure.rare.counterfactual",
+    "measure.tally": "measure.accumulator",
     "measure.wrapped": "measure.replicas",
-    "measure.replicas": "measure.training_env",
-    "measure.policy": "measure.rare.questions",
-    "measure.rare": "measure.rare.replicas",
     "modulation": "link.modulation",
+    "network.batch": "network.hooks.batch",
+    "network.doubts": "network.trial_runs.config_warnings",
+    "network.draws.bias": "network.draws.proposal",
+    "network.draws.hindsight": "network.draws.channel_samples",
+    "network.draws.weak_links": "network.draws.deep_fades",
     "network.forecast": "network.prediction.forecast",
-    "network.hindsight": "network.draws.hindsight",
+    "network.hindsight": "network.draws.channel_samples",
+    "network.link_keys": "network.prediction.link_features",
     "network.links": "network.quality.links",
-    "network.posterior": "network.prediction.posterior",
-    "network.rewards": "network.rewards network.preview",
-    "network.sampling": "network.draws.sampling network.remembered",
+    "network.mechanism": "interface.mechanism interface.assumptions",
+    "network.options": "network.prediction.options",
+    "network.posterior": "network.draws.posterior",
+    "network.prediction.tracking": "network.prediction.wiener",
+    "network.preview": "network.prediction.predicted_reward",
+    "network.remembered": "config_cache",
+    "network.sampling": "network.draws.sampling",
+    "network.settling": "network.trial_runs.warmup",
     "network.soundings": "network.quality.error_counts",
     "network.survey": "network.quality.kernels",
     "network.tails": "network.draws.tails",
-    "network.weak_links": "network.draws.weak_links",
+    "network.weak_links": "network.draws.deep_fades",
     "observation": "network.observation",
     "phy": "link.phy",
     "plugins": "support.plugins",
-    "policy": "measure.policy measure.setup",
+    "policy": "measure.policy",
     "progress": "support.progress",
     "receivers": "link.receivers",
     "receivers.exhaustive": "link.receivers.exhaustive",
@@ -55,35 +63,21 @@ MOVED = {
     "receivers.linear": "link.receivers.linear",
     "receivers.sphere": "link.receivers.sphere",
     "rendering": "envs.rendering",
-    "result": "measure.result measure.summary",
+    "result": "measure.result",
     "rewards": "network.rewards",
     "seeding": "channels.seeding",
     "simulator": "network.simulator",
-    "storage": "support.storage support.cache",
-    "tally": "measure.tally",
+    "storage": "support.storage",
+    "tally": "measure.accumulator",
     "threads": "support.threads",
-    "toolkit": _TOOLKIT,
     "trace": "channels.trace",
-    "trace_files": "channels.trace_files channels.trace_formats",
+    "trace_files": "channels.trace_files",
     "validation": "support.validation",
     "vector_env": "envs.vector",
     "versions": "support.versions",
 }
-_LINK_KERNELS = "distances", "errors", "mismatched_errors", "mean_errors", "rates", "csi"
-_OPTIONS = {"merit_key": "quality_key", "merit_scale": "quality_scale"}
-# A module, and the names that it once had for what it, or its new home, holds.
-RENAMED = {
-    "envs.compact_view": {"Offer": "CompactObservation"},
-    "kernels.survey": {f"survey_{name}": f"link_{name}" for name in _LINK_KERNELS},
-    "network.forecast": {"Supposed": "Hypothesis"},
-    "network.hindsight": {"SUPPOSED": "HYPOTHETICAL"},
-    "network.options": _OPTIONS,
-    "network.rewards": {"Asked": "LinkFigures"},
-    "network.sampling": _OPTIONS,
-    "network.soundings": {"sound": "count_errors"},
-    "network.survey": {f"survey_{name}": f"link_{name}" for name in _LINK_KERNELS},
-    "toolkit": _OPTIONS | {"allocate_buffers": "allocate", "restart_buffers": "restart"},
-}
+# A module, and the names that it once had for what it holds. Stored pickles name these.
+RENAMED = {"study.seeds": {"Method": "SeedGroup"}}
 
 
 def install() -> None:

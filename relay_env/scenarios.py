@@ -6,6 +6,7 @@ from typing import Any, Protocol, TypeAlias
 import gymnasium as gym
 
 from relay_env.config import Config
+from relay_env.core_config import CoreConfig
 from relay_env.support.display import short
 from relay_env.support.validation import choice
 
@@ -106,7 +107,7 @@ class Environment(Protocol):
     def unwrapped(self) -> Any: ...
 
 
-ConfigLike: TypeAlias = Config | str | Environment
+ConfigLike: TypeAlias = CoreConfig | str | Environment
 
 
 def as_config(config: ConfigLike) -> Config:
@@ -127,6 +128,11 @@ def as_config(config: ConfigLike) -> Config:
     return first
 
 
+def core_config(config: ConfigLike) -> CoreConfig:
+    """`as_config` for code that must not read the fields of mechanisms, which this type lacks."""
+    return as_config(config)
+
+
 def attribute_of_each(env: object, name: str) -> list[Any]:
     """An attribute of a bare environment, or of each one in a batch. Empty if it has none."""
     bare: Any = getattr(env, "unwrapped", None)
@@ -145,7 +151,7 @@ def attribute_of_each(env: object, name: str) -> list[Any]:
 
 
 def differing_fields(
-    first: Config, second: Config, ignoring: Container[str] = ("observation",)
+    first: CoreConfig, second: CoreConfig, ignoring: Container[str] = ("observation",)
 ) -> list[str]:
     """The fields that make two configs two networks."""
     return [
@@ -153,7 +159,7 @@ def differing_fields(
     ]
 
 
-def nearest_id(config: Config) -> tuple[str, dict[str, Any]]:
+def nearest_id(config: CoreConfig) -> tuple[str, dict[str, Any]]:
     """The registered id that differs least from `config`, and the fields that differ.
 
     The kind of observation is left out, since it does not change the network.
@@ -168,20 +174,20 @@ def nearest_id(config: Config) -> tuple[str, dict[str, Any]]:
     return env_id, differences(env_id)
 
 
-def network_name(config: Config) -> str:
+def network_name(config: CoreConfig) -> str:
     """How a table names a network: "MWMaxLink-v0, snr_db=8"."""
     env_id, changed = nearest_id(config)
     fields = (f"{name}={short(value)}" for name, value in changed.items())
     return ", ".join([env_id, *fields])
 
 
-def network_sizes(config: Config) -> str:
+def network_sizes(config: CoreConfig) -> str:
     """The sizes that a paper states under a table: "Z=5, N=10, M=2, J=6, 5 dB"."""
     sizes = f"Z={config.clusters}, N={config.relays}, M={config.antennas}, J={config.buffer_size}"
     return f"{sizes}, {config.snr_db:g} dB"
 
 
-def make_call(config: Config, observation: str) -> str:
+def make_call(config: CoreConfig, observation: str) -> str:
     """The `gym.make` call for this network with that kind of observation, for error messages."""
     env_id, changed = nearest_id(config)
     keywords = "".join(f", {name}={value!r}" for name, value in changed.items())

@@ -17,7 +17,9 @@ from tests.helpers import SAMPLES
 RELEASE = SAMPLES / "release-0.1"
 LATER = SAMPLES / "release-0.2"
 NAMES = [
-    line.split() for r in (RELEASE, LATER) for line in (r / "names.txt").read_text().splitlines()
+    line.split()
+    for file in sorted(SAMPLES.glob("release-*/names.txt"))
+    for line in file.read_text().splitlines()
 ]
 CONFIG = Config(
     clusters=2, relays=3, delay_weight=1e-4, cluster_gain_db=(1, -1), observation="features"

@@ -11,8 +11,10 @@ from torch import Tensor, nn
 
 from agents.csi.kernel import log_sum_exp
 from agents.gram import quadratic_forms, soft_maximum
-from relay_env import Config, channel_views
-from relay_env.network.mechanism import Assumption, hops_can_fail, in_the_way
+from relay_env import channel_views
+from relay_env.core_config import CoreConfig
+from relay_env.interface.assumptions import Assumption, Power, why_unsupported
+from relay_env.network.rewards import reward_of
 from relay_env.support.arrays import ComplexArray, FloatArray, Observation
 
 READS = ("csi_ma", "csi_bc", "buffer", "age", "action_mask")
@@ -63,7 +65,7 @@ class FrozenProbes(NamedTuple):
 class LinkModel(nn.Module):
     """`Probes` for the multiple-access links, and others for the broadcast links."""
 
-    def __init__(self, config: Config, counts: tuple[int, ...] | None = None) -> None:
+    def __init__(self, config: CoreConfig, counts: tuple[int, ...] | None = None) -> None:
         check_task(config)
         super().__init__()
         self.config, self.amplitude = config, math.sqrt(config.energy_per_antenna)
@@ -77,7 +79,7 @@ class LinkModel(nn.Module):
         self.modes = nn.ModuleList(Probes(*pair, self.amplitude) for pair in pairs)
 
     @classmethod
-    def shaped_like(cls, config: Config, weights: Mapping[str, Tensor]) -> Self:
+    def shaped_like(cls, config: CoreConfig, weights: Mapping[str, Tensor]) -> Self:
         """One with as many probes as a stored agent has."""
         biases = (weights.get(f"links.modes.{mode}.bias", ()) for mode in range(2))
         return cls(config, tuple(map(len, biases)))
@@ -91,7 +93,7 @@ class LinkModel(nn.Module):
 class LinkPredictor:
     """A `LinkModel` as it stands now, for acting."""
 
-    config: Config
+    config: CoreConfig
     ma: FrozenProbes
     bc: FrozenProbes
 
@@ -106,25 +108,22 @@ class LinkPredictor:
         return kept | {"link_reward": -np.exp(self.log_errors(observation).clip(-80, 0))}
 
 
-def channels_by_link(observation: Observation, config: Config) -> list[ComplexArray]:
+def channels_by_link(observation: Observation, config: CoreConfig) -> list[ComplexArray]:
     """For each mode, [row, link, receiver, antenna, stream]."""
     ma, bc = channel_views(observation, config)
     return [h.reshape(len(h), config.links, -1, *h.shape[-2:]) for h in (ma, bc)]
 
 
-def check_task(config: Config) -> None:
+def check_task(config: CoreConfig) -> None:
     """The reward must be one link's error rate, less a known charge for the stored groups."""
-    if config.reward not in ("ber", "pep") or config.fairness_weight:
+    reward, declared = reward_of(config), config.declared
+    if not reward.rests_on_rare_slots or reward.counts_outages or declared.reward_scale:
         raise ValueError("the csi agent needs reward ber or pep, and no fairness_weight")
-    if (
-        hops_can_fail(config)
-        or config.broadcast != "single"
-        or config.energy_weight
-        or config.actions > 2 * config.links
-    ):
+    has_one_level = config.actions == 2 * config.links and not declared.costs.any()
+    if declared.hops_can_fail or config.broadcast != "single" or not has_one_level:
         raise ValueError(
             "the csi agent models one link's error at one power: it takes no target_rate, "
             "broadcast code, power_levels_db or energy_weight"
         )
-    if reason := in_the_way(config, [Assumption.CHARGES]):
+    if reason := why_unsupported(config, [Assumption.CHARGES], [Power.DROPS]):
         raise ValueError(f"the csi agent does not fit this network: {reason}")

@@ -11,33 +11,36 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from agents.links.network import Inputs, LinkNetwork, Reader
+from agents.links.network import Encoder, Inputs, LinkNetwork
 from agents.record import Record
-from relay_env import Config
 from relay_env.channels.seeding import Domain, Episode, replica_keys
-from relay_env.mechanisms.traffic import arrival_rates
-from relay_env.network.mechanism import acting_mechanisms
+from relay_env.core_config import CoreConfig
+from relay_env.interface.assumptions import Assumption, all_keep
 from relay_env.network.simulator import Simulator
 from relay_env.support.arrays import Array, Observation
 
 _CLIP, _CRITIC_WEIGHT = 0.2, 0.5
 
 
-def network_for(config: Config, width: int) -> tuple[Reader, LinkNetwork]:
-    reader = Reader(config)
-    simulator = Simulator(config.replace(observation=reader.observation), 1, 1, reader.reads)
+def network_for(config: CoreConfig, about: Record) -> tuple[Encoder, LinkNetwork]:
+    encoder = Encoder(config, about.inputs_of_release_3)
+    simulator = Simulator(config.replace(observation=encoder.observation), 1, 1, encoder.reads)
     example = simulator.reset(Episode(replica_keys(0, 1), Domain.CALIBRATION))
-    return reader, LinkNetwork(reader(example), width)
+    return encoder, LinkNetwork(encoder(example), about.settings.width)
 
 
 class LinkLearner:
     def __init__(self, about: Record) -> None:
         self._about, config, settings = about, about.config, about.settings
-        self._reader, self.policy = network_for(config, settings.width)
+        self._encoder, self.policy = network_for(config, about)
         self.optimizer = torch.optim.Adam(self.policy.parameters(), betas=(0.9, 0.99), fused=True)
-        self._simulator = Simulator(config, settings.envs, 1, self._reader.reads, bits=False)
-        self._load = float(arrival_rates(config).sum())
-        self._chance_is_known = self._simulator.model[0].clean and not acting_mechanisms(config)
+        self._simulator = Simulator(config, settings.envs, 1, self._encoder.reads, bits=False)
+        declared = config.declared
+        self._chance_is_known = (
+            declared.is_error_free
+            and all_keep(config, Assumption.CHANCES)
+            and not declared.moves_several  # the room and the backlog then limit a hop too
+        )
 
     def learn_stage(self, stage: int, advance: Callable[[int], None]) -> None:
         """One long episode. It depends on the seed, its number and the checkpoint alone."""
@@ -58,7 +61,7 @@ class LinkLearner:
     def _luck(self, inputs: Inputs, actions: Array, outcome: Array) -> Array:
         """[row, 3]: the surprise in the arrivals, in an MA, and in a BC."""
         luck, rows = np.zeros((len(actions), 3), np.float32), np.arange(len(actions))
-        luck[:, 0] = outcome["arrived"] - self._load
+        luck[:, 0] = outcome["arrived"] - self._simulator.mean_arrivals.sum(axis=1)
         if self._chance_is_known:
             chances = inputs.links[:, 0].flatten(1).numpy()
             surprise = outcome["moved"] - chances[rows, actions % chances.shape[1]]
@@ -69,7 +72,7 @@ class LinkLearner:
     def _play(self, batch: Observation) -> tuple[Observation, Any]:
         settings, simulator = self._about.settings, self._simulator
         seen, slots = [], list[Any]()
-        scores, values, worth = self.policy(inputs := self._reader(batch))
+        scores, values, worth = self.policy(inputs := self._encoder(batch))
         while len(slots) < settings.rollout and not simulator.exhausted:
             logs = scores.log_softmax(1)
             below = logs.clamp(min=-60).exp().cumsum(1).numpy()
@@ -79,7 +82,7 @@ class LinkLearner:
             seen.append(inputs)
             luck, taken = self._luck(inputs, actions, outcome), torch.from_numpy(actions)[:, None]
             before = taken, logs.gather(1, taken)[:, 0], values, worth, torch.from_numpy(luck)
-            scores, values, worth = self.policy(inputs := self._reader(batch))
+            scores, values, worth = self.policy(inputs := self._encoder(batch))
             scaled = torch.from_numpy(self._about.scaling.reward(reward)).float()
             slots.append((*before, scaled + settings.gamma * values - before[2]))
         taken, logs, values, worth, lucks, errors = map(torch.stack, zip(*slots, strict=True))

@@ -10,8 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from baselines.rules.outlook import Outlook
-from relay_env import Config
+from baselines.rules.features import FeatureExtractor
+from relay_env.core_config import CoreConfig
+from relay_env.interface.declaration import UNBOUNDED
 from relay_env.network.constants import BC
 from relay_env.support.arrays import FloatArray, Observation
 
@@ -26,24 +27,31 @@ class Inputs(NamedTuple):
     closed: Tensor  # [row, action]: 0, or MASKED
 
 
-class Reader:
-    def __init__(self, config: Config) -> None:
-        self.config, self.outlook = config, Outlook(config)
-        self._has_terms = config.reward != "backlog" or len(config.energies) > 1
-        self.reads = tuple({*self.outlook.reads, *(shown.key for shown in self.outlook.shown)})
-        self.reads += ("intact",) * (config.reward == "goodput")
-        self.observation = "full" if config.reward == "goodput" else self.outlook.observation
+class Encoder:
+    """Turns observations into `Inputs`. `FeatureExtractor` explains `as_in_release_3`."""
+
+    def __init__(self, config: CoreConfig, as_in_release_3: bool = False) -> None:
+        self.config, self.features = config, FeatureExtractor(config, as_in_release_3)
+        reward = self.features.reward
+        self._has_terms = not reward.holding_cost or config.levels > 1
+        self.reads = tuple({*self.features.reads, *(shown.key for shown in self.features.shown)})
+        self.observation = self.features.observation
+        if reward.counts_packets:
+            self.reads, self.observation = (*self.reads, "intact"), "full"
         gains = config.gains_db.mean(axis=0)
         self._gains = np.float32((gains - gains.mean()) / 3)
 
     def __call__(self, batch: Observation) -> Inputs:
-        config, outlook, rows = self.config, self.outlook, len(batch["buffer"])
-        chance, valid = outlook.success(batch), outlook.actions.split(batch["action_mask"])[:, 0]
+        config, features, rows = self.config, self.features, len(batch["buffer"])
+        chance, valid = features.success(batch), features.actions.split(batch["action_mask"])[:, 0]
         seen = {scope: list[FloatArray]() for scope in ("link", "relay", "buffer")}
         later = []
-        for shown in outlook.shown:
-            x = outlook.spread(shown.scope, np.asarray(shown.scaled(batch[shown.key]), np.float32))
-            low = np.exp(-4 * np.abs(x + 1)) if shown.high - shown.low < 1e15 else np.exp(-x * x)
+        for shown in features.shown:
+            x = features.spread(shown.scope, np.asarray(shown.scaled(batch[shown.key]), np.float32))
+            if shown.scale is not None and shown.low > -UNBOUNDED:
+                low = np.exp(-4 * np.abs(x - (shown.low - shown.centre) / shown.scale))
+            else:
+                low = np.exp(-x * x)
             if shown.key == "coming_success":
                 later.append((x + 1) / 2)
             else:
@@ -52,24 +60,24 @@ class Reader:
         links += [chance * x[:, None] for x in seen["link"][1::2] + later]
         pooled = [chance[:, config.nominal_level], *later]
         if self._has_terms:
-            terms = outlook.terms(batch)
+            terms = features.terms(batch)
             links.append(np.copysign(np.log1p(np.abs(terms)), terms))
             pooled.append(links[-1][:, config.nominal_level].clip(-4, 4) / 2)
 
-        fill = outlook.levels(batch) / config.depth
+        fill = features.levels(batch) / config.depth
         stored = np.log1p(fill.sum(axis=(1, 2), keepdims=True) * config.depth) - 1
-        own = [4 * fill - 2, fill == 0, fill == 1, stored, *(x[:, 0] for x in seen["buffer"])]
-        if config.deadline:
-            ages = outlook.ages(batch)
-            own += [2 * ages.clip(max=2), ages == 1, ages > 1]
+        buffers = [4 * fill - 2, fill == 0, fill == 1, stored, *(x[:, 0] for x in seen["buffer"])]
+        if config.declared.age_limit:
+            ages = features.ages(batch)
+            buffers += [2 * ages.clip(max=2), ages == 1, ages > 1]
         if "intact" in self.reads:
-            own.append(batch["intact"][:, :: config.depth].reshape(fill.shape))
+            buffers.append(batch["intact"][:, :: config.depth].reshape(fill.shape))
         shared = config.buffer_sharing == "cluster"
-        own.append(self._gains.mean(axis=1, keepdims=True) if shared else self._gains)
+        buffers.append(self._gains.mean(axis=1, keepdims=True) if shared else self._gains)
         relays = [self._gains.mean(axis=0), *(x[:, 0, 0] for x in seen["relay"])]
         for x in pooled:
             by_relay = np.ascontiguousarray(x.transpose(3, 1, 0, 2))  # quicker to reduce
-            own += (
+            buffers += (
                 [
                     *(4 * by_relay.max(axis=0) - 2)[..., None],
                     *(4 * by_relay.mean(axis=0) - 2)[..., None],
@@ -82,7 +90,7 @@ class Reader:
             relays += [*(4 * part - 2 for part in (*usable.max(axis=0), *by_cluster.mean(axis=0)))]
             relays += [*(4 * usable.mean(axis=0))]
         for x in seen["link"]:
-            own += (
+            buffers += (
                 [*np.einsum("rmzn->mrz", x)[..., None] / config.relays]
                 if shared
                 else [*x.swapaxes(0, 1)]
@@ -91,7 +99,7 @@ class Reader:
         closed = (batch["action_mask"] == 0) * np.float32(MASKED)
         return Inputs(
             _stacked(links, chance.shape).movedim(0, 1),
-            _stacked(own, fill.shape).flatten(2).permute(1, 2, 0).contiguous(),
+            _stacked(buffers, fill.shape).flatten(2).permute(1, 2, 0).contiguous(),
             _stacked(relays, (rows, config.relays)).permute(1, 2, 0).contiguous(),
             torch.from_numpy(closed),
         )

@@ -3,7 +3,7 @@
 from typing import Any
 
 from agents.scaling import Scaling
-from relay_env.scenarios import ConfigLike, as_config
+from relay_env.scenarios import ConfigLike, core_config
 
 
 class Designed:
@@ -22,7 +22,7 @@ class Designed:
                 f'{type(self).__name__} reads link_reward, so it needs observation="features". On '
                 "the default observation, use agents.LinkPolicy"
             )
-        config = as_config(config)
+        config = core_config(config)
         self._design = config, scaling or Scaling.measure(config), width
         super().__init__(*args, **kwargs)
 

@@ -14,11 +14,11 @@ from agents.record import Record
 from agents.stock.dqn import MaskedDQN, SharedQPolicy
 from agents.stock.ppo import SharedPolicy
 from agents.stock.vec_env import RelayVecEnv
-from relay_env import Config
+from relay_env.core_config import CoreConfig
 from relay_env.support.arrays import Observation
 
 
-def policy_design(about: Record, config: Config) -> tuple[Any, dict[str, Any]]:
+def policy_design(about: Record, config: CoreConfig) -> tuple[Any, dict[str, Any]]:
     """The Stable-Baselines3 policy class of a run, and its keywords."""
     if about.settings.agent == "mlp":
         return MaskableMultiInputActorCriticPolicy, {}

@@ -13,11 +13,10 @@ from torch import Tensor, nn
 
 from agents.gram import gram_features, quadratic_forms, soft_maximum
 from agents.stock.scored_policy import MASKED
-from relay_env import Config
 from relay_env.channels.layout import channel_shapes
+from relay_env.core_config import CoreConfig
+from relay_env.interface.shown import Shown
 from relay_env.network.actions import Actions
-from relay_env.network.constants import LARGEST
-from relay_env.network.observation import Shown, shown_keys
 
 _LOGIT_GAIN, _VALUE_GAIN = 4, 4  # let weights of order 1 reach the range that an output needs
 _AGES = 2  # of a buffer's oldest groups
@@ -42,10 +41,10 @@ class ChannelEncoder(nn.Module):
 class LinkNetwork(nn.Module):
     """From a batch of observations to logits [row, action] and values [row, 1]."""
 
-    def __init__(self, config: Config, width: int, probes: int) -> None:
+    def __init__(self, config: CoreConfig, width: int, probes: int) -> None:
         super().__init__()
         self.config, self.actions = config, Actions(config)
-        shown = shown_keys(config)
+        shown = config.declared.shown
         self._of_links = [each for each in shown if each.scope in ("link", "relay")]
         self._of_buffers = [each for each in shown if each.scope not in ("link", "relay")]
         self.encoders = nn.ModuleList()
@@ -55,7 +54,7 @@ class LinkNetwork(nn.Module):
         # A constant, two for the distance, and the encoder's.
         link_features = 3 + bool(self.encoders) + len(self._of_links)
         buffer_features = 5 + _AGES + len(self._of_buffers)
-        self._weights_shape = len(config.power_levels_db), 2, link_features
+        self._weights_shape = config.levels, 2, link_features
         self.actor = _BufferLayers(buffer_features, width, int(np.prod(self._weights_shape)) + 1)
         self.critic = _BufferLayers(buffer_features, width, 1)
         self.luck = nn.Sequential(
@@ -104,7 +103,8 @@ class LinkNetwork(nn.Module):
         """[row, buffer, feature]."""
         config, fill = self.config, observation["buffer"].float()
         ages = observation["age"].float().view(len(fill), config.buffers, -1)[..., :_AGES]
-        ages = ages / config.deadline if config.deadline else torch.zeros_like(ages)
+        age_limit = config.declared.age_limit
+        ages = ages / age_limit if age_limit else torch.zeros_like(ages)
         stored = torch.log1p(fill.sum(1, keepdim=True) * config.depth) - 1
         gains = config.gains_db.mean(axis=0).reshape(config.buffers, -1).mean(axis=1)
         features = [4 * fill - 2, fill == 0, fill == 1, stored, fill.new_tensor(gains / 3)]
@@ -134,8 +134,8 @@ class _BufferLayers(nn.Module):
 
 
 def _scaled(shown: Shown, values: Tensor) -> Tensor:
-    """From −1 to 1 over the key's range, or without a range its logarithm."""
-    values = values.float()
-    if shown.high - shown.low < LARGEST:
-        return (values - shown.low) * (2 / (shown.high - shown.low)) - 1
-    return torch.copysign(torch.log1p(values.abs()), values) / 2
+    """`Shown.scaled`, for a tensor."""
+    centred = values.float() - shown.centre
+    if shown.scale is None:
+        return torch.copysign(torch.log1p(centred.abs()), centred) / 2
+    return centred / shown.scale

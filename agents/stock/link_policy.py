@@ -9,7 +9,8 @@ from torch import Tensor
 from agents.stock.link_network import LinkNetwork
 from agents.stock.scored_policy import ScoredPolicy
 from relay_env import Config
-from relay_env.envs.origin import marked_spaces, origin_of
+from relay_env.core_config import CoreConfig
+from relay_env.envs.spec import marked_spaces, spec_of
 from relay_env.support.validation import whole_number
 
 
@@ -54,9 +55,9 @@ class LinkPolicy(ScoredPolicy):
         return super()._get_constructor_parameters() | self._sizes
 
 
-def _network_of(observations: spaces.Space[Any], actions: spaces.Space[Any]) -> Config:
+def _network_of(observations: spaces.Space[Any], actions: spaces.Space[Any]) -> CoreConfig:
     """Our spaces carry a record of the network that they come from."""
-    origin = origin_of(SimpleNamespace(observation_space=observations, action_space=actions))
+    origin = spec_of(SimpleNamespace(observation_space=observations, action_space=actions))
     if origin:
         config = Config(**origin["config"])
         if (observations, actions) == marked_spaces(config):

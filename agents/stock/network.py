@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from agents.scaling import KNEE, Scaling
 from agents.stock.scored_policy import MASKED
-from relay_env import Config
+from relay_env.core_config import CoreConfig
 
 
 class LinkFigures(NamedTuple):
@@ -63,7 +63,7 @@ class BufferLayers(nn.Module):
 class SharedNetwork(nn.Module):
     """A preference for each action and a value for the state. No shape depends on Z or N."""
 
-    def __init__(self, config: Config, scaling: Scaling, width: int) -> None:
+    def __init__(self, config: CoreConfig, scaling: Scaling, width: int) -> None:
         super().__init__()
         self.config, self.scaling = config, scaling
         self.link_weights = nn.Parameter(torch.zeros(2, _LINK_FIGURES))
@@ -85,9 +85,9 @@ class SharedNetwork(nn.Module):
 
         fill = observation["buffer"]
         ages = fill.new_zeros(rows, _AGES, config.buffers)
-        if config.deadline:
+        if age_limit := config.declared.age_limit:
             oldest = observation["age"].reshape(rows, config.buffers, -1)[..., :_AGES]
-            ages[:, : oldest.shape[2]] = _INPUT_GAIN * oldest.transpose(1, 2) / config.deadline
+            ages[:, : oldest.shape[2]] = _INPUT_GAIN * oldest.transpose(1, 2) / age_limit
         service = torch.zeros_like(fill)
         if "service" in observation:
             share = _INPUT_GAIN * (observation["service"] * config.clusters - 1).clamp(
@@ -102,7 +102,7 @@ class SharedNetwork(nn.Module):
 
     def _by_buffer(self, per_action: Tensor) -> Tensor:
         """[row, mode, buffer, power level and link]."""
-        shape = len(self.config.power_levels_db), 2, self.config.buffers, -1
+        shape = self.config.levels, 2, self.config.buffers, -1
         return torch.unflatten(per_action, 1, shape).movedim(1, 3).flatten(3)
 
     def _link_figures(self, observation: Mapping[str, Tensor]) -> LinkFigures:
@@ -132,7 +132,7 @@ class SharedNetwork(nn.Module):
         )
         between: Tensor = _PREFERENCE_GAIN * self.actor(ranking.buffers).transpose(1, 2)[..., None]
         ways = torch.where(ranking.valid, between + within, MASKED)
-        by_level = torch.unflatten(ways, 3, (len(self.config.power_levels_db), -1))
+        by_level = torch.unflatten(ways, 3, (self.config.levels, -1))
         return by_level.movedim(3, 1).flatten(1)
 
     def value(self, ranking: Ranking) -> Tensor:

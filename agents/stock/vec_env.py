@@ -8,16 +8,17 @@ import numpy as np
 from gymnasium import spaces
 from stable_baselines3.common.vec_env import VecEnv
 
-from relay_env import CompactView, Config
+from relay_env import CompactView
 from relay_env.channels.seeding import Domain, Episode, checked_seed, replica_keys
-from relay_env.envs.origin import changed_by, check_same_spaces, marked_spaces
+from relay_env.core_config import CoreConfig
 from relay_env.envs.single import INFO_KEYS
+from relay_env.envs.spec import changed_by, check_spaces_hold, marked_spaces
 from relay_env.measure.policy import rows_of
 from relay_env.measure.setup import setup_of, view_of
-from relay_env.network.doubts import warn_of_doubts
 from relay_env.network.observation import observation_space
 from relay_env.network.simulator import Simulator, checked_actions
-from relay_env.scenarios import EPISODE_SLOTS, ConfigLike, as_config
+from relay_env.network.trial_runs.config_warnings import warn_about_config
+from relay_env.scenarios import EPISODE_SLOTS, ConfigLike, core_config
 from relay_env.support.arrays import Array, Observation
 from relay_env.support.threads import thread_count
 from relay_env.wrappers.scale_reward import RewardScale
@@ -25,7 +26,7 @@ from relay_env.wrappers.scale_reward import RewardScale
 _CENTRING_STEPS = 200
 
 
-def viewed_space(config: Config) -> spaces.Dict:
+def viewed_space(config: CoreConfig) -> spaces.Dict:
     """The space of a `view`'s observations: "features" without `distance`."""
     space = observation_space(config.replace(observation="features"))
     return spaces.Dict({key: part for key, part in space.items() if key != "distance"})
@@ -50,7 +51,7 @@ def make_vec_env(
     >>> model = PPO(agents.LinkPolicy, agents.make_vec_env("MWMaxLink-v0", snr_db=8))
     """
     num_envs = fields.pop("n_envs", num_envs)  # as Stable-Baselines3 spells it
-    warn_of_doubts(config := as_config(env_id).replace(**fields), for_learning=True)
+    warn_about_config(config := core_config(env_id).replace(**fields), for_learning=True)
     if view := setup_of(config, view_of(env_id)).view:
         return CompactVecEnv(view, num_envs, seed)
     return RelayVecEnv(config, num_envs, seed, RewardScale.of(config))
@@ -74,7 +75,7 @@ class RelayVecEnv(VecEnv):
         view: Callable[[Observation], Observation] | None = None,
         threads: int | None = None,
     ) -> None:
-        self._playing = config = as_config(config)
+        self._playing = config = core_config(config)
         self._scaling, self._view = scaling, view
         self._next, self._threads = config, thread_count(threads)
         self.simulator = self._simulator(config, num_envs)
@@ -82,18 +83,18 @@ class RelayVecEnv(VecEnv):
         self.seed(seed)
 
     @property
-    def config(self) -> Config:
+    def config(self) -> CoreConfig:
         """The network that is being played. One that is assigned holds from the next reset on."""
         return self._playing
 
     @config.setter
     def config(self, config: ConfigLike) -> None:
-        self.set_options(dict(as_config(config)))
+        self.set_options(dict(core_config(config)))
 
-    def _spaces(self, config: Config) -> tuple[Any, Any]:
+    def _spaces(self, config: CoreConfig) -> tuple[Any, Any]:
         return marked_spaces(config, viewed_space(config) if self._view else None)
 
-    def _simulator(self, config: Config, rows: int) -> Simulator:
+    def _simulator(self, config: CoreConfig, rows: int) -> Simulator:
         return Simulator(config, rows, self._threads, bits=False)
 
     def seed(self, seed: int | None = None) -> Sequence[int]:
@@ -116,7 +117,8 @@ class RelayVecEnv(VecEnv):
                 )
             options = options[0]
         config = changed_by(options, self.config) or self.config
-        check_same_spaces(self._spaces(self.config), self._spaces(config), options)
+        first = self.observation_space, self.action_space
+        check_spaces_hold(first, self._spaces(config), f"options={options!r}")
         self._next = config
 
     def reset(self) -> Any:
@@ -198,10 +200,10 @@ class CompactVecEnv(RelayVecEnv):
         self.view = view
         super().__init__(view.config, num_envs, seed)
 
-    def _spaces(self, config: Config) -> tuple[Any, Any]:
+    def _spaces(self, config: CoreConfig) -> tuple[Any, Any]:
         return self.view.for_network(config).spaces()
 
-    def _simulator(self, config: Config, rows: int) -> Simulator:
+    def _simulator(self, config: CoreConfig, rows: int) -> Simulator:
         self.view = self.view.for_network(config)
         return Simulator(self.view.config, rows, self._threads, self.view.reads, bits=False)
 

@@ -10,9 +10,10 @@ from torch import Tensor
 from agents.record import Record
 from agents.scaling import Scaling
 from agents.value.kernel import Layers
-from agents.value.network import Reader, Situation, ValueNetwork, worth_of
+from agents.value.network import Encoder, Features, ValueNetwork, worth_of
 from agents.value.networks import random_network
 from relay_env.channels.seeding import Domain, Episode, replica_keys
+from relay_env.mechanisms import Fairness
 from relay_env.network.simulator import Simulator
 from relay_env.support.arrays import FloatArray, IntArray, Observation
 from relay_env.support.threads import split
@@ -87,9 +88,9 @@ class _Player:
     ) -> None:
         self._about, self._episode, self._rng = about, episode, rng
         self._general = bool(about.settings.random_networks)
-        self._reader = Reader(about.config, about.scaling, self._general, predictor)
+        self._encoder = Encoder(about.config, about.scaling, self._general, predictor)
         self._simulator = Simulator(
-            about.config, len(episode.keys), 1, self._reader.reads, bits=False
+            about.config, len(episode.keys), 1, self._encoder.reads, bits=False
         )
         self._batch, self._noise = self._start(episode), 0.0
 
@@ -106,16 +107,18 @@ class _Player:
         """
         simulator, config = self._simulator, self._about.config
         batch = simulator.reset(episode)
-        simulator.buffers.service.fill(config.fairness_window / config.clusters / 2)
+        for mechanism in simulator.mechanisms:
+            if isinstance(mechanism, Fairness):
+                mechanism.deliveries.fill(mechanism.fairness_window / config.clusters / 2)
         return batch
 
-    def _look(self, batch: Observation) -> tuple[Situation, FloatArray, FloatArray, FloatArray]:
+    def _look(self, batch: Observation) -> tuple[Features, FloatArray, FloatArray, FloatArray]:
         """The situation, Q less the value [row, option], the value, and `_Slot.best`."""
-        situation, unit = self._reader(batch), self._about.scaling.reward_unit
-        worth, value = worth_of(self._layers, situation, unit)
-        worth = np.where(situation.options.valid, worth, -np.inf).reshape(len(value), -1)
-        luck = situation.options.quality.max(axis=2).mean(axis=1) / unit
-        return situation, worth, value, value + worth.max(axis=1) - luck
+        features, unit = self._encoder(batch), self._about.scaling.reward_unit
+        worth, value = worth_of(self._layers, features, unit)
+        worth = np.where(features.options.valid, worth, -np.inf).reshape(len(value), -1)
+        luck = features.options.quality.max(axis=2).mean(axis=1) / unit
+        return features, worth, value, value + worth.max(axis=1) - luck
 
     def _play(
         self, batch: Observation, noise: float
@@ -123,19 +126,19 @@ class _Player:
         simulator, unit = self._simulator, self._about.scaling.reward_unit
         slots: list[_Slot] = []
         rows = np.arange(simulator.rows)
-        situation, worth, value, best = self._look(batch)
+        features, worth, value, best = self._look(batch)
         while len(slots) < self._about.settings.rollout and not simulator.exhausted:
             option = (worth + noise * self._rng.gumbel(size=worth.shape)).argmax(axis=1)
-            held = self._reader.held(batch)
+            held = self._encoder.held(batch)
             batch, reward, _ = simulator.play(
-                situation.options.action.reshape(len(rows), -1)[rows, option]
+                features.options.action.reshape(len(rows), -1)[rows, option]
             )
-            term = situation.terms.reshape(len(rows), -1)[rows, option] / unit
-            rest = (reward + self._reader.held(batch) - held) / unit - term
+            term = features.terms.reshape(len(rows), -1)[rows, option] / unit
+            rest = (reward + self._encoder.held(batch) - held) / unit - term
             slots.append(
-                _Slot(situation.figures, option, rest, value + worth[rows, option] - term, best)
+                _Slot(features.figures, option, rest, value + worth[rows, option] - term, best)
             )
-            situation, worth, value, best = self._look(batch)
+            features, worth, value, best = self._look(batch)
         return batch, slots, best
 
     def _targets(self, slots: list[_Slot], last: FloatArray) -> _Lesson:

@@ -14,13 +14,13 @@ from torch import Tensor, nn
 from agents.scaling import Scaling
 from agents.value.kernel import Layers, layers_of, outputs
 from agents.value.networks import DESCRIBING, description
-from relay_env import Config
+from relay_env.core_config import CoreConfig
 from relay_env.link.phy import pairwise_error
 from relay_env.network.constants import BC, MA
-from relay_env.network.draws.hindsight import why_channels_have_memory
-from relay_env.network.mechanism import hops_can_fail
+from relay_env.network.draws.channel_samples import why_channels_have_memory
 from relay_env.network.observation import buffer_levels, by_buffer
-from relay_env.network.options import Options, options_of, quality_key
+from relay_env.network.prediction.options import Options, options_of, quality_key
+from relay_env.network.rewards import reward_of
 from relay_env.support.arrays import FloatArray, Observation
 
 _PLACES = 3  # of a buffer's oldest groups, whose ages and chances are seen
@@ -36,22 +36,22 @@ _VALUE_GAIN = 4  # values range more widely than advantages
 _WORST = -8.0  # scaled link figures are clipped here
 
 
-def observation_for(config: Config) -> str:
+def observation_for(config: CoreConfig) -> str:
     return "features" if quality_key(config) == "link_reward" else "full"
 
 
-class Situation(NamedTuple):
+class Features(NamedTuple):
     options: Options
     terms: FloatArray  # [row, mode, buffer]: each option's expected link term
     figures: FloatArray  # [row, buffer, figure]
 
 
-class Reader:
+class Encoder:
     """Turns observations into what the network takes."""
 
     def __init__(
         self,
-        config: Config,
+        config: CoreConfig,
         scaling: Scaling,
         general: bool = False,
         predictor: Callable[[Observation], Observation] | None = None,
@@ -60,19 +60,23 @@ class Reader:
         self._network = description(config, scaling.reward_unit) if general else None
         self.config, self.scaling, self._predictor = config, scaling, predictor
         self._key = "link_reward" if predictor else quality_key(config)
-        self._goodput, self._packets = config.reward == "goodput", config.users * config.antennas
+        self._goodput, self._packets = (
+            reward_of(config).counts_packets,
+            config.users * config.antennas,
+        )
         self.reads = (self._key, "intact") if self._goodput else (self._key,)
         if predictor:
             self.reads = "csi_ma", "csi_bc"
+        self._has_shares = config.declared.shows("service")
         # Elsewhere this slot's links say nothing about what follows, and would only add noise.
         self._links_matter = bool(
-            why_channels_have_memory(config) or self._goodput or hops_can_fail(config)
+            why_channels_have_memory(config) or self._goodput or config.declared.hops_can_fail
         )
         gains = config.gains_db.mean(axis=0).reshape(config.buffers, -1).mean(axis=1)
         self._gains = (gains - gains.mean()) / 2
 
-    def __call__(self, batch: Observation) -> Situation:
-        config, scaling = self.config, self.scaling
+    def __call__(self, batch: Observation) -> Features:
+        config, scaling, age_limit = self.config, self.scaling, self.config.declared.age_limit
         if self._predictor:
             batch = self._predictor(batch)
             batch["distance"] = np.zeros_like(batch["link_reward"])  # it would only break ties
@@ -89,7 +93,7 @@ class Reader:
         show("full", levels == config.depth)
         show("backlog", 2 * fill.mean(axis=1, keepdims=True))
         show("gain", self._gains)
-        if config.fairness_weight:
+        if self._has_shares:
             shares = batch["service"] * config.clusters - 1
             show("share", 3 * shares.repeat(config.buffers // config.clusters, axis=1).clip(max=2))
             show("unevenness", 3 * np.sqrt((shares**2).mean(axis=1, keepdims=True)))
@@ -103,16 +107,16 @@ class Reader:
                 show(f"{name}_log", 1 - np.log(np.maximum(2 - scaled[:, mode], 0.05)).clip(max=6))
                 show(f"{name}_spread", np.log(ratios[:, mode].sum(axis=2)) * 2 - 1.5)
         terms = options.quality
-        for place in range(min(_PLACES, config.depth) if config.deadline or self._goodput else 0):
-            if config.deadline:
-                show(f"age_{place}", 2 * batch["age"][:, place :: config.depth] / config.deadline)
+        for place in range(min(_PLACES, config.depth) if age_limit or self._goodput else 0):
+            if age_limit:
+                show(f"age_{place}", 2 * batch["age"][:, place :: config.depth] / age_limit)
             if self._goodput:
                 show(
                     f"intact_{place}",
                     4 * (batch["intact"][:, place :: config.depth] - 0.8) * (levels > place),
                 )
-        if config.deadline:
-            show("last_chance", batch["age"][:, :: config.depth] == config.deadline)
+        if age_limit:
+            show("last_chance", batch["age"][:, :: config.depth] == age_limit)
         if self._goodput:
             chance = batch["intact"][:, :: config.depth]
             terms = np.stack([terms[:, MA], terms[:, BC] * chance], 1)
@@ -126,7 +130,7 @@ class Reader:
                 np.stack(np.broadcast_arrays(*own), 2),
                 self._network,
             )
-        return Situation(options, terms, figures)
+        return Features(options, terms, figures)
 
     def held(self, batch: Observation) -> FloatArray:
         """[row]: what `terms` count ahead of the rewards.
@@ -175,7 +179,7 @@ class ValueNetwork(nn.Module):
         return layers_of({name: tensor.numpy() for name, tensor in self.state_dict().items()})
 
 
-def worth_of(layers: Layers, situation: Situation, unit: float) -> tuple[FloatArray, FloatArray]:
+def worth_of(layers: Layers, features: Features, unit: float) -> tuple[FloatArray, FloatArray]:
     """Each option's link term and advantage together, and the value, both in `unit`s."""
-    out = outputs(layers, situation.figures)
-    return situation.terms / np.float64(unit) + out[:, :2], _VALUE_GAIN * out[:, 2].sum(axis=1)
+    out = outputs(layers, features.figures)
+    return features.terms / np.float64(unit) + out[:, :2], _VALUE_GAIN * out[:, 2].sum(axis=1)

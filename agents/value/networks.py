@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from relay_env import Config
+from relay_env.config_cache import cached
+from relay_env.core_config import CoreConfig
 from relay_env.network.draws.sampling import independent_slots
-from relay_env.network.options import options_of, quality_key
-from relay_env.network.remembered import cached
+from relay_env.network.prediction.options import options_of, quality_key
 from relay_env.support.arrays import FloatArray
 
 RANGES: dict[str, Any] = {
@@ -21,7 +21,7 @@ RANGES: dict[str, Any] = {
 DESCRIBING = 20  # figures
 
 
-def random_network(config: Config, rng: np.random.Generator) -> Config:
+def random_network(config: CoreConfig, rng: np.random.Generator) -> CoreConfig:
     """Delay weights are as often spread over the decades as over the range."""
     sizes = {
         name: int(rng.integers(RANGES[name][0], RANGES[name][1] + 1)) for name in [*RANGES][:3]
@@ -31,7 +31,7 @@ def random_network(config: Config, rng: np.random.Generator) -> Config:
     return config.replace(snr_db=round(rng.uniform(0, 10), 2), delay_weight=float(weight), **sizes)
 
 
-def beyond_its_range(config: Config, trained: Config) -> list[str]:
+def beyond_its_range(config: CoreConfig, trained: CoreConfig) -> list[str]:
     free = {"observation", "initial_fill", "packet_symbols"}
     fixed = (
         name for name, value in config if name not in RANGES and value != getattr(trained, name)
@@ -42,7 +42,7 @@ def beyond_its_range(config: Config, trained: Config) -> list[str]:
     return [name for name in (*outside, *fixed) if name not in free]
 
 
-def description(config: Config, unit: float) -> FloatArray:
+def description(config: CoreConfig, unit: float) -> FloatArray:
     """Its sizes, its delay weight, and quantiles of its links, in the agent's own unit."""
 
     def measure() -> list[float]:

@@ -30,7 +30,7 @@ def least_cost(config: Config, prices: FloatArray) -> tuple[float, FloatArray]:
     if not config.fairness_weight:
         return 0.0, np.zeros_like(prices)
     room = config.buffers * config.depth / config.fairness_window / 2
-    every_slot_moves = not (config.deadline or can_stay(config))
+    every_slot_moves = not (config.declared.drops or can_stay(config))
     totals = (max(0.5 - room, 0), min(0.5 + room, 1)) if every_slot_moves else (0, 1)
     direction = (prices.min() - prices) / (np.ptp(prices) or 1)
 

@@ -1,16 +1,13 @@
 """Bounds that hold whatever masks the actions or makes hops fail, for any scheduler's knowledge."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from baselines.bounds.records import episode_of, mean_of
 from relay_env import Config, Estimate
-from relay_env.mechanisms.traffic import arrival_rates
 from relay_env.network.actions import Actions
-from relay_env.network.draws.hindsight import Hindsight
-from relay_env.network.rewards import REWARDS
-from relay_env.network.simulator import network_of
+from relay_env.network.draws.channel_samples import ChannelSamples
+from relay_env.network.protocols import BROADCASTS
+from relay_env.network.rewards import reward_of
 from relay_env.support.arrays import FloatArray
 
 _COUNTED_LINKS = 2**20
@@ -18,13 +15,19 @@ _COUNTED_LINKS = 2**20
 
 def fits(config: Config) -> bool:
     """Whether the reward is just the groups that get through."""
-    return config.reward == "goodput" and network_of(config).clean
+    return reward_of(config).counts_packets and config.declared.is_error_free
 
 
-def _hindsight(config: Config, most_slots: int) -> Hindsight:
+def arrival_rates(config: Config) -> FloatArray:
+    """[cluster]: those of `Traffic`, or zeros without it."""
+    return np.full(config.clusters, config.arrival_rate or 0, float)
+
+
+def _samples(config: Config, most_slots: int) -> ChannelSamples:
     episode = episode_of(config.replace(reward="ber"))
-    links_alone = config.replace(mechanisms=(), retransmit=False)
-    return Hindsight(links_alone, episode._replace(slots=min(episode.slots, most_slots)), ())
+    samples = ChannelSamples(config, episode._replace(slots=min(episode.slots, most_slots)), ())
+    samples.ignore_other_failures()
+    return samples
 
 
 def chances(config: Config) -> FloatArray:
@@ -32,32 +35,28 @@ def chances(config: Config) -> FloatArray:
 
     Errors are counted, since a union bound on them would understate the chance.
     """
-    slots = 2**11 if not config.retransmit else min(_COUNTED_LINKS // 64 // config.actions + 1, 160)
-    hindsight = _hindsight(config, slots)
-    words = (
-        config.packet_symbols // np.array([1, network_of(config).span])[Actions(config).parts()[1]]
-    )
-
-    def each() -> Iterator[FloatArray]:
-        for _ in hindsight:
-            chance = np.float32(~hindsight.stuck())
-            if config.retransmit:
-                right = (1 - hindsight.counted_errors(whole_words=True)[..., 0]) ** words[:, None]
-                in_bc = Actions(config).parts()[1] == 1
-                chance = chance * np.where(in_bc, right.prod(axis=2), right[..., 0])
-            yield np.asarray(chance, np.float32)
-
-    return np.stack([*each()], axis=1)
+    has_arq, in_bc = config.declared.detects_errors, Actions(config).parts()[1] == 1
+    slots = min(_COUNTED_LINKS // 64 // config.actions + 1, 160) if has_arq else 2**11
+    samples, by_slot = _samples(config, slots), []
+    words = config.packet_symbols // np.where(in_bc, BROADCASTS[config.broadcast].relays, 1)
+    for _ in samples:
+        chance = samples.chances()
+        if has_arq:
+            right = (1 - samples.counted_errors(whole_words=True)[..., 0]) ** words[:, None]
+            chance = chance * np.where(in_bc, right.prod(axis=2), right[..., 0])
+        by_slot.append(np.asarray(chance, np.float32))
+    return np.stack(by_slot, axis=1)
 
 
 def bound(config: Config) -> Estimate:
-    return _deliveries(config) if config.reward == "goodput" else _best_terms(config)
+    return _deliveries(config) if reward_of(config).counts_packets else _best_terms(config)
 
 
 def _deliveries(config: Config) -> Estimate:
     """No more groups leave than enter, so a delivery may be credited to its hops in any shares."""
-    best = Actions(config).by_buffer((found := chances(config)).reshape(-1, found.shape[2]))
-    ma, bc = best.max(axis=(2, 3)).reshape(len(found), -1, 2).transpose(2, 0, 1)
+    successes = chances(config)
+    best = Actions(config).by_buffer(successes.reshape(-1, successes.shape[2]))
+    ma, bc = best.max(axis=(2, 3)).reshape(len(successes), -1, 2).transpose(2, 0, 1)
     packets = config.users * config.antennas
     credits = (np.maximum(share * ma, (1 - share) * bc) for share in np.linspace(0, 1, 41))
     least = min(mean_of(packets * credit.mean(axis=1, dtype=float)) for credit in credits)
@@ -67,7 +66,7 @@ def _deliveries(config: Config) -> Estimate:
 
 def _best_terms(config: Config) -> Estimate:
     """The best link of every slot, as if the buffers never stood in the way."""
-    hindsight, lost = _hindsight(config, 2**11), REWARDS[config.reward].in_outage or 0
+    samples, lost = _samples(config, 2**11), reward_of(config).in_outage or 0
     least = 0 if config.offers_idle else lost
-    best = [np.maximum(hindsight.earned().max(axis=1), least) for _ in hindsight]
+    best = [np.maximum(samples.earned().max(axis=1), least) for _ in samples]
     return mean_of(np.mean(best, axis=0, dtype=float))

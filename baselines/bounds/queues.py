@@ -12,18 +12,21 @@ import numpy as np
 import scipy  # its parts load at their first use
 
 from baselines.bounds import flows
+from baselines.bounds.flows import arrival_rates
+from baselines.optimum.ages import AgeChain, State
 from baselines.optimum.levels import TooManyStatesError, kinds_of
 from relay_env import Config, Estimate
-from relay_env.mechanisms.traffic import arrival_rates
+from relay_env.interface.assumptions import Assumption, why_unsupported
 from relay_env.network.actions import Actions
-from relay_env.network.draws.hindsight import why_channels_have_memory
-from relay_env.network.mechanism import acting_mechanisms, action_costs
+from relay_env.network.constants import BC
+from relay_env.network.draws.channel_samples import why_channels_have_memory
 from relay_env.support.arrays import FloatArray, IntArray
 
 _MOST_STATES, _MOST_WORK, _MOST_SWEEPS = 6000, 2**25, 60  # work: states × options × samples
 _FORGETTING = 1e-5  # in a slot, so that a policy that is stuck somewhere still has values
 _MOST_POOLED = 20_000
-State = tuple[tuple[int, ...], ...]  # the ages in each cluster's queue, and then in each buffer
+_EXACT_NEEDS = [Assumption[name] for name in ("LEVELS", "MASKS", "CHANCES", "CHARGES", "CSI")]
+MODELLED = "Traffic", "Deadline", "Fairness"  # the bounds model these, or leave out their charges
 
 
 class Chain(NamedTuple):
@@ -37,56 +40,43 @@ class Chain(NamedTuple):
 def fits(config: Config) -> bool:
     """Whether `exact` applies, if the states are few."""
     counts_groups = config.reward == "backlog" or flows.fits(config)
-    plain = not (
-        acting_mechanisms(config) or config.fairness_weight or why_channels_have_memory(config)
-    )
-    return counts_groups and plain
+    unsupported = why_unsupported(config, _EXACT_NEEDS, ("Traffic", "Deadline"))
+    return counts_groups and not (unsupported or why_channels_have_memory(config))
 
 
-def _arrivals(config: Config, state: State) -> Iterator[tuple[State, float, float]]:
-    """The next states, each with its chance and the slot's charges."""
-    deadline, rates, z = config.deadline, arrival_rates(config), config.clusters
-    kept, dropped = state, 0
-    if deadline:  # all late groups are alike
-        kept = tuple(tuple(min(age + 1, deadline + 1) for age in ages) for ages in state)
-    if deadline and config.late == "drop":
-        kept = tuple(tuple(age for age in ages if age <= deadline) for ages in kept)
-        dropped = sum(map(len, state)) - sum(map(len, kept))
+def _arrivals(config: Config, ages: AgeChain, state: State) -> Iterator[tuple[State, float, float]]:
+    """The next states, each with its probability and the slot's charges."""
+    rates, z = arrival_rates(config), config.clusters
+    kept, dropped = ages.aged(state)
     for arrived in itertools.product(*(((0, 1) if rate else (0,)) for rate in rates)):
         # A group that is dropped in this slot still takes its place as the arrivals come.
         joins = [new and len(state[c]) < config.queue_size for c, new in enumerate(arrived)]
-        waiting = tuple(ages + (1,) * joined for ages, joined in zip(kept, joins, strict=False))
+        waiting = tuple((*kept[c], 1) if joined else kept[c] for c, joined in enumerate(joins))
         stored, lost = sum(map(len, kept[z:])), sum(arrived) - sum(joins)
         charge = config.delay_weight * stored + config.loss_weight * (lost + dropped)
-        charge += (config.reward == "backlog") * (stored + sum(map(len, waiting)))
+        if config.reward == "backlog":
+            charge += stored + sum(map(len, waiting))
         chance = math.prod(r if new else 1 - r for r, new in zip(rates, arrived, strict=True))
         yield waiting + kept[z:], chance, charge
 
 
-def _moves(config: Config, state: State) -> Iterator[tuple[State | None, float]]:
+def _moves(config: Config, ages: AgeChain, state: State) -> Iterator[tuple[State | None, float]]:
     """For each option, the afterstate of a success and what that earns."""
-    z, packets = config.clusters, config.users * config.antennas * (config.reward == "goodput")
+    packets = config.users * config.antennas if config.reward == "goodput" else 0
     for mode, buffer in itertools.product(range(2), range(config.buffers)):
-        after, cluster = list(state), buffer * z // config.buffers
-        held, waiting = state[z + buffer], state[cluster]
-        if mode:
-            after[z + buffer] = held[1:]
-            on_time = bool(held) and held[0] <= (config.deadline or 1)
-            yield tuple(after) if held else None, packets * on_time
-        else:
-            saturated = config.arrival_rate is None
-            age = (int(not config.deadline),) if saturated else waiting[:1]
-            after[cluster], after[z + buffer] = waiting[1:], held + age
-            yield tuple(after) if age and len(held) < config.depth else None, 0
+        held = state[config.clusters + buffer]
+        delivers_on_time = mode == BC and held and held[0] <= (ages.deadline or 1)
+        yield ages.moved(state, mode, buffer), packets if delivers_on_time else 0
 
 
 def _chain(config: Config) -> Chain:
-    queues = (config.queue_size + 1) ** config.clusters if config.arrival_rate is not None else 1
+    ages = AgeChain.of(config)
+    queues = (config.queue_size + 1) ** config.clusters if ages.has_sources else 1
     if config.buffers > 20 or (
-        not config.deadline and queues * (config.depth + 1) ** config.buffers > _MOST_STATES
+        not ages.deadline and queues * (config.depth + 1) ** config.buffers > _MOST_STATES
     ):
         raise TooManyStatesError
-    states: list[State] = [((),) * (config.clusters + config.buffers)]
+    states = [ages.empty]
     index, afters, moves = {states[0]: 0}, dict[State, int](), []
     onward, cost = list[Any](), list[float]()
 
@@ -94,7 +84,7 @@ def _chain(config: Config) -> Chain:
         if after not in afters:
             afters[after] = len(cost)
             cost.append(0.0)
-            for state, chance, charge in _arrivals(config, after):
+            for state, chance, charge in _arrivals(config, ages, after):
                 if index.setdefault(state, len(states)) == len(states):
                     states.append(state)
                 onward.append((chance, afters[after], index[state]))
@@ -104,7 +94,7 @@ def _chain(config: Config) -> Chain:
         return afters[after]
 
     for state in states:
-        options = [*_moves(config, state), (state, 0)]
+        options = [*_moves(config, ages, state), (state, 0)]
         moves.append([(-1 if after is None else number(after), gain) for after, gain in options])
     after, earned = np.array(moves).transpose(2, 0, 1)
     chances, *places = np.array(onward).T
@@ -178,7 +168,7 @@ def _by_level(config: Config) -> tuple[FloatArray, FloatArray]:
     """The best link's chance [sample, mode, buffer, level], and each level's cost."""
     found, actions = flows.chances(config), Actions(config)
     ways = actions.by_buffer(found.reshape(-1, found.shape[2]))
-    costs = (action_costs(config) + np.zeros(actions.sending))[:: 2 * config.links]
+    costs = config.declared.costs
     return ways.reshape(*ways.shape[:3], len(costs), -1).max(axis=4), costs
 
 
@@ -191,7 +181,7 @@ def exact(config: Config) -> Estimate:
 def pooled(config: Config) -> Estimate:
     """A bound on the backlog: all queues as one, and all buffers as one.
 
-    Q waiting groups can use the links of Q clusters at most, and likewise for those stored. That
+    Q waiting groups can use the links of Q clusters at most, and so can Q stored ones. That
     needs clusters alike and channels without memory: otherwise all links count, or all succeed.
     A pool may refuse a group whenever a real queue could, and drop one if there is a deadline.
     """
@@ -238,7 +228,7 @@ def _iterate_pools(
     value, price = np.zeros(shape), config.loss_weight
     for _ in range(min(20_000, 2**26 // value.size // len(arriving))):
         held = value - waiting - (1 + config.delay_weight) * stored
-        for axis, at in ((0, waiting), (1, stored)) if config.deadline else ():
+        for axis, at in ((0, waiting), (1, stored)) if config.declared.age_limit else ():
             held = np.maximum.accumulate(held + price * at, axis) - price * at
         worth, joined = np.zeros(shape), held
         for chance in arriving:

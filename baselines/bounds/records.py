@@ -10,8 +10,8 @@ import scipy  # its parts load at their first use
 from baselines.bounds.fairness import least_cost
 from baselines.bounds.relaxation import (
     MOST_VALUES,
+    MartingalePenalty,
     Moves,
-    Surprises,
     best_schedules,
     fitted_charges,
 )
@@ -22,10 +22,11 @@ from relay_env import Config, Estimate
 from relay_env.channels.seeding import Domain, Episode, replica_keys
 from relay_env.measure.intervals import Jackknife
 from relay_env.measure.plan import episode_for, most_slots
-from relay_env.network.draws.hindsight import Hindsight, why_channels_have_memory
-from relay_env.network.mechanism import action_costs
+from relay_env.network.draws.channel_samples import ChannelSamples, why_channels_have_memory
+from relay_env.network.prediction.predicted_reward import action_costs
 from relay_env.support.arrays import FloatArray
 
+MODELLED = "Deadline", "Fairness"
 _ROWS, _FITTING_ROWS = 64, 16
 _SLOTS, _COUNTED_SLOTS = 2**17, 2**12
 _MOST_WORK = 2**30  # states × options × samples, in one sweep
@@ -54,11 +55,11 @@ def upper_bounds(config: Config, advance: Callable[[int], Any] = id) -> dict[str
     with contextlib.suppress(TooManyStatesError, NoOptimumError):  # the latter: no convergence
         if not why_channels_have_memory(config):
             kind = apart if np.ptp(prices) else kinds_of(config)
-            states = (AgeStates if config.deadline else LevelStates)(config, kind)
+            states = (AgeStates if config.declared.drops else LevelStates)(config, kind)
             found["values"] = _by_values(config, states, record)
     with contextlib.suppress(TooManyStatesError):
         if "values" not in found:
-            states = (AgeStates if config.deadline else LevelStates)(config, apart)
+            states = (AgeStates if config.declared.drops else LevelStates)(config, apart)
             held = not why_channels_have_memory(config.replace(coherence_slots=1))
             if held and states.valid.size * config.coherence_slots <= _MOST_BLOCK_WORK // 2**12:
                 found["blocks"] = _by_blocks(config, states, record)
@@ -86,32 +87,33 @@ def episode_of(config: Config) -> Episode:
 
 def _record(config: Config) -> Record:
     if config.reward == "goodput":
-        return _split_goodput(config, Hindsight(config, episode_of(config), ()))
+        return _split_goodput(config, ChannelSamples(config, episode_of(config), ()))
     return _terms(config, episode_of(config))
 
 
 def _terms(config: Config, episode: Episode) -> Record:
-    hindsight = Hindsight(config, episode, ("belief",))
-    earned = hindsight.earned_on_average if hindsight.has_exact_mean else hindsight.earned
+    samples = ChannelSamples(config, episode, ("forecast",))
+    earned = samples.earned_on_average if samples.has_exact_mean else samples.earned
     surprise = (
-        Surprises(config, hindsight) if hindsight.has_successors and episode.slots > 1 else None
+        MartingalePenalty(config, samples) if samples.has_successors and episode.slots > 1 else None
     )
     terms, surprises = [], []
-    for _ in hindsight:
-        terms.append(option_terms(config, earned(), hindsight.stuck()))
-        surprises += [surprise()] if surprise else []
+    for _ in samples:
+        terms.append(option_terms(config, earned(), samples.stuck()))
+        if surprise:
+            surprises.append(surprise())
     stacked = np.stack(surprises, axis=1) if surprise else None
     return Record(np.stack(terms, axis=1).astype(float), surprises=stacked)
 
 
-def _split_goodput(config: Config, hindsight: Hindsight) -> Record:
+def _split_goodput(config: Config, samples: ChannelSamples) -> Record:
     """A packet arrives with chance at most q·p, one factor for each hop. For any q0, p0 and ε > 0,
 
         q·p ≤ [p0·(q − q0) + (q − q0)²/2ε] + [q0·p + ε·(p − p0)²/2],
 
     and each hop earns its own bracket. Raising q to a floor keeps that true.
     """
-    counted = [(hindsight.counted_errors(), hindsight.stuck()) for _ in hindsight]
+    counted = [(samples.counted_errors(), samples.stuck()) for _ in samples]
     wrong, stuck = (np.stack(part, axis=1) for part in zip(*counted, strict=True))
     rows, stuck = len(stuck), stuck.reshape(-1, stuck.shape[-1])
     chance = ((1 - wrong) ** 2 + wrong**2) ** (config.packet_symbols / 2)
@@ -179,7 +181,7 @@ def _without_buffers(config: Config, record: Record) -> tuple[Estimate, FloatArr
         return (scores.max(axis=1).mean() - cost) / unit, slope
 
     # With a deadline more may enter than leaves, so entering may be paid for only up to the refund.
-    lowest = -record.refund / unit if config.deadline else None
+    lowest = -record.refund / unit if config.declared.drops else None
     free = (None, None) if config.fairness_weight else (0, 0)
     limits = [(lowest, 1e4)] * buffers + [free] * config.clusters
     x = scipy.optimize.minimize(

@@ -14,7 +14,7 @@ from relay_env import Config
 from relay_env.kernels import simd
 from relay_env.kernels.compiler import Kernel
 from relay_env.kernels.simd import LANES, item
-from relay_env.network.draws.hindsight import Hindsight
+from relay_env.network.draws.channel_samples import ChannelSamples
 from relay_env.network.observation import by_buffer
 from relay_env.support.arrays import FloatArray, IntArray
 
@@ -50,22 +50,22 @@ def _figures(config: Config, errors: FloatArray, typical: float) -> FloatArray:
     return np.concatenate(np.broadcast_arrays(*figures), axis=1).transpose(0, 2, 1)
 
 
-class Surprises:
+class MartingalePenalty:
     """Call once in each slot. Gives how its figures differ from the last slot's forecast."""
 
-    def __init__(self, config: Config, hindsight: Hindsight) -> None:
-        self._config, self._hindsight = config, hindsight
+    def __init__(self, config: Config, samples: ChannelSamples) -> None:
+        self._config, self._samples = config, samples
         self._forecast: FloatArray | None = None
         self._typical = 0.0
 
     def __call__(self) -> FloatArray:
-        config, hindsight = self._config, self._hindsight
-        errors = hindsight.link_errors()
+        config, samples = self._config, self._samples
+        errors = samples.link_errors()
         self._typical = (
             self._typical or float(np.median(by_buffer(config, errors).min(axis=(2, 3)))) + 1e-20
         )
         now, before = _figures(config, errors, self._typical), self._forecast
-        drawn = np.concatenate(list(hindsight.successors(_SUCCESSORS)))
+        drawn = np.concatenate(list(samples.successors(_SUCCESSORS)))
         self._forecast = (
             _figures(config, drawn, self._typical).reshape(_SUCCESSORS, *now.shape).mean(axis=0)
         )

@@ -8,16 +8,21 @@ from baselines.bounds import flows, queues, records
 from baselines.optimum.levels import TooManyStatesError
 from baselines.optimum.optimal import Optimal
 from baselines.optimum.values import NoOptimumError
-from baselines.replay import NEEDS, REWARDS
+from baselines.replay import NEEDS, is_recordable
 from relay_env import Config, Estimate
-from relay_env.network.doubts import warn_of_doubts
-from relay_env.network.mechanism import Assumption, built_in, in_the_way, mechanisms_of
-from relay_env.network.remembered import cached
+from relay_env.channels.seeding import Domain, Episode, replica_keys
+from relay_env.config_cache import cached
+from relay_env.interface.assumptions import Assumption, kept_by, why_unsupported
+from relay_env.mechanisms import Deadline
+from relay_env.network.argmax import best_valid
+from relay_env.network.rewards import REWARDS, reward_of
+from relay_env.network.simulator import Simulator
+from relay_env.network.trial_runs.config_warnings import warn_about_config
 from relay_env.scenarios import ConfigLike, as_config
 from relay_env.support.progress import is_watched, progress_bar
 from relay_env.support.validation import choice
 
-_STAGES = 4
+_STAGES, _TRIAL_SLOTS = 4, 64
 
 
 class NoCeilingError(ValueError):
@@ -31,7 +36,7 @@ def ceiling(config: ConfigLike, knows: str = "rewards", progress: bool | None = 
     fresher channels, so the bound for one that reads its "observations" alone is tighter.
     """
     config = as_config(config)
-    warn_of_doubts(config)
+    warn_about_config(config)
     task = _relaxed(config, choice("knows", knows, ["rewards", "observations"]) == "rewards")
     with progress_bar(
         "ceiling", _STAGES, is_watched() if progress is None else progress
@@ -46,34 +51,56 @@ def ceiling(config: ConfigLike, knows: str = "rewards", progress: bool | None = 
 
 def _relaxed(config: Config, reads_rewards: bool) -> Config:
     """A network on which every scheduler of this one earns at least as much."""
-    of_the_user = mechanisms_of(config)[len(built_in(config)) :]
-    pairs = zip(config.mechanisms, of_the_user, strict=True)
-    kept = tuple(call for call, mechanism in pairs if Assumption.HINDERS not in mechanism.kept())
-    fields: dict[str, Any] = {"observation": "full", "pilots": "all", "mechanisms": kept}
-    if reads_rewards:
-        fields["feedback_delay"] = min(config.feedback_delay, 1)
-    if config.late == "keep" and config.reward != "goodput":
-        fields |= {"deadline": None, "late": "drop"}
-    return config.replace(**fields)
+    config = config.keeping(lambda each: Assumption.HINDERS not in kept_by(each))
+    if not reward_of(config).counts_packets:
+        config = _without_soft_deadline(config)
+    if reads_rewards:  # they reveal the channels of the last slot
+        config = config.replace(feedback_delay=min(config.feedback_delay, 1))
+    return config.replace(observation="full")
+
+
+def _without_soft_deadline(config: Config) -> Config:
+    """A late group that stays only loses what it would have earned."""
+    return config.keeping(
+        lambda each: not (each.recipe.kind is Deadline and each.declaration.marks_late)
+    )
+
+
+def _why_no_bound(config: Config) -> str | None:
+    """The bounds let a scheduler do all that a mask or a failed hop could make it do."""
+    if config.reward not in REWARDS or not (is_recordable(config) or config.reward == "backlog"):
+        return f"nothing bounds the reward {config.reward}"
+    if reason := why_unsupported(config, [Assumption.CHARGES], queues.MODELLED):
+        return reason
+    if config.declared.costs.min() < 0:
+        return "it does not cover an axis with a negative cost"
+    if config.declared.moves_several and _counts_in_whole_numbers(config):
+        return "it does not cover a mechanism whose counts() gives whole numbers"
+    return None
+
+
+def _counts_in_whole_numbers(config: Config) -> bool:
+    """No declaration says so, but a few slots show it."""
+    simulator = Simulator(config, 2, reads=(), bits=False)
+    batch = simulator.reset(Episode(replica_keys(0, 2), Domain.CALIBRATION))
+    while simulator.slot < _TRIAL_SLOTS and not simulator.exhausted:
+        batch = simulator.step(best_valid(batch["distance"], batch["action_mask"]))[0]
+    return simulator.has_met_whole_numbers
 
 
 def _least_bound(config: Config, advance: Callable[[int], Any]) -> Estimate:
-    if config.reward not in (*REWARDS, "backlog"):
-        raise NoCeilingError(f"no ceiling: nothing bounds the reward {config.reward}")
-    # The other bounds let a scheduler do all that a mask or a failed hop could make it do.
-    if reason := in_the_way(config.replace(**_NO_TRAFFIC), [Assumption.CHARGES]):
+    if reason := _why_no_bound(config):
         raise NoCeilingError(f"no ceiling: {reason}")
     if queues.fits(config):
         with contextlib.suppress(TooManyStatesError):
             return queues.exact(config)
     if config.reward == "backlog":
         return queues.pooled(config)
-    found = [flows.bound(config)] if flows.fits(config) or in_the_way(config, NEEDS) else []
-    if config.late == "keep":
-        config = config.replace(deadline=None, late="drop")
-    if not (in_the_way(config, NEEDS) or flows.fits(config)):
-        found += records.upper_bounds(config, advance).values()
-    return min(found)
-
-
-_NO_TRAFFIC = {"arrival_rate": None, "queue_size": 8, "loss_weight": 0, "reward": "ber"}
+    bounds = []
+    is_soft = config.declared.marks_late
+    if is_soft or flows.fits(config) or why_unsupported(config, NEEDS, records.MODELLED):
+        bounds.append(flows.bound(config))
+    config = _without_soft_deadline(config)
+    if not (flows.fits(config) or why_unsupported(config, NEEDS, records.MODELLED)):
+        bounds += records.upper_bounds(config, advance).values()
+    return min(bounds)

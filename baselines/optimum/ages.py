@@ -1,53 +1,95 @@
-"""The stored groups' ages as a Markov chain, for a task with a deadline."""
+"""The ages of the groups that wait, as a Markov chain."""
+
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from baselines.optimum.levels import States, TooManyStatesError, can_stay, kinds_of
-from relay_env import Config
+from relay_env.core_config import CoreConfig
+from relay_env.network.constants import BC
 
 MAX_STATES = 25_000
-Queues = tuple[int, ...]  # for each buffer, bit a − 1 is set if it holds a group of age a
+Ages = tuple[int, ...]  # of one queue's groups, oldest first
+State = tuple[Ages, ...]  # each cluster's source queue, and then each buffer
+
+
+class AgeChain(NamedTuple):
+    """What a slot does to a `State`. Without a deadline, every group has the age 1."""
+
+    clusters: int
+    buffers: int
+    depth: int
+    has_sources: bool
+    deadline: int  # or 0
+    drops: bool
+
+    @classmethod
+    def of(cls, config: CoreConfig) -> Self:
+        declared = config.declared
+        sizes = config.clusters, config.buffers, config.depth
+        has_sources = declared.source_queue_size is not None
+        return cls(*sizes, has_sources, declared.age_limit or 0, declared.drops)
+
+    @property
+    def empty(self) -> State:
+        return ((),) * (self.clusters + self.buffers)
+
+    def moved(self, state: State, mode: int, buffer: int) -> State | None:
+        """The state once that hop has moved a group, or None if it is masked."""
+        after, place = list(state), self.clusters + buffer
+        if mode == BC:
+            after[place] = state[place][1:]
+            return tuple(after) if state[place] else None
+        cluster = buffer * self.clusters // self.buffers
+        sent = state[cluster][:1] if self.has_sources else (0 if self.deadline else 1,)
+        after[cluster], after[place] = state[cluster][1:], state[place] + sent
+        return tuple(after) if sent and len(state[place]) < self.depth else None
+
+    def aged(self, state: State) -> tuple[State, int]:
+        """The state one slot later, and the groups that were dropped. All late groups are alike."""
+        deadline = self.deadline
+        if not deadline:
+            return state, 0
+        if not self.drops:
+            return tuple(tuple(min(age, deadline) + 1 for age in ages) for ages in state), 0
+        kept = tuple([ages and tuple([a + 1 for a in ages if a < deadline]) for ages in state])
+        return kept, sum(map(len, state)) - sum(map(len, kept))
 
 
 class AgeStates(States):
-    """All that the empty network can reach, up to exchanging buffers whose links are alike."""
+    """All that an empty network without source queues can reach, up to exchanging like buffers."""
 
-    def __init__(self, config: Config, kind: np.ndarray | None = None) -> None:
-        self._deadline, count = config.deadline or 0, config.buffers
+    def __init__(self, config: CoreConfig, kind: np.ndarray | None = None) -> None:
+        chain, count = AgeChain.of(config), config.buffers
         kind = kinds_of(config) if kind is None else kind
-        self._groups = [np.flatnonzero(kind == k).tolist() for k in np.unique(kind)]
-        found: list[Queues] = [(0,) * count]
-        index, moves = {found[0]: 0}, []
-        for queues in found:
-            for option in range(2 * count + 1):  # the last is an outage
-                after, dropped = self._after(queues, option, config.depth)
-                if after not in index:
-                    index[after] = len(found)
-                    found.append(after)
+        self._alike = [
+            (chain.clusters + np.flatnonzero(kind == k)).tolist() for k in np.unique(kind)
+        ]
+        states = [chain.empty]
+        index, moves = {chain.empty: 0}, []
+        for state in states:
+            hops = [chain.moved(state, *divmod(option, count)) for option in range(2 * count)]
+            for moved in [*hops, state]:  # the last is an outage
+                after, dropped = chain.aged(moved or state)
+                after = self._in_order(after)
+                if index.setdefault(after, len(states)) == len(states):
+                    states.append(after)
                 moves.append((index[after], dropped))
-            if len(found) * count > 5 * MAX_STATES or len(found) > MAX_STATES:
+            if len(states) * count > 5 * MAX_STATES or len(states) > MAX_STATES:
                 raise TooManyStatesError(
                     f"the groups' ages have too many states; the limit is {MAX_STATES:,}"
                 )
-        following, dropped = np.array(moves).reshape(len(found), -1, 2).transpose(2, 0, 1)
-        levels = np.array([[queue.bit_count() for queue in queues] for queues in found])
-        self.levels = levels
-        self.following, self.dropped = following[:, :-1], dropped[:, :-1]
+        following, drops = np.array(moves).reshape(len(states), -1, 2).transpose(2, 0, 1)
+        self.levels = levels = np.array([[*map(len, state[chain.clusters :])] for state in states])
+        self.following, self.dropped = following[:, :-1], drops[:, :-1]
         self.valid, self.stored = np.hstack([levels < config.depth, levels > 0]), levels.sum(axis=1)
         if can_stay(config):
             self.allow_outages(following[:, -1])
-            self.dropped = np.hstack([self.dropped, dropped[:, -1:].repeat(2 * count, 1)])
+            self.dropped = np.hstack([self.dropped, drops[:, -1:].repeat(2 * count, 1)])
 
-    def _after(self, queues: Queues, option: int, depth: int) -> tuple[Queues, int]:
-        mode, buffer = divmod(option, len(queues))
-        aged = [queue << 1 for queue in queues]
-        if mode == 0 and aged[buffer].bit_count() < depth:
-            aged[buffer] |= 1
-        elif mode == 1 and aged[buffer]:
-            aged[buffer] ^= 1 << aged[buffer].bit_length() - 1
-        dropped = sum(queue >> self._deadline for queue in aged)
-        aged = [queue & (1 << self._deadline) - 1 for queue in aged]
-        for group in self._groups:
-            for place, queue in zip(group, sorted(aged[b] for b in group), strict=True):
-                aged[place] = queue
-        return tuple(aged), dropped
+    def _in_order(self, state: State) -> State:
+        ordered = list(state)
+        for places in self._alike:
+            for place, ages in zip(places, sorted([state[at] for at in places]), strict=True):
+                ordered[place] = ages
+        return tuple(ordered)

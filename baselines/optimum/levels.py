@@ -11,13 +11,13 @@ from typing import NamedTuple
 import numpy as np
 import scipy  # its parts load at their first use
 
-from relay_env import Config
+from relay_env.core_config import CoreConfig
+from relay_env.interface.assumptions import Assumption, why_unsupported
 from relay_env.kernels import simd
 from relay_env.kernels.compiler import BriefKernel, Kernel
 from relay_env.kernels.launcher import Launcher
 from relay_env.kernels.simd import item, stack
-from relay_env.network.draws.hindsight import why_channels_have_memory
-from relay_env.network.mechanism import Assumption, hops_can_fail, in_the_way
+from relay_env.network.draws.channel_samples import why_channels_have_memory
 from relay_env.support.arrays import Array, FloatArray, IntArray
 
 MAX_TRANSITIONS = 150_000  # states × options
@@ -29,17 +29,17 @@ class TooManyStatesError(ValueError):
     pass
 
 
-def why_not_markov(config: Config) -> str | None:
+def why_not_markov(config: CoreConfig) -> str | None:
     """Why the levels alone are not the network's state, if they are not."""
-    return why_channels_have_memory(config) or in_the_way(config, [Assumption.LEVELS])
+    return why_channels_have_memory(config) or why_unsupported(config, [Assumption.LEVELS])
 
 
-def can_stay(config: Config) -> bool:
+def can_stay(config: CoreConfig) -> bool:
     """Whether a slot may move no group."""
-    return config.offers_idle or hops_can_fail(config)
+    return config.offers_idle or config.declared.hops_can_fail
 
 
-def kinds_of(config: Config) -> IntArray:
+def kinds_of(config: CoreConfig) -> IntArray:
     """[buffer]: the same number for buffers whose links are alike."""
     gains = config.user_gains_db.reshape(-1, config.buffers, config.links // config.buffers).round(
         9
@@ -119,7 +119,7 @@ class States:
 class LevelStates(States):
     """All combinations of levels, up to exchanging buffers of one kind: by default, those alike."""
 
-    def __init__(self, config: Config, kind: IntArray | None = None) -> None:
+    def __init__(self, config: CoreConfig, kind: IntArray | None = None) -> None:
         kind = kinds_of(config) if kind is None else kind
         sizes = np.unique(kind, return_counts=True)[1].tolist()
         count = math.prod(math.comb(size + config.depth, size) for size in sizes)

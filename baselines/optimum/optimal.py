@@ -18,22 +18,23 @@ from baselines.optimum.values import Values as Values
 from baselines.optimum.values import optimal_values as optimal_values
 from baselines.optimum.values import option_terms
 from baselines.scheduler import Scheduler
-from relay_env import Config, Estimate
+from relay_env import Estimate
+from relay_env.config_cache import cached, memoised
+from relay_env.core_config import CoreConfig
+from relay_env.interface.assumptions import Assumption, why_unsupported
 from relay_env.network.actions import Actions
-from relay_env.network.draws.sampling import independent_starts
-from relay_env.network.draws.tails import precise_terms, why_no_tails
-from relay_env.network.mechanism import Assumption, action_costs, hops_can_fail, in_the_way
-from relay_env.network.observation import buffer_levels, by_action, by_buffer
-from relay_env.network.options import options_of
-from relay_env.network.prediction.posterior import (
+from relay_env.network.draws.posterior import (
     expected_link_reward,
     is_sampled,
     why_no_posterior,
 )
-from relay_env.network.preview import Hypothesis
-from relay_env.network.remembered import cached, memoised
+from relay_env.network.draws.sampling import independent_starts
+from relay_env.network.draws.tails import precise_terms, why_no_tails
+from relay_env.network.observation import buffer_levels, by_action, by_buffer
+from relay_env.network.prediction.options import options_of
+from relay_env.network.prediction.predicted_reward import LinkMetrics, action_costs
 from relay_env.network.rewards import REWARDS
-from relay_env.scenarios import ConfigLike, as_config
+from relay_env.scenarios import ConfigLike, core_config
 from relay_env.support.arrays import Array, FloatArray, IntArray, Observation
 
 _MOST_ERROR = 0.1  # of the prediction, relative; past it the samples miss the events that matter
@@ -55,7 +56,7 @@ class Optimal(Scheduler):
     fitted = True
 
     def __init__(self, config: ConfigLike) -> None:
-        config = as_config(config)
+        config = core_config(config)
         if reason := _refusal(config):
             raise NoOptimumError(reason)
         super().__init__(config)
@@ -98,15 +99,15 @@ class Optimal(Scheduler):
         return np.asarray(self._worth[self.states.after(levels)].reshape(len(levels), 2, -1))
 
 
-def _stuck(config: Config, observation: Observation, terms: FloatArray) -> Array:
+def _stuck(config: CoreConfig, observation: Observation, terms: FloatArray) -> Array:
     """[row, sending action]. An environment's observation has no `counts`, but its link terms tell,
     unless a link that counts can earn as little as an outage.
     """
-    if not hops_can_fail(config):
+    if not config.declared.hops_can_fail:
         return np.zeros(terms.shape, bool)
     if "counts" in observation:
         return np.asarray(observation["counts"][:, : terms.shape[1]] == 0)
-    if config.reward == "ber" and config.packets == "bits" and config.users * config.antennas > 1:
+    if config.reward == "ber" and config.declared.sends_bits and config.users * config.antennas > 1:
         warnings.warn(
             "Optimal takes a link error of ½ for an outage here, which can be wrong. In "
             "relay_env.evaluate it is told which hops count",
@@ -116,14 +117,14 @@ def _stuck(config: Config, observation: Observation, terms: FloatArray) -> Array
     return np.asarray(np.isclose(terms, lost, 1e-6, 0))
 
 
-def _reads(config: Config) -> tuple[str, ...]:
+def _reads(config: CoreConfig) -> tuple[str, ...]:
     if config.csi_beta:
         return "csi_ma", "csi_bc"
-    return ("link_reward", "counts") if hops_can_fail(config) else ("link_reward",)
+    return ("link_reward", "counts") if config.declared.hops_can_fail else ("link_reward",)
 
 
-def _refusal(config: Config) -> str | None:
-    if reason := in_the_way(config, NEEDS):
+def _refusal(config: CoreConfig) -> str | None:
+    if reason := why_unsupported(config, NEEDS):
         return reason
     if config.reward not in ("ber", "pep", "sum_rate", "outage"):
         return f"it is computed for the rewards ber, pep, sum_rate and outage, not {config.reward}"
@@ -131,17 +132,19 @@ def _refusal(config: Config) -> str | None:
 
 
 @memoised(1)  # a frontier solves one network for many delay weights
-def _samples(config: Config, count: int, truly: bool = False) -> tuple[FloatArray, FloatArray]:
+def _samples(config: CoreConfig, count: int, truly: bool = False) -> tuple[FloatArray, FloatArray]:
     """[option, sample]: the best link's expected term, and an independent estimate of it."""
     scores, values, drawn = [], [], 0
-    for observation, own in independent_starts(config, _reads(config)):
+    for observation, simulator in independent_starts(config, _reads(config)):
         terms = expected_link_reward(config, observation)
         stuck = _stuck(config, observation, terms)
         scores.append(best := option_terms(config, terms, stuck))
         if truly or is_sampled(config):
-            truth = Hypothesis(config, own.links, None, own.true, estimate=own.estimate)
+            truth = LinkMetrics(
+                config, simulator.links, None, simulator.true, estimate=simulator.estimate
+            )
             checks = (
-                own.preview.net(-truth.link_errors())
+                simulator.predictor.net(-truth.link_errors())
                 if truly
                 else expected_link_reward(config, observation, 1)
             )
@@ -155,7 +158,7 @@ def _samples(config: Config, count: int, truly: bool = False) -> tuple[FloatArra
     return first, second
 
 
-def _sample_count(config: Config, states: LevelStates) -> int:
+def _sample_count(config: CoreConfig, states: LevelStates) -> int:
     cost = 16 if is_sampled(config) else 4 if config.csi_beta else 1
     if config.modulation != "bpsk" or config.receiver != "ml" or config.antennas > 2:
         cost *= 16
@@ -163,7 +166,7 @@ def _sample_count(config: Config, states: LevelStates) -> int:
     return max(min(affordable, 2**13 * MAX_TRANSITIONS // states.valid.size), 2**11)
 
 
-def _solution(config: Config, states: LevelStates) -> dict[str, Any]:
+def _solution(config: CoreConfig, states: LevelStates) -> dict[str, Any]:
     """As JSON. A refusal took as much sampling as a solution, so it is kept too."""
     try:
         return _solve(config, states)
@@ -176,7 +179,7 @@ def _judging_noise(terms: FloatArray, checks: FloatArray) -> float:
     return float(np.take_along_axis(checks - terms, terms.argmax(axis=0)[None], 0).std())
 
 
-def _solve(config: Config, states: LevelStates) -> dict[str, Any]:
+def _solve(config: CoreConfig, states: LevelStates) -> dict[str, Any]:
     network, count = config.replace(delay_weight=0), _sample_count(config, states)
     terms, checks = _samples(network, count)
     if (
@@ -186,7 +189,7 @@ def _solve(config: Config, states: LevelStates) -> dict[str, Any]:
     ):
         terms, checks = _samples(network, count, truly=True)
     if (
-        not (config.energy_weight or config.offers_idle)
+        not (config.declared.costs.any() or config.offers_idle)
         and abs(terms.max(axis=0).mean()) < _SMALLEST
         and not config.delay_weight
     ):

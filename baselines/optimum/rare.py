@@ -10,10 +10,10 @@ import numpy as np
 
 from baselines.optimum.levels import LevelStates
 from baselines.optimum.values import NoOptimumError
-from relay_env import Config
+from relay_env.core_config import CoreConfig
 from relay_env.measure.intervals import Jackknife
 from relay_env.network.draws.tails import Tails, option_tails, why_no_tails
-from relay_env.network.settling import mixing_slots
+from relay_env.network.trial_runs.warmup import mixing_slots
 from relay_env.support.arrays import FloatArray
 
 _POOLS, _MOST_SWEEPS, _STATES_AT_ONCE = 8, 200, 256
@@ -43,7 +43,7 @@ def _choices(states: LevelStates, tails: Tails, bonus: FloatArray) -> tuple[Floa
     return chances / chances.sum(axis=1, keepdims=True), earned
 
 
-def solve(config: Config, states: LevelStates) -> dict[str, Any]:
+def solve(config: CoreConfig, states: LevelStates) -> dict[str, Any]:
     """As `Optimal` stores it. The interval comes from solving with independent pools."""
     try:
         if reason := why_no_tails(config):
@@ -66,7 +66,7 @@ def solve(config: Config, states: LevelStates) -> dict[str, Any]:
 
 
 def _iterate(
-    config: Config, states: LevelStates, tails: Tails, holding: FloatArray, value: FloatArray
+    config: CoreConfig, states: LevelStates, tails: Tails, holding: FloatArray, value: FloatArray
 ) -> tuple[float, FloatArray]:
     last = np.inf
     for _ in range(_MOST_SWEEPS):

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from baselines.optimum.levels import Choices, States, can_stay
-from relay_env import Config
+from relay_env.core_config import CoreConfig
 from relay_env.network.observation import by_buffer
-from relay_env.network.settling import mixing_slots
+from relay_env.network.trial_runs.warmup import mixing_slots
 from relay_env.support.arrays import Array, FloatArray
 
 IMPOSSIBLE = -1e9  # the term of an option that no link offers in a slot
@@ -23,7 +23,7 @@ class NoOptimumError(ValueError):
         super().__init__(f"no optimum: {reason.removeprefix('no optimum: ')}")
 
 
-def option_terms(config: Config, terms: FloatArray, stuck: Array | None) -> FloatArray:
+def option_terms(config: CoreConfig, terms: FloatArray, stuck: Array | None) -> FloatArray:
     """[row, action] to [row, option]. Where a slot `can_stay`, twins that do so follow."""
     parts = [terms]
     if stuck is not None and can_stay(config):
@@ -38,7 +38,7 @@ class Values(NamedTuple):
 
 
 def optimal_values(
-    config: Config,
+    config: CoreConfig,
     states: States,
     terms: FloatArray,
     extra: FloatArray | float = 0.0,
@@ -49,7 +49,7 @@ def optimal_values(
 
 
 def iterate(
-    config: Config,
+    config: CoreConfig,
     states: States,
     choose: Callable[[FloatArray], Choices],
     extra: FloatArray | float = 0.0,

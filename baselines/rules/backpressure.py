@@ -10,15 +10,16 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from baselines.scheduler import Scheduler
-from relay_env import Config
+from relay_env.core_config import CoreConfig
 from relay_env.kernels.compiler import BriefKernel, implements, operation
 from relay_env.kernels.launcher import Launcher
 from relay_env.network.constants import BC, MA
-from relay_env.network.draws.hindsight import why_channels_have_memory
+from relay_env.network.draws.channel_samples import why_channels_have_memory
 from relay_env.network.draws.sampling import LEAST_SPREAD, quality_scale
 from relay_env.network.observation import buffer_levels
-from relay_env.network.options import options_of, quality_key
-from relay_env.scenarios import ConfigLike, as_config
+from relay_env.network.prediction.options import options_of, quality_key
+from relay_env.network.rewards import reward_of
+from relay_env.scenarios import ConfigLike, core_config
 from relay_env.support.arrays import FloatArray, IntArray, Observation
 from relay_env.support.validation import unknown
 
@@ -146,7 +147,7 @@ class TunedRule(Scheduler):
     predicted = False
 
     def __init__(self, config: ConfigLike, numbers: Mapping[str, float] | None = None) -> None:
-        config = as_config(config)
+        config = core_config(config)
         super().__init__(config)
         for name in (numbers or {}).keys() - set(self.kind._fields):
             raise ValueError(unknown("number", name, self.kind._fields))
@@ -155,33 +156,52 @@ class TunedRule(Scheduler):
             raise ValueError(f"numbers must be finite, not {numbers}")
         self.key = quality_key(config, self.predicted)
         self.observation = "features" if self.key == "link_reward" else "full"
-        self.reads = (self.key, "intact") if config.reward == "goodput" else (self.key,)
+        self._reward = reward_of(config)
+        self.reads = (self.key, "intact") if self._reward.counts_packets else (self.key,)
         self.task = self._task(config.replace(observation=self.observation))
         self.fixed_state = np.zeros((FIGURES, config.buffers))
         gains = config.gains_db.mean(axis=0).reshape(config.buffers, -1).mean(axis=1)
         self.fixed_state[GAIN], self.fixed_state[SHARE] = (gains - gains.mean()) / 3, 1
+        self._has_shares = config.declared.shows("service")
         self._launch = Launcher(1)
+        self._by_rows: list[tuple[slice, Any]] = []
 
-    def _task(self, config: Config) -> Task:
-        return Task(config.depth, *quality_scale(config, self.key), config.reward == "goodput")
+    def _task(self, config: CoreConfig) -> Task:
+        return Task(config.depth, *quality_scale(config, self.key), self._reward.counts_packets)
 
     def tunable(self) -> list[str]:
         """The numbers that can matter on this network."""
         return list(self.kind._fields)
 
+    def named_numbers(self) -> dict[str, float]:
+        return dict(self.numbers._asdict())
+
+    def use_by_row(self, points: FloatArray, candidate: IntArray) -> None:
+        """For tuning: each row takes its `candidate`'s values of the `tunable` numbers.
+
+        The rows of one candidate must lie together, in the order of `points`.
+        """
+        starts = np.searchsorted(candidate, np.arange(len(points) + 1)).tolist()
+        self._by_rows = []
+        for index, values in enumerate(points.clip(-200, 200).tolist()):
+            numbers = self.numbers._replace(**dict(zip(self.tunable(), values, strict=True)))
+            self._by_rows.append((slice(starts[index], starts[index + 1]), numbers))
+
     def choose(self, observation: Observation, memory: IntArray) -> IntArray:
         config, options = self.config, options_of(self.config, observation, self.key)
         state = np.tile(self.fixed_state, (len(options.quality), 1, 1))
         state[:, LEVEL] = buffer_levels(config, observation)
-        if config.deadline:
-            state[:, AGE] = observation["age"][:, :: config.depth] / config.deadline
-        if config.fairness_weight:
+        if age_limit := config.declared.age_limit:
+            state[:, AGE] = observation["age"][:, :: config.depth] / age_limit
+        if self._has_shares:
             shares = observation["service"] * config.clusters
             state[:, SHARE] = shares.repeat(config.buffers // config.clusters, axis=1)
         if self.task.goodput:
             state[:, INTACT] = observation["intact"][:, :: config.depth]
         scores = np.empty(options.quality.shape)
-        self._launch(_score_rows, self.numbers, self.task, options.quality, state, scores)
+        for rows, numbers in self._by_rows or [(slice(None), self.numbers)]:
+            arrays = options.quality[rows], state[rows], scores[rows]
+            self._launch(_score_rows, numbers, self.task, *arrays)
         return options.best(scores)
 
 
@@ -201,8 +221,8 @@ class Backpressure(TunedRule):
             "scale base level curve": True,
             "backlog": config.buffers > 1,
             "weak weak_base": self.fixed_state[GAIN].any(),
-            "need_ma need_bc need_weak": config.fairness_weight,
-            "age last_chance queue urgency": config.deadline,
+            "need_ma need_bc need_weak": self._has_shares,
+            "age last_chance queue urgency": config.declared.age_limit,
             "quality": self.task.goodput,
             "ahead_ma ahead_bc": why_channels_have_memory(config),
         }
@@ -222,11 +242,11 @@ class BufferState(TunedRule):
 
     kind, predicted = Threshold, True
 
-    def _task(self, config: Config) -> Task:
+    def _task(self, config: CoreConfig) -> Task:
         task = super()._task(config)
-        if config.reward == "outage":  # good enough is no outage
+        if self._reward.counts_outages:  # good enough is no outage
             return task._replace(centre=0.0, unit=0.5)
-        plain = config.reward in ("ber", "pep") and config.receiver == "ml"
+        plain = self._reward.rests_on_rare_slots and config.receiver == "ml"
         if plain and task.unit <= LEAST_SPREAD and len(config.energies) == 1:
             # The link errors underflow. Any threshold on them would be an error floor.
             self.key, self.reads = "distance", ("distance",)

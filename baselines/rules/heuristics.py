@@ -7,8 +7,9 @@ import numpy as np
 from baselines.rules.max_link import MWMaxLink
 from baselines.scheduler import Scheduler
 from relay_env.channels.seeding import checked_seed
+from relay_env.core_config import CoreConfig
 from relay_env.network.observation import by_buffer
-from relay_env.scenarios import ConfigLike, as_config
+from relay_env.scenarios import ConfigLike, core_config
 from relay_env.support.arrays import FloatArray, Observation
 
 MAX_KNOB = 100
@@ -82,9 +83,13 @@ class BufferAwareMaxLink(_Tilted):
 class FairMaxLink(_Tilted):
     """Proportional fairness: a cluster's scores over its recent share to the power knob."""
 
+    @classmethod
+    def applies_to(cls, config: CoreConfig) -> bool:
+        return config.declared.shows("service")
+
     def __init__(self, config: ConfigLike, knob: float = 0.5) -> None:
-        config = as_config(config)
-        if not config.fairness_weight:
+        config = core_config(config)
+        if not self.applies_to(config):
             raise ValueError("FairMaxLink reads `service`: it needs fairness_weight above 0")
         super().__init__(config, knob)
 
@@ -97,12 +102,18 @@ class FairMaxLink(_Tilted):
 class DeadlineMaxLink(_Tilted):
     """A buffer's BC gains as its oldest group nears the deadline."""
 
+    @classmethod
+    def applies_to(cls, config: CoreConfig) -> bool:
+        return config.declared.age_limit is not None
+
     def __init__(self, config: ConfigLike, knob: float = 0.5) -> None:
-        config = as_config(config)
-        if config.deadline is None:
+        config = core_config(config)
+        if not self.applies_to(config):
             raise ValueError("DeadlineMaxLink needs a deadline")
         super().__init__(config, knob)
 
     def tilt(self, observation: Observation) -> tuple[FloatArray, FloatArray]:
-        urgency = observation["age"][:, :: self.config.depth] / (self.config.deadline or 1)
+        urgency = observation["age"][:, :: self.config.depth] / (
+            self.config.declared.age_limit or 1
+        )
         return np.zeros_like(urgency), urgency

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from baselines.rules.queueing import OnOutlook
+from baselines.rules.queueing import FeatureScheduler
 from relay_env.network.constants import BC, MA
-from relay_env.scenarios import ConfigLike, as_config
-from relay_env.support.arrays import FloatArray, Observation
+from relay_env.scenarios import ConfigLike, core_config
+from relay_env.support.arrays import FloatArray, IntArray, Observation
 from relay_env.support.validation import unknown
 
 
-class LinkBackpressure(OnOutlook):
+class LinkBackpressure(FeatureScheduler):
     """A link's term, plus its chance of success times the worth of moving that group, plus a price
     on all that the mechanisms show of it. It idles when no score is above `idle`.
     """
@@ -20,11 +20,13 @@ class LinkBackpressure(OnOutlook):
     values_sounding = False
 
     def __init__(self, config: ConfigLike, numbers: Mapping[str, float] | None = None) -> None:
-        config = as_config(config)
+        config = core_config(config)
         super().__init__(config)
-        apart = "queue", self.outlook.age_key, *["coming_age"] * (not self.values_sounding)
-        self._priced = [shown for shown in self.outlook.shown if shown.key not in apart]
-        shown = (shown.key for shown in self.outlook.shown)
+        apart = ["queue", self.features.age_key]  # these have terms of their own
+        if not self.values_sounding:
+            apart.append("coming_age")
+        self._priced = [shown for shown in self.features.shown if shown.key not in apart]
+        shown = (shown.key for shown in self.features.shown)
         self._inputs = {*self.reads, *shown, "buffer", "distance"}
         self.numbers: dict[str, Any] = self.defaults()
         for name in (numbers or {}).keys() - self.numbers.keys():
@@ -37,23 +39,31 @@ class LinkBackpressure(OnOutlook):
 
     def defaults(self) -> dict[str, float]:
         """The numbers that can matter on this network."""
-        config, queues = self.config, self.config.arrival_rate is not None
-        found = {"ma": 1.0, "bc": 1.0 * queues, "ma_level": 0.5, "bc_level": 0.5}
+        config, queues = self.config, self.config.declared.source_queue_size is not None
+        numbers = {"ma": 1.0, "bc": float(queues), "ma_level": 0.5, "bc_level": 0.5}
         groups = {
             "ma_last bc_full stored ma_bend bc_bend": True,
             "ma_queue ma_long ma_lone bc_queue bc_blocked": queues,
             "ma_weak bc_weak": np.ptp(config.gains_db) > 0,
-            "bc_age bc_late ma_age": config.deadline,
+            "bc_age bc_late ma_age": config.declared.age_limit,
             "idle": config.offers_idle,
         }
         for names in (names for names, matter in groups.items() if matter):
-            found |= dict.fromkeys(names.split(), 0.0)
+            numbers |= dict.fromkeys(names.split(), 0.0)
         for shown in self._priced:
-            found |= {f"{shown.key}_{end}": 0.0 for end in ("ma", "bc", "ma_square", "bc_square")}
-        return found
+            numbers |= {f"{shown.key}_{end}": 0.0 for end in ("ma", "bc", "ma_square", "bc_square")}
+        return numbers
 
     def tunable(self) -> list[str]:
         return list(self.numbers)
+
+    def named_numbers(self) -> dict[str, float]:
+        return dict(self.numbers)
+
+    def use_by_row(self, points: FloatArray, candidate: IntArray) -> None:
+        """For tuning: each row takes its `candidate`'s values of the `tunable` numbers."""
+        columns = points.astype(np.float32)[candidate].T[..., None, None]
+        self.numbers = dict(zip(self.tunable(), columns, strict=True))
 
     def number(self, name: str) -> Any:
         """One number, or in tuning [row, 1, 1]."""
@@ -61,8 +71,8 @@ class LinkBackpressure(OnOutlook):
 
     def worth(self, observation: Observation) -> FloatArray:
         """[row, mode, cluster, 1 or relay]."""
-        outlook, n, depth = self.outlook, self.number, self.config.depth
-        levels = outlook.levels(observation)
+        features, n, depth = self.features, self.number, self.config.depth
+        levels = features.levels(observation)
         fill, full, stored = levels / depth, levels == depth, levels.sum(axis=(1, 2), keepdims=True)
         ma = n("ma") - n("ma_level") * fill - n("ma_last") * np.float32(levels == depth - 1)
         ma = ma - n("stored") * stored / 4 + n("ma_weak") * self._weak
@@ -72,8 +82,8 @@ class LinkBackpressure(OnOutlook):
             + n("bc_full") * np.float32(full)
             + n("bc_weak") * self._weak
         )
-        if "queue" in observation:
-            queue, lone = observation["queue"][..., None], outlook.waiting(observation) == 1
+        if self.config.declared.source_queue_size:
+            queue, lone = observation["queue"][..., None], features.waiting(observation) == 1
             ma = (
                 ma
                 + n("ma_queue") * queue
@@ -81,8 +91,8 @@ class LinkBackpressure(OnOutlook):
                 + n("ma_lone") * np.float32(lone)
             )
             bc = bc + (n("bc_queue") + n("bc_blocked") * np.float32(full)) * queue
-        if self.config.deadline:
-            ages = outlook.ages(observation).clip(max=2)
+        if self.config.declared.age_limit:
+            ages = features.ages(observation).clip(max=2)
             ma = ma - n("ma_age") * ages.max(axis=(1, 2), keepdims=True)
             bc = bc + n("bc_age") * ages.clip(max=1) + n("bc_late") * np.float32(ages > 1)
         return np.stack([ma, bc], axis=1, dtype=np.float32)
@@ -96,7 +106,7 @@ class LinkBackpressure(OnOutlook):
         """[row, mode, cluster, relay], or less of it."""
         total: Any = 0
         for shown in self._priced:
-            seen = self.outlook.spread(shown.scope, shown.scaled(observation[shown.key]))
+            seen = self.features.spread(shown.scope, shown.scaled(observation[shown.key]))
             key = shown.key.replace("{", "{{").replace("}", "}}")
             total = total + (self.pair(key + "_{}") + self.pair(key + "_{}_square") * seen) * seen
         return total
@@ -106,16 +116,16 @@ class LinkBackpressure(OnOutlook):
         observation = observation | {
             key: np.asfortranarray(observation[key]) for key in self._inputs if key in observation
         }
-        outlook, worth = self.outlook, self.worth(observation)
+        features, worth = self.features, self.worth(observation)
         gain = worth[:, None]
-        if (chance := outlook.moves(observation)) is not None:
+        if (chance := features.moves(observation)) is not None:
             gain = gain * chance * (1 + self.pair("{}_bend")[:, None] * (1 - chance))
-        scores = outlook.terms(observation) + gain
+        scores = features.terms(observation) + gain
         if np.ndim(bonus := self.bonus(observation, worth)):
             scores += bonus[:, None]
         scores += np.float32(1e-4) * self._strength(observation)[:, None]
-        idle = np.ravel(self.number("idle")) - outlook.scale[0] / outlook.scale[1]
-        return outlook.actions.with_idle(scores.reshape(len(scores), -1), idle)
+        idle = np.ravel(self.number("idle")) - features.scale[0] / features.scale[1]
+        return features.actions.with_idle(scores.reshape(len(scores), -1), idle)
 
 
 class SoundingBonus(LinkBackpressure):
@@ -124,8 +134,8 @@ class SoundingBonus(LinkBackpressure):
     values_sounding = True
 
     def __init__(self, config: ConfigLike, numbers: Mapping[str, float] | None = None) -> None:
-        config = as_config(config)
-        if config.pilots != "overheard":
+        config = core_config(config)
+        if not config.declared.hears_pilots:
             raise ValueError(f"{type(self).__name__} reads csi_age: it needs pilots='overheard'")
         super().__init__(config, numbers)
 
@@ -134,7 +144,7 @@ class SoundingBonus(LinkBackpressure):
 
     def staleness(self, observation: Observation) -> tuple[FloatArray, FloatArray]:
         """From 0 to 1: of MA as [row, cluster, 1], and of BC as [row, 1, relay]."""
-        ages = self.outlook.spread("link", observation[self.outlook.age_key])
+        ages = self.features.spread("link", observation[self.features.age_key])
         ma, bc = (
             1 - np.exp(-age / 6 * np.exp(-np.float32(self.number(f"{mode}_time"))))
             for mode, age in (("ma", ages[:, MA, :, :1]), ("bc", ages[:, BC, :1]))
@@ -160,15 +170,18 @@ class Lookahead(SoundingBonus):
 
     def defaults(self) -> dict[str, float]:
         names = "explore keep rival onward seize"
-        names += " fading waiting" * ("coming_success" in self.reads)
-        own = [f"{mode}_{name}" for mode in ("ma", "bc") for name in names.split()]
-        return super().defaults() | dict.fromkeys([*own, "bc_coming", "bc_wide", "bc_again"], 0.0)
+        if "coming_success" in self.reads:
+            names += " fading waiting"
+        by_mode = [f"{mode}_{name}" for mode in ("ma", "bc") for name in names.split()]
+        return super().defaults() | dict.fromkeys(
+            [*by_mode, "bc_coming", "bc_wide", "bc_again"], 0.0
+        )
 
     def sounding(self, observation: Observation, worth: FloatArray) -> tuple[Any, Any]:
-        outlook, n, depth = self.outlook, self.number, self.config.depth
-        chance = outlook.success(observation)[:, self.config.nominal_level]
+        features, n, depth = self.features, self.number, self.config.depth
+        chance = features.success(observation)[:, self.config.nominal_level]
         (ma_stale, bc_stale), ma, bc = self.staleness(observation), chance[:, MA], chance[:, BC]
-        levels, waiting = outlook.levels(observation), outlook.waiting(observation)
+        levels, waiting = features.levels(observation), features.waiting(observation)
         best_ma, best_bc = ma.max(axis=2, keepdims=True), bc.max(axis=2, keepdims=True)
         held, due = np.float32(levels > 0), np.float32((waiting > 0) & (levels < depth))
         rival = np.maximum(best_ma * due, best_bc * held).max(axis=(1, 2), keepdims=True)
@@ -195,7 +208,7 @@ class Lookahead(SoundingBonus):
         freed = np.float32((levels == depth) & (waiting > 0))
         with_bc = n("bc_onward") * best_ma * freed + n("bc_again") * np.float32(levels > 1)
         if "coming_success" in self.reads:  # a buffer whose links are about to improve can wait
-            later = outlook.spread("link", observation["coming_success"])
+            later = features.spread("link", observation["coming_success"])
             ma_later, bc_later = later.max(axis=3, keepdims=True).swapaxes(0, 1)
             with_ma = with_ma - n("ma_waiting") * ma_later + n("ma_fading") * bc_later
             with_bc = (

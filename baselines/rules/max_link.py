@@ -5,10 +5,11 @@ import warnings
 import numpy as np
 
 from baselines.rules.balance import balance_constant, cluster_constants, what_decides_balance
-from baselines.scheduler import Scheduler, best_valid
-from relay_env import Config
-from relay_env.network.doubts import warn_if_built_for_another
-from relay_env.scenarios import ConfigLike, as_config, differing_fields
+from baselines.scheduler import Scheduler
+from relay_env.core_config import CoreConfig
+from relay_env.network.argmax import best_valid
+from relay_env.network.trial_runs.config_warnings import warn_if_built_for_another
+from relay_env.scenarios import ConfigLike, core_config, differing_fields
 from relay_env.support.arrays import FloatArray, IntArray, Observation
 
 
@@ -17,7 +18,7 @@ class _Balanced(Scheduler):
 
     fixed_power = True
 
-    def warn_if_unsuited(self, config: Config) -> None:
+    def warn_if_unsuited(self, config: CoreConfig) -> None:
         if differing_fields(self.config, config):
             networks = what_decides_balance(self.config), what_decides_balance(config)
             remedy = "Build it for this one, where its constant C may differ"
@@ -28,7 +29,7 @@ class MWMaxLink(_Balanced):
     """The best MA link if max B_MA / max B_BC ≥ C, else the best BC link."""
 
     def __init__(self, config: ConfigLike) -> None:
-        config = as_config(config)
+        config = core_config(config)
         super().__init__(config)
         self.balance = balance_constant(config)
         self._weights = np.repeat([1 / self.balance, 1], config.links).astype(np.float32)
@@ -41,7 +42,7 @@ class TWMaxLink(_Balanced):
     """Max-Link within one cluster, with that cluster's C. Clusters take turns of one slot."""
 
     def __init__(self, config: ConfigLike) -> None:
-        config = as_config(config)
+        config = core_config(config)
         super().__init__(config)
         self._weights = np.ones((2, config.clusters, 1), np.float32)
         self._weights[0, :, 0] /= cluster_constants(config)
@@ -68,7 +69,7 @@ class TWMaxMin(Scheduler):
         super().__init__(config)
         self.warn_if_unsuited(self.config)
 
-    def warn_if_unsuited(self, config: Config) -> None:
+    def warn_if_unsuited(self, config: CoreConfig) -> None:
         if broadcasts_blind(config):
             warnings.warn(
                 "TW-Max-Min picks one relay for two slots, but with "
@@ -91,13 +92,13 @@ class TWMaxMin(Scheduler):
         return _action(self.config, mode, cluster, relay)
 
 
-def broadcasts_blind(config: Config) -> bool:
+def broadcasts_blind(config: CoreConfig) -> bool:
     """Whether the channels can change between the two slots that TW-Max-Min chooses for."""
     return bool(config.coherence_slots % 2) and config.doppler != 0
 
 
 def _links_of(
-    config: Config, observation: Observation, cluster: IntArray
+    config: CoreConfig, observation: Observation, cluster: IntArray
 ) -> tuple[FloatArray, IntArray]:
     """Distances and validity of one cluster in each row, [row, mode, relay]."""
     shape, rows = (len(cluster), 2, config.clusters, config.relays), np.arange(len(cluster))
@@ -107,5 +108,5 @@ def _links_of(
     return distance, mask != 0
 
 
-def _action(config: Config, mode: IntArray, cluster: IntArray, relay: IntArray) -> IntArray:
+def _action(config: CoreConfig, mode: IntArray, cluster: IntArray, relay: IntArray) -> IntArray:
     return np.asarray((mode * config.clusters + cluster) * config.relays + relay)

@@ -2,9 +2,11 @@
 
 import numpy as np
 
-from baselines.scheduler import Scheduler, best_valid
+from baselines.scheduler import Scheduler
 from relay_env import channel_views
-from relay_env.scenarios import ConfigLike, as_config
+from relay_env.core_config import CoreConfig
+from relay_env.network.argmax import best_valid
+from relay_env.scenarios import ConfigLike, core_config
 from relay_env.support.arrays import FloatArray, IntArray, Observation
 
 
@@ -16,10 +18,14 @@ class MaxLink(Scheduler):
 
     fixed_power = True
 
+    @classmethod
+    def applies_to(cls, config: CoreConfig) -> bool:
+        return config.users == 1
+
     def __init__(self, config: ConfigLike) -> None:
-        config = as_config(config)
+        config = core_config(config)
         super().__init__(config)
-        if config.target_rate and config.antennas > 1 and config.broadcast == "single":
+        if config.declared.least_rate and config.antennas > 1 and config.broadcast == "single":
             self.observation, self.reads = "csi", ("csi_ma", "csi_bc")
 
     def scores(self, observation: Observation) -> FloatArray:
@@ -56,7 +62,7 @@ class MaxMin(Scheduler):
     fixed_power = True
 
     def __init__(self, config: ConfigLike) -> None:
-        config = as_config(config)
+        config = core_config(config)
         if config.coherence_slots % 2:
             raise ValueError("Max-Min picks one relay for two slots: it needs coherence_slots=2")
         super().__init__(config)

@@ -5,9 +5,10 @@ import math
 import numpy as np
 
 from baselines.rules.max_link import MWMaxLink
-from baselines.scheduler import best_valid
+from relay_env.core_config import CoreConfig
+from relay_env.network.argmax import best_valid
 from relay_env.network.draws.sampling import independent_slots
-from relay_env.scenarios import ConfigLike, as_config
+from relay_env.scenarios import ConfigLike, core_config
 from relay_env.support.arrays import FloatArray, IntArray, Observation
 
 
@@ -19,8 +20,12 @@ class ChannelInversion(MWMaxLink):
 
     fixed_power = False
 
+    @classmethod
+    def applies_to(cls, config: CoreConfig) -> bool:
+        return bool(np.ptp(config.energies))
+
     def __init__(self, config: ConfigLike, knob: float = 2.0) -> None:
-        config = as_config(config)
+        config = core_config(config)
         if not 0 <= knob <= 100:
             raise ValueError(f"knob must be from 0 to 100, not {knob!r}")
         super().__init__(config)

@@ -13,6 +13,7 @@ from rich.table import Column, Table
 from rich.text import Text
 
 import baselines
+from baselines.by_buffers import buffers_suffice
 from baselines.rules.max_link import broadcasts_blind
 from relay_bench import ceilings, policies, records
 from relay_bench.policies import BEST_RULE, OPTIMUM
@@ -22,7 +23,6 @@ from relay_env.channels.seeding import checked_seed
 from relay_env.measure.intervals import MARK_MEANS
 from relay_env.measure.metrics import with_unit
 from relay_env.measure.policy import PolicyLike
-from relay_env.network.mechanism import acting_mechanisms, hops_can_fail
 from relay_env.scenarios import network_id
 from relay_env.study.comparison import headline
 from relay_env.support.progress import progress_bar
@@ -106,20 +106,16 @@ def paired(results: Mapping[str, Result], name: str) -> dict[str, Estimate]:
 
 
 def _extra_figures(results: Mapping[str, Result]) -> list[str]:
-    config, figures = results[_baseline(results)].config, []
-    if config.fairness_weight:
-        figures.append("fairness")
-    if hops_can_fail(config):
-        figures.append("outage")
-    if len(config.power_levels_db) > 1:
+    declared = results[_baseline(results)].config.declared
+    figures = ["outage"] if declared.hops_can_fail else []
+    figures += declared.headline
+    if declared.has_gain and "energy" not in figures:
         figures.append("energy")
     if (
         "ber" in headline(results[_baseline(results)])
         and min(r.bit_errors for r in results.values()) < 100
     ):
         figures.append("ber_bound")
-    if config.deadline:
-        figures += ["delay_p99", "drop_rate" if config.late == "drop" else "late_rate"]
     faults = "parked", "invalid_share"
     return figures + [f for f in faults if any(getattr(r, f).mean for r in results.values())]
 
@@ -142,9 +138,9 @@ def _print(results: Mapping[str, Result], network: str, notes: Sequence[str]) ->
             "reward\n(per slot)": with_interval(result.reward, 4) + above,
             f"minus\n{baseline}": with_interval(pairs["reward_difference"]),
             **({"gap\nclosed": as_percent(pairs["gap_closed"])} if "gap_closed" in pairs else {}),
-            **{_heading(f): result.cell(f) for f in headline(result)[1:]},
+            **{_heading(f, result): result.cell(f) for f in headline(result)[1:]},
         }
-        more[name] = {_heading(figure): result.cell(figure) for figure in extras}
+        more[name] = {_heading(figure, result): result.cell(figure) for figure in extras}
         if any(own.runs for own in results.values()):
             more[name]["chance to beat\nthe best rule"] = f"{result.chance_to_beat(rule):.2f}"
         if np.ptp(first.config.gains_db, axis=1).any():
@@ -156,8 +152,8 @@ def _print(results: Mapping[str, Result], network: str, notes: Sequence[str]) ->
     console.print(*tables, *notes, sep="\n")
 
 
-def _heading(metric: str) -> str:
-    return with_unit(metric).replace("ber (", "BER (").replace(" (", "\n(")
+def _heading(metric: str, result: Result) -> str:
+    return with_unit(metric, result.config).replace("ber (", "BER (").replace(" (", "\n(")
 
 
 def _table(rows: Mapping[str, Mapping[str, str]], narrow: bool) -> Table:
@@ -175,7 +171,8 @@ def _plot(
     from relay_bench.figures import plotting
 
     first = results[_baseline(results)]
-    if "ber" not in (shown := headline(first)) or acting_mechanisms(config) or config.offers_idle:
+    shown = headline(first)
+    if "ber" not in shown or config.offers_idle or not buffers_suffice(config):
         x, y = ("latency", "latency_p99") if "latency" in shown else ("delay", "throughput")
         with plotting.figure(out / f"{y}_{x}", x, y, f"All on {network}") as plot:
             _scatter(plot, results, x, y)

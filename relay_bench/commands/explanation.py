@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 import baselines
-from baselines.rules.outlook import Outlook
+from baselines.rules.features import FeatureExtractor
 from relay_bench.figures import behaviour, plotting
 from relay_bench.figures.behaviour import Behaviour
 from relay_env import Config
 from relay_env.channels.seeding import Domain
 from relay_env.envs.rendering import Scene, as_image
 from relay_env.measure.plan import Plan
-from relay_env.measure.policy import Caller, PolicyLike, takes_batches
+from relay_env.measure.policy import PolicyAdapter, PolicyLike, takes_batches
 from relay_env.measure.replicas import Replicas
 from relay_env.measure.setup import setup_for
 from relay_env.network.observation import buffer_levels
@@ -40,24 +40,29 @@ def observe(policy: PolicyLike, config: Config, slots: int = 50_000, seed: int =
     plan = Plan.of(
         setup.config, slots * 2 // min(rows, 2), seed, max(rows, 2), None, Domain.EVALUATION
     )
-    episode, rule, outlook = plan.episode.rows(0, rows), baselines.best_rule(full), Outlook(full)
-    player, ask = _Watched(Caller(policy), setup, episode, plan.warmup), Caller(rule)
-    twin = Simulator(full, rows, reads={*rule.reads, *outlook.reads, "intact"})
+    episode, rule, features = (
+        plan.episode.rows(0, rows),
+        baselines.best_rule(full),
+        FeatureExtractor(full),
+    )
+    player, ask = _Watched(PolicyAdapter(policy), setup, episode, plan.warmup), PolicyAdapter(rule)
+    twin = Simulator(full, rows, reads={*rule.reads, *features.reads, "intact"})
     batch, kept, scenes = twin.reset(episode), [], list[Scene]()
-    chances = config.retransmit or config.reward == "goodput"
-    chances = chances and not (config.packets == "ideal" and config.pilots == "all")
+    declared = config.declared
+    is_certain = not (declared.sends_bits or declared.hears_pilots)
+    chances = (declared.detects_errors or twin.reward.counts_packets) and not is_certain
     for slot in range(episode.slots):
         player.run(1)
         both = np.column_stack(
             [player.actions, ask(batch, np.full(rows, not slot), batch["action_mask"].copy)]
         )
         if measured := slot >= plan.warmup:
-            quality = outlook.success(batch).reshape(rows, -1) if chances else batch["distance"]
+            quality = features.success(batch).reshape(rows, -1) if chances else batch["distance"]
             valid, by_buffer = batch["action_mask"], twin.actions.by_buffer
             best = np.where(by_buffer(valid), by_buffer(quality), -np.inf).max(axis=3)
             ages = batch.get("csi_age", np.full((rows, 2 * config.links), np.nan))
             sounded = np.take_along_axis(ages, both % (2 * config.links), 1)
-            waiting = outlook.waiting(batch)[..., 0]
+            waiting = features.waiting(batch)[..., 0]
             kept.append(
                 (
                     both,

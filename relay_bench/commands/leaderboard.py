@@ -19,6 +19,7 @@ from relay_env.measure.intervals import MARK_MEANS
 from relay_env.measure.metrics import with_unit
 from relay_env.measure.policy import PolicyLike
 from relay_env.measure.setup import config_for
+from relay_env.network.rewards import reward_of
 from relay_env.scenarios import network_id
 from relay_env.study.comparison import headline
 from relay_env.support.storage import write_atomically
@@ -35,7 +36,7 @@ _HEADER = (
 )
 
 
-class Board(NamedTuple):
+class Leaderboard(NamedTuple):
     """One id's results."""
 
     env_id: str
@@ -96,12 +97,9 @@ class Board(NamedTuple):
 def _physical(result: Result) -> str:
     config = result.config
     figures = [f for f in headline(result)[1:] if f != "latency_p99"]
-    figures += ["throughput"] * (config.reward == "goodput") + ["outage"] * (
-        config.reward == "outage"
-    )
-    figures += ["energy"] * bool(config.energy_weight) + ["fairness"] * bool(config.fairness_weight)
+    figures += [reward_of(config).metric or "reward", *config.declared.headline]
     return ", ".join(
-        f"{with_unit(f)} {number(getattr(result, f).mean)}" for f in dict.fromkeys(figures)
+        f"{with_unit(f, config)} {number(getattr(result, f).mean)}" for f in dict.fromkeys(figures)
     )
 
 
@@ -147,7 +145,7 @@ def _own(env_id: str, names: Sequence[str]) -> dict[str, PolicyLike]:
 
 def _board(
     env_id: str, own: dict[str, PolicyLike], slots: int, seed: int, warmup: int | None
-) -> Board:
+) -> Leaderboard:
     config, bound = scenario(env_id), None
     baseline = policies.baseline_for(config)
     names = {_AGENT: "shipped", baseline: baseline, _RULE: BEST_RULE}
@@ -170,12 +168,12 @@ def _board(
         seed,
         progress=True,
         warmup=warmup,
-        rare_events=config.reward == "outage",
+        rare_events=reward_of(config).counts_outages,
     )
-    return Board(env_id, results, policies.rule_name(built[_RULE]), bound)
+    return Leaderboard(env_id, results, policies.rule_name(built[_RULE]), bound)
 
 
-def _write(stem: Path, boards: Sequence[Board], text: str) -> None:
+def _write(stem: Path, boards: Sequence[Leaderboard], text: str) -> None:
     from relay_bench.figures import plotting
 
     points, shares = [], {}

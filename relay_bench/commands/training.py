@@ -31,7 +31,7 @@ def run(
     label: str = "",
 ) -> "Record":
     own = agents.TrainSettings.model_fields
-    for name in fields.keys() - own.keys() - Config.model_fields.keys():
+    for name in (name for name in fields if not (name in own or Config.takes(name))):
         raise ValueError(unknown("field", name, [*Config.model_fields, *own]))
     env_id = network_id(env_id)
     settings = agents.TrainSettings(**{name: fields[name] for name in fields if name in own})

@@ -96,8 +96,8 @@ def _labelled(canvas: Figure, seen: Behaviour) -> Figure:
 
 def _buffers(seen: Behaviour, name: str) -> Figure:
     panels = [(seen.levels, "Buffer", "stored", seen.config.depth)]
-    if seen.config.arrival_rate is not None:
-        panels.insert(0, (seen.waiting, "Cluster", "queued", seen.config.queue_size))
+    if queue_size := seen.config.declared.source_queue_size:
+        panels.insert(0, (seen.waiting, "Cluster", "queued", queue_size))
     canvas = Figure((5.2, 0.6 + 1.3 * len(panels)), layout="constrained")
     grid = canvas.subplots(len(panels), sharex=True, squeeze=False)[:, 0]
     for axes, (groups, kind, state, most) in zip(grid, panels, strict=True):
@@ -137,7 +137,7 @@ def _soundings(seen: Behaviour, name: str) -> Figure:
 
 def pictures(seen: Behaviour, name: str) -> dict[str, Figure]:
     kinds = {"choices": _choices, "disagreement": _disagreement, "buffers": _buffers}
-    kinds |= {"soundings": _soundings} if seen.config.pilots == "overheard" else {}
+    kinds |= {"soundings": _soundings} if seen.config.declared.hears_pilots else {}
     with matplotlib.rc_context(STYLE):
         return {stem: kind(seen, for_plot(name[-28:])) for stem, kind in kinds.items()}
 

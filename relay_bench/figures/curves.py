@@ -13,7 +13,7 @@ from relay_bench.figures import plotting
 from relay_bench.records import Point, Stored
 from relay_bench.text import for_plot
 from relay_env import Comparison, Config, Estimate, Result
-from relay_env.measure.metrics import range_of
+from relay_env.measure.metrics import declared_axis_label, range_of
 from relay_env.study.gains import warn_if_mixed
 from relay_env.study.seeds import interquartile_mean, pooled
 from relay_env.support.validation import choice
@@ -150,7 +150,8 @@ def plot(
     `results` is a sweep's folder, a list of comparisons, or for each label a list of results. A
     ceiling or a closed form is given as {x: value} in place of such a list.
     """
-    x = choice("x axis", x, Config.model_fields)
+    if not (isinstance(x, str) and "." in x):  # else it is a mechanism's field
+        x = choice("x axis", x, Config.model_fields)
     if isinstance(results, str | os.PathLike):
         store = Stored(Path(results))
         points = [p for sweep in store.sweeps() for p in store.points(sweep) if x in p["grid"]]
@@ -164,7 +165,12 @@ def plot(
             by_label = {
                 name: [one[name] for one in each if name in one] for own in each for name in own
             }
-        curves = {label: _curve(own, x, y) for label, own in by_label.items()}
+        curves = {}
+        for label, given in by_label.items():
+            points: Any = given if isinstance(given, Mapping) else list(given)
+            curves[label] = _curve(points, x, y)
+            if points and isinstance(points, list):
+                look = declared_axis_label(y, points[0].config) | look
     for name in look.get("order") or ():
         choice("curve in order", name, {*curves, *(label.split(", ")[0] for label in curves)})
     return draw(curves, x, y, **look)
@@ -174,7 +180,7 @@ def _curve(given: Any, x: str, y: str) -> Curve:
     if isinstance(given, Mapping):
         return Curve({k: Estimate(*np.broadcast_to(v, 3)) for k, v in given.items()}, computed=True)
     results = list(given)
-    places = [getattr(result.config, x) for result in results]
+    places = [result.config.value_of(x) for result in results]
     places = [place if type(place) in (int, float) else shown(place) for place in places]
     if len(set(places)) < len(places):
         raise ValueError(

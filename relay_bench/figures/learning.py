@@ -9,18 +9,19 @@ from matplotlib.axes import Axes
 import baselines
 from relay_bench import policies
 from relay_bench.figures import plotting
-from relay_env import Config, Estimate
+from relay_env import Estimate
+from relay_env.config_cache import memoised
+from relay_env.core_config import CoreConfig
 from relay_env.measure.metrics import range_of
-from relay_env.network.remembered import memoised
 from relay_env.scenarios import ConfigLike, as_config
 from relay_env.study.seeds import interquartile_mean
 
 
 @memoised(8)
-def _levels(config: Config, quick: bool) -> dict[str, float]:
+def _levels(network: CoreConfig, quick: bool) -> dict[str, float]:
     from agents.training import validate
 
-    top = {}
+    config, top = as_config(network), {}
     try:
         top["optimum"] = validate(baselines.Optimal(config), config).mean
     except baselines.NoOptimumError:

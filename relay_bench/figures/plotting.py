@@ -14,7 +14,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from relay_bench.figures.look import Look
+from relay_bench.figures.plot_style import PlotStyle
 from relay_bench.text import for_plot
 from relay_env import Estimate
 from relay_env.measure.intervals import MARK
@@ -126,8 +126,8 @@ class Plot:
 
 @contextlib.contextmanager
 def drawn(x: str, y: str, /, axes: Axes | None = None, **fields: Any) -> Iterator[Plot]:
-    """Draw on the plot yielded. `fields` are those of `Look`."""
-    look, is_ours = Look(**fields), axes is None
+    """Draw on the plot yielded. `fields` are those of `PlotStyle`."""
+    look, is_ours = PlotStyle(**fields), axes is None
     with matplotlib.rc_context(STYLE):
         canvas = Figure(layout="constrained")
         axes = axes or canvas.add_subplot()

@@ -15,9 +15,8 @@ import agents
 import baselines
 from relay_bench import ceilings, policies, records
 from relay_bench.policies import Source
-from relay_env import Config, Estimate, evaluate
+from relay_env import Config, Estimate, config_cache, evaluate
 from relay_env.measure.plan import MAX_TOTAL_SLOTS
-from relay_env.network import remembered
 from relay_env.support import plugins
 from relay_env.support.storage import digest, file_digest
 from relay_env.support.validation import Real, Settings, Whole
@@ -35,7 +34,7 @@ class Stop(Settings):
 
 def code_digest() -> str:
     """Of all the code that decides a number."""
-    return remembered.code_digest("baselines", "agents")
+    return config_cache.code_digest("baselines", "agents")
 
 
 @functools.lru_cache(maxsize=256)

@@ -3,21 +3,24 @@
 import itertools
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple, Self
 
 from pydantic import BeforeValidator, Field, model_validator
+from pydantic_core import to_jsonable_python
 
 import agents
 from relay_bench import policies
-from relay_bench.figures.look import Look
+from relay_bench.figures.plot_style import PlotStyle
 from relay_bench.figures.slopes import SLOPE
 from relay_bench.sweeps.jobs import Job, Stop
 from relay_env import FIGURES, Config, scenario
 from relay_env.channels.seeding import Domain, Episode, replica_keys
 from relay_env.channels.trace_files import trace_notes
-from relay_env.network.draws.hindsight import why_channels_have_memory
+from relay_env.config import SHORTHANDS
+from relay_env.measure.metrics import declared_axis_label
+from relay_env.network.draws.channel_samples import why_channels_have_memory
 from relay_env.network.simulator import Simulator
 from relay_env.scenarios import network_id
 from relay_env.support.validation import Settings, Whole, choice, unknown
@@ -29,7 +32,24 @@ _Id = Annotated[str, BeforeValidator(network_id)]
 _Listed = BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value])
 
 
-class Entrant(Settings):
+def _with_dotted_keys(table: Any) -> Any:
+    """TOML reads `Battery.capacity = 3` as a table inside this one."""
+    if not isinstance(table, dict):
+        return table
+    fields: dict[str, Any] = {}
+    for name, value in table.items():
+        is_mechanism = isinstance(value, dict) and name not in Config.model_fields
+        added = {f"{name}.{key}": value[key] for key in value} if is_mechanism else {name: value}
+        for key in added.keys() & fields.keys():
+            raise ValueError(f"{key} is given twice")
+        fields |= added
+    return fields
+
+
+_Dotted = BeforeValidator(_with_dotted_keys)
+
+
+class PolicySpec(Settings):
     """A policy by `name`, one to `train` at each point, or a `formula` for one `figure`."""
 
     name: str | None = None
@@ -38,7 +58,7 @@ class Entrant(Settings):
     figure: str | None = None
     label: str | None = None
     id: _Id | None = None
-    config: dict[str, Any] = Field(default_factory=dict)
+    config: Annotated[dict[str, Any], _Dotted] = Field(default_factory=dict)
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
@@ -49,7 +69,7 @@ class Entrant(Settings):
         return self
 
 
-class Chart(Look):
+class Chart(PlotStyle):
     y: str
     x: str | None = None  # by default the grid's first field
 
@@ -65,13 +85,15 @@ class Sweep(Settings):
     )
     policies: Annotated[
         tuple[
-            Annotated[Entrant, BeforeValidator(lambda v: {"name": v} if isinstance(v, str) else v)],
+            Annotated[
+                PolicySpec, BeforeValidator(lambda v: {"name": v} if isinstance(v, str) else v)
+            ],
             ...,
         ],
         _Listed,
     ] = Field(min_length=1)
-    config: dict[str, Any] = Field(default_factory=dict)
-    grid: dict[str, Annotated[list[Any], _Listed, Field(min_length=1)]] = Field(
+    config: Annotated[dict[str, Any], _Dotted] = Field(default_factory=dict)
+    grid: Annotated[dict[str, Annotated[list[Any], _Listed, Field(min_length=1)]], _Dotted] = Field(
         default_factory=dict
     )
     stop: Stop = Stop()
@@ -104,12 +126,12 @@ def expand(name: str, sweep: Sweep, folder: Path = Path()) -> Plan:
     count = math.prod(map(len, (sweep.policies, sweep.seeds, *sweep.grid.values())))
     if count > MAX_POINTS:
         raise ValueError(f"the grid has {count:,} points and the limit is {MAX_POINTS:,}")
-    for field in sweep.grid.keys() - Config.model_fields.keys():
+    for field in (field for field in sweep.grid if not Config.takes(field)):
         raise ValueError(f"grid: {unknown('field', field, Config.model_fields)}")
     first = next(iter(sweep.grid), None)
     entries, labels = [], set()
-    for entrant in sweep.policies:
-        own = list(_entries(sweep, entrant, folder))
+    for spec in sweep.policies:
+        own = list(_entries(sweep, spec, folder))
         if own[0].label in labels:
             raise ValueError(f"two policies are called {own[0].label!r}: give each a label")
         labels.add(own[0].label)
@@ -121,7 +143,8 @@ def expand(name: str, sweep: Sweep, folder: Path = Path()) -> Plan:
         {
             "y": choice("figure", p.y, figures),
             "x": choice("x axis", p.x, sweep.grid) if p.x else first,
-            "look": p.model_dump(mode="json", exclude_unset=True, exclude={"x", "y"})
+            "look": declared_axis_label(p.y, entries[0].job.config)
+            | p.model_dump(mode="json", exclude_unset=True, exclude={"x", "y"})
             | (
                 {"order": [choice("policy in order", name, labels) for name in p.order]}
                 if p.order
@@ -130,8 +153,8 @@ def expand(name: str, sweep: Sweep, folder: Path = Path()) -> Plan:
         }
         for p in sweep.plots
     ]
-    for entrant in (entrant for entrant in sweep.policies if entrant.figure):
-        choice("figure", entrant.figure, figures)
+    for spec in (spec for spec in sweep.policies if spec.figure):
+        choice("figure", spec.figure, figures)
     if any(p["y"] == SLOPE and (p["x"] == "snr_db" or "snr_db" not in sweep.grid) for p in plots):
         raise ValueError(f"a plot of {SLOPE} needs snr_db in the grid, and another field as x")
     return Plan(name, sweep.title or name, plots, entries)
@@ -150,25 +173,42 @@ def _own_figures(entries: list[Entry]) -> set[str]:
     return names
 
 
-def _sources(entrant: Entrant, env_id: str, folder: Path) -> list[Any]:
-    if entrant.formula:
-        return [policies.Source("formula", entrant.formula, figure=str(entrant.figure).lower())]
-    if str(entrant.name).strip().lower() == policies.CEILING.lower():
+def _sources(spec: PolicySpec, env_id: str, folder: Path) -> list[Any]:
+    if spec.formula:
+        return [policies.Source("formula", spec.formula, figure=str(spec.figure).lower())]
+    if str(spec.name).strip().lower() == policies.CEILING.lower():
         return [policies.Source("ceiling", policies.CEILING)]
-    return [entrant.train] if entrant.train else policies.runs_of(str(entrant.name), env_id, folder)
+    return [spec.train] if spec.train else policies.runs_of(str(spec.name), env_id, folder)
 
 
-def _entries(sweep: Sweep, entrant: Entrant, folder: Path) -> Iterator[Entry]:
-    env_id, fixed = entrant.id or sweep.id, sweep.config | entrant.config
+def _name_and_place(
+    env_id: str, config: Config, fields: dict[str, Any], swept: Collection[str]
+) -> tuple[str, dict[str, Any]]:
+    """What captions call the network without the `swept` fields, and those fields as JSON."""
+    dotted = [name for name in swept if "." in name]
+    place = config.model_dump(mode="json", include=set(swept))
+    place |= {name: to_jsonable_python(config.value_of(name)) for name in dotted}
+    ignoring = {*swept, *(name.partition(".")[2] for name in dotted if _is_built_in(name))}
+    if not all(map(_is_built_in, dotted)):  # each point's mechanisms have that point's fields
+        config = scenario(env_id, **{name: fields[name] for name in fields if name not in dotted})
+    return policies.network_name(env_id, config, ignoring), place
+
+
+def _is_built_in(dotted: str) -> bool:
+    return dotted.partition(".")[0] in SHORTHANDS
+
+
+def _entries(sweep: Sweep, spec: PolicySpec, folder: Path) -> Iterator[Entry]:
+    env_id, fixed = spec.id or sweep.id, sweep.config | spec.config
     for field in fixed.keys() & sweep.grid.keys():
         raise ValueError(f"{field} is both in the grid and fixed in a config table")
-    source = (sources := _sources(entrant, env_id, folder))[0]
+    source = (sources := _sources(spec, env_id, folder))[0]
     if isinstance(source, agents.TrainSettings):
         agents.require_torch()
         label = f"{source.agent} agent" if "agent" in source.model_fields_set else ""
     else:
         knob = "" if source.knob is None else f"@{source.knob:g}"
-        label = source.name + knob if source.kind == "rule" else entrant.name or source.name
+        label = source.name + knob if source.kind == "rule" else spec.name or source.name
     seen = set()
     for values in itertools.product(*sweep.grid.values()):
         fields = fixed | dict(zip(sweep.grid, values, strict=True))
@@ -179,8 +219,7 @@ def _entries(sweep: Sweep, entrant: Entrant, folder: Path) -> Iterator[Entry]:
         if config in seen:
             continue
         seen.add(config)
-        network = policies.network_name(env_id, config, ignoring=sweep.grid)
-        grid = config.model_dump(mode="json", include=set(sweep.grid))
+        network, grid = _name_and_place(env_id, config, fields, sweep.grid)
         if sweep.rare_events and (memory := why_channels_have_memory(config)):
             raise ValueError(
                 f"rare_events needs channels that are independent from slot to slot: {memory}"
@@ -201,4 +240,4 @@ def _entries(sweep: Sweep, entrant: Entrant, folder: Path) -> Iterator[Entry]:
         for (run, own), seed in itertools.product(enumerate(sources), seeds):
             job = Job(config, own, seed, sweep.stop, sweep.rare_events, sweep.warmup)
             place = {field: grid[field] for field in sweep.grid}
-            yield Entry(entrant.label or label, network, place, job, job.key(), run)
+            yield Entry(spec.label or label, network, place, job, job.key(), run)

@@ -11,7 +11,7 @@ from relay_env.channels.jakes import Jakes
 from relay_env.channels.seeding import Episode
 from relay_env.channels.trace import Replay
 from relay_env.channels.trace_files import kept_in_memory
-from relay_env.config import Config
+from relay_env.core_config import CoreConfig
 from relay_env.kernels import random
 from relay_env.kernels.launcher import Launcher
 from relay_env.support.arrays import FloatArray
@@ -24,7 +24,7 @@ class Channels:
     `feedback_delay` slots ago. Those that are equal are one array.
     """
 
-    def __init__(self, config: Config, launch: Launcher) -> None:
+    def __init__(self, config: CoreConfig, launch: Launcher) -> None:
         self._config = config
         model = Replay if config.trace is not None else CHANNEL_MODELS.get(config.channel_model)
         self._fading = (Jakes if config.fading == "jakes" else model or UserModel)(config, launch)
@@ -104,7 +104,7 @@ class Channels:
         return np.asarray(direct)
 
 
-def _amplitudes(config: Config) -> FloatArray | None:
+def _amplitudes(config: CoreConfig) -> FloatArray | None:
     """The factor on each entry of a row, or None if all are 1."""
     gains = config.user_gains_db
     if not gains.any():

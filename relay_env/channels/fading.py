@@ -8,7 +8,7 @@ import numpy as np
 
 from relay_env.channels import layout
 from relay_env.channels.seeding import Episode
-from relay_env.config import Config
+from relay_env.core_config import CoreConfig
 from relay_env.kernels import random
 from relay_env.kernels.launcher import Launcher
 from relay_env.support import plugins, tables
@@ -23,7 +23,7 @@ class Fading:
     blocks_left: float = math.inf  # after the last one drawn
     reads_doppler = False
 
-    def __init__(self, config: Config, launch: Launcher) -> None:
+    def __init__(self, config: CoreConfig, launch: Launcher) -> None:
         self.config, self.launch = config, launch
         self._size = layout.channel_size(config)
 
@@ -40,7 +40,7 @@ class Fading:
         self.launch.calls[random.draw_normals](self.episode.keys, counter, self._size, out)
 
 
-def correlation(config: Config, blocks: int = 1) -> float:
+def correlation(config: CoreConfig, blocks: int = 1) -> float:
     """Between two draws of the Gaussian model that lie `blocks` apart."""
     if config.doppler is None:
         return float(blocks == 0)
@@ -55,7 +55,7 @@ class Gaussian(Fading):
 
     reads_doppler = True
 
-    def __init__(self, config: Config, launch: Launcher) -> None:
+    def __init__(self, config: CoreConfig, launch: Launcher) -> None:
         super().__init__(config, launch)
         self._correlation = correlation(config)
         if self._correlation:
@@ -106,5 +106,5 @@ class UserModel(Fading):
         return channels
 
 
-CHANNEL_MODELS: dict[str, Callable[[Config, Launcher], Fading]] = tables.CHANNEL_MODELS
+CHANNEL_MODELS: dict[str, Callable[[CoreConfig, Launcher], Fading]] = tables.CHANNEL_MODELS
 CHANNEL_MODELS["gaussian"] = Gaussian

@@ -13,7 +13,7 @@ import numpy as np
 
 from relay_env.channels import layout
 from relay_env.channels.fading import Fading
-from relay_env.config import Config
+from relay_env.core_config import CoreConfig
 from relay_env.kernels import random, simd
 from relay_env.kernels.compiler import Kernel
 from relay_env.kernels.launcher import Launcher
@@ -55,7 +55,7 @@ def _filters(doppler: float) -> _Filters:
 class Jakes(Fading):
     reads_doppler = True
 
-    def __init__(self, config: Config, launch: Launcher) -> None:
+    def __init__(self, config: CoreConfig, launch: Launcher) -> None:
         super().__init__(config, launch)
         self._filters = _filters((config.doppler or 0) * config.coherence_slots)
         self._ring = layout.allocate(config, len(self._filters.ahead), launch.rows)

@@ -8,14 +8,14 @@ from relay_env.channels import layout
 from relay_env.channels.fading import Fading
 from relay_env.channels.seeding import Domain, Episode
 from relay_env.channels.trace_files import kept_in_memory, load_trace, read_trace, trace_notes
-from relay_env.config import Config
+from relay_env.core_config import CoreConfig
 from relay_env.kernels.launcher import Launcher
 from relay_env.support.arrays import FloatArray
 
 TraceSlots = tuple[str, int, int]  # a trace's name by content, and a range of its slots
 
 
-def split_of(config: Config, domain: Domain) -> tuple[str, range]:
+def split_of(config: CoreConfig, domain: Domain) -> tuple[str, range]:
     """The name and the trace's slots of the split that `domain` draws from."""
     name = config.trace_split
     if name == "auto":
@@ -25,7 +25,7 @@ def split_of(config: Config, domain: Domain) -> tuple[str, range]:
     return name, range(border) if name == "train" else range(border, length)
 
 
-def training_slots(config: Config) -> TraceSlots | None:
+def training_slots(config: CoreConfig) -> TraceSlots | None:
     """What a learner or a tuner meets of the config's trace, if it has one."""
     if config.trace is None:
         return None
@@ -33,7 +33,7 @@ def training_slots(config: Config) -> TraceSlots | None:
     return load_trace(config).name, slots.start, slots.stop
 
 
-def blocks_for(config: Config, slots: int) -> int:
+def blocks_for(config: CoreConfig, slots: int) -> int:
     """The trace's slots that a run takes, with its last observation and the feedback delay."""
     return (slots + config.feedback_delay) // config.coherence_slots + 1
 
@@ -41,7 +41,7 @@ def blocks_for(config: Config, slots: int) -> int:
 class Replay(Fading):
     """An episode starts at a seeded place from which it fits, and never runs past its split."""
 
-    def __init__(self, config: Config, launch: Launcher) -> None:
+    def __init__(self, config: CoreConfig, launch: Launcher) -> None:
         super().__init__(config, launch)
         self.trace = load_trace(config)
         for note in trace_notes(config):

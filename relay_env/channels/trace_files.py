@@ -15,7 +15,7 @@ from relay_env.channels.fading import MAX_AMPLITUDE
 from relay_env.channels.layout import channel_shapes
 from relay_env.channels.trace_axes import ARRAYS, Reading, Shape, reading_of, sizes_that_fit
 from relay_env.channels.trace_formats import opened
-from relay_env.config import MAX_BYTES, Config
+from relay_env.core_config import MAX_BYTES, CoreConfig
 from relay_env.support.arrays import Array, ComplexArray, FloatArray
 from relay_env.support.storage import file_digest
 
@@ -50,12 +50,12 @@ def _named(trace: object) -> Iterator[Path]:
 _kept: ContextVar[tuple[object, Trace] | None] = ContextVar("kept trace", default=None)
 
 
-def _reading_asked_by(config: Config) -> object:
+def _reading_asked_by(config: CoreConfig) -> object:
     return config.trace, channel_shapes(config), config.trace_normalize
 
 
 @contextmanager
-def kept_in_memory(config: Config, trace: Trace) -> Iterator[None]:
+def kept_in_memory(config: CoreConfig, trace: Trace) -> Iterator[None]:
     """Within it, `load_trace` gives this trace to every config that names it, and reads no file."""
     token = _kept.set((_reading_asked_by(config), trace))
     try:
@@ -64,7 +64,7 @@ def kept_in_memory(config: Config, trace: Trace) -> Iterator[None]:
         _kept.reset(token)
 
 
-def load_trace(config: Config) -> Trace:
+def load_trace(config: CoreConfig) -> Trace:
     if (kept := _kept.get()) and kept[0] == _reading_asked_by(config):
         return kept[1]
     with _named(config.trace) as path:
@@ -73,7 +73,7 @@ def load_trace(config: Config) -> Trace:
         return _load(path.resolve(), stamp, channel_shapes(config), config.trace_normalize)
 
 
-def read_trace(config: Config) -> tuple[ComplexArray, ComplexArray]:
+def read_trace(config: CoreConfig) -> tuple[ComplexArray, ComplexArray]:
     """The trace's MA and BC channels, [slot, *channel_shapes], read-only."""
     return load_trace(config)[:2]
 
@@ -84,7 +84,7 @@ def trace_sizes(trace: Path) -> list[dict[str, Any]]:
         return sizes_that_fit(contents)
 
 
-def trace_notes(config: Config) -> list[str]:
+def trace_notes(config: CoreConfig) -> list[str]:
     """What would make a result on this trace mean something else than its user thinks."""
     trace = load_trace(config)
     notes = list(trace.notes)

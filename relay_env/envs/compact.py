@@ -55,7 +55,7 @@ class CompactEnv(_Viewed, RelayEnv):
         self._ranking, self._started = self.view.ranking(1), False
         self._taken = 0, False
         self._chances: Array | None = None
-        return Simulator(self.view.config, 1, reads=self.view.reads, fleeting=True)
+        return Simulator(self.view.config, 1, reads=self.view.reads)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -101,9 +101,9 @@ class CompactVectorEnv(_Viewed, RelayVectorEnv):
         return self._offer.observation
 
     def _play(self, actions: IntArray) -> tuple[Array, Array, dict[str, Array]]:
-        if not self._cohorts.started:
+        if not self._groups.started:
             raise RuntimeError("call reset() before step()")
-        playing, taken = ~self._cohorts.ended(), (np.arange(self.num_envs), actions)
+        playing, taken = ~self._groups.ended(), (np.arange(self.num_envs), actions)
         links, valid = self._offer.links[taken], self._offer.valid[taken]
         reward, truncated, info = super()._play(links)
         info |= {"physical_reward": reward, "link": links * playing, "redirected": ~valid & playing}
@@ -114,6 +114,6 @@ class CompactVectorEnv(_Viewed, RelayVectorEnv):
         return super()._blank() | {k: np.full(self.num_envs, v) for k, v in _NO_SLOT.items()}
 
     def action_masks(self) -> Array:
-        if not self._cohorts.started:
+        if not self._groups.started:
             return np.ones((self.num_envs, self.view.actions), bool)
         return np.array(self._offer.valid)

@@ -17,17 +17,18 @@ import numpy as np
 from gymnasium import spaces
 
 from relay_env.config import Config
-from relay_env.envs.origin import COMPACT, marked_spaces
+from relay_env.config_cache import cached
+from relay_env.core_config import CoreConfig
 from relay_env.envs.ranking import BOUND, Column, Layout, Ranking, rank, show
+from relay_env.envs.spec import COMPACT, marked_spaces
+from relay_env.interface.assumptions import Assumption, all_keep, is_called
 from relay_env.kernels.launcher import Launcher
 from relay_env.network.actions import Actions
-from relay_env.network.constants import LARGEST
 from relay_env.network.draws.sampling import independent_starts
-from relay_env.network.mechanism import Assumption, called_mechanisms, in_the_way
-from relay_env.network.observation import kernel_ready, observation_space, shown_keys
-from relay_env.network.options import quality_key
-from relay_env.network.remembered import cached
-from relay_env.scenarios import ConfigLike, as_config
+from relay_env.network.observation import kernel_ready, observation_space
+from relay_env.network.prediction.options import quality_key
+from relay_env.network.rewards import reward_of
+from relay_env.scenarios import ConfigLike, core_config
 from relay_env.support.arrays import Array, FloatArray, IntArray, Observation
 from relay_env.support.validation import whole_number
 
@@ -35,23 +36,18 @@ _LINK_SCALE = 0.6
 # With few links the choice turns on differences far below their spread, so these are magnified.
 _FEW_LINKS, _MOST_MAGNIFIED = 30, 2.5
 _SCALE_BATCHES = 16
-_REASONS_TO_WAIT = {"delay_weight", "energy_weight", "fairness_weight", "mechanisms"}
 _SCALING = "snr_db", "ma_gain_db", "bc_gain_db", "csi_beta", "rician_k", "delay_weight"
-_BEYOND_VERSION_0 = {
-    "idle",
-    "arrival_rate",
-    "retransmit",
-    "packets",
-    "late",
-    "pilots",
-    "mechanisms",
-}
 
 
-def _fields_in_use(config: Config) -> set[str]:
-    """Those that differ from their defaults. A mechanism without methods does not count."""
-    fields = set(config.changes())
-    return fields if called_mechanisms(config) else fields - {"mechanisms"}
+def _lists_mechanisms(config: CoreConfig) -> bool:
+    """The layouts of released views turn on whether `mechanisms=` holds any that is called."""
+    return any(each.recipe.call and is_called(each) for each in config.declared.checked)
+
+
+def _is_beyond_version_0(config: CoreConfig) -> bool:
+    declared = config.declared
+    is_new = declared.is_error_free or declared.marks_late or declared.hears_pilots
+    return config.offers_idle or is_new or _lists_mechanisms(config)
 
 
 class CompactObservation(NamedTuple):
@@ -70,16 +66,18 @@ class CompactView:
     def __init__(
         self, config: ConfigLike, version: int = 0, scales: Mapping[str, Any] | None = None
     ) -> None:
-        config = as_config(config)
+        config = core_config(config)
         if not isinstance(scales, Mapping | None):
             raise ValueError(f"scales must be fields, such as {{'snr_db': 5}}, not {scales!r}")
         self.version = whole_number("view_version", version, 0, 1)
-        self.version |= (beyond := not _BEYOND_VERSION_0.isdisjoint(_fields_in_use(config)))
-        self.scales, self._goodput = dict(scales or {}), config.reward == "goodput"
+        if beyond := _is_beyond_version_0(config):
+            self.version = 1
+        self._reward = reward_of(config)
+        self.scales, self._goodput = dict(scales or {}), self._reward.counts_packets
         self._key = "link_success" if self._goodput else "link_reward"
         self._key = quality_key(config) if beyond else self._key
         # The best link nearly always succeeds, so chances are scaled by those of all the choices.
-        self.by_chance = self._key == "link_success" or config.reward == "outage"
+        self.by_chance = self._key == "link_success" or self._reward.counts_outages
         self.config = config.replace(
             observation="features" if self._key == "link_reward" else "full"
         )
@@ -93,7 +91,7 @@ class CompactView:
         self._inputs = {key: space[key] for key in read}
         self._set_scales(self.config.replace(**self.scales))
 
-    def for_network(self, config: Config) -> "CompactView":
+    def for_network(self, config: CoreConfig) -> "CompactView":
         return CompactView(config, self.version, self.scales)
 
     def warn_if_rescaled(self, trained: Mapping[str, Any]) -> None:
@@ -113,8 +111,8 @@ class CompactView:
         config, links = self.config, self.config.links
         reach = links // (config.buffers if self.version else config.clusters)
         lists = [[(first, 1, reach) for first in range(0, links, reach)]]
-        scopes = {shown.scope for shown in shown_keys(config)}
-        masked = config.mechanisms and in_the_way(config, [Assumption.MASKS])
+        scopes = {shown.scope for shown in config.declared.shown}
+        masked = _lists_mechanisms(config) and not all_keep(config, Assumption.MASKS)
         if self.version and reach > 1 and (scopes & {"relay", "link"} or masked):
             lists.append([(relay, config.relays, config.clusters) for relay in range(reach)])
         table: list[tuple[int, ...]] = []
@@ -135,27 +133,28 @@ class CompactView:
             first = (2 + len(found)) * len(self._table)
             found.append((key, Column(places.astype(np.int64), first, factor, shift, soft)))
 
-        if config.deadline:
-            add("age", buffer * config.depth, 2 / config.deadline, 0.0, config.late == "keep")
+        declared = config.declared
+        if declared.age_limit:
+            add("age", buffer * config.depth, 2 / declared.age_limit, 0.0, not declared.oldest_age)
         if self._goodput:
             add("link_reward", np.arange(len(buffer)), 1 / config.antennas, 0.0)
-        for shown in shown_keys(config):
-            span, places = shown.high - shown.low, shown.columns(config)
-            if shown.key == "service":  # shares lie near 1/Z
-                add(shown.key, places, 2.0 * config.clusters, -2.0)
-            elif span < LARGEST:
-                add(shown.key, places, 4 / span, -2 - 4 * shown.low / span)
+        for shown in config.declared.shown:
+            places = shown.columns(config)
+            if shown.scale is None:
+                add(shown.key, places, 0.25, -0.25 * shown.centre, True)
             else:
-                add(shown.key, places, 0.25, 0.0, True)
+                add(shown.key, places, 2 / shown.scale, -2 * shown.centre / shown.scale)
         return found
 
-    def _set_scales(self, config: Config) -> None:
+    def _set_scales(self, config: CoreConfig) -> None:
         name = f"compact scales {self.version}"
         centres, spread, usual = cached(name, config, lambda: self._measure(config))
-        unit = max(spread + config.fairness_weight / 20 + config.delay_weight, 1e-30)
+        unit = max(spread + config.declared.reward_scale + config.delay_weight, 1e-30)
         scale = _LINK_SCALE * min(max(_FEW_LINKS / config.links, 1), _MOST_MAGNIFIED)
         idle = Actions(self.config).idle or -1
-        priced = _fields_in_use(config) & _REASONS_TO_WAIT or config.reward != "backlog"
+        declared, is_backlog = config.declared, self._reward.holding_cost > 0
+        has_prices = config.delay_weight or declared.energy_price or declared.reward_scale
+        priced = has_prices or _lists_mechanisms(config) or not is_backlog
         margin = self.version * self.by_chance / 4
         self.layout = Layout(
             self.config.links, idle, bool(priced), margin, centres[0], centres[1], unit, scale
@@ -167,13 +166,13 @@ class CompactView:
             packets = config.users * config.antennas
             self._centre, self._unit = packets * usual**2 / 2 - holding, packets / 4 + holding
             self._price = 0.0
-        elif config.reward == "backlog":
-            self._progress = 0.4 * config.clusters * config.queue_size
+        elif is_backlog:
+            self._progress = 0.4 * config.clusters * (declared.source_queue_size or 1)
             self._centre, self._unit, self._price = self._progress / 3, self._progress / 2, 0.0
 
-        self._pays_chances = bool(self._progress and config.retransmit)
+        self._pays_chances = bool(self._progress and declared.detects_errors)
 
-    def _measure(self, config: Config) -> list[Any]:
+    def _measure(self, config: CoreConfig) -> list[Any]:
         """The usual figure of a link in each mode, its spread, and the best link's mean."""
         starts = independent_starts(config, self.reads, bool(self.version))
         batches = [batch[self._key] for batch, _ in itertools.islice(starts, _SCALE_BATCHES)]
@@ -237,8 +236,9 @@ class CompactView:
         a backlog, each hop earns at once about the waiting that it saves. Paying by its `chance`
         keeps the luck of the hop out of what a learner sees.
         """
-        entered = (1 - 2 * info["mode"]) * info["moved"] - info["dropped"]
-        progress = self._progress * (info["moved"] if chance is None else chance)
+        groups = info["groups"] if "groups" in info else info["moved"]
+        entered = (1 - 2 * info["mode"]) * groups - info["dropped"]
+        progress = self._progress * (groups if chance is None else chance)
         centred = physical - self._centre - self._price * entered + progress
         size = abs(x := centred / self._unit / 2)
         if type(x) is float:

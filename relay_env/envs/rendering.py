@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from relay_env.config import Config
+from relay_env.core_config import CoreConfig
 from relay_env.network.constants import MA
 from relay_env.network.simulator import Simulator
 from relay_env.support.arrays import Array, IntArray
@@ -18,7 +18,7 @@ _MOST_LABELS = 20
 
 
 class Scene(NamedTuple):
-    config: Config
+    config: CoreConfig
     levels: IntArray  # [cluster, buffer of that cluster]
     link: tuple[int, int, int] | None  # mode, cluster and relay of the last slot
     caption: str
@@ -38,19 +38,25 @@ class Scene(NamedTuple):
                 link, ends = (mode, cluster, relay), (f"cluster {cluster}", f"relay {relay}")
                 caption = ("MA, {} -> {}" if mode == MA else "BC, {1} -> {0}").format(*ends)
                 config = simulator.config
-                if len(config.power_levels_db) > 1:
-                    caption += f" at {config.power_levels_db[outcomes['level'][row]]:+g} dB"
+                caption += _level_text(config, outcomes["level"][row])
                 if mode != MA and config.broadcast != "single":
                     caption += f", {config.broadcast} with a partner"
-                caption += ": outage" * bool(outcomes["outage"][row])
+                if outcomes["outage"][row]:
+                    caption += ": outage"
+                elif outcomes["groups"][row] > 1:
+                    caption += f": {outcomes['groups'][row]} groups"
         shown = {key: value[row] for key, value in simulator.shown().items()}
         return cls(simulator.config, levels, link, f"slot {simulator.slot}: {caption}", shown)
+
+    @property
+    def queue_size(self) -> int:
+        return self.config.declared.source_queue_size or 0
 
     @property
     def waiting(self) -> IntArray | None:
         """[cluster]: the groups in the users' queues."""
         fill = self.shown.get("queue")
-        return None if fill is None else np.rint(fill * self.config.queue_size).astype(int)
+        return None if fill is None else np.rint(fill * self.queue_size).astype(int)
 
     @property
     def ages(self) -> tuple[IntArray, IntArray] | None:
@@ -61,6 +67,18 @@ class Scene(NamedTuple):
         return ages[0, :, 0], ages[1, 0]
 
 
+def _level_text(config: CoreConfig, level: int) -> str:
+    """Such as " at +3 dB", or " at rate=2"."""
+    parts = []
+    for axis in config.declared.axes:
+        value = config.declared.values_of(axis.name)[level]
+        if len(axis.values) > 1 and axis.unit == "dB":
+            parts.append(f"{value:+g} dB")
+        elif len(axis.values) > 1:
+            parts.append(f"{axis.name}={value:g} {axis.unit}".rstrip())
+    return f" at {', '.join(parts)}" if parts else ""
+
+
 def as_text(scene: Scene) -> str:
     """One line for the slot, and one for each cluster's buffers."""
     lines = [scene.caption]
@@ -68,7 +86,7 @@ def as_text(scene: Scene) -> str:
         bars = (f"[{'#' * level:.<{scene.config.depth}}]" for level in levels)
         lines.append(f"cluster {cluster} {' '.join(bars)}")
         if scene.waiting is not None:
-            lines[-1] += f" queue [{'o' * scene.waiting[cluster]:.<{scene.config.queue_size}}]"
+            lines[-1] += f" queue [{'o' * scene.waiting[cluster]:.<{scene.queue_size}}]"
     for name, ages in zip(("MA by cluster", "BC by relay"), scene.ages or (), strict=False):
         lines.append(f"age of {name}: {' '.join(map(str, ages))}")
     return "\n".join(lines) + "\n"
@@ -104,7 +122,7 @@ def as_image(scene: Scene) -> Array:
     places = np.arange(config.depth) < scene.levels[..., None]
     rows = [(2 if scene.waiting is not None else 1, places, _GROUP)]
     if scene.waiting is not None:
-        rows.append((1, np.arange(config.queue_size) < scene.waiting[:, None, None], _USER))
+        rows.append((1, np.arange(scene.queue_size) < scene.waiting[:, None, None], _USER))
     for line, held, colour in rows:
         cells: Array = np.full(
             (config.clusters, 2 + len(rows), held.shape[1], held.shape[2] + 1), np.nan

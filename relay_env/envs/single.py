@@ -10,13 +10,12 @@ import numpy as np
 
 from relay_env.channels.seeding import Episode, checked_seed, keys_of
 from relay_env.config import Config
-from relay_env.envs.origin import (
+from relay_env.envs.rendering import RENDERERS, Scene, checked_mode
+from relay_env.envs.spec import (
     Registered,
     config_of,
 )
-from relay_env.envs.rendering import RENDERERS, Scene, checked_mode
 from relay_env.network.constants import OUTCOME
-from relay_env.network.rewards import takes_info
 from relay_env.network.simulator import Simulator, checked_actions
 from relay_env.scenarios import EPISODE_SLOTS, ConfigLike
 from relay_env.support.arrays import Array, Observation
@@ -24,7 +23,9 @@ from relay_env.support.arrays import Array, Observation
 INFO_KEYS = OUTCOME.names or ()
 _NO_OUTCOME = dict(zip(INFO_KEYS, np.zeros(1, OUTCOME).item(), strict=True))
 _Info = make_dataclass("_Info", INFO_KEYS)  # fills a dict in half the time of `dict(zip(...))`
-_FIELDS = struct.Struct("".join(OUTCOME[key].char for key in INFO_KEYS) + "0d")  # likewise
+_FIELDS = struct.Struct(
+    "".join(OUTCOME[key].char for key in INFO_KEYS) + "0d"
+)  # quicker than item()
 
 
 class RelayEnv(Registered, gym.Env[Any, Any]):
@@ -69,7 +70,10 @@ class RelayEnv(Registered, gym.Env[Any, Any]):
         return Simulator(config, 1)
 
     def run_on(self, simulator: Simulator) -> None:
-        self.simulator, self._by_info = simulator, takes_info(simulator.reward)
+        self.simulator = simulator
+        self._no_outcome = _NO_OUTCOME | {
+            k: kind() for k, kind in simulator.config.declared.info.items()
+        }
         self._actions = int(self.action_space.n)  # type: ignore[attr-defined]
 
     def reset(
@@ -98,7 +102,7 @@ class RelayEnv(Registered, gym.Env[Any, Any]):
                 seed = int(self.np_random.integers(2**63))
             episode = Episode(keys_of([seed]), slots=EPISODE_SLOTS)
         self._outcome = None
-        return self._shown(self.simulator.reset(episode)), dict(_NO_OUTCOME)
+        return self._shown(self.simulator.reset(episode)), dict(self._no_outcome)
 
     def _shown(self, batch: Observation) -> Any:
         for key, value in batch.items():
@@ -117,8 +121,9 @@ class RelayEnv(Registered, gym.Env[Any, Any]):
         outcome: Any = simulator.transmit(self._action)
         self._outcome = outcome
         info = _Info(*_FIELDS.unpack(outcome.base)).__dict__
-        earned: Any = simulator.reward.earned
-        reward = float(earned(info) if self._by_info else earned(outcome)[0]) - info["penalty"]
+        for key, values in simulator.info.items():
+            info[key] = values.item()
+        reward = float(simulator.reward.earned(outcome)[0]) - info["penalty"]
         return self._shown(simulator.next_slot()), reward, False, simulator.exhausted, info
 
     def action_masks(self) -> Array:

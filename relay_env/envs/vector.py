@@ -10,14 +10,14 @@ from gymnasium.vector.utils import batch_space
 
 from relay_env.channels.seeding import checked_seed
 from relay_env.config import Config
-from relay_env.envs.cohorts import Cohorts
-from relay_env.envs.origin import (
+from relay_env.envs.autoreset import AutoresetGroups
+from relay_env.envs.rendering import RENDERERS, Scene, checked_mode
+from relay_env.envs.single import INFO_KEYS, RelayEnv
+from relay_env.envs.spec import (
     Registered,
     changed_by,
     config_of,
 )
-from relay_env.envs.rendering import RENDERERS, Scene, checked_mode
-from relay_env.envs.single import INFO_KEYS, RelayEnv
 from relay_env.network.constants import OUTCOME
 from relay_env.network.simulator import MAX_SLOTS, Simulator, checked_actions
 from relay_env.scenarios import EPISODE_SLOTS, ConfigLike
@@ -75,20 +75,22 @@ class RelayVectorEnv(Registered, VectorEnv[Any, Array, Array]):
 
     def run_on(self, simulator: Simulator) -> None:
         self.simulator = simulator
-        self._cohorts = Cohorts(simulator, self._some_rows, self.max_episode_steps)
+        self._groups = AutoresetGroups(simulator, self._some_rows, self.max_episode_steps)
 
     def _observe(self) -> Any:
-        return self._cohorts.observation()
+        return self._groups.observation()
 
     def _play(self, actions: IntArray) -> tuple[Array, Array, dict[str, Array]]:
         """The rewards, the truncations and the entries of `info`."""
-        reward, outcome, truncated = self._cohorts.step(actions)
-        return reward, truncated, {key: outcome[key] for key in INFO_KEYS}
+        reward, outcome, truncated = self._groups.step(actions)
+        return reward, truncated, {key: outcome[key] for key in INFO_KEYS} | self._groups.info()
 
     def _blank(self) -> dict[str, Array]:
         """The entries of `info` after a reset."""
         outcome = np.zeros(self.num_envs, OUTCOME)
-        return {key: outcome[key] for key in INFO_KEYS}
+        declared = self._playing.declared.info.items()
+        added: dict[str, Array] = {key: np.zeros(self.num_envs, kind) for key, kind in declared}
+        return {key: outcome[key] for key in INFO_KEYS} | added
 
     @property
     def np_random_seed(self) -> Any:
@@ -111,7 +113,7 @@ class RelayVectorEnv(Registered, VectorEnv[Any, Array, Array]):
         chosen = np.asarray(fields.pop("reset_mask", np.ones(self.num_envs, bool)))
         if chosen.shape != (self.num_envs,) or chosen.dtype != bool or not chosen.any():
             raise ValueError(f"reset_mask must be {self.num_envs} booleans, at least one True")
-        if not (self._cohorts.started or chosen.all()):
+        if not (self._groups.started or chosen.all()):
             raise ValueError("reset_mask: the first reset must take every row")
         seeds = self._seeds_for(seed)
         with self.simulator.channels.keeping_trace():
@@ -119,7 +121,7 @@ class RelayVectorEnv(Registered, VectorEnv[Any, Array, Array]):
                 raise ValueError("options: the rows share one network, so a change resets them all")
             self._take_options(fields)
             self._change_network()
-            self._cohorts.reset(seeds, chosen)
+            self._groups.reset(seeds, chosen)
         earlier = self._seeds or [0] * self.num_envs
         triples = zip(seeds, earlier, chosen.tolist(), strict=True)
         self._seeds = [new if taken and new is not None else old for new, old, taken in triples]
@@ -135,43 +137,43 @@ class RelayVectorEnv(Registered, VectorEnv[Any, Array, Array]):
         """Take up a config that was set, for the episodes that start next."""
         if self._is_changing:
             config, self._config = self._config, self._playing  # in case it cannot be built
-            self.simulator = self._cohorts.first = self._simulator(config, self.num_envs)
+            self.simulator = self._groups.first = self._simulator(config, self.num_envs)
             self._config = self._playing = config
 
     def _change_at_autoreset(self) -> None:
         if self._is_changing:
-            if not self._cohorts.in_step:
+            if not self._groups.in_step:
                 raise ValueError("config: the rows share one network, so call reset() to change it")
             with self.simulator.channels.keeping_trace():
                 self._change_network()
-            self._cohorts.move_to_first()
+            self._groups.move_to_first()
 
     def _seeds_for(self, seed: Any) -> list[int | None]:
-        if seed is None and not self._cohorts.started:
+        if seed is None and not self._groups.started:
             seed = self.np_random_seed
             seed = int(self.np_random.integers(2**63)) if seed < 0 else seed
         if not isinstance(seed, Sequence | np.ndarray):
             return [None if seed is None else checked_seed(seed) + r for r in range(self.num_envs)]
         if len(seed) != self.num_envs:
             raise ValueError(f"need {self.num_envs} seeds, one for each row, not {len(seed)}")
-        if not self._cohorts.started:
+        if not self._groups.started:
             seed = [secrets.randbits(63) if one is None else one for one in seed]
         return [None if one is None else checked_seed(one) for one in seed]
 
     def step(self, actions: Array) -> tuple[Any, Array, Array, Array, dict[str, Any]]:
         """Play one slot in every row."""
-        cohorts, rows = self._cohorts, self.num_envs
-        if self.autoreset_mode == AutoresetMode.DISABLED and cohorts.any_ended:
+        groups, rows = self._groups, self.num_envs
+        if self.autoreset_mode == AutoresetMode.DISABLED and groups.any_ended:
             raise RuntimeError("an episode has ended and autoreset_mode is disabled: call reset()")
-        if cohorts.any_ended:
+        if groups.any_ended:
             self._change_at_autoreset()
-        if cohorts.all_ended:  # this step only resets, so it reads no action
+        if groups.all_ended:  # this step only resets, so it reads no action
             actions = np.zeros(rows, np.int64)
         count = self.single_action_space.n  # type: ignore[attr-defined]
         reward, truncated, entries = self._play(checked_actions(actions, rows, count))
         observation, every = self._observe(), np.ones(rows, bool)
         info: dict[str, Any] = _with_masks(entries, every)
-        if self.autoreset_mode == AutoresetMode.SAME_STEP and cohorts.any_ended:
+        if self.autoreset_mode == AutoresetMode.SAME_STEP and groups.any_ended:
             final = np.full(rows, None, object)
             for row in np.nonzero(truncated)[0]:
                 final[row] = _row_of(observation, int(row))
@@ -180,19 +182,19 @@ class RelayVectorEnv(Registered, VectorEnv[Any, Array, Array]):
             going = {key: value * ~truncated for key, value in entries.items()}
             info = _with_masks(going, every) | _with_masks(finals, truncated)
             self._change_at_autoreset()
-            cohorts.restart_ended()
+            groups.restart_ended()
             observation = self._observe()
         return observation, reward, np.zeros(rows, bool), truncated, info
 
     def action_masks(self) -> Array:
         """[row, action]: True for each valid action."""
-        return self._cohorts.action_masks()
+        return self._groups.action_masks()
 
     def render(self) -> tuple[Any, ...] | None:
         """One frame for each row."""
         if self.render_mode is None:
             return None
-        scenes = (Scene.of(*self._cohorts.place_of(row)) for row in range(self.num_envs))
+        scenes = (Scene.of(*self._groups.place_of(row)) for row in range(self.num_envs))
         return tuple(map(RENDERERS[self.render_mode], scenes))
 
 

@@ -116,7 +116,9 @@ class Kernel:
             )
         file = Path(self._function.__code__.co_filename)
         tops = (_PACKAGE.parent / name for name in _OURS)
-        own = next((_sources(top) for top in tops if top in file.parents), file_digest(file))
+        if not file.is_file():  # a notebook's cell, whose edits no cache could notice
+            return numba.njit(nogil=self._releases_gil, **_OPTIONS)(self._function)
+        own = [file_digest(file), *(_sources(top) for top in tops if top in file.parents)]
         name = digest(
             [_sources(_PACKAGE), own, self._function.__qualname__, numba.__version__, sys.version]
         )

@@ -86,8 +86,8 @@ def _needed(library: Any) -> list[Any]:
     """Each once, and callers first: the linker leaves out what nothing has asked for."""
     found: dict[Any, None] = {}
 
-    def visit(caller: Any) -> None:
-        for callee in caller._linking_libraries:
+    def visit(adapter: Any) -> None:
+        for callee in adapter._linking_libraries:
             if callee not in found:
                 if isinstance(callee, _Unfinished):
                     visit(callee)

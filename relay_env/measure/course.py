@@ -9,8 +9,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from relay_env.measure.intervals import Totals
-from relay_env.network.settling import BACKLOGS, backlogs
 from relay_env.network.simulator import Simulator
+from relay_env.network.trial_runs.warmup import BACKLOGS, backlogs
 from relay_env.support.arrays import Array, FloatArray, Observation
 
 # The keys under which the course travels among a run's totals. The last two are followed by a name.

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 from relay_env.channels import trace
 from relay_env.channels.seeding import Domain, Episode
 from relay_env.channels.trace_files import load_trace
-from relay_env.config import Config
-from relay_env.envs.origin import origin_of
+from relay_env.core_config import CoreConfig
+from relay_env.envs.spec import spec_of
 from relay_env.measure.plan import Plan, default_budget, default_replicas
 from relay_env.measure.policy import (
-    Caller,
+    PolicyAdapter,
     PolicyLike,
     checked_policy,
     is_thread_safe,
@@ -26,7 +26,7 @@ from relay_env.measure.rare.replicas import RareReplicas, check_rare_events
 from relay_env.measure.replicas import Replicas, WrappedReplicas, joined
 from relay_env.measure.result import Result
 from relay_env.measure.setup import Compact, Setup, Wrap, setup_for
-from relay_env.network.settling import default_warmup
+from relay_env.network.trial_runs.warmup import default_warmup
 from relay_env.scenarios import ConfigLike
 from relay_env.support.progress import is_watched, progress_bar
 from relay_env.support.randomness import borrowed_generators
@@ -202,8 +202,8 @@ class _Player(NamedTuple):
 
     def play(self, name: str, policy: Any, setup: Setup, plan: Plan) -> Result:
         def batch(episode: Episode, start: int, stop: int, threads: int = 1) -> Any:
-            caller = Caller(policy, self.deterministic)
-            parts = caller, setup, episode.rows(start, stop), plan.warmup
+            adapter = PolicyAdapter(policy, self.deterministic)
+            parts = adapter, setup, episode.rows(start, stop), plan.warmup
             if setup.wrap:
                 return WrappedReplicas(*parts, first=not start)
             return (RareReplicas if self.rare_events else Replicas)(*parts, threads)
@@ -286,8 +286,8 @@ def _stopping_rule(errors: int | None, precision: float | None) -> _Enough:
     return enough if errors or precision else None
 
 
-def _flag_training_slots(policy: Any, config: Config, episode: Episode) -> None:
-    trained = getattr(policy, "trained_on", None) or origin_of(policy).get("trained_on")
+def _flag_training_slots(policy: Any, config: CoreConfig, episode: Episode) -> None:
+    trained = getattr(policy, "trained_on", None) or spec_of(policy).get("trained_on")
     if not trained or episode.offsets is None or episode.domain != Domain.EVALUATION:
         return
     (name, start, stop), first = trained, trace.split_of(config, episode.domain)[1].start

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from relay_env.config import Config
+from relay_env.core_config import CoreConfig
+from relay_env.interface.combined import Declarations
+from relay_env.measure.accumulator import OWN, WEIGHT
 from relay_env.measure.intervals import Statistic, Totals
-from relay_env.measure.tally import OWN, WEIGHT
-from relay_env.network.mechanism import acting_mechanisms
+from relay_env.network.rewards import REWARDS
 from relay_env.support.arrays import FloatArray
 
 UNITS = {
@@ -36,30 +37,53 @@ _SHARES = {"ber", "per", "pep", "ber_bound", "drop_rate", "late_rate", "loss_rat
 _SHARES |= {"ma_share", "invalid_share", "share"}
 
 
-def with_unit(metric: str) -> str:
-    """A column's heading: "delay (slots)". A mechanism's own metric has no known unit."""
-    return f"{metric} ({UNITS[metric]})" if metric in UNITS else metric
+def unit_of(metric: str, config: CoreConfig | None = None) -> str:
+    """That of one of ours, or the one that a mechanism of the network has declared."""
+    declared = config.declared_without_import.metrics if config else {}
+    return declared[metric].unit if metric in declared else UNITS.get(metric, "")
 
 
-def range_of(metric: str, config: Config) -> tuple[float, float]:
-    """The values that a metric can take. Nothing is known of a mechanism's own."""
+def with_unit(metric: str, config: CoreConfig | None = None) -> str:
+    """A column's heading: "delay (slots)"."""
+    unit = unit_of(metric, config)
+    return f"{metric} ({unit})" if unit else metric
+
+
+def declared_axis_label(metric: str, config: CoreConfig) -> dict[str, str]:
+    """A plot's `ylabel` for a metric that a mechanism has declared, and otherwise nothing."""
+    if (said := config.declared_without_import.metrics.get(metric)) is None:
+        return {}
+    label = said.label or metric
+    return {"ylabel": f"{label} ({said.unit})" if said.unit else label}
+
+
+def range_of(metric: str, config: CoreConfig) -> tuple[float, float]:
+    """The values that a metric can take."""
+    declared = config.declared_without_import
+    if metric in declared.metrics:
+        return declared.metrics[metric].low, declared.metrics[metric].high
     if metric == "fairness":
         return 1 / config.clusters, 1
     if metric == "throughput":
-        return 0, config.users * config.antennas
+        return 0, config.users * config.antennas * (config.depth if declared.moves_several else 1)
     if metric == "energy":
-        return 0, float(config.energies.max())
+        return 0, np.inf if declared.has_gain else float(declared.energies.max())
     if metric == "reward":
-        return _range_of_reward(config)
+        return -np.inf, 0 if _is_cost(config, declared) else np.inf
     if metric in _SHARES:
         return 0, 1
     return (0, np.inf) if metric in UNITS else (-np.inf, np.inf)
 
 
-def _range_of_reward(config: Config) -> tuple[float, float]:
-    """Built-in terms only lower a reward, so a per-hop reward that is a cost keeps it below 0."""
-    is_cost = config.reward in ("ber", "counted_ber", "pep", "outage", "backlog")
-    return -np.inf, 0 if is_cost and not acting_mechanisms(config) else np.inf
+def _is_cost(config: CoreConfig, declared: Declarations) -> bool:
+    """Whether no slot can earn more than 0."""
+    reward = REWARDS.get(config.reward)
+    if not (reward and (reward.is_error_rate or reward.holding_cost)) or declared.costs.min() < 0:
+        return False
+    if declared is not config.declared_without_import:  # some mechanisms are not at hand
+        return False
+    rewarding = (each for each in declared.checked if each.mechanism.defines("reward"))
+    return all(each.declaration.only_charges for each in rewarding)
 
 
 def on_time(t: Totals) -> FloatArray:
@@ -70,9 +94,9 @@ def _ratio(top: FloatArray, bottom: FloatArray) -> FloatArray:
     return np.asarray(top / bottom)
 
 
-def statistics_of(config: Config, totals: Totals) -> dict[str, Statistic]:
+def statistics_of(config: CoreConfig, totals: Totals) -> dict[str, Statistic]:
     """Each metric as a function of sums over replicas. The percentiles are not among them."""
-    drops = config.deadline and config.late == "drop"
+    drops = config.declared_without_import.drops or totals["dropped"].any()
 
     def per_slot(name: str) -> Statistic:
         return lambda t: _ratio(t[name], t["slots"])
@@ -98,7 +122,7 @@ def statistics_of(config: Config, totals: Totals) -> dict[str, Statistic]:
 
     more = {key[len(OWN) :]: own(key[len(OWN) :]) for key in totals if key.startswith(OWN)}
     more.setdefault("late_rate", late_rate)  # a mechanism could take that name up to release 0.3
-    if config.arrival_rate is not None:
+    if config.declared_without_import.source_queue_size or np.any(totals.get("arrived", 0)):
         more |= {"latency": latency, "loss_rate": lambda t: _ratio(t["lost"], t["arrived"])}
     return more | {
         "ber": lambda t: _ratio(t["bit_errors"].sum(-1), t["packets"].sum(-1) * config.packet_bits),

@@ -8,15 +8,15 @@ import numpy as np
 
 from relay_env.channels import trace
 from relay_env.channels.seeding import Domain, Episode, checked_seed, replica_keys
-from relay_env.config import Config
+from relay_env.core_config import CoreConfig
 from relay_env.measure.intervals import Totals
-from relay_env.measure.reliability import unreliable_figures
+from relay_env.measure.reliability import unreliable_metrics
 from relay_env.measure.result import Result
 from relay_env.measure.summary import summarise
-from relay_env.network.doubts import warn_of_doubts
-from relay_env.network.draws.hindsight import why_channels_have_memory
-from relay_env.network.settling import default_warmup
+from relay_env.network.draws.channel_samples import why_channels_have_memory
 from relay_env.network.simulator import MAX_SLOTS
+from relay_env.network.trial_runs.config_warnings import warn_about_config
+from relay_env.network.trial_runs.warmup import default_warmup
 from relay_env.scenarios import network_name
 from relay_env.support.validation import whole_number
 
@@ -25,14 +25,14 @@ _BUDGET, _GROWTH, _FEWEST_REPLICAS = 10_000_000, 4, 32
 _MANY_MASKED = 0.001
 
 
-def default_replicas(config: Config) -> int:
+def default_replicas(config: CoreConfig) -> int:
     """Enough to fill the kernels and to trust the interval. It never depends on the slots."""
     if config.trace is not None:
         return 16
     return max(min(max(12_800 // config.links, 16), 256, 2**30 // config.bytes_per_row), 2)
 
 
-def default_budget(config: Config, is_quick: bool) -> int:
+def default_budget(config: CoreConfig, is_quick: bool) -> int:
     """The slots that a policy may play in all, while its runs have not settled."""
     return int(_BUDGET * min(50 / config.links, 1) / (1 if is_quick else 10))
 
@@ -40,7 +40,7 @@ def default_budget(config: Config, is_quick: bool) -> int:
 class Plan(NamedTuple):
     """Validation is silent: tuning and training run it, and no remedy is theirs to take."""
 
-    config: Config
+    config: CoreConfig
     seed: int
     warmup: int
     episode: Episode  # of all replicas; its `slots` include the warm-up
@@ -49,7 +49,7 @@ class Plan(NamedTuple):
     @classmethod
     def of(
         cls,
-        config: Config,
+        config: CoreConfig,
         slots: int,
         seed: int,
         replicas: int | None,
@@ -62,7 +62,7 @@ class Plan(NamedTuple):
         warmup = default_warmup(config) if warmup is None else warmup
         warmup = whole_number("warmup", warmup, 0, MAX_SLOTS // 2)
         if domain != Domain.VALIDATION:
-            warn_of_doubts(config)
+            warn_about_config(config)
         length = 2 * math.ceil(slots / replicas / 2)
         return cls(
             config, seed, warmup, episode_for(config, seed, domain, replicas, warmup, length)
@@ -113,7 +113,7 @@ class Plan(NamedTuple):
 
     def _causes(self, result: Result, out_of_budget: int) -> list[str]:
         causes = []
-        if unreliable_figures(self.config, result.totals, result.figures(), result.rare_events):
+        if unreliable_metrics(self.config, result.totals, result.figures(), result.rare_events):
             remedy = "Set rare_events=True (--rare-events on the command line), or run more slots"
             if result.rare_events or why_channels_have_memory(self.config):
                 remedy = "Run more slots"
@@ -141,7 +141,7 @@ class Plan(NamedTuple):
 
 
 def episode_for(
-    config: Config, seed: int, domain: Domain, replicas: int, warmup: int, length: int
+    config: CoreConfig, seed: int, domain: Domain, replicas: int, warmup: int, length: int
 ) -> Episode:
     """On a trace, replicas measure consecutive stretches, each warming up just before its own."""
     episode = Episode(replica_keys(seed, replicas), domain, slots=warmup + length)
@@ -158,7 +158,7 @@ def episode_for(
     return episode._replace(offsets=np.arange(replicas) * stride)
 
 
-def most_slots(config: Config, domain: Domain, replicas: int, warmup: int) -> int:
+def most_slots(config: CoreConfig, domain: Domain, replicas: int, warmup: int) -> int:
     """The most slots that `evaluate` can measure: a limit that only a trace makes felt."""
     if config.trace is None:
         return MAX_TOTAL_SLOTS

@@ -68,11 +68,6 @@ def is_thread_safe(policy: Any) -> bool:
     return own and bool(getattr(policy, "thread_safe", False))
 
 
-def needs_ages(policy: Any) -> bool:
-    """They are the largest part of an observation of deep buffers."""
-    return not (hasattr(type(policy), "_ignores_ages") and policy._ignores_ages())
-
-
 def rows_of(batch: Any) -> list[Any]:
     if isinstance(batch, dict):
         columns = (rows_of(value) for value in batch.values())
@@ -80,7 +75,7 @@ def rows_of(batch: Any) -> list[Any]:
     return list(zip(*map(rows_of, batch), strict=True) if isinstance(batch, tuple) else batch)
 
 
-class Caller:
+class PolicyAdapter:
     """One way to call them all, on a batch of what the policy observes. It keeps their `state`."""
 
     def __init__(self, policy: Any, deterministic: bool = True) -> None:
@@ -145,11 +140,11 @@ def watched_for_training_mode() -> Iterator[None]:
 
 
 def decider(policy: Any) -> Decide:
-    """`Caller` as a function: (observations, state, episode_start) to (actions, state)."""
-    caller = Caller(policy)
+    """`PolicyAdapter` as a function: (observations, state, episode_start) to (actions, state)."""
+    adapter = PolicyAdapter(policy)
 
     def decide(batch: Observation, state: Any, start: Array) -> tuple[Any, Any]:
-        caller.state = state
-        return caller(batch, start, lambda: batch["action_mask"] != 0), caller.state
+        adapter.state = state
+        return adapter(batch, start, lambda: batch["action_mask"] != 0), adapter.state
 
     return decide

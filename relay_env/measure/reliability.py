@@ -8,10 +8,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from relay_env.config import Config
+from relay_env.core_config import CoreConfig
 from relay_env.measure.intervals import Estimate, Totals
-from relay_env.network.mechanism import hops_can_fail
-from relay_env.network.simulator import network_of
+from relay_env.network.rewards import REWARDS
 
 _ENOUGH = 100  # slots, for a mean of link figures
 _ENOUGH_COUNTED = 20  # for counted events, whose interval is a Poisson one
@@ -23,27 +22,27 @@ def _carriers(total: float, squares: float) -> float:
     return (total / np.sqrt(squares)) ** 2 if squares > 1e-300 else 0.0
 
 
-def unreliable_figures(
-    config: Config, totals: Totals, figures: Mapping[str, Estimate], weighted: bool
+def unreliable_metrics(
+    config: CoreConfig, totals: Totals, figures: Mapping[str, Estimate], weighted: bool
 ) -> set[str]:
-    clean = network_of(config).clean
+    declared = config.declared
     sums = {name: float(values.sum()) for name, values in totals.items()}
     thin = {
         "ber_bound": _carriers(sums["ma_error"] + sums["bc_error"], sums["error_squares"])
         < _ENOUGH,
         "pep": _carriers(sums["pep"], sums["pep_squares"]) < _ENOUGH,
         "outage": weighted
-        and hops_can_fail(config)
+        and declared.hops_can_fail
         and _carriers(sums["outage"], sums["outage_squares"]) < _ENOUGH,
     }
-    if config.reward in ("ber", "pep", "outage"):
+    if config.reward in REWARDS and REWARDS[config.reward].rests_on_rare_slots:
         few = _carriers(sums["earned"], sums["earned_squares"]) < _ENOUGH
         half_width = figures["reward"].high - figures["reward"].mean
         thin["reward"] = few and _UNSEEN * abs(sums["earned"]) / sums["slots"] >= half_width
     few_errors = _carriers(sums["bit_errors"], sums["count_squares"]) < _ENOUGH_COUNTED
     thin["ber"] = thin["per"] = few_errors and thin["ber_bound"]
-    if clean:  # no error is possible, and with ideal packets no link has a figure
+    if declared.is_error_free:  # no error is possible, and with ideal packets no link has a figure
         thin["ber"] = thin["per"] = False
-    if config.packets == "ideal" or not sums["ma_slots"] + sums["bc_slots"] + sums["outage"]:
+    if not declared.sends_bits or not sums["ma_slots"] + sums["bc_slots"] + sums["outage"]:
         thin = {name: thin[name] for name in thin if name == "outage"}
     return {name for name, is_thin in thin.items() if is_thin and not np.isnan(figures[name].mean)}

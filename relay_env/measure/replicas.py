@@ -9,8 +9,8 @@ import numpy as np
 from gymnasium.vector.utils import concatenate, create_empty_array
 
 from relay_env.channels.seeding import Episode
-from relay_env.measure.measured import Measured
-from relay_env.measure.policy import Caller, needs_ages, rows_of
+from relay_env.measure.instrumented import InstrumentedSimulator
+from relay_env.measure.policy import PolicyAdapter, rows_of
 from relay_env.measure.setup import Setup
 from relay_env.measure.training_env import Stages, freeze, is_a, layers_of
 from relay_env.network.simulator import checked_actions
@@ -23,25 +23,19 @@ def joined(parts: list[dict[str, FloatArray]]) -> dict[str, FloatArray]:
 
 
 class Replicas:
-    skims = True
-
     def __init__(
-        self, caller: Any, setup: Setup, episode: Episode, warmup: int, threads: int = 1
+        self, adapter: Any, setup: Setup, episode: Episode, warmup: int, threads: int = 1
     ) -> None:
         rows, self._view = len(episode.keys), setup.view
-        self._caller, self._stages = caller, Stages(setup.stages, rows)
-        self._reads = setup.view.reads if setup.view else getattr(caller.policy, "reads", None)
-        self._simulator = Measured(setup.config, episode, warmup, threads, self._reads)
-        if not (setup.view or needs_ages(caller.policy)):
-            self._simulator.omit_ages()
+        self._adapter, self._stages = adapter, Stages(setup.stages, rows)
+        self._reads = setup.view.reads if setup.view else getattr(adapter.policy, "reads", None)
+        self._simulator = InstrumentedSimulator(setup.config, episode, warmup, threads, self._reads)
         self._observation = self._simulator.reset()
-        if self.skims:
-            self._simulator.skim()
         self._start, self._not_start = np.ones(rows, bool), np.zeros(rows, bool)
 
     def run(self, slots: int) -> None:
         for _ in range(slots):
-            self._simulator.transmit(self._choose(self._observation, self._caller))
+            self._simulator.transmit(self._choose(self._observation, self._adapter))
             self._observation, self._start = self._simulator.next_slot(), self._not_start
 
     def _choose(self, batch: Observation, ask: Callable[..., Any]) -> IntArray:
@@ -66,7 +60,7 @@ class _Row:
     def __init__(
         self, policy: Any, setup: Setup, episode: Episode, warmup: int, film: bool
     ) -> None:
-        self.core = Measured(
+        self.core = InstrumentedSimulator(
             setup.config, episode, warmup, 1, setup.view.reads if setup.view else None
         )
         self.env, self.start = setup.environment(self.core), True
@@ -115,11 +109,11 @@ class WrappedReplicas:
     """A wrapper may skip frames, and its resets leave the network running."""
 
     def __init__(
-        self, caller: Caller, setup: Setup, episode: Episode, warmup: int, first: bool
+        self, adapter: PolicyAdapter, setup: Setup, episode: Episode, warmup: int, first: bool
     ) -> None:
-        count, self._caller, self._first = len(episode.keys), caller, first
+        count, self._adapter, self._first = len(episode.keys), adapter, first
         self._rows = [
-            _Row(caller.policy, setup, episode.rows(r, r + 1), warmup, first and not r)
+            _Row(adapter.policy, setup, episode.rows(r, r + 1), warmup, first and not r)
             for r in range(count)
         ]
         self._stages, self._limit = Stages(setup.stages, count), 0
@@ -131,7 +125,7 @@ class WrappedReplicas:
             empty: Any = create_empty_array(space, len(rows))
             batch = self._stages(concatenate(space, [row.observation for row in rows], empty))
             starts = np.array([row.start for row in rows])
-            actions = self._caller(batch, starts, lambda: np.array([row.mask() for row in rows]))
+            actions = self._adapter(batch, starts, lambda: np.array([row.mask() for row in rows]))
             for index in behind:
                 rows[index].step(actions[index])
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from relay_env.config import Config
-from relay_env.measure.ends import backlog_changed, end_charges
+from relay_env.measure.end_effects import backlog_changed, end_charges
 from relay_env.measure.intervals import (
     MARK_MEANS,
     Estimate,
@@ -17,7 +17,7 @@ from relay_env.measure.intervals import (
     Totals,
     with_interval,
 )
-from relay_env.measure.metrics import UNITS, statistics_of
+from relay_env.measure.metrics import statistics_of, unit_of
 from relay_env.scenarios import differing_fields, network_name, network_sizes
 from relay_env.support.descriptions import described
 from relay_env.support.display import html_table, text_table
@@ -83,7 +83,7 @@ class Result:
     parked: Estimate
     """The groups in a network at the end that waited through the whole measurement."""
     drop_rate: Estimate
-    """The share of groups that were dropped at their deadline."""
+    """The share of groups that were dropped, as at a deadline."""
     throughput: Estimate
     """The error-free packets delivered on time, per slot."""
     fairness: Estimate
@@ -106,7 +106,7 @@ class Result:
     rare_events: bool = False
     """Whether the error rates were estimated by importance sampling."""
     latency: Estimate = UNDEFINED
-    """The mean slots from a group's arrival to its delivery. It needs an `arrival_rate`."""
+    """The mean slots from a group's arrival to its delivery. It needs source queues."""
     latency_p99: Estimate = UNDEFINED
     """The 99th percentile of that latency, in slots."""
     loss_rate: Estimate = UNDEFINED
@@ -133,12 +133,18 @@ class Result:
 
     def _rows(self) -> list[list[str]]:
         figures = self.figures().items()
-        hidden = _OF_ARRIVALS if self.config.arrival_rate is None else ()
+        hidden = () if self.has_arrivals else _OF_ARRIVALS
         return [
-            [name, with_interval(value), UNITS.get(name, "")]
+            [name, with_interval(value), unit_of(name, self.config)]
             for name, value in figures
             if name not in hidden
         ]
+
+    @property
+    def has_arrivals(self) -> bool:
+        """Whether the network has source queues, and so a `latency` and a `loss_rate`."""
+        has_queues = self.config.declared_without_import.source_queue_size is not None
+        return has_queues or not math.isnan(self.loss_rate.mean)
 
     @property
     def unreliable(self) -> tuple[str, ...]:

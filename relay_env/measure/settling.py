@@ -14,11 +14,11 @@ a run unsettled if any of these holds:
 
 import numpy as np
 
-from relay_env.config import Config
+from relay_env.core_config import CoreConfig
 from relay_env.measure.course import Course
 from relay_env.measure.intervals import Jackknife, Statistic, Totals, leave_one_out
 from relay_env.measure.metrics import statistics_of
-from relay_env.network.settling import BACKLOGS, PRELOADED_GROUPS
+from relay_env.network.trial_runs.warmup import BACKLOGS, PRELOADED_GROUPS
 from relay_env.support.arrays import Array, FloatArray
 
 _FALSE_ALARM = 2e-5  # the probability that one comparison finds a drift where there is none
@@ -35,7 +35,7 @@ _LINGERING, _LINGERING_IF_SLOW = 0.25, 0.02  # shares of the backlog
 _LEAST_UNFAIRNESS = 0.005
 
 
-def what_drifts(config: Config, warmup: int, totals: Totals, is_slow: bool) -> tuple[str, ...]:
+def what_drifts(config: CoreConfig, warmup: int, totals: Totals, is_slow: bool) -> tuple[str, ...]:
     """The names of the metrics and the parts of the state that have not settled.
 
     A system that `is_slow`, as a shorter run has shown, is believed less readily to have forgotten.
@@ -133,7 +133,7 @@ def _memory(states: FloatArray, slots: Array, warmup: int) -> FloatArray:
     return np.asarray((before * after).sum(axis=(0, 1)) / np.maximum(scale, 1e-300))
 
 
-def _drifting_metrics(config: Config, first: Totals, second: Totals) -> list[str]:
+def _drifting_metrics(config: CoreConfig, first: Totals, second: Totals) -> list[str]:
     statistics: dict[str, Statistic] = statistics_of(config, first)
     # The percentiles have no course of their own, and follow the waits of the delivered groups.
     statistics["delay_p99"] = lambda t: t["delay"].sum(-1) / t["groups"].sum(-1)

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple, TypeAlias
 import gymnasium as gym
 from gymnasium import spaces
 
-from relay_env.config import Config
+from relay_env.core_config import CoreConfig
 from relay_env.envs.compact import CompactEnv, CompactVectorEnv
 from relay_env.envs.compact_view import CompactView
-from relay_env.envs.origin import COMPACT, marked_spaces, origin_of
 from relay_env.envs.single import RelayEnv
+from relay_env.envs.spec import COMPACT, marked_spaces, spec_of
 from relay_env.envs.vector import RelayVectorEnv
 from relay_env.measure import training_env
 from relay_env.measure.policy import PolicyLike, checked_policy
@@ -21,9 +21,9 @@ from relay_env.network.simulator import Simulator
 from relay_env.scenarios import (
     EPISODE_SLOTS,
     ConfigLike,
-    as_config,
     attribute_of_each,
     compact_version,
+    core_config,
 )
 from relay_env.support.validation import choice
 
@@ -40,7 +40,7 @@ _STATISTICS = (
 
 
 class Setup(NamedTuple):
-    config: Config  # with the kind of observation that is needed
+    config: CoreConfig  # with the kind of observation that is needed
     view: CompactView | None = None
     wrap: Wrap | None = None
     stages: tuple[Any, ...] = ()  # the model's own VecEnv wrappers, innermost first
@@ -69,7 +69,7 @@ class Setup(NamedTuple):
         return wrapped
 
 
-def setup_of(config: Config, compact: Compact) -> Setup:
+def setup_of(config: CoreConfig, compact: Compact) -> Setup:
     """`compact` is a switch, a version such as "v1", or a view to copy."""
     if isinstance(compact, CompactView):
         view = compact.for_network(config)
@@ -94,7 +94,7 @@ def view_of(config: ConfigLike) -> Compact:
 
 def wrappers_of(config: ConfigLike) -> list[str]:
     """Those around an environment that may change what a policy sees, or what its actions mean."""
-    if isinstance(config, Config | str):
+    if isinstance(config, CoreConfig | str):
         return []
     layers = list(training_env.layers_of(config))
     stages = [name for name in training_env.STAGES if any(is_a(layer, name) for layer in layers)]
@@ -105,7 +105,7 @@ def setup_for(
     policy: PolicyLike, network: ConfigLike, wrap: Wrap | None = None, compact: Compact = None
 ) -> Setup:
     """Raises, or warns, if the policy was trained on something that the result would lack."""
-    policy, config = checked_policy(policy), as_config(network)
+    policy, config = checked_policy(policy), core_config(network)
     if not (hasattr(policy, "reads") or training_env.is_model(policy)):
         # It cannot say what it observes, so it gets what the given environment would show it.
         if compact is None and not hasattr(policy, "observation"):
@@ -117,7 +117,7 @@ def setup_for(
             )
     if wrap is not None and not callable(wrap):
         raise ValueError(f"wrap must be a function of an environment, not {wrap!r}")
-    named, origin = getattr(policy, "observation", None), origin_of(policy)
+    named, origin = getattr(policy, "observation", None), spec_of(policy)
     kind = named if isinstance(named, str) else None
     kind = COMPACT if compact and not hasattr(policy, "reads") else kind
     known = kind or origin.get("view")
@@ -144,7 +144,7 @@ def setup_for(
     return setup
 
 
-def config_for(policy: PolicyLike, config: Config) -> Config:
+def config_for(policy: PolicyLike, config: CoreConfig) -> CoreConfig:
     """`config` with the kind of observation that `policy` needs."""
     return setup_for(policy, config).config
 

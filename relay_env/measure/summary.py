@@ -5,17 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from relay_env.config import Config
+from relay_env.core_config import CoreConfig
 from relay_env.measure import course
+from relay_env.measure.accumulator import DELAY_BINS, OWN
 from relay_env.measure.intervals import Estimate, Jackknife, Statistic, Totals, leave_one_out
 from relay_env.measure.metrics import UNITS, on_time, range_of, statistics_of
-from relay_env.measure.reliability import unreliable_figures
+from relay_env.measure.reliability import unreliable_metrics
 from relay_env.measure.result import FIGURES, NEVER, UNDEFINED, ClusterResult, Result
 from relay_env.measure.settling import fairness_of_each, what_drifts
-from relay_env.measure.tally import DELAY_BINS, OWN
-from relay_env.network.mechanism import hops_can_fail
-from relay_env.network.settling import BACKLOGS
-from relay_env.network.simulator import network_of
+from relay_env.network.trial_runs.warmup import BACKLOGS
+from relay_env.scenarios import as_config
 from relay_env.support.arrays import FloatArray
 
 _OF_LINKS = {"ber", "per", "ber_bound", "pep"}  # these hardly feel the backlog
@@ -30,10 +29,12 @@ def _counted(errors: FloatArray, trials: FloatArray, burst: int) -> Estimate:
     return Jackknife.of(lambda t: t["top"] / t["all"], {"top": errors, "all": trials}).skewed()
 
 
-def _error_rates(config: Config, totals: Totals, clusters: slice, bound: float) -> list[Estimate]:
+def _error_rates(
+    config: CoreConfig, totals: Totals, clusters: slice, bound: float
+) -> list[Estimate]:
     """BER and PER. With no error counted, the upper limits are at least what `bound` implies."""
     packets, burst = totals["packets"][:, clusters].sum(1), config.users * config.antennas
-    if network_of(config).clean and packets.any():
+    if config.declared.is_error_free and packets.any():
         return [NEVER, NEVER]
     ber = _counted(totals["bit_errors"][:, clusters].sum(1), packets * config.packet_bits, burst)
     per = _counted(totals["packet_errors"][:, clusters].sum(1), packets, burst)
@@ -58,7 +59,7 @@ def _percentile(delays: FloatArray, share: float) -> Estimate:
     return Estimate(float(value), float(low), float(high))
 
 
-def _cluster(config: Config, totals: Totals, index: int) -> ClusterResult:
+def _cluster(config: CoreConfig, totals: Totals, index: int) -> ClusterResult:
     own = {name: totals[name][:, index] for name in ("delay", "groups")}
     own["good"] = on_time(totals)[:, index]
     own |= {"slots": totals["slots"], "all": totals["groups"].sum(1)}
@@ -77,29 +78,33 @@ def _cluster(config: Config, totals: Totals, index: int) -> ClusterResult:
 
 
 def _estimates(
-    config: Config, totals: Totals, delays: FloatArray, extended: bool
+    config: CoreConfig, totals: Totals, delays: FloatArray, extended: bool
 ) -> dict[str, Estimate]:
     taken = {*dir(Result), *Result.__annotations__} - {"late_rate"}
     for name in taken & {key.removeprefix(OWN) for key in totals if key.startswith(OWN)}:
         raise ValueError(f"a mechanism's figure is called {name!r}, and a Result has that already")
+    declared = config.declared
     figures, sums = {"delay_p99": _percentile(delays[:, 0], 0.99)}, leave_one_out(totals)
-    if config.arrival_rate is not None:
+    if delays.shape[1] > 1:
         figures["latency_p99"] = _percentile(delays[:, 1], 0.99)
     for name, statistic in statistics_of(config, totals).items():
         sample = Jackknife.of_sums(statistic, *sums)
         plain = sample.leaning() if extended else sample.symmetric()
         if OWN + name in totals:
-            figures[name] = plain
+            figures[name] = (
+                plain.within(*range_of(name, config)) if name in declared.metrics else plain
+            )
         elif name in ("pep", "ber_bound", "drop_rate", "late_rate", "outage"):
             figures[name] = sample.skewed()
         else:
             figures[name] = plain.within(*range_of(name, config))
     # What could have happened and never did gets an upper limit, not an interval without width.
-    if hops_can_fail(config) and not figures["outage"].mean:
+    if declared.hops_can_fail and not figures["outage"].mean:
         figures["outage"] = _counted(totals["outage"], totals["slots"], 1)
-    if config.deadline and not figures["late_rate"].mean and OWN + "late_rate" not in totals:
+    can_miss = declared.drops or declared.marks_late
+    if can_miss and not figures["late_rate"].mean and OWN + "late_rate" not in totals:
         figures["late_rate"] = _counted(totals["dropped"], totals["groups"].sum(1), 1)
-        if config.late == "drop":
+        if declared.drops:
             figures["drop_rate"] = figures["late_rate"]
     if "loss_rate" in figures:
         figures["loss_rate"] = _counted(totals["lost"], totals["arrived"], 1)
@@ -123,7 +128,7 @@ def _upset_by(drifting: tuple[str, ...], figures: dict[str, Estimate]) -> set[st
 
 
 def summarise(
-    config: Config,
+    config: CoreConfig,
     seed: int,
     warmup: int,
     totals: Totals,
@@ -138,7 +143,7 @@ def summarise(
     own_fairness = fairness_of_each(totals) if tested else None
     totals = {k: totals[k] for k in totals if k != "delays" and not k.startswith(course.PREFIX)}
     figures: dict[str, Any] = _estimates(config, totals, delays, extended)
-    doubted = unreliable_figures(config, totals, figures, rare_events) | _upset_by(
+    doubted = unreliable_metrics(config, totals, figures, rare_events) | _upset_by(
         drifting, figures
     )
     if own_fairness:
@@ -153,7 +158,7 @@ def summarise(
         rare_events=rare_events,
         unsettled=drifting,
         extended=extended,
-        config=config,
+        config=as_config(config),
         seed=seed,
         slots=int(totals["slots"].sum()),
         replicas=len(delays),

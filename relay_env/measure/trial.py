@@ -5,12 +5,12 @@ from collections.abc import Iterator
 from typing import Any
 
 from relay_env.channels.seeding import Domain
-from relay_env.measure.measured import Measured, TrialError
+from relay_env.measure.instrumented import InstrumentedSimulator, TrialError
 from relay_env.measure.plan import Plan
 from relay_env.measure.replicas import joined
 from relay_env.measure.result import Result
 from relay_env.measure.setup import Compact, setup_of, view_of
-from relay_env.scenarios import ConfigLike, as_config
+from relay_env.scenarios import ConfigLike, core_config
 from relay_env.support.progress import is_watched, progress_bar
 from relay_env.support.threads import thread_count
 
@@ -36,10 +36,10 @@ class Trial:
         progress: bool | None = None,
         domain: Domain = Domain.EVALUATION,
     ) -> None:
-        self._setup = setup_of(as_config(config), view_of(config) if compact is None else compact)
+        self._setup = setup_of(core_config(config), view_of(config) if compact is None else compact)
         self._plan = Plan.of(self._setup.config, slots, seed, replicas, warmup, domain)
         self._render_mode, self._shown = render_mode, is_watched() if progress is None else progress
-        self._simulators: list[Measured] = []
+        self._simulators: list[InstrumentedSimulator] = []
         self._bar = contextlib.ExitStack()
 
     def __len__(self) -> int:
@@ -74,10 +74,12 @@ class Trial:
         total = len(self) * self._plan.episode.slots
         self._advance = self._bar.enter_context(progress_bar("trial", total, self._shown))
 
-    def _simulator(self, start: int, stop: int, threads: int = 1) -> Measured:
+    def _simulator(self, start: int, stop: int, threads: int = 1) -> InstrumentedSimulator:
         plan, view = self._plan, self._setup.view
         episode, reads = plan.episode.rows(start, stop), view.reads if view else None
-        self._simulators.append(own := Measured(plan.config, episode, plan.warmup, threads, reads))
+        self._simulators.append(
+            own := InstrumentedSimulator(plan.config, episode, plan.warmup, threads, reads)
+        )
         own.strict, own.advance = True, self._advance if self._shown else None
         return own
 

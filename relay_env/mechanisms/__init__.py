@@ -1,4 +1,4 @@
-"""The built-in mechanisms, one file each."""
+"""The built-in mechanisms, one file each. They use nothing that a user's class could not."""
 
 from relay_env.mechanisms.deadline import Deadline
 from relay_env.mechanisms.fairness import Fairness
@@ -10,6 +10,15 @@ from relay_env.mechanisms.retransmission import Retransmission
 from relay_env.mechanisms.traffic import Traffic
 from relay_env.support import tables
 
-tables.MECHANISMS += [Outage, IdealPackets, Retransmission, OverheardPilots]
-tables.MECHANISMS += [Traffic, Deadline]  # a group arrives before it can be late
-tables.MECHANISMS += [Fairness, PowerLevels]
+__all__ = [
+    "Deadline",
+    "Fairness",
+    "IdealPackets",
+    "Outage",
+    "OverheardPilots",
+    "PowerLevels",
+    "Retransmission",
+    "Traffic",
+]
+
+tables.MECHANISMS |= {name: globals()[name] for name in __all__}

@@ -1,62 +1,76 @@
-"""`fairness_weight`: a charge of 1 − Jain's index of the clusters' recent service."""
+"""A charge for serving the clusters unequally."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from relay_env.config import Config
-from relay_env.kernels.compiler import BriefKernel, inlined
-from relay_env.network.batch import Batch
-from relay_env.network.mechanism import ALL, Assumption, BuiltIn
-from relay_env.support.arrays import Array, FloatArray
+from relay_env import Batch, Config, Declaration, Mechanism, Observed, field, kernel
 
 
-class Fairness(BuiltIn):
-    field = "fairness_weight"
-    keeps = ALL - {Assumption.LEVELS}
-    shows = {"service": ("cluster", 0, 1)}  # noqa: RUF012
+class Fairness(Mechanism):
+    """The reward loses a weight times 1 − Jain's index of the clusters' recent deliveries.
 
-    def observe(self, network: Batch) -> Mapping[str, Array]:
-        shares = np.empty(network.buffers.service.shape, np.float32)
-        network.launch.calls[_shares](network.buffers.service, shares)
-        return {"service": shares}
+    The observation gains `service`, each cluster's share of those deliveries.
+    """
 
-    def reward(self, network: Batch, slot: Array) -> Any:
-        network.launch.calls[_charge](*terms_of(self.config), network.buffers.service, slot)
+    fairness_weight: float = field(..., "The weight.", affects="reward", ge=0, le=1e6)
+    fairness_window: int = field(
+        100, "The slots of the exponential average.", affects="reward", ge=2, le=10**6
+    )
+
+    keeps = ("csi", "bits")
+
+    def declare(self, config: Config) -> Declaration:
+        equal_share = 1 / config.clusters
+        return Declaration(
+            shows={"service": Observed("cluster", 0, 1, centre=equal_share, scale=equal_share)},
+            headline=("fairness",),
+            memory=4 * self.fairness_window,
+            reward_scale=self.fairness_weight / 20,
+            only_charges=True,
+            link_features=(),
+        )
+
+    def reset(self, network: Batch) -> None:
+        shape = network.rows, network.config.clusters
+        self.deliveries, self._charges = np.ones(shape), np.zeros(network.rows)
+        self._shares = np.empty(shape)
+
+    def observe(self, network: Batch) -> dict[str, Any]:
+        _shares(self.deliveries, self._shares)
+        return {"service": self._shares}
+
+    def reward(self, network: Batch, slot: Any) -> Any:
+        decay = 1 - 1 / self.fairness_window
+        _serve(slot, decay, self.fairness_weight, self.deliveries, self._charges)
+        return self._charges
+
+    def state(self, network: Batch) -> dict[str, Any]:
+        """`memory` gives the deliveries time to settle, and the reward shows any drift."""
+        return {}
 
 
-def terms_of(config: Config) -> tuple[float, float]:
-    """The weight, and the share of the service that outlasts a slot."""
-    return config.fairness_weight, 1 - 1 / config.fairness_window
+@kernel
+def _serve(slots: Any, decay: float, weight: float, deliveries: Any, rewards: Any) -> None:
+    """Count each row's delivery, and charge for the unfairness. A masked action pays in full."""
+    rows, clusters = deliveries.shape
+    for row in range(rows):
+        slot, total, squares = slots[row], 0.0, 0.0
+        for cluster in range(clusters):
+            is_served = slot.packets > 0 and cluster == slot.cluster
+            recent = max(deliveries[row, cluster] * decay + is_served, 1e-9)
+            deliveries[row, cluster] = recent
+            total += recent
+            squares += recent * recent
+        jain = 0.0 if slot.invalid_action else total * total / (clusters * squares)
+        rewards[row] = -weight * (1 - jain)
 
 
-@inlined
-def serve(weight: float, memory: float, service: FloatArray, outcome: Any) -> None:
-    """Count the slot's delivery, and charge for the unfairness. A masked action pays in full."""
-    total, squares = 0.0, 0.0
-    for cluster in range(len(service)):
-        served = outcome.packets > 0 and cluster == outcome.cluster
-        service[cluster] = max(service[cluster] * memory + served, 1e-9)
-        total += service[cluster]
-        squares += service[cluster] * service[cluster]
-    jain = 0.0 if outcome.invalid_action else total * total / (len(service) * squares)
-    outcome.penalty += weight * (1 - jain)
-
-
-@BriefKernel
-def _charge(
-    start: int, stop: int, weight: float, memory: float, service: FloatArray, outcomes: Array
-) -> None:
-    for row in range(start, stop):
-        serve(weight, memory, service[row], outcomes[row])
-
-
-@BriefKernel
-def _shares(start: int, stop: int, service: FloatArray, out: FloatArray) -> None:
-    for row in range(start, stop):
+@kernel
+def _shares(deliveries: Any, shares: Any) -> None:
+    for row in range(len(deliveries)):
         total = 0.0
-        for own in service[row]:
-            total += own
-        for cluster in range(service.shape[1]):
-            out[row, cluster] = service[row, cluster] / total
+        for recent in deliveries[row]:
+            total += recent
+        for cluster in range(deliveries.shape[1]):
+            shares[row, cluster] = deliveries[row, cluster] / total

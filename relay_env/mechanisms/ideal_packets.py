@@ -1,22 +1,21 @@
-"""`packets="ideal"`: no bits are sent, and a hop that is no outage has no errors."""
+"""The outage model."""
 
-from relay_env.config import Config
-from relay_env.network.constants import Network
-from relay_env.network.mechanism import ALL, BuiltIn, refuse_without
+from relay_env import Config, Declaration, Mechanism
 
 
-class IdealPackets(BuiltIn):
-    field = "packets"
-    keeps = ALL
+class IdealPackets(Mechanism):
+    """No bits are sent, and a hop that is no outage has no errors."""
 
-    @classmethod
-    def check_fields(cls, config: Config) -> None:
-        refuse_without(config, "target_rate", "packets")
+    keeps = ("levels",)
 
-    def constants(self, network: Network) -> Network:
-        return network._replace(ideal=True, clean=True)
+    def declare(self, config: Config) -> Declaration:
+        return Declaration(sends_bits=False, link_features=())
 
-    def doubt(self) -> str | None:
-        if self.config.receiver != "ml":
-            return "receiver has no effect with packets='ideal', which sends no bits"
-        return None
+    def check(self, config: Config) -> None:
+        if not config.declared.has_outages:
+            raise ValueError("packets='ideal' needs target_rate, or a mechanism that fails hops")
+
+    def config_warnings(self, config: Config) -> list[str]:
+        if config.receiver == "ml":
+            return []
+        return ["receiver has no effect with packets='ideal', which sends no bits"]

@@ -1,27 +1,27 @@
-"""`target_rate`: a hop whose rate falls short of it moves nothing."""
+"""A rate that every hop must reach."""
 
 from typing import Any
 
 import numpy as np
 
-from relay_env.config import Config
-from relay_env.network.batch import Batch
-from relay_env.network.mechanism import ALL, BuiltIn
-from relay_env.network.rewards import LinkFigures
-from relay_env.support.arrays import Array
+from relay_env import Batch, Config, Declaration, Mechanism, field
 
 
-class Outage(BuiltIn):
-    field = "target_rate"
-    keeps = ALL
+class Outage(Mechanism):
+    """A hop whose rate falls short of the target moves nothing. In BC the weaker user decides."""
 
-    def __init__(self, config: Config) -> None:
-        super().__init__(config)
-        # NumPy compares with an array in half the time that it takes with a number.
-        self._exact, self._single = (np.array(config.target_rate, kind) for kind in ("f8", "f4"))
+    target_rate: float = field(..., "In bits per channel use.", affects="links", gt=0, le=100)
 
-    def counts(self, network: Batch, slot: Array) -> Any:
-        return slot["weakest_rate"] >= self._exact
+    keeps = ("levels", "hops", "chances", "bits")
 
-    def chances(self, links: LinkFigures) -> Any:
-        return links.link_rates(weakest=True) >= self._single
+    def declare(self, config: Config) -> Declaration:
+        return Declaration(least_rate=self.target_rate, link_features=())
+
+    def reset(self, network: Batch) -> None:
+        self._target = np.array(self.target_rate)  # NumPy compares with an array in half the time
+
+    def chances(self, links: Any) -> Any:
+        return links.link_rates(weakest=True) >= np.float32(self.target_rate)
+
+    def counts(self, network: Batch, slot: Any) -> Any:
+        return slot["weakest_rate"] >= self._target

@@ -1,36 +1,37 @@
-"""`power_levels_db` and `energy_weight`: each action has an energy, and pays for it."""
+"""A choice of transmit power, and a price on energy."""
 
-from typing import Any
+from typing import Annotated
 
-from relay_env.config import Config
-from relay_env.kernels.compiler import BriefKernel
-from relay_env.network.batch import Batch
-from relay_env.network.mechanism import ALL, BuiltIn
-from relay_env.support.arrays import Array, FloatArray
+import numpy as np
+
+from relay_env import Axis, Config, Declaration, Mechanism, field
 
 
-class PowerLevels(BuiltIn):
-    field = "energy_weight"
-    keeps = ALL
+class PowerLevels(Mechanism):
+    """Each action also picks a power level, and the reward pays for the energy that it uses."""
 
-    def __init__(self, config: Config) -> None:
-        super().__init__(config)
-        self._charges = config.energy_weight * config.energies
+    power_levels_db: tuple[Annotated[float, field(ge=-30, le=30)], ...] = field(
+        (0.0,), "In dB relative to snr_db.", affects="links", min_length=1, max_length=16
+    )
+    energy_weight: float = field(
+        0.0, "The price of a slot at snr_db.", affects="links", ge=0, le=1e6
+    )
 
-    def costs(self) -> FloatArray:
-        return self._charges.repeat(2 * self.config.links)
+    keeps = ("levels",)
 
-    def reward(self, network: Batch, slot: Array) -> Any:
-        network.launch.calls[_charge](self._charges, slot)
+    def declare(self, config: Config) -> Declaration:
+        levels = np.array(self.power_levels_db)
+        axis = Axis(
+            "power_db",
+            self.power_levels_db,
+            power=(10 ** (levels / 10)).tolist(),
+            default=int(np.abs(levels).argmin()),
+            unit="dB",
+        )
+        return Declaration(
+            axis=axis, energy_price=self.energy_weight, headline=("energy",), link_features=()
+        )
 
-
-@BriefKernel
-def _charge(start: int, stop: int, charges: FloatArray, outcomes: Array) -> None:
-    """A masked action pays for the dearest level."""
-    dearest = 0.0
-    for charge in charges:
-        dearest = max(dearest, charge)
-    for row in range(start, stop):
-        outcome = outcomes[row]
-        own = 0.0 if outcome.idle else charges[outcome.level]
-        outcome.penalty += dearest if outcome.invalid_action else own
+    def check(self, config: Config) -> None:
+        if len(set(self.power_levels_db)) < len(self.power_levels_db):
+            raise ValueError(f"power_levels_db={self.power_levels_db} lists a level twice")

@@ -1,26 +1,22 @@
-"""`retransmit=True`: a hop with any wrong bit moves nothing, so a bad link costs time."""
+"""Automatic repeat request (ARQ)."""
 
 from typing import Any
 
 import numpy as np
 
-from relay_env.network.batch import Batch
-from relay_env.network.constants import Network
-from relay_env.network.mechanism import ALL, Assumption, BuiltIn
-from relay_env.network.rewards import LinkFigures
-from relay_env.support.arrays import Array
+from relay_env import Batch, Config, Declaration, Mechanism
 
 
-class Retransmission(BuiltIn):
-    field = "retransmit"
-    keeps = ALL - {Assumption.HOPS, Assumption.BITS}
-    extra_keys = ("link_success",)
+class Retransmission(Mechanism):
+    """A hop with any wrong bit moves nothing, so a bad link costs time and no errors."""
 
-    def constants(self, network: Network) -> Network:
-        return network._replace(clean=True)
+    keeps = ("levels", "chances")
 
-    def counts(self, network: Batch, slot: Array) -> Any:
-        return np.logical_not(slot["hop_errors"])
+    def declare(self, config: Config) -> Declaration:
+        return Declaration(detects_errors=True)
 
-    def chances(self, links: LinkFigures) -> Any:
+    def chances(self, links: Any) -> Any:
         return links.clean_chances()
+
+    def counts(self, network: Batch, slot: Any) -> Any:
+        return np.logical_not(slot["hop_errors"])

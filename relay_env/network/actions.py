@@ -1,21 +1,24 @@
-"""The layout of the actions: `((level·2 + mode)·Z + cluster)·N + relay`, and then any idle one."""
+"""The layout of the actions: `((level·2 + mode)·Z + cluster)·N + relay`, and then any idle one.
+
+A level is one value of every axis that mechanisms add to the action, such as a power level.
+"""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from relay_env.config import Config
+from relay_env.core_config import CoreConfig
 from relay_env.kernels.compiler import inlined
-from relay_env.scenarios import ConfigLike, as_config
+from relay_env.scenarios import ConfigLike, core_config
 from relay_env.support.arrays import Array, IntArray
 
 
 class Actions:
     """A *way* is one of a buffer's links at one power level."""
 
-    def __init__(self, config: Config) -> None:
-        self.shape = len(config.power_levels_db), 2, config.clusters, config.relays
-        self.count, self.sending = config.actions, config.actions - config.offers_idle
+    def __init__(self, config: CoreConfig) -> None:
+        self.shape = config.levels, 2, config.clusters, config.relays
+        self.count, self.sending = config.actions, config.sending_actions
         self.idle = self.sending if config.offers_idle else None
         self._buffers, self._reach = config.buffers, config.links // config.buffers
 
@@ -63,8 +66,9 @@ def encode_action(
 
     Mode 0 is multiple access and mode 1 is broadcast. Arrays give an array of actions.
     `power_level` is an index into `power_levels_db`, by default that of the level nearest 0 dB.
+    If a mechanism adds another axis, it counts the combinations, the first axis changing slowest.
     """
-    config = as_config(config)
+    config = core_config(config)
     power_level = config.nominal_level if power_level is None else power_level
     parts = {"power_level": power_level, "mode": mode, "cluster": cluster, "relay": relay}
     shape = Actions(config).shape
@@ -78,7 +82,7 @@ def decode_action(config: ConfigLike, action: Any) -> Link:
     The idle action uses no link, and raises a `ValueError`. With several power levels, the index
     of the level is `action // (2 * clusters * relays)`.
     """
-    actions = Actions(as_config(config))
+    actions = Actions(core_config(config))
     action = _index("action", action, actions.count)
     if (action == actions.idle).any():
         raise ValueError(f"action {actions.idle} is the idle action, which uses no link")

@@ -1,4 +1,4 @@
-"""The relays' first-in first-out buffers, as rings of groups."""
+"""First-in first-out queues, as rings of groups: the relays' buffers, and any source queues."""
 
 from typing import NamedTuple
 
@@ -9,6 +9,7 @@ from relay_env.kernels.launcher import Launcher
 from relay_env.support.arrays import Array, FloatArray, IntArray
 
 PRELOADED = -1  # the slot of birth of a group that the episode starts with
+NONE_LATE = PRELOADED - 1
 SENT, STORED = 0, 1
 _LAUNCH = Launcher(1)
 
@@ -20,11 +21,13 @@ class Buffers(NamedTuple):
     born: IntArray  # [row, buffer, place]: the slot of its MA
     error: FloatArray  # [row, buffer, place]: the link error of its MA, judged on Ĥ
     words: IntArray  # [row, buffer, place, SENT by the users | STORED by the relay, symbol]
-    service: FloatArray  # [row, cluster]: fading count of groups delivered
     origin: IntArray  # [row, buffer, place]: the slot that its age counts from
+    late_until: IntArray  # [row]: a group is late if its origin is this slot or an earlier one
+    # [row, group, delay | latency]: of the groups that the last slot delivered after its first
+    further_delays: IntArray
 
 
-def allocate(rows: int, buffers: int, depth: int, symbols: int, clusters: int) -> Buffers:
+def allocate(rows: int, buffers: int, depth: int, symbols: int = 0) -> Buffers:
     """Empty buffers. `symbols` must be a whole number of SIMD vectors."""
     return Buffers(
         level=np.zeros((rows, buffers), np.int64),
@@ -32,8 +35,9 @@ def allocate(rows: int, buffers: int, depth: int, symbols: int, clusters: int) -
         born=np.zeros((rows, buffers, depth), np.int64),
         error=np.zeros((rows, buffers, depth), np.float32),
         words=np.zeros((rows, buffers, depth, 2, symbols), np.uint32),
-        service=np.zeros((rows, clusters), np.float64),
         origin=np.zeros((rows, buffers, depth), np.int32),
+        late_until=np.full(rows, NONE_LATE, np.int64),
+        further_delays=np.zeros((rows, depth - 1, 2), np.int32),
     )
 
 
@@ -45,7 +49,7 @@ def restart(buffers: Buffers, groups: int) -> None:
     buffers.origin.fill(PRELOADED)
     buffers.words[:, :, :groups] = 0
     buffers.error.fill(1)  # a preloaded group earns no goodput
-    buffers.service.fill(1)
+    buffers.late_until.fill(NONE_LATE)
 
 
 def held(buffers: Buffers) -> Array:
@@ -82,13 +86,13 @@ def pop(buffers: Buffers, row: int, buffer: int) -> int:
 
 
 def intact(buffers: Buffers, packet_bits: int) -> FloatArray:
-    """[row, buffer, rank]: the chance that a packet of that group is right, or 0 if none."""
+    """[row, buffer, rank]: the probability that a packet of that group is right and on time."""
     shape = buffers.error.shape
     return oldest_intact(buffers, packet_bits, shape[2]).reshape(shape)
 
 
 def oldest_intact(buffers: Buffers, packet_bits: int, ranks: int = 1) -> FloatArray:
-    """[row, buffer and rank]: the same for each buffer's `ranks` oldest groups."""
+    """[row, buffer and rank]: `intact` for each buffer's `ranks` oldest groups."""
     rows, count = buffers.level.shape
     _LAUNCH.calls[_intact](buffers, packet_bits, ranks, out := np.empty((rows, count * ranks)))
     return out
@@ -103,7 +107,9 @@ def _intact(
             for rank in range(ranks):
                 right = 0.0
                 if rank < buffers.level[row, buffer]:
-                    right = 1.0 - buffers.error[row, buffer, place_of(buffers, row, buffer, rank)]
+                    place = place_of(buffers, row, buffer, rank)
+                    if buffers.origin[row, buffer, place] > buffers.late_until[row]:
+                        right = 1.0 - buffers.error[row, buffer, place]
                 out[row, buffer * ranks + rank] = (
                     right**packet_bits if right * (1 - right) else right
                 )

@@ -8,32 +8,17 @@ import numpy as np
 from gymnasium import spaces
 
 from relay_env.channels.layout import channel_shapes
-from relay_env.config import Config
+from relay_env.core_config import CoreConfig
+from relay_env.interface.assumptions import Assumption, acts, all_keep
+from relay_env.interface.declaration import UNBOUNDED
 from relay_env.network.actions import Actions
-from relay_env.network.constants import LARGEST
-from relay_env.network.mechanism import (
-    Assumption,
-    Mechanism,
-    acting_mechanisms,
-    built_in,
-    hops_can_fail,
-    in_the_way,
-    mechanisms_of,
-)
-from relay_env.scenarios import ConfigLike, as_config
-from relay_env.support.arrays import Array, ComplexArray, FloatArray, IntArray, Observation
-from relay_env.support.validation import choice
+from relay_env.network.prediction.forecast import has_imperfect_csi, why_no_forecast
+from relay_env.network.prediction.wiener import TRACKED_KEYS, is_tracked
+from relay_env.network.rewards import reward_of
+from relay_env.scenarios import ConfigLike, core_config
+from relay_env.support.arrays import Array, ComplexArray, IntArray, Observation
 
-PER_ACTION: tuple[str, ...] = (
-    "action_mask",
-    "distance",
-    "link_reward",
-    "expected_reward",
-    "link_success",
-    "counts",
-)
-PER_ACTION += "tracked_success", "coming_success"
-_OWN_KEYS = *PER_ACTION, "buffer", "age", "intact", "csi_ma", "csi_bc"
+CSI_KEYS = "csi_ma", "csi_bc"
 
 
 class ChannelViews(NamedTuple):
@@ -41,99 +26,66 @@ class ChannelViews(NamedTuple):
     bc: ComplexArray  # [..., cluster, relay, user, user antenna, stream]
 
 
-class Shown(NamedTuple):
-    """A key that a mechanism adds to the observation."""
-
-    key: str
-    scope: str  # what it has one value for
-    size: int
-    low: float
-    high: float
-
-    def columns(self, config: Config) -> IntArray:
-        """[sending action]: which of its values concerns that action."""
-        _, mode, cluster, relay, buffer = Actions(config).parts()
-        link = (mode * config.clusters + cluster) * config.relays + relay
-        own = {"link": link, "buffer": buffer, "cluster": cluster, "relay": relay}
-        return own.get(self.scope, 0 * link)
-
-    def scaled(self, values: Array) -> FloatArray:
-        """From −1 to 1 over its range, or without one its logarithm."""
-        if self.high - self.low < LARGEST:
-            return np.asarray((values - self.low) * (2 / (self.high - self.low)) - 1)
-        return np.asarray(np.copysign(np.log1p(np.abs(values)), values) / 2)
+def _link_features(config: CoreConfig) -> list[str]:
+    """What the "features" observation shows of every link, beside `link_reward`."""
+    declared = config.declared
+    asked = {
+        key for each in declared.checked if acts(each) for key in each.declaration.link_features
+    }
+    is_known = all_keep(config, Assumption.CHANCES)
+    if has_imperfect_csi(config) and why_no_forecast(config):
+        is_known = False
+    may_fail = declared.hops_can_fail and ("link_success" in asked or config.offers_idle)
+    keys = []
+    if (may_fail and is_known) or declared.hears_pilots or reward_of(config).holding_cost:
+        keys.append("link_success")
+    if "expected_reward" in asked:
+        keys.append("expected_reward")
+    return [*keys, *TRACKED_KEYS] if is_tracked(config) else keys
 
 
-def shown_by(mechanism: Mechanism, config: Config) -> list[Shown]:
-    sizes = {"link": 2 * config.links, "buffer": config.buffers, "cluster": config.clusters}
-    sizes |= {"relay": config.relays, "row": 1}
-    found = []
-    for key, said in mechanism.shows.items():
-        parts = (said, -LARGEST, LARGEST) if isinstance(said, str) else said
-        if not (isinstance(parts, tuple | list) and len(parts) == 3 and parts[1] < parts[2]):
-            raise ValueError(f"mechanism {mechanism.name}: shows[{key!r}] needs (scope, low, high)")
-        scope = choice(f"scope of mechanism {mechanism.name}", parts[0], sizes)
-        found.append(Shown(key, scope, sizes[scope], float(parts[1]), float(parts[2])))
-    return found
-
-
-def shown_keys(config: Config) -> list[Shown]:
-    """Those of all its mechanisms."""
-    found: dict[str, Shown] = {}
-    for mechanism in mechanisms_of(config):
-        for shown in shown_by(mechanism, config):
-            if shown.key in found or shown.key in _OWN_KEYS:
-                raise ValueError(f"mechanism {mechanism.name}: the key {shown.key!r} is taken")
-            found[shown.key] = shown
-    return [*found.values()]
-
-
-def optional_keys(config: Config) -> tuple[str, ...]:
+def optional_keys(config: CoreConfig) -> tuple[str, ...]:
     """The costly keys that the config's kind of observation holds."""
-    extra = [key for mechanism in built_in(config) for key in mechanism.extra_keys]
-    if hops_can_fail(config):
-        if acting_mechanisms(config):
-            shows_success = not in_the_way(config, [Assumption.CHANCES])
-        else:
-            shows_success = config.offers_idle
-        if shows_success:
-            extra.append("link_success")
-    csi, features = ("csi_ma", "csi_bc"), ("link_reward", *extra)
-    packets = ("link_success", "intact") if config.reward == "goodput" else ()
-    full = *csi, *features, "expected_reward", *packets
-    return tuple(
-        dict.fromkeys({"csi": csi, "features": features, "full": full}[config.observation])
-    )
+    config.declared.shown  # noqa: B018 (it refuses a key that is taken)
+    if config.observation == "csi":
+        return CSI_KEYS
+    keys = ["link_reward", *_link_features(config)]
+    if config.observation == "full":
+        keys = [*CSI_KEYS, *keys, "expected_reward"]
+        if reward_of(config).counts_packets:
+            keys += ["link_success", "intact"]
+    return tuple(dict.fromkeys(keys))
 
 
-def observation_space(config: Config) -> spaces.Dict:
+def observation_space(config: CoreConfig) -> spaces.Dict:
     """One environment's observations."""
 
     def box(size: int, low: float, high: float) -> spaces.Box:
         return spaces.Box(np.float32(low), np.float32(high), (size,), np.float32)
 
+    declared = config.declared
     actions, places = config.actions, config.buffers * config.depth
     parts: dict[str, spaces.Space[np.ndarray]] = {
-        "distance": box(actions, 0, LARGEST),
+        "distance": box(actions, 0, UNBOUNDED),
         "buffer": box(config.buffers, 0, 1),
-        "age": box(places, 0, (config.late == "drop" and config.deadline) or LARGEST),
+        "age": box(places, 0, declared.oldest_age or UNBOUNDED),
         "action_mask": spaces.MultiBinary(actions),
     }
     ma, bc = (2 * math.prod(shape) for shape in channel_shapes(config))
     optional = {
-        "csi_ma": (ma, -LARGEST, LARGEST),
-        "csi_bc": (bc, -LARGEST, LARGEST),
-        "link_reward": (actions, -LARGEST, LARGEST),
-        "expected_reward": (actions, -LARGEST, LARGEST),
-        "link_success": (actions, 0, 1),
+        "csi_ma": (ma, -UNBOUNDED, UNBOUNDED),
+        "csi_bc": (bc, -UNBOUNDED, UNBOUNDED),
+        "link_reward": (actions, -UNBOUNDED, UNBOUNDED),
+        "expected_reward": (actions, -UNBOUNDED, UNBOUNDED),
+        "link_success": (actions, 0, config.depth if declared.moves_several else 1),
         "tracked_success": (actions, 0, 1),
         "coming_success": (actions, 0, 1),
-        "tracked_age": (2 * config.links, 0, LARGEST),
-        "coming_age": (2 * config.links, 0, LARGEST),
+        "tracked_age": (2 * config.links, 0, UNBOUNDED),
+        "coming_age": (2 * config.links, 0, UNBOUNDED),
         "intact": (places, 0, 1),
     }
     parts |= {key: box(*optional[key]) for key in optional_keys(config)}
-    parts |= {shown.key: box(*shown[2:]) for shown in shown_keys(config)}
+    parts |= {shown.key: box(shown.size, shown.low, shown.high) for shown in declared.shown}
     return spaces.Dict(parts)
 
 
@@ -144,7 +96,7 @@ def channel_views(observation: Observation, config: ConfigLike) -> ChannelViews:
     if "csi_ma" not in observation:
         raise ValueError('this observation holds no channels: it needs observation="csi"')
     flats = (np.ascontiguousarray(observation[key], np.float32) for key in ("csi_ma", "csi_bc"))
-    pairs = zip(flats, channel_shapes(as_config(config)), strict=True)
+    pairs = zip(flats, channel_shapes(core_config(config)), strict=True)
     return ChannelViews(
         *(h.view(np.complex64).reshape(*h.shape[:-1], *shape) for h, shape in pairs)
     )
@@ -169,17 +121,17 @@ def kernel_ready(batch: Observation, parts: Mapping[str, spaces.Space[Any]]) -> 
     return ready
 
 
-def by_buffer(config: Config, per_action: Array) -> Array:
+def by_buffer(config: CoreConfig, per_action: Array) -> Array:
     """[row, action] as [row, mode, buffer, way], where a way is a power level and a link."""
     return Actions(config).by_buffer(per_action)
 
 
-def by_action(config: Config, per_way: Array) -> Array:
+def by_action(config: CoreConfig, per_way: Array) -> Array:
     """The reverse of `by_buffer`."""
     return Actions(config).by_action(per_way)
 
 
-def buffer_levels(config: Config, observation: Observation) -> IntArray:
+def buffer_levels(config: CoreConfig, observation: Observation) -> IntArray:
     """[..., buffer]: the groups that each buffer holds."""
     return np.asarray(np.rint(observation["buffer"] * config.depth), np.int64)
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from relay_env.channels import layout
-from relay_env.config import Config
+from relay_env.core_config import CoreConfig
 from relay_env.support import tables
 from relay_env.support.arrays import FloatArray, IntArray
 
@@ -25,10 +25,10 @@ class Broadcast(NamedTuple):
     """
 
     relays: int
-    combine: Callable[[Config, FloatArray, IntArray], FloatArray] | None = None
+    combine: Callable[[CoreConfig, FloatArray, IntArray], FloatArray] | None = None
 
 
-def alamouti(config: Config, channels: FloatArray, partners: IntArray) -> FloatArray:
+def alamouti(config: CoreConfig, channels: FloatArray, partners: IntArray) -> FloatArray:
     """The relay sends x1, −x2* over A and its partner x2, x1* over B, each with half the energy.
 
     The user conjugates what it gets second, and so sees (x1, x2) over [[A, B], [B*, −A*]]/√2.
@@ -45,7 +45,7 @@ def alamouti(config: Config, channels: FloatArray, partners: IntArray) -> FloatA
     return out
 
 
-def best_others(config: Config, distance: FloatArray) -> IntArray:
+def best_others(config: CoreConfig, distance: FloatArray) -> IntArray:
     """[row, link]: the link to the same cluster, from another relay, with the largest distance."""
     ranked = np.argsort(-distance.reshape(-1, config.clusters, config.relays), kind="stable")
     first, second = ranked[..., :1], ranked[..., 1:2]

@@ -1,4 +1,4 @@
-"""The link terms of the reward, by the name that `Config.reward` takes."""
+"""The per-hop rewards, by the name that `Config.reward` takes."""
 
 from collections.abc import Callable
 from functools import partial
@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from relay_env.config import Config
+from relay_env.core_config import CoreConfig
 from relay_env.kernels.compiler import BriefKernel
 from relay_env.kernels.launcher import Launcher
 from relay_env.kernels.simd import item, put
@@ -20,10 +20,11 @@ _CALLS = Launcher(1).calls
 
 
 class LinkFigures(Protocol):
-    """What a preview may ask about the links, as [row, sending action]: see `Hypothesis`."""
+    """What a preview may ask about the links, as [row, sending action]: see `LinkMetrics`."""
 
     @property
-    def config(self) -> Config: ...
+    def config(self) -> CoreConfig: ...
+    def energies(self) -> FloatArray: ...
     def link_errors(self) -> FloatArray: ...
     def link_rates(self, weakest: bool = False) -> FloatArray: ...
     def oldest_intact(self) -> FloatArray: ...
@@ -36,17 +37,46 @@ def _error_preview(simulator: LinkFigures, distance: FloatArray) -> FloatArray:
 
 
 class Reward(NamedTuple):
-    """A link term."""
+    """A per-hop reward, and what baselines, agents and metrics must know of it."""
 
-    earned: Callable[[Array], Array]  # from the slot's outcomes, [row]; 0 for an idle slot
-    preview: Callable[[Any, FloatArray], FloatArray] = _error_preview  # [row, action]
-    idle: float = -1.0  # what a masked action gets instead: less than `earned` can be
-    reads_bits: bool = True  # whether `earned` needs counted errors; if not, training sends no bits
-    from_errors: bool = False  # whether `preview` needs nothing of the links but their errors
+    earned: Callable[[Array], Array]
+    """[row], from the slot's outcomes. It is 0 for an idle slot."""
+    preview: Callable[[Any, FloatArray], FloatArray] = _error_preview
+    """[row, sending action]: what each hop would earn if it counts, from the links and their
+    distances."""
+    idle: float = -1.0
+    """What a masked action gets instead, which is less than `earned` can be."""
+    reads_bits: bool = True
+    """Whether `earned` needs counted errors. If not, training sends no bits."""
+    from_errors: bool = False
+    """Whether `preview` needs nothing of the links but their errors."""
     needs_target_rate: bool = False
-    in_outage: float | None = None  # what `earned` gives then, for `link_reward`
-    by_success: bool = False  # whether a link is as good as its `link_success`
-    takes_info: bool = False  # whether `earned` also works on one slot's `info`, which is quicker
+    """Whether it means nothing unless a mechanism causes outages."""
+    in_outage: float | None = None
+    """What `earned` gives for a hop that does not count."""
+    by_success: bool = False
+    """Whether a link is as good as its `link_success`."""
+    takes_info: bool = False
+    """It has no effect, and is accepted for programs written against release 0.3."""
+    is_error_rate: bool = False
+    """Whether it is minus the probability or the share of errors, and so at most 0."""
+    is_link_error: bool = False
+    """Whether it is minus the hop's BER bound, whose expectation has closed forms."""
+    counts_outages: bool = False
+    """Whether it is −1 for an outage and otherwise 0."""
+    counts_packets: bool = False
+    """Whether it is the packets that were delivered right and on time."""
+    ranks_by_rate: bool = False
+    """Whether a link with a higher rate earns more."""
+    holding_cost: float = 0.0
+    """What each group costs for every slot from its arrival on. `earned` repays the last one."""
+    metric: str = ""
+    """The metric of `Result` that it aims at, which tables show."""
+
+    @property
+    def rests_on_rare_slots(self) -> bool:
+        """Whether deep fades make up its mean at a high SNR."""
+        return self.is_error_rate and not self.reads_bits
 
 
 def _minus(field: str, outcome: Array) -> Array:
@@ -68,11 +98,11 @@ def _rate(outcome: Array) -> Array:
 
 
 def _goodput(outcome: Array) -> Any:
-    return (outcome["packets"] - outcome["packet_errors"]) * (1 - outcome["late"])
+    return np.maximum(outcome["packets"] - outcome["packet_errors"] - outcome["late_packets"], 0)
 
 
 def _pep_preview(simulator: LinkFigures, distance: FloatArray) -> FloatArray:
-    if simulator.config.packets == "ideal":
+    if not simulator.config.declared.sends_bits:
         return np.zeros_like(distance)
     energies = simulator.config.energies.repeat(2 * simulator.config.links).astype(np.float32)
     return -phy.worst_case_pep(distance * energies, simulator.config.energy_per_antenna)
@@ -115,35 +145,77 @@ def _missed(outcome: Array) -> Any:
     return 0.0 - outcome["outage"]
 
 
+def _delivered(outcome: Array) -> Any:
+    return outcome["groups"] * outcome["mode"] * 1.0
+
+
+def _delivery_preview(links: LinkFigures, distance: FloatArray) -> FloatArray:
+    return np.broadcast_to(Actions(links.config).parts()[1], distance.shape).astype(np.float32)
+
+
 def _nothing(simulator: LinkFigures, distance: FloatArray) -> FloatArray:
     return np.zeros(distance.shape, np.float32)
 
 
 REWARDS: dict[str, Reward] = tables.REWARDS
-_plain = partial(Reward, reads_bits=False, takes_info=True)
-REWARDS |= {
-    "ber": _plain(partial(_minus, "link_error"), from_errors=True, in_outage=-OUTAGE_ERROR),
-    # `reward_of` gives it the network's sizes. Every bit can be wrong, so a masked action gets −2.
-    "counted_ber": _plain(
-        partial(_counted_ber, 1, 1),
-        _bound_preview,
-        -2.0,
-        reads_bits=True,
-        from_errors=True,
-        in_outage=-OUTAGE_ERROR,
-    ),
-    "pep": _plain(partial(_minus, "pep"), _pep_preview, in_outage=-OUTAGE_PEP),
-    "sum_rate": _plain(_rate, _rate_preview, in_outage=0.0),
-    "goodput": _plain(
-        _goodput,
-        _goodput_preview,
-        reads_bits=True,
-        from_errors=True,
-        in_outage=0.0,
-        by_success=True,
-    ),
-    "outage": _plain(_missed, _nothing, -2.0, needs_target_rate=True, in_outage=-1.0),
-}
+REWARDS["ber"] = Reward(
+    partial(_minus, "link_error"),
+    reads_bits=False,
+    from_errors=True,
+    in_outage=-OUTAGE_ERROR,
+    is_error_rate=True,
+    is_link_error=True,
+    metric="ber",
+)
+REWARDS["counted_ber"] = Reward(
+    partial(_counted_ber, 1, 1),  # `reward_of` gives it the network's sizes
+    _bound_preview,
+    idle=-2.0,  # every bit can be wrong
+    from_errors=True,
+    in_outage=-OUTAGE_ERROR,
+    is_error_rate=True,
+    metric="ber",
+)
+REWARDS["pep"] = Reward(
+    partial(_minus, "pep"),
+    _pep_preview,
+    reads_bits=False,
+    in_outage=-OUTAGE_PEP,
+    is_error_rate=True,
+    metric="pep",
+)
+REWARDS["sum_rate"] = Reward(
+    _rate, _rate_preview, reads_bits=False, in_outage=0.0, ranks_by_rate=True, metric="sum_rate"
+)
+REWARDS["goodput"] = Reward(
+    _goodput,
+    _goodput_preview,
+    from_errors=True,
+    in_outage=0.0,
+    by_success=True,
+    counts_packets=True,
+    metric="throughput",
+)
+REWARDS["outage"] = Reward(
+    _missed,
+    _nothing,
+    idle=-2.0,
+    reads_bits=False,
+    needs_target_rate=True,
+    in_outage=-1.0,
+    is_error_rate=True,
+    counts_outages=True,
+    metric="outage",
+)
+REWARDS["backlog"] = Reward(
+    _delivered,
+    _delivery_preview,
+    reads_bits=False,
+    in_outage=0.0,
+    by_success=True,
+    holding_cost=1.0,
+    metric="latency",
+)
 # The fields of an outcome that follow from the link alone.
 _FORESEEN = np.dtype(
     [
@@ -164,10 +236,6 @@ _FORESEEN = np.dtype(
 )
 
 
-def takes_info(reward: Reward) -> bool:
-    return reward.takes_info
-
-
 def _own_preview(earned: Any, links: LinkFigures, distance: FloatArray) -> FloatArray:
     """A user's function, on the outcome that each action would have."""
     config, outcome = links.config, np.zeros(distance.shape, _FORESEEN)
@@ -175,7 +243,7 @@ def _own_preview(earned: Any, links: LinkFigures, distance: FloatArray) -> Float
         ("level", "mode", "cluster", "relay"), Actions(config).parts(), strict=False
     ):
         outcome[name] = part
-    outcome["energy"], outcome["moved"] = config.energies[outcome["level"]], True
+    outcome["energy"], outcome["moved"] = links.energies(), True
     outcome["link_error"], outcome["pep"] = links.link_errors(), -_pep_preview(links, distance)
     outcome["rate"], outcome["weakest_rate"] = links.link_rates(), links.link_rates(weakest=True)
     return np.asarray(earned(outcome.ravel()), np.float32).reshape(distance.shape)
@@ -198,10 +266,10 @@ def lacks_preview(reward: Reward) -> bool:
     return reward.preview is _error_preview and reward is not REWARDS["ber"]
 
 
-def reward_of(config: Config) -> Reward:
+def reward_of(config: CoreConfig) -> Reward:
     """The per-hop reward of a network."""
     reward = reward_named(config.reward)
-    if config.reward == "counted_ber":
+    if getattr(reward.earned, "func", None) is _counted_ber:
         bits = config.antennas * config.packet_bits
         return reward._replace(earned=partial(_counted_ber, bits, config.users))
     return reward
@@ -214,7 +282,7 @@ def reward_named(name: str) -> Reward:
     reward = _with_preview(reward) if lacks_preview(reward) else reward
     if name in REWARDS:
         return reward
-    return reward._replace(earned=partial(_checked, name, reward), takes_info=False)
+    return reward._replace(earned=partial(_checked, name, reward))
 
 
 def _checked(name: str, reward: Reward, outcome: Array) -> Array:

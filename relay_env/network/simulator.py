@@ -7,28 +7,33 @@ from typing import Any
 import numpy as np
 
 from relay_env.channels.estimates import Channels
+from relay_env.channels.gains import ScaledChannels
+from relay_env.channels.pilots import PilotMemory
 from relay_env.channels.seeding import Episode
-from relay_env.config import Config
+from relay_env.config_cache import cached
+from relay_env.core_config import CoreConfig
+from relay_env.interface.assumptions import Assumption, all_keep, without_onlookers
 from relay_env.kernels.launcher import Launcher
 from relay_env.kernels.simd import LANES
 from relay_env.network import buffers
 from relay_env.network.actions import Actions
-from relay_env.network.batch import Batch
-from relay_env.network.constants import MOVE, OUTCOME, SEND, Network
-from relay_env.network.hooks import Figures, Hooks
-from relay_env.network.link_keys import LinkKeys
-from relay_env.network.mechanism import Assumption, built_in, mechanisms_of, without_onlookers
-from relay_env.network.observation import optional_keys, shown_keys
+from relay_env.network.constants import OUTCOME, KernelParameters
+from relay_env.network.hooks.batch import Batch
+from relay_env.network.hooks.calls import Hooks
+from relay_env.network.hooks.checks import Figures
+from relay_env.network.hooks.queues import Turn
+from relay_env.network.observation import CSI_KEYS, optional_keys
 from relay_env.network.prediction.correction import measured_factor, rows_for
-from relay_env.network.preview import Preview
+from relay_env.network.prediction.link_features import LinkFeatures
+from relay_env.network.prediction.predicted_reward import RewardPredictor
 from relay_env.network.protocols import BROADCASTS
 from relay_env.network.quality import kernels
 from relay_env.network.quality.links import Links
-from relay_env.network.remembered import cached
 from relay_env.network.rewards import reward_of
-from relay_env.network.slot import play_slot
-from relay_env.network.transition import close_rows, move_rows
-from relay_env.scenarios import ConfigLike, as_config
+from relay_env.network.slot import Levels, play_slot
+from relay_env.network.sources import Sources
+from relay_env.network.transition import finish_rows, move_rows
+from relay_env.scenarios import ConfigLike, as_config, core_config
 from relay_env.support.arrays import Array, FloatArray, IntArray, Observation
 from relay_env.support.validation import whole_number
 
@@ -38,30 +43,35 @@ MAX_SLOTS = 2**31 - 1000  # per episode: slots are counted in 32 bits
 _F32 = np.dtype(np.float32)
 
 
-def network_of(config: Config, idle: float = -1.0, bits: bool = True) -> Network:
-    network = Network(
+def kernel_parameters(config: CoreConfig, bits: bool = True) -> KernelParameters:
+    declared, reward = config.declared, reward_of(config)
+    intervenes = any(map(declared.any_defines, ("counts", "arrivals", "after")))
+    return KernelParameters(
         clusters=config.clusters,
         relays=config.relays,
         symbols=config.packet_symbols,
         buffer_per_link=config.buffer_sharing == "relay",
         exact=config.csi_beta == 0,
-        idle_cost=-float(idle),
+        sending=config.sending_actions,
+        masked_cost=-float(reward.idle),
         delay_weight=config.delay_weight,
+        holding_cost=float(reward.holding_cost),
+        energy_price=float(declared.energy_price),
         users=config.users,
         span=BROADCASTS[config.broadcast].relays,
-        bits=bits,
+        bits=bool(bits),
+        ideal=not declared.sends_bits,
+        clean=declared.is_error_free,
+        finishes=not intervenes,
     )
-    for mechanism in built_in(config):
-        network = mechanism.constants(network)
-    return network
 
 
 class Simulator:
     """`rows` networks on one clock. Every array that it returns is new and has the row axis first.
 
     `reads`, if given, names the observation's keys that are needed; costly others are left out.
-    With `bits=False`, bits are sent only if the reward or the state depends on them. A `fleeting`
-    observation holds only until the next.
+    With `bits=False`, bits are sent only if the reward or the state depends on them. `fleeting`
+    has no effect, and is accepted for programs written against release 0.3.
     """
 
     def __init__(
@@ -74,67 +84,71 @@ class Simulator:
         corrected: bool = True,
         fleeting: bool = False,
     ) -> None:
-        self.config = config = as_config(config)
+        self.config = config = core_config(config)
         self.rows = rows = whole_number("num_envs", rows, 1, MAX_ROWS)
+        declared = config.declared
         config.check_memory(rows)
-        self.reward = reward_of(config)
-        self._launch = Launcher(rows, config.links, threads)
-        self.mechanisms, self.actions = mechanisms_of(config), Actions(config)
-        self.bits_matter = any(Assumption.BITS not in m.kept() for m in self.mechanisms)
-        bits = bits or self.reward.reads_bits or self.bits_matter
-        network = network_of(config, self.reward.idle, bits)
-        if any(mechanism.defines("counts") for mechanism in self.mechanisms):
-            network = network._replace(stages=SEND)
-        elif any(mechanism.defines("after") for mechanism in self.mechanisms):
-            network = network._replace(stages=MOVE)
-        self.links = Links(config, network, self._launch)
-        self.model = self.links.model
+        self.reward, self.actions = reward_of(config), Actions(config)
+        self.mechanisms = declared.new_mechanisms()
+        self._launch, self._calls = Launcher(rows, config.links, threads), Launcher(rows).calls
+        bits = bits or self.reward.reads_bits or not all_keep(config, Assumption.BITS)
+        parameters = kernel_parameters(config, bits)
+        self.links = Links(config, parameters, self._launch)
         self.channels = Channels(config, self._launch)
-        symbols = (-(-config.packet_symbols // LANES) + network.span - 1) * LANES
-        self.buffers = buffers.allocate(
-            rows, config.buffers, config.depth, symbols * (not network.ideal), config.clusters
-        )
-        self.batch = Batch(config, self.buffers, self.channels)
-        self._hooks = Hooks(self.mechanisms, self.batch) if self.mechanisms else None
+        self._pilots = PilotMemory(config, rows) if declared.hears_pilots else None
+        self._scaled = ScaledChannels(config, rows) if declared.has_gain else None
+        if self._scaled:
+            self.links.power = self._scaled.power
+        power = self._scaled.power if self._scaled else np.empty((0, 0))
+        self._levels = Levels(config.energies, declared.axis_costs, power)
+
+        symbols = (-(-config.packet_symbols // LANES) + parameters.span - 1) * LANES
+        symbols = symbols if declared.sends_bits else 0
+        self.buffers = buffers.allocate(rows, config.buffers, config.depth, symbols)
+        queue_size = declared.source_queue_size
+        self.sources = buffers.allocate(rows, config.clusters if queue_size else 0, queue_size or 1)
+        self._arrivals = Sources(config, self.sources) if queue_size else None
+        self._turn = Turn()
+        self.batch = Batch(as_config(config), self.buffers, self.sources, self.channels, self._turn)
+        self._hooks = Hooks(self.mechanisms, self.batch, self._turn) if self.mechanisms else None
         self.episode: Episode | None = None
         self.slot = 0
-        self.figures: Figures = {}  # the mechanisms' own, of the last slot
+        # What the mechanisms measured in the last slot, and what they add to its info.
+        self.figures: Figures = {}
+        self.info: dict[str, Array] = {}
+        self.mean_arrivals: FloatArray = np.zeros((rows, 1))  # [row, cluster], of the last slot
 
-        shown_keys(config)  # refuses a key that is taken
-        keys = {key for key in optional_keys(config) if reads is None or key in reads}
-        keys |= {"counts", "link_success"} & {*(reads or ())}
-        self._with_csi = not keys.isdisjoint({"csi_ma", "csi_bc"})
-        keys = (keys | {"belief"} & {*(reads or ())}) - {"csi_ma", "csi_bc"}
-        self.preview = Preview(config, self.reward, self.mechanisms)
-        own = LinkKeys(config, keys, self.links, self.buffers, self.preview, self._launch)
-        self._link_keys, self.forecast = own if keys else None, own.forecast
+        self.predictor = RewardPredictor(config, self.reward, self.mechanisms, self.links)
+        keys = _keys_to_compute(config, reads)
+        self._with_csi = not keys.isdisjoint(CSI_KEYS)
+        keys -= {*CSI_KEYS}
+        features = LinkFeatures(
+            config, keys, self.links, self.buffers, self.predictor, self._launch
+        )
+        self._link_features, self.forecast = features if keys else None, features.forecast
         if corrected and "expected_reward" in keys:
-            own.factor = self._correction()
+            features.factor = self._correction()
         widths = config.actions, config.buffers, config.buffers * config.depth
         self._shapes = [(rows, width) for width in widths]
-        self._energies, self._actions = config.energies, config.actions
         self.valid = np.ones((rows, config.actions), np.int8)
-        self._reused = [np.empty(shape, _F32) for shape in self._shapes] if fleeting else None
         self._outcome_bytes = rows * OUTCOME.itemsize
 
     def _correction(self) -> float:
-        config = without_onlookers(self.config)
-        config = config.replace(observation="full", delay_weight=0, fairness_weight=0)
-        bounded = (config.reward == "goodput" or config.retransmit) and not self.model[0].ideal
-        if config.mechanisms or not (bounded or (self.forecast and not self.forecast.is_exact)):
+        """The factor on `expected_reward`, where that rests on a union bound or on a forecast."""
+        config, declared = without_onlookers(self.config), self.config.declared
+        is_bound = (self.reward.counts_packets or declared.detects_errors) and declared.sends_bits
+        is_forecast = self.forecast is not None and not self.forecast.is_exact
+        if not ((is_bound or is_forecast) and all_keep(config, Assumption.CHANCES)):
             return 1.0
+        config = config.replace(observation="full")
         rows = max(min(rows_for(config.links), 2**29 // config.bytes_per_row), 1)
         build = partial(Simulator, config, rows, 1, ["expected_reward"], corrected=False)
-        return float(cached("correction", config, lambda: measured_factor(build())))
+        return float(cached("correction", config, lambda: measured_factor(build()), "queues"))
 
     @property
     def exhausted(self) -> bool:
         """Whether the episode cannot go on: in practice, at the end of a trace."""
         return self.slot >= self._last_slot
-
-    def omit_ages(self) -> None:
-        """From now on `age` has no columns."""
-        self._shapes[2] = self.rows, 0
 
     def allow_change(self) -> None:
         """Raises if the environment must keep to this network."""
@@ -148,12 +162,23 @@ class Simulator:
         )
         self.channels.reset(episode)
         buffers.restart(self.buffers, self.config.initial_groups)
+        buffers.restart(self.sources, 0)
+        if self._pilots:
+            self._pilots.reset(self.channels.estimate)
         self.episode, self.slot = episode, 0
-        self.batch.episode, self.batch.slot = episode, 0
-        for reset in self._hooks.reset if self._hooks else ():
-            reset(self.batch)
+        self.reset_mechanisms(episode)
         self._last_slot = min(self.channels.slots_left, MAX_SLOTS)
         return self.take_channels()
+
+    @property
+    def has_met_whole_numbers(self) -> bool:
+        """Whether a mechanism's `counts` has answered with numbers of groups so far."""
+        return self._hooks is not None and self._hooks.has_met_whole_numbers
+
+    def reset_mechanisms(self, episode: Episode) -> None:
+        self.batch.episode, self._turn.slot = episode, 0
+        for each in self._hooks.resets if self._hooks else ():
+            each.reset()
 
     def step(self, actions: Any) -> tuple[Observation, FloatArray, Array]:
         """Play one slot. Returns the next observation, the rewards and `OUTCOME` records."""
@@ -164,7 +189,7 @@ class Simulator:
 
     def send(self, actions: Any) -> Array:
         """The part of `step` that changes the buffers. The clock and the channels stay."""
-        return self.transmit(checked_actions(actions, self.rows, self._actions))
+        return self.transmit(checked_actions(actions, self.rows, self.actions.count))
 
     def transmit(self, actions: IntArray) -> Array:
         """`send` for what `checked_actions` has returned. Kernels trust these actions."""
@@ -173,9 +198,9 @@ class Simulator:
         if self.slot >= self._last_slot:
             raise RuntimeError(f"the channels ran out after {self.slot} slots: call reset()")
         outcome = np.frombuffer(bytearray(self._outcome_bytes), OUTCOME)  # quicker zeros
-        network, ma, bc = self.model
+        parameters, ma, bc = self.links.model
         self._launch.calls[play_slot](
-            network,
+            parameters,
             ma,
             bc,
             self.buffers,
@@ -183,7 +208,7 @@ class Simulator:
             episode.counter(0, self.slot),
             self.true,
             self.estimate,
-            self._energies,
+            self._levels,
             self.valid,
             actions,
             outcome,
@@ -191,57 +216,67 @@ class Simulator:
         if self.links.has_own_receiver:
             self.links.check_errors(outcome["link_error"])
         if self._hooks:
-            self._finish(self._hooks, network, outcome)
+            self._finish_slot(self._hooks, parameters, episode, outcome)
         return outcome
 
-    def _finish(self, hooks: Hooks, network: Network, outcome: Array) -> None:
-        """The stages that `play_slot` has left, with the mechanisms between them."""
-        batch, afters, calls = self.batch, hooks.after, self.batch.launch.calls
-        if network.stages == SEND:
-            counted = hooks.counted(outcome)
-            calls[move_rows](network, self.buffers, self.slot, counted, not afters, outcome)
-        for after in afters:
-            after(batch, outcome)
-        if afters:
-            calls[close_rows](network, self.buffers, outcome)
-        for reward in hooks.reward:
-            reward(batch, outcome)
-        if hooks.figures:
-            self.figures = hooks.figures_of(outcome)
+    def _finish_slot(
+        self, hooks: Hooks, parameters: KernelParameters, episode: Episode, outcome: Array
+    ) -> None:
+        """All that follows the sending of the hop, in the order that docs/extending.md gives."""
+        slot, calls = outcome.view(), self._calls
+        slot.setflags(write=False)
+        if not parameters.finishes:
+            counts, most = hooks.counted(slot)
+            calls[move_rows](
+                parameters, self.buffers, self.sources, self.slot, counts, most, outcome
+            )
+            if self._arrivals:
+                self.mean_arrivals = hooks.arrivals[0].arrivals()
+                self._arrivals.arrive(episode, self.slot, self.mean_arrivals, outcome)
+            if hooks.afters:
+                hooks.after(slot, outcome)
+            calls[finish_rows](parameters, self.buffers, self.sources, outcome)
+        if self._pilots:
+            self._pilots.sound(self.channels.estimate, *hooks.pilots[0].pilots(slot))
+        for each in hooks.rewards:
+            each.add_reward(slot, outcome)
+        if hooks.infos:
+            self.info = hooks.info(slot)
+        if hooks.meters:
+            self.figures = hooks.figures(slot)
 
     def next_slot(self) -> Observation:
-        """The other part."""
+        """The part of `step` that follows `send`: the clock and the channels move on."""
         self.slot += 1
         self.channels.advance()
         return self.take_channels()
 
     def take_channels(self) -> Observation:
-        """Go on with what `channels` now holds. `seen`, `true` and `estimate` are the hops' own."""
-        channels = self.channels
-        self.known = channels.seen
-        if self._hooks:
-            self.batch.slot = self.slot
-            for known in self._hooks.known:
-                self.known = known(self.known)
-        self.seen, self.true, self.estimate = self.links.combined(
-            self.known, channels.true, channels.estimate
-        )
+        """Go on with what `channels` now holds.
+
+        `known` is the scheduler's CSI. `seen`, `true` and `estimate` are that CSI, H and the
+        receivers' Ĥ as a hop meets them: scaled by any gain, and combined by any broadcast code.
+        """
+        channels, self._turn.slot = self.channels, self.slot
+        known = self._pilots.known if self._pilots else channels.seen
+        true, estimate = channels.true, channels.estimate
+        if (scaled := self._scaled) and self._hooks:
+            scaled.update(self._hooks.gain(), channels, known)
+            known, true, estimate = scaled.known, scaled.true, scaled.estimate
+        self.known = known
+        self.seen, self.true, self.estimate = self.links.combined(known, true, estimate)
         if self.forecast:
             self.forecast.update(channels)
         return self.observe()
 
     def observe(self) -> Observation:
         """What the scheduler sees now. This is also where each action's validity is decided."""
-        valid, hooks = self.valid, self._hooks
-        if self._reused:
-            distance, fill, age = self._reused
-        else:
-            per_action, per_buffer, per_place = self._shapes
-            distance = np.empty(per_action, _F32)
-            fill, age = np.empty(per_buffer, _F32), np.empty(per_place, _F32)
-        network, ma, bc = self.links.geometry
+        per_action, per_buffer, per_place = self._shapes
+        distance, valid = np.empty(per_action, _F32), self.valid
+        fill, age = np.empty(per_buffer, _F32), np.empty(per_place, _F32)
+        parameters, ma, bc = self.links.geometry
         self._launch.calls[kernels.observe](
-            network, ma, bc, self.buffers, self.slot, self.seen, distance, fill, age, valid
+            parameters, ma, bc, self.buffers, self.slot, self.seen, distance, fill, age, valid
         )
         observation: Observation = {
             "action_mask": valid,
@@ -249,15 +284,24 @@ class Simulator:
             "buffer": fill,
             "distance": distance,
         }
-        if hooks:
-            hooks.look(valid, observation)
-        if not self._reused:
-            observation["action_mask"] = valid.copy()
+        if hooks := self._hooks:
+            self._add_shown(hooks, observation)
+            if hooks.masks:
+                hooks.mask(valid)
+        observation["action_mask"] = valid.copy()
         if self._with_csi:
             observation["csi_ma"], observation["csi_bc"] = self.links.csi(self.known)
-        if self._link_keys:
-            self._link_keys.add(observation, self.slot, self.known, self.seen)
+        if self._link_features:
+            self._link_features.add(observation, self.slot, self.known, self.seen)
         return observation
+
+    def _add_shown(self, hooks: Hooks, observation: Observation) -> None:
+        if self._pilots:
+            observation["csi_age"] = self._pilots.ages.copy()
+        if self._arrivals:
+            observation |= self._arrivals.observe(self.slot, self.valid)
+        if hooks.observers:
+            hooks.observe(observation)
 
     def add_link_features(self, observation: Observation, known: FloatArray) -> None:
         """Add the keys in `reads` to an observation from elsewhere, whose channels are `known`."""
@@ -270,13 +314,15 @@ class Simulator:
         if self.forecast:
             self.channels.seen, self.channels.clock = known, self.config.feedback_delay
             self.forecast.update(self.channels)
-        if self._link_keys:
-            self._link_keys.add(observation, 0, known, self.links.combined(known)[0])
+        if self._link_features:
+            self._link_features.add(observation, 0, known, self.links.combined(known)[0])
 
     def shown(self) -> Observation:
         """What the mechanisms add to the observation."""
-        started = self._hooks.observe if self._hooks and self.episode else ()
-        return {key: value for observe in started for key, value in observe(self.batch).items()}
+        observation: Observation = {}
+        if self._hooks and self.episode:
+            self._add_shown(self._hooks, observation)
+        return observation
 
     def action_masks(self) -> Array:
         """[row, action]: True where the action is valid."""
@@ -287,12 +333,19 @@ class Simulator:
         return self.links.errors(self.seen)
 
     def link_rates(self, weakest: bool = False) -> FloatArray:
-        """The rate likewise. In BC it is the users' sum, or the `weakest` one's."""
+        """[row, sending action]: the rate. In BC it is the users' sum, or the `weakest` one's."""
         return self.links.rates(self.seen, weakest)
 
     def oldest_intact(self) -> FloatArray:
         """[row, buffer]: the chance that a packet of the oldest group is right, or 0 if none."""
         return buffers.oldest_intact(self.buffers, self.config.packet_bits)
+
+
+def _keys_to_compute(config: CoreConfig, reads: Collection[str] | None) -> set[str]:
+    """The costly keys of the observation that are read, and those that only `reads` can ask for."""
+    if reads is None:
+        return {*optional_keys(config)}
+    return {*optional_keys(config), "counts", "link_success", "forecast"} & {*reads}
 
 
 def checked_actions(actions: Any, rows: int, count: int) -> IntArray:

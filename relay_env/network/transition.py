@@ -1,80 +1,137 @@
-"""What a slot does to the buffers, once the hop has been sent."""
+"""What a slot does to the queues and to the reward, once the hop has been sent."""
 
 from typing import Any
 
 from relay_env.kernels.compiler import BriefKernel, inlined
 from relay_env.kernels.simd import item
 from relay_env.network.buffers import PRELOADED, Buffers, place_of, pop, push
-from relay_env.network.constants import MA, OUTAGE_ERROR, OUTAGE_PEP, Network
-from relay_env.support.arrays import Array
+from relay_env.network.constants import BC, MA, OUTAGE_ERROR, OUTAGE_PEP, KernelParameters
+from relay_env.support.arrays import Array, IntArray
 
 
 @inlined
-def buffer_of(network: Network, outcome: Any) -> int:
-    link = outcome.cluster * network.relays + outcome.relay
-    return int(link if network.buffer_per_link else outcome.cluster)
+def buffer_of(parameters: KernelParameters, outcome: Any) -> int:
+    link = outcome.cluster * parameters.relays + outcome.relay
+    return int(link if parameters.buffer_per_link else outcome.cluster)
 
 
 @inlined
 def move(
-    network: Network, buffers: Buffers, row: int, slot: int, counts: bool, outcome: Any
+    parameters: KernelParameters, buffers: Buffers, row: int, slot: int, most: int, outcome: Any
 ) -> None:
-    """A hop that counts stores a group or delivers one. Another is an outage."""
+    """Store or deliver up to `most` groups. A hop that moves none is an outage."""
     if outcome.invalid_action or outcome.idle:
         return
-    outcome.moved, outcome.outage = counts, not counts
-    buffer, own = buffer_of(network, outcome), False
-    if not counts:
+    buffer = buffer_of(parameters, outcome)
+    level, depth = buffers.level[row, buffer], buffers.born.shape[2]
+    outcome.groups = min(most, depth - level if outcome.mode == MA else level)
+    outcome.moved, outcome.outage = most > 0, most == 0
+    delivered = 0
+    if outcome.outage:
         outcome.link_error, outcome.pep, outcome.rate = OUTAGE_ERROR, OUTAGE_PEP, 0.0
     elif outcome.mode == MA:
         push(buffers, row, buffer, slot)
+        for _ in range(1, outcome.groups):  # these are ideal packets
+            buffers.error[row, buffer, push(buffers, row, buffer, slot)] = 0
     else:
-        place = pop(buffers, row, buffer)
-        own = buffers.born[row, buffer, place] != PRELOADED
-        outcome.delay = own * (slot - buffers.born[row, buffer, place])
-        outcome.latency = own * (slot - buffers.origin[row, buffer, place])
-    if not own:
-        outcome.packets = outcome.packet_errors = outcome.bit_errors = 0
+        delivered = _deliver(buffers, row, buffer, slot, outcome)
+    outcome.packets *= delivered
+    if not delivered:
+        outcome.packet_errors = outcome.bit_errors = 0
 
 
 @inlined
-def close(network: Network, buffers: Buffers, row: int, outcome: Any) -> None:
-    """Count the groups held. A masked action pays the most that a valid one could, and more."""
-    if not network.closes:
-        return
+def _deliver(buffers: Buffers, row: int, buffer: int, slot: int, outcome: Any) -> int:
+    """Take the groups out. Returns how many of them count, which preloaded ones do not."""
+    delivered = 0
+    for _ in range(outcome.groups):
+        place = pop(buffers, row, buffer)
+        born, origin = buffers.born[row, buffer, place], buffers.origin[row, buffer, place]
+        if born == PRELOADED:
+            continue
+        if delivered:
+            buffers.further_delays[row, delivered - 1, 0] = slot - born
+            buffers.further_delays[row, delivered - 1, 1] = slot - origin
+        else:
+            outcome.delay, outcome.latency = slot - born, slot - origin
+        if origin <= buffers.late_until[row]:
+            outcome.late = True
+            outcome.late_packets += outcome.packets
+        delivered += 1
+    return delivered
+
+
+@inlined
+def finish_slot(parameters: KernelParameters, buffers: Buffers, row: int, outcome: Any) -> None:
+    """Count the groups held, and charge for them. A masked action pays for one more."""
     (_, count, depth), stored, any_preloaded = buffers.origin.shape, 0, False
     for buffer in range(row * count, (row + 1) * count):
         level, oldest = item(buffers.level, buffer), buffer * depth + item(buffers.head, buffer)
         stored += level
         any_preloaded |= (level > 0) & (item(buffers.origin, oldest) == PRELOADED)
     outcome.stored += stored
-    for buffer in range(count * any_preloaded):
+    for buffer in range(count if any_preloaded else 0):
         for rank in range(buffers.level[row, buffer]):
             if buffers.born[row, buffer, place_of(buffers, row, buffer, rank)] != PRELOADED:
                 break
             outcome.preloaded += 1
-    outcome.penalty += network.delay_weight * (outcome.stored + outcome.invalid_action)
-    outcome.penalty += network.idle_cost * outcome.invalid_action
+    outcome.penalty += parameters.delay_weight * (outcome.stored + outcome.invalid_action)
+    outcome.penalty += parameters.masked_cost * outcome.invalid_action
+    if parameters.holding_cost:  # the per-hop reward repays the groups that were delivered
+        delivered = outcome.groups if outcome.mode == BC else 0
+        outcome.penalty += parameters.holding_cost * (outcome.queued + outcome.stored + delivered)
+
+
+@inlined
+def _move_from_source(
+    parameters: KernelParameters,
+    buffers: Buffers,
+    sources: Buffers,
+    row: int,
+    slot: int,
+    most: int,
+    outcome: Any,
+) -> None:
+    """A multiple-access hop takes its groups from the cluster's queue, and they keep their age."""
+    buffer, cluster = buffer_of(parameters, outcome), outcome.cluster
+    first = buffers.level[row, buffer]
+    move(parameters, buffers, row, slot, min(most, sources.level[row, cluster]), outcome)
+    for rank in range(first, first + outcome.groups):
+        origin = sources.origin[row, cluster, pop(sources, row, cluster)]
+        buffers.origin[row, buffer, place_of(buffers, row, buffer, rank)] = origin
 
 
 @BriefKernel
 def move_rows(
     start: int,
     stop: int,
-    network: Network,
+    parameters: KernelParameters,
     buffers: Buffers,
+    sources: Buffers,
     slot: int,
     counts: Array,
-    and_close: bool,
+    most: IntArray,
     outcomes: Array,
 ) -> None:
+    """A hop that `counts` moves up to `most` groups. `sources` may have no queue."""
     for row in range(start, stop):
-        move(network, buffers, row, slot, counts[row], outcomes[row])
-        if and_close:
-            close(network, buffers, row, outcomes[row])
+        outcome, groups = outcomes[row], most[row] if counts[row] else 0
+        if sources.level.shape[1] and outcome.mode == MA:
+            _move_from_source(parameters, buffers, sources, row, slot, groups, outcome)
+        else:
+            move(parameters, buffers, row, slot, groups, outcome)
 
 
 @BriefKernel
-def close_rows(start: int, stop: int, network: Network, buffers: Buffers, outcomes: Array) -> None:
+def finish_rows(
+    start: int,
+    stop: int,
+    parameters: KernelParameters,
+    buffers: Buffers,
+    sources: Buffers,
+    outcomes: Array,
+) -> None:
     for row in range(start, stop):
-        close(network, buffers, row, outcomes[row])
+        for groups in sources.level[row]:
+            outcomes[row].queued += groups
+        finish_slot(parameters, buffers, row, outcomes[row])

@@ -16,13 +16,13 @@ from relay_env.support.validation import UnknownFieldError, unknown
 
 
 def headline(result: Result) -> list[str]:
-    """The figures that a short table shows."""
-    config, figures = result.config, ["ber", "delay"]
-    if config.arrival_rate is not None:
-        figures = ["latency", "latency_p99", "loss_rate", "throughput"]
-    elif config.packets == "ideal" or config.retransmit:
-        figures = ["throughput", "delay"]
-    return ["reward", *figures, *dict(result.own)]
+    """The metrics that a short table shows."""
+    declared, metrics = result.config.declared_without_import, ["ber", "delay"]
+    if result.has_arrivals:
+        metrics = ["latency", "latency_p99", "loss_rate", "throughput"]
+    elif declared.is_error_free:
+        metrics = ["throughput", "delay"]
+    return ["reward", *metrics, *dict(result.own)]
 
 
 class Comparison(dict[str, Result]):
@@ -39,7 +39,7 @@ class Comparison(dict[str, Result]):
         shown, method = headline(first), max((each.method for each in self.values()), key=len)
         if any(result.invalid_share.mean for result in self.values()):
             shown.append("invalid_share")
-        header = ["policy", *map(with_unit, shown)]
+        header = ["policy", *(with_unit(metric, first.config) for metric in shown)]
         rows = [[str(name), *map(result.cell, shown)] for name, result in self.items()]
         networks = [network_name(result.config) for result in self.values()]
         caption = f"{networks[0]} ({network_sizes(first.config)}). {method}"

@@ -37,7 +37,9 @@ def _by_snr(results: list[Result]) -> dict[float, Result | Estimate]:
 
 def warn_if_mixed(results: Sequence[Result], x: str) -> None:
     """For the points of one curve, whose networks should differ in the field `x` alone."""
-    ignored = "observation", x
+    ignored = ["observation", x]
+    if "." in x:  # a mechanism's field, which a shorthand field may stand for
+        ignored += ["mechanisms", x.partition(".")[2]]
     fields = {
         f for each in results for f in differing_fields(results[0].config, each.config, ignored)
     }

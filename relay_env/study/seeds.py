@@ -56,7 +56,7 @@ def pooled(repeats: Sequence[Estimate]) -> Estimate:
     return found.marked(any(repeat.unreliable for repeat in repeats))
 
 
-class Method(Result):
+class SeedGroup(Result):
     """A `Result` of several `runs`. Its differences allow for the seeds too."""
 
     @property
@@ -119,4 +119,4 @@ def over_seeds(runs: Sequence[Result]) -> Result:
         "extended": any(run.extended for run in runs),
         "runs": tuple(runs),
     }
-    return Method(**fields)
+    return SeedGroup(**fields)

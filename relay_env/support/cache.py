@@ -78,7 +78,7 @@ def read_sealed(path: Path) -> bytes:
     return content
 
 
-def remembered(key: Any, compute: Callable[[], Any]) -> Any:
+def cached_on_disk(key: Any, compute: Callable[[], Any]) -> Any:
     """The JSON value of `compute()`, read from the cache if `key` was computed before."""
     path = cache_folder() / "values" / f"{digest(key)}.json"
     try:

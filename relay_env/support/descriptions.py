@@ -34,7 +34,9 @@ def described(owner: Class) -> Class:
     """Add the attributes' descriptions to the docstring, and to any pydantic fields."""
     lines = [inspect.cleandoc(owner.__doc__ or ""), "", "Attributes:"]
     fields = getattr(owner, "model_fields", {})
-    for name, text in attribute_descriptions(owner).items():
+    parents = [each for each in owner.__mro__[::-1] if each.__module__.startswith("relay_env.")]
+    descriptions = {k: v for each in parents for k, v in attribute_descriptions(each).items()}
+    for name, text in descriptions.items():
         lines += textwrap.wrap(
             f"{name}: {text}", 92, initial_indent=" " * 4, subsequent_indent=" " * 8
         )

@@ -12,7 +12,8 @@ from typing import Any, Self
 import cloudpickle
 import numpy as np
 
-from relay_env.support.validation import choice
+from relay_env.support.tables import MECHANISMS
+from relay_env.support.validation import choice, unknown
 
 _REFERENCE = re.compile(r"[^\W\d][\w.]*:[^\W\d][\w.]*")
 
@@ -99,8 +100,12 @@ def call_of(value: Any) -> str:
         return value
     if isinstance(value, str):
         keywords_of(value := value.strip())
-        if not is_reference(value.partition("(")[0]):
-            raise ValueError(f"{value!r} must have the form module:name")
+        name, bracket, rest = value.partition("(")
+        if name.strip() in MECHANISMS:
+            return f"relay_env.mechanisms:{name.strip()}{bracket}{rest}"
+        if not is_reference(name):
+            problem = unknown("built-in mechanism", name, MECHANISMS)
+            raise ValueError(f"{value!r} must have the form module:name. As it is, {problem}")
         return (
             Bound(value, now) if value[:9] == "__main__:" and (now := _imported(value)) else value
         )
@@ -109,7 +114,22 @@ def call_of(value: Any) -> str:
     kind, fields = (value, {}) if isinstance(value, type) else (type(value), fields_of(value))
     listed = ", ".join(f"{name}={v!r}" for name, v in _plain(fields).items())
     keywords_of(call := name_of(kind, ()) + f"({listed})" * bool(listed))
+    if MECHANISMS.get(kind.__name__) is kind:
+        return "relay_env.mechanisms:" + call.partition(":")[2]
     return Bound(call, kind)
+
+
+def short_name(call: str) -> str:
+    """The name of the class alone: Battery, for "module:Battery(capacity=3)"."""
+    return call.partition("(")[0].rpartition(":")[2].rpartition(".")[2]
+
+
+def with_keyword(call: str, name: str, value: Any) -> str:
+    """The same call with one field set."""
+    keywords = _plain(keywords_of(call) | {name: value})
+    listed = ", ".join(f"{key}={each!r}" for key, each in keywords.items())
+    keywords_of(changed := f"{call.partition('(')[0]}({listed})")
+    return Bound(changed, call.target) if isinstance(call, Bound) else changed
 
 
 def fields_of(instance: Any) -> dict[str, Any]:

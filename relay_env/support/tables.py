@@ -12,4 +12,4 @@ CHANNEL_MODELS: dict[str, Any] = {}
 REWARDS: dict[str, Any] = {}
 EXCHANGES: dict[str, Any] = {}
 BROADCASTS: dict[str, Any] = {}
-MECHANISMS: list[Any] = []  # the built-in ones, in the order in which they act
+MECHANISMS: dict[str, Any] = {}  # the built-in classes

@@ -8,10 +8,10 @@ import numpy as np
 from gymnasium import spaces
 
 from relay_env.channels.layout import channel_shapes
-from relay_env.config import MAX_BYTES, Config
+from relay_env.core_config import MAX_BYTES, CoreConfig
 from relay_env.network.actions import Actions
 from relay_env.network.constants import BC, MA
-from relay_env.network.observation import observation_space, shown_keys
+from relay_env.network.observation import observation_space
 from relay_env.support.arrays import Array, FloatArray, IntArray, Observation
 
 NOWHERE = -1  # the place of a feature that an action does not have. Its value is 0.
@@ -23,25 +23,26 @@ class Feature(NamedTuple):
     places: IntArray  # [action]: where in that key the action's value lies
 
 
-def constant_features(config: Config) -> dict[str, FloatArray]:
-    """What never changes about each action, as [action]: its mode, its power, and if it idles."""
+def constant_features(config: CoreConfig) -> dict[str, FloatArray]:
+    """What never changes about each action, as [action]: its mode, its axes, and if it idles."""
     actions = Actions(config)
     level, mode, *_ = actions.parts()
     per_link = {"mode": mode.astype(float)}
-    if len(config.power_levels_db) > 1:
-        per_link["power_db"] = np.array(config.power_levels_db)[level]
+    for axis in config.declared.axes:
+        if len(axis.values) > 1:
+            per_link[axis.name] = config.declared.values_of(axis.name)[level]
     features = {name: actions.with_idle(values[None])[0] for name, values in per_link.items()}
     if actions.idle is not None:
         features["idle"] = (np.arange(actions.count) == actions.idle).astype(float)
     return features
 
 
-def observed_features(config: Config, keys: Collection[str]) -> list[Feature]:
+def observed_features(config: CoreConfig, keys: Collection[str]) -> list[Feature]:
     """The features that these keys of the observation hold for each action."""
     actions = Actions(config)
     _, mode, cluster, relay, buffer = actions.parts()
     link = cluster * config.relays + relay
-    shown = {each.key: each for each in shown_keys(config)}
+    shown = {each.key: each for each in config.declared.shown}
     shapes = dict(zip(("csi_ma", "csi_bc"), channel_shapes(config), strict=True))
     space, features = observation_space(config), list[Feature]()
 
@@ -73,7 +74,7 @@ def observed_features(config: Config, keys: Collection[str]) -> list[Feature]:
 class LinkTable:
     """Turns observations into float32 [..., action, feature]. `names` lists the features."""
 
-    def __init__(self, config: Config, rows: int = 1) -> None:
+    def __init__(self, config: CoreConfig, rows: int = 1) -> None:
         space = observation_space(config)
         first, last = ["action_mask", "distance", "buffer", "age"], ["csi_ma", "csi_bc"]
         others = [key for key in space if key not in first + last]

@@ -7,13 +7,13 @@ import numpy as np
 from gymnasium.vector.utils import batch_space
 
 from relay_env.network.observation import observation_space
-from relay_env.scenarios import as_config
+from relay_env.scenarios import core_config
 from relay_env.support.arrays import Array, Observation
 from relay_env.wrappers.link_table import LinkTable
 
 
 def _table_for(env: Any, space: gym.Space[Any], rows: int) -> LinkTable:
-    config = as_config(env)
+    config = core_config(env)
     if space != observation_space(config):
         raise ValueError(
             "PerLinkObservation needs the network's own Dict observation: use an id without "

@@ -6,10 +6,10 @@ import gymnasium as gym
 import numpy as np
 
 from relay_env.channels.seeding import Domain, Episode, replica_keys
-from relay_env.config import Config
-from relay_env.network.remembered import cached
+from relay_env.config_cache import cached
+from relay_env.core_config import CoreConfig
 from relay_env.network.simulator import Simulator
-from relay_env.scenarios import as_config, attribute_of_each
+from relay_env.scenarios import attribute_of_each, core_config
 from relay_env.support.arrays import Array
 from relay_env.wrappers.per_link import vector_action_masks
 
@@ -24,7 +24,7 @@ class RewardScale(NamedTuple):
     unit: float
 
     @classmethod
-    def of(cls, config: Config) -> Self:
+    def of(cls, config: CoreConfig) -> Self:
         """Measured on channels that no evaluation meets, and cached."""
         network = config.replace(observation="csi")
         return cls(*cached("reward scale", network, lambda: _measure(network)))
@@ -37,7 +37,7 @@ class RewardScale(NamedTuple):
         return np.copysign(np.minimum(size, LINEAR_RANGE) + excess, scaled)
 
 
-def _measure(config: Config) -> list[float]:
+def _measure(config: CoreConfig) -> list[float]:
     rows = max(min(_MOST_ROWS, 12_800 // config.links, 2**28 // config.bytes_per_row), 1)
     simulator, rewards = Simulator(config, rows, reads=(), bits=False), list[Array]()
     batch = simulator.reset(Episode(replica_keys(0, rows), Domain.CALIBRATION, slots=_SLOTS))
@@ -53,7 +53,7 @@ def _measure(config: Config) -> list[float]:
 def _scale_for(env: Any) -> RewardScale:
     if attribute_of_each(env, "view"):
         raise ValueError("ScaleReward is for the full view: a compact id's rewards are scaled")
-    return RewardScale.of(as_config(env))
+    return RewardScale.of(core_config(env))
 
 
 class ScaleReward(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from agents.value.network import FIGURES, Situation, ValueNetwork, worth_of
+from agents.value.network import FIGURES, Features, ValueNetwork, worth_of
 
 
 @pytest.mark.parametrize(("width", "buffers"), [(1, 1), (32, 5), (33, 2), (100, 50)])
@@ -15,6 +15,6 @@ def test_the_kernel_computes_what_torch_does(width, buffers):
         figures[..., ::3] = 0
         advantages, values = network(torch.from_numpy(figures))
     terms = rng.normal(size=(7, 2, buffers))
-    worth, value = worth_of(network.frozen(), Situation(None, terms, figures), 0.5)
+    worth, value = worth_of(network.frozen(), Features(None, terms, figures), 0.5)
     np.testing.assert_allclose(worth, 2 * terms + advantages.numpy(), rtol=1e-4, atol=1e-4)
     np.testing.assert_allclose(value, values.numpy(), rtol=1e-4, atol=1e-3)

@@ -46,7 +46,7 @@ def test_hindsight_stays_above_the_optimum_and_the_charges_bring_it_closer(monke
         Optimal(TINY).predicted_reward,
     )
     charged = bounds.upper_bounds(config)["hindsight"]
-    monkeypatch.setattr(bounds.Hindsight, "has_successors", False)
+    monkeypatch.setattr(bounds.ChannelSamples, "has_successors", False)
     free = bounds.upper_bounds(config)["hindsight"]
     assert optimum.mean - slack(charged, optimum) < charged.mean < (optimum.mean + free.mean) / 2
 

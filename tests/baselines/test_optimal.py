@@ -11,7 +11,7 @@ from baselines import BufferAwareMaxLink, Greedy, MWMaxLink, NoOptimumError, Opt
 from baselines.optimum.levels import LevelStates
 from baselines.optimum.optimal import optimal_values
 from relay_env import Config, RelayEnv, channel_views, compare, evaluate, phy, scenario
-from relay_env.network.prediction.posterior import expected_link_reward
+from relay_env.network.draws.posterior import expected_link_reward
 from tests import literal
 from tests.helpers import long, standard_error
 

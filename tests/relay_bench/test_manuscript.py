@@ -136,7 +136,7 @@ def test_a_board_with_a_bound_gives_shares_of_it_and_marks_a_score_above_it():
     low, high = (result.reward.mean for result in results.values())
     for share in (0.5, 2):
         top = low + (high - low) / share
-        board = leaderboard.Board(
+        board = leaderboard.Leaderboard(
             "TWMaxLink-v0", results, "Optimal", Estimate(top, top - 1e-6, top + 1e-6)
         )
         assert board.gap_closed("Best rule").mean == pytest.approx(share)

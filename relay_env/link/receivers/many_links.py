@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from relay_env.config import MAX_LEVELS
+from relay_env.interface.combined import MAX_LEVELS
 from relay_env.kernels import simd
 from relay_env.kernels.compiler import compiled, implements, inlined
 from relay_env.kernels.simd import LANES, REGISTER, Lanes, fma, item, load, load_register, store

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from relay_env.config import MAX_VECTOR_BITS
+from relay_env.core_config import MAX_VECTOR_BITS
 from relay_env.kernels import simd
 from relay_env.kernels.compiler import compiled, implements, inlined
 from relay_env.kernels.simd import item, put

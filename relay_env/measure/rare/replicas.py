@@ -14,18 +14,18 @@ from typing import NamedTuple
 import numpy as np
 
 from relay_env.channels.seeding import Episode
-from relay_env.config import Config
-from relay_env.measure.policy import Caller
-from relay_env.measure.rare.questions import Fork, Questioner
+from relay_env.core_config import CoreConfig
+from relay_env.interface.assumptions import Assumption, Power, kept_by, why_unsupported
+from relay_env.interface.mechanism import Mechanism
+from relay_env.measure.accumulator import LINK_SUMS, Accumulator
+from relay_env.measure.policy import PolicyAdapter
+from relay_env.measure.rare.counterfactual import CounterfactualQueries, Fork
 from relay_env.measure.replicas import Replicas
 from relay_env.measure.setup import Setup
-from relay_env.measure.tally import LINK_SUMS, Tally
 from relay_env.measure.training_env import is_a
-from relay_env.network.draws.bias import Bias
-from relay_env.network.draws.hindsight import why_channels_have_memory
-from relay_env.network.draws.weak_links import MOST_LINKS
-from relay_env.network.mechanism import Assumption, called_mechanisms, in_the_way
-from relay_env.network.rewards import REWARDS
+from relay_env.network.draws.channel_samples import why_channels_have_memory
+from relay_env.network.draws.deep_fades import MOST_LINKS
+from relay_env.network.draws.proposal import Proposal
 from relay_env.network.simulator import Simulator
 from relay_env.support.arrays import Array, FloatArray, IntArray
 
@@ -33,7 +33,7 @@ GROUPS = 32
 _RARE_STATES = 1e-3  # the share of ordinary slots, at most, that the rare states take
 _FORGETTING = 0.98  # in each slot of the warm-up, so that its start does not count
 _NEEDS = Assumption.BUFFERS, Assumption.MASKS, Assumption.HOPS, Assumption.CSI, Assumption.CHARGES
-_RARE_REWARDS = "ber", "pep", "outage"
+_HANDLES = Power.DROPS, Power.LATE, "Fairness"
 
 
 class _States(NamedTuple):
@@ -43,31 +43,44 @@ class _States(NamedTuple):
     weight: FloatArray
     action: IntArray  # a recent one, as a hint of what the policy accepts
     memory: IntArray
-    level: IntArray
-    head: IntArray
-    born: IntArray
-    error: FloatArray
-    service: FloatArray
-    origin: IntArray
+    network: list[Array]  # as `_state_of` lists them
+
+    @property
+    def level(self) -> IntArray:
+        return self.network[0]
 
     def at(self, index: Array) -> "_States":
-        return _States._make(part[index] for part in self)
+        parts = self.row[index], self.weight[index], self.action[index], self.memory[index]
+        return _States(*parts, [part[index] for part in self.network])
+
+    def followed_by(self, other: "_States") -> "_States":
+        parts = map(np.concatenate, zip(self[:-1], other[:-1], strict=True))
+        network = map(np.concatenate, zip(self.network, other.network, strict=True))
+        return _States._make([*parts, [*network]])
 
 
-_BUFFERS = _States._fields[4:]
+def _state_of(simulator: Simulator) -> list[Array]:
+    """The simulator's own arrays: the buffers without their bits, and what mechanisms keep."""
+    buffers = simulator.buffers
+    arrays = [buffers.level, buffers.head, buffers.born, buffers.error, buffers.origin]
+    arrays.append(buffers.late_until)
+    for mechanism, each in zip(
+        simulator.mechanisms, simulator.config.declared.checked, strict=True
+    ):
+        if Assumption.BUFFERS not in kept_by(each):
+            arrays += Mechanism.state(mechanism, simulator.batch).values()
+    return arrays
 
 
 def check_rare_events(setup: Setup) -> None:
     config = setup.config
+    unsupported = why_unsupported(config, _NEEDS, _HANDLES)
     reasons = {
         "the wrappers of wrap= cannot be asked about slots that never happen": setup.wrap,
         "a frame stack remembers earlier channels": any(
             is_a(s, "VecFrameStack") for s in setup.stages
         ),
-        in_the_way(config, _NEEDS): in_the_way(config, _NEEDS),
-        "it cannot ask the user's mechanisms about slots that never happen": called_mechanisms(
-            config
-        ),
+        unsupported: unsupported,
         "destination_positions makes a link's users unlike": not config.users_alike,
         "its states are those of a scheduler that is never idle": config.offers_idle,
         f"it takes at most {MOST_LINKS:,} links": config.links > MOST_LINKS,
@@ -84,9 +97,9 @@ def check_rare_events(setup: Setup) -> None:
         raise ValueError(f"rare_events: {reason}")
 
 
-def _what_is_weak(config: Config, reads: object) -> str:
+def _what_is_weak(config: CoreConfig, reads: object) -> str:
     """The figure that the policy most likely goes by."""
-    if config.target_rate:
+    if config.declared.least_rate:
         return "rate"
     by_distance = isinstance(reads, tuple) and set(reads) <= {"distance", "action_mask", "buffer"}
     unknown = reads is None and config.observation == "csi"
@@ -94,19 +107,19 @@ def _what_is_weak(config: Config, reads: object) -> str:
 
 
 class RareReplicas(Replicas):
-    skims = False  # the first question needs whole buffers
-
     def __init__(
-        self, caller: Caller, setup: Setup, episode: Episode, warmup: int, threads: int
+        self, adapter: PolicyAdapter, setup: Setup, episode: Episode, warmup: int, threads: int
     ) -> None:
-        super().__init__(Questioner(caller, setup, episode), setup, episode, warmup, threads)
+        super().__init__(
+            CounterfactualQueries(adapter, setup, episode), setup, episode, warmup, threads
+        )
         self._config, rows = setup.config, len(episode.keys)
         self._groups = np.arange(rows) * min(GROUPS, rows) // rows
         by = _what_is_weak(setup.config, self._reads)
-        self._bias = Bias(setup.config, episode, int(self._groups[-1]) + 1, by)
+        self._proposal = Proposal(setup.config, episode, int(self._groups[-1]) + 1, by)
         self._copy = Simulator(setup.config, rows, threads, self._reads, bits=False)
         self._copy.reset(episode)
-        self._rng, self._weighted = episode.generator(0), Tally(setup.config, rows)
+        self._rng, self._weighted = episode.generator(0), Accumulator(setup.config, rows)
         self._penalties = np.zeros(rows)
         most = max(setup.config.links, setup.config.depth)
         self._counts = np.zeros((4, most + 1))  # of states, by each of their `_margins`
@@ -121,8 +134,8 @@ class RareReplicas(Replicas):
                 margins = self._margins(self._simulator.buffers.level)
                 np.add.at(self._counts, (np.arange(4), margins), 1)
                 continue
-            fork = self._caller.fork()
-            actions = self._choose(self._observation, self._caller)
+            fork = self._adapter.fork()
+            actions = self._choose(self._observation, self._adapter)
             self._probe(actions, fork)
             self._penalties += simulator.send(actions)["penalty"]
             self._observation, self._start = simulator.next_slot(), self._not_start
@@ -145,31 +158,17 @@ class RareReplicas(Replicas):
 
     def _pick(self, actions: IntArray, fork: Fork) -> _States:
         """The states to ask about, as many as there are rows: more often the more exposed."""
-        rows, buffers = len(actions), self._simulator.buffers
-        states = _States(
-            np.arange(rows),
-            np.ones(rows),
-            actions,
-            fork.memory,
-            *(getattr(buffers, n) for n in _BUFFERS),
-        )
+        rows, network = len(actions), _state_of(self._simulator)
+        states = current = _States(np.arange(rows), np.ones(rows), actions, fork.memory, network)
         if not fork.can_pick_rows:
             return states
         if fork.can_follow:
             states = states.at(~self._is_rare(states.level))
             if self._excursions is not None:
-                states = _States._make(
-                    map(np.concatenate, zip(states, self._excursions, strict=True))
-                )
+                states = states.followed_by(self._excursions)
         if not len(states.weight):
-            return _States(
-                np.arange(rows),
-                np.zeros(rows),
-                actions,
-                fork.memory,
-                *(getattr(buffers, n) for n in _BUFFERS),
-            )
-        exposure = np.log(states.weight) + self._bias.exposure(self._valid(states.level))
+            return current._replace(weight=np.zeros(rows))
+        exposure = np.log(states.weight) + self._proposal.exposure(self._valid(states.level))
         exposed = np.exp(exposure - exposure.max())
         # The last share keeps alive what is not exposed yet, but is on its way there.
         shares = states.weight, exposed, (states.weight < 1) + 1e-9
@@ -178,32 +177,26 @@ class RareReplicas(Replicas):
         return states._replace(weight=states.weight / chances).at(taken.clip(max=len(chances) - 1))
 
     def _probe(self, actions: IntArray, fork: Fork) -> None:
-        config, copy, rng, states = self._config, self._copy, self._rng, self._pick(actions, fork)
-        cells, weights = self._bias.draw(self._sets(states.level, states.action), rng)
+        copy, rng, states = self._copy, self._rng, self._pick(actions, fork)
+        cells, weights = self._proposal.draw(self._sets(states.level, states.action), rng)
         estimates, weights = (
-            self._bias.estimates(self._groups[states.row], cells),
+            self._proposal.estimates(self._groups[states.row], cells),
             weights * states.weight,
         )
         copy.channels.seen = copy.channels.estimate = estimates
-        copy.channels.true = self._bias.true_channels(estimates, rng)
-        for name in _BUFFERS:
-            getattr(copy.buffers, name)[...] = getattr(states, name)
+        copy.channels.true = self._proposal.true_channels(estimates, rng)
+        for array, values in zip(_state_of(copy), states.network, strict=True):
+            array[...] = values
         copy.slot, memory = self._simulator.slot, states.memory.copy()
         answers = self._choose(copy.take_channels(), partial(fork.ask, states.row, memory))
         outcomes = copy.send(answers)
-        earned = (
-            REWARDS[config.reward].earned(outcomes)
-            if config.reward in _RARE_REWARDS
-            else 0 * weights
-        )
+        earned = copy.reward.earned(outcomes) if copy.reward.rests_on_rare_slots else 0 * weights
         self._weighted.add_weighted(states.row, outcomes, earned, weights)
-        after = _States(
-            states.row, weights, answers, memory, *(getattr(copy.buffers, n) for n in _BUFFERS)
-        )
+        after = _States(states.row, weights, answers, memory, _state_of(copy))
         self._excursions = after.at(self._is_rare(after.level) & (weights > 1e-250))
 
     def _sets(self, levels: IntArray, actions: IntArray) -> Array:
-        """[row, set, mode, link], as `bias` lists them."""
+        """[row, set, mode, link], as `Proposal` lists them."""
         config, rows, valid = self._config, np.arange(len(actions)), self._valid(levels)
         mode, link = np.divmod(actions % (2 * config.links), config.links)
         levels = levels.repeat(config.links // config.buffers, axis=1)
@@ -219,10 +212,10 @@ class RareReplicas(Replicas):
         return np.stack([valid & chosen for chosen in sets], axis=1)
 
     def totals(self) -> dict[str, FloatArray]:
-        if not self._caller.is_steady():
+        if not self._adapter.is_steady():
             raise ValueError("rare_events: the policy has memory that its first answers hid")
         totals, weighted = super().totals(), self._weighted.totals()
-        rare_reward = self._config.reward in _RARE_REWARDS
+        rare_reward = self._copy.reward.rests_on_rare_slots
         totals |= {
             name: weighted[name] for name in LINK_SUMS if rare_reward or "earned" not in name
         }

@@ -6,10 +6,9 @@ from collections.abc import Collection, Iterator
 import numpy as np
 
 from relay_env.channels.seeding import Domain, Episode, replica_keys
-from relay_env.config import Config
-from relay_env.network.mechanism import acting_mechanisms
-from relay_env.network.options import options_of
-from relay_env.network.remembered import cached
+from relay_env.config_cache import cached
+from relay_env.core_config import CoreConfig
+from relay_env.network.prediction.options import options_of
 from relay_env.network.simulator import Simulator
 from relay_env.support.arrays import Observation
 from relay_env.support.threads import thread_count
@@ -19,16 +18,19 @@ LEAST_SPREAD = 1e-30  # what `quality_scale` gives where the link errors underfl
 _SCALE_BATCHES = 16
 
 
-def independent_slots(config: Config, reads: Collection[str] | None) -> Iterator[Observation]:
+def independent_slots(config: CoreConfig, reads: Collection[str] | None) -> Iterator[Observation]:
     """Batches of observations without end, from a fixed seed that no evaluation shares."""
     return (observation for observation, _ in independent_starts(config, reads))
 
 
 def independent_starts(
-    config: Config, reads: Collection[str] | None, whole_packets: bool = False
+    config: CoreConfig, reads: Collection[str] | None, whole_packets: bool = False
 ) -> Iterator[tuple[Observation, Simulator]]:
-    """Likewise, each with its simulator. Packets have one symbol where they can."""
-    symbols = config.packet_symbols if whole_packets or config.retransmit else 1
+    """Batches of first observations without end, each with its simulator.
+
+    Packets have one symbol where their length does not matter, unless `whole_packets`.
+    """
+    symbols = config.packet_symbols if whole_packets or config.declared.detects_errors else 1
     config = config.replace(buffer_size=config.antennas, packet_symbols=symbols)
     rows = max(1, min(256, _LINKS_AT_ONCE // config.links))
     simulator, keys = Simulator(config, rows, thread_count(None), reads), replica_keys(0, rows)
@@ -41,7 +43,7 @@ def capped_spread(spread: float, median_reward: float) -> float:
     return min(spread, max(-median_reward, spread / 1e4))
 
 
-def quality_scale(config: Config, key: str, typical: bool = False) -> tuple[float, float]:
+def quality_scale(config: CoreConfig, key: str, typical: bool = False) -> tuple[float, float]:
     """The mean and the spread of the best link's quality, over both modes.
 
     At high SNR rare fades make up the spread. `typical` caps it at the worse mode's median error.
@@ -53,9 +55,9 @@ def quality_scale(config: Config, key: str, typical: bool = False) -> tuple[floa
         spread, median = best.std(axis=0, dtype=float).mean(), np.median(best, axis=0).min()
         return [float(best.mean(dtype=float)), float(spread), float(median)]
 
-    kind = "features" if key == "link_reward" and acting_mechanisms(config) else "full"
-    links = config.replace(observation=kind, delay_weight=0, fairness_weight=0)
-    centre, spread, median = cached(f"scale of {key}", links, measure)
+    kind = "features" if key == "link_reward" else "full"
+    links = config.replace(observation=kind)
+    centre, spread, median = cached(f"scale of {key}", links, measure, "links")
     if typical and median < 0:
         spread = capped_spread(spread, median)
-    return centre, max(spread + config.delay_weight + config.fairness_weight / 20, LEAST_SPREAD)
+    return centre, max(spread + config.delay_weight + config.declared.reward_scale, LEAST_SPREAD)

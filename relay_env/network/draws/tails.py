@@ -6,9 +6,9 @@ import numpy as np
 
 from relay_env.channels.layout import channel_shapes
 from relay_env.channels.seeding import Domain, Episode, replica_keys
-from relay_env.config import Config
+from relay_env.core_config import CoreConfig
 from relay_env.link import phy
-from relay_env.network.draws.weak_links import EDGES, WeakLinks
+from relay_env.network.draws.deep_fades import EDGES, DeepFadeSampler
 from relay_env.network.observation import channel_views
 from relay_env.network.rewards import REWARDS
 from relay_env.support.arrays import Array, ComplexArray, FloatArray, Observation
@@ -25,12 +25,17 @@ class Tails(NamedTuple):
     stuck: Array
 
 
-def why_no_tails(config: Config) -> str | None:
+def why_no_tails(config: CoreConfig) -> str | None:
     reasons = {
         f"the reward {config.reward}": config.reward not in ("ber", "pep", "outage"),
         "csi_beta": config.csi_beta,
         "reciprocal channels": config.reciprocal,
-        "ideal packets": config.packets == "ideal" and config.reward != "outage",
+        "ideal packets": not config.declared.sends_bits and config.reward != "outage",
+        "a mechanism that scales the links": config.declared.has_gain,
+        "a mechanism that fails hops without declaring least_rate": any(
+            each.mechanism.defines("counts") and not each.declaration.least_rate
+            for each in config.declared.installed
+        ),
         "an idle action": config.offers_idle,
         "destination_positions": not config.users_alike,
         "a broadcast code": config.broadcast != "single",
@@ -38,10 +43,11 @@ def why_no_tails(config: Config) -> str | None:
     return next((reason for reason, holds in reasons.items() if holds), None)
 
 
-def _terms(config: Config, h: ComplexArray) -> tuple[FloatArray, Array]:
+def _terms(config: CoreConfig, h: ComplexArray) -> tuple[FloatArray, Array]:
     """For links [..., user, antenna, stream]: the link terms and outages, [level, ...]."""
     terms, stuck = [], []
-    for level in config.energies.tolist():
+    least_rate = config.declared.least_rate
+    for level, cost in zip(config.energies.tolist(), config.declared.costs, strict=True):
         energy = config.energy_per_antenna * level
         term: FloatArray = np.zeros(h.shape[:-3])
         if config.reward == "ber":
@@ -52,26 +58,27 @@ def _terms(config: Config, h: ComplexArray) -> tuple[FloatArray, Array]:
         elif config.reward == "pep":
             term = -phy.worst_case_pep(phy.min_distance(h, config.modulation).min(-1), energy)
         fails = np.zeros(term.shape, bool)
-        if config.target_rate:
+        if least_rate:
             gram = np.eye(h.shape[-1]) + energy * h @ h.conj().mT
-            fails = np.linalg.slogdet(gram)[1].min(-1) < config.target_rate * np.log(4)
+            fails = np.linalg.slogdet(gram)[1].min(-1) < least_rate * np.log(4)
         lost = REWARDS[config.reward].in_outage or 0.0
-        terms.append(np.where(fails, lost, term) - config.energy_weight * level)
+        terms.append(np.where(fails, lost, term) - cost)
         stuck.append(fails)
     return np.array(terms), np.array(stuck)
 
 
-def precise_terms(config: Config, batch: Observation) -> FloatArray:
+def precise_terms(config: CoreConfig, batch: Observation) -> FloatArray:
     """`link_reward` from the CSI, where single precision would make it 0."""
     ma, bc = channel_views(batch, config)
     terms = np.stack([_terms(config, h)[0] for h in (ma[..., None, :, :], bc)], axis=1)
     return np.moveaxis(terms, 2, 0).reshape(len(ma), -1)
 
 
-def option_tails(config: Config, pool: int) -> Tails:
+def option_tails(config: CoreConfig, pool: int) -> Tails:
     """From one pool of weak links. Those of other numbers are independent."""
-    by = "rate" if config.target_rate else "error" if config.reward == "ber" else "distance"
-    links, episode = WeakLinks(config, by), Episode(replica_keys(0, 1), Domain.CALIBRATION)
+    by = "error" if config.reward == "ber" else "distance"
+    by = "rate" if config.declared.least_rate else by
+    links, episode = DeepFadeSampler(config, by), Episode(replica_keys(0, 1), Domain.CALIBRATION)
     mass, found = -np.diff(np.exp(-EDGES)), []
     for mode, shape in enumerate(channel_shapes(config)):
         cells = (
@@ -89,7 +96,7 @@ def option_tails(config: Config, pool: int) -> Tails:
 
 
 def _best_of(
-    config: Config, cells: ComplexArray, mass: FloatArray, gains: FloatArray
+    config: CoreConfig, cells: ComplexArray, mass: FloatArray, gains: FloatArray
 ) -> tuple[FloatArray, FloatArray, Array]:
     """Independent links' distribution functions multiply."""
     distinct, counts = np.unique(gains, return_counts=True)

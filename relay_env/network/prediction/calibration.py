@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from relay_env.config import Config
+from relay_env.core_config import CoreConfig
 from relay_env.kernels.compiler import BriefKernel, by_address, inlined
 from relay_env.kernels.simd import item, put
 from relay_env.network.actions import Actions
@@ -27,7 +27,7 @@ class Curves(NamedTuple):
     means: FloatArray  # [age, kind, node]
 
 
-def kinds_of_links(config: Config) -> IntArray:
+def kinds_of_links(config: CoreConfig) -> IntArray:
     """[sending action]: the same number for those that are alike."""
     level, mode, cluster, relay, _ = Actions(config).parts()
     gains = config.gains_db[mode, cluster, relay]

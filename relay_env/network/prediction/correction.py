@@ -20,13 +20,15 @@ def rows_for(links: int) -> int:
 
 def measured_factor(simulator: Any) -> float:
     """Earned over expected, for a simulator whose `expected_reward` is not corrected."""
-    rows, costs = np.arange(simulator.rows), simulator.preview.costs
+    rows, predictor = np.arange(simulator.rows), simulator.predictor
     batch = simulator.reset(Episode(replica_keys(4, len(rows)), Domain.CALIBRATION, slots=_SLOTS))
     sums = np.zeros((2, len(rows)))
     while simulator.slot < _SLOTS and not simulator.exhausted:
         scores = np.where(batch["action_mask"], batch["expected_reward"], -np.inf)
         actions = scores[:, : simulator.actions.sending].argmax(axis=1)
-        expected = scores[rows, actions] + (0 if costs is None else costs[actions])
+        expected = scores[rows, actions]
+        if (costs := predictor.costs) is not None:
+            expected = expected + costs[rows % len(costs), actions]
         batch, reward, outcome = simulator.play(actions)
         sums += np.where(outcome["invalid_action"], 0, [reward + outcome["penalty"], expected])
     (earned, expected), misses = sums.mean(axis=1), sums[0] - sums[1]

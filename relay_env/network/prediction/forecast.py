@@ -5,60 +5,61 @@ The link error of ML detection has closed forms. Everything else is read from `c
 
 import math
 import warnings
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from relay_env.channels import layout
-from relay_env.channels.belief import Belief
 from relay_env.channels.estimates import Channels
+from relay_env.channels.kalman import KalmanFilter
 from relay_env.channels.seeding import Domain, Episode, replica_keys
-from relay_env.config import Config
+from relay_env.config_cache import cached
+from relay_env.core_config import CoreConfig
+from relay_env.interface.assumptions import Assumption, Power, why_unsupported
 from relay_env.kernels import simd
 from relay_env.kernels.compiler import BriefKernel
 from relay_env.kernels.launcher import Launcher
 from relay_env.kernels.special import log
 from relay_env.link.modulation import MODULATIONS
 from relay_env.network.buffers import Buffers
-from relay_env.network.mechanism import Assumption, in_the_way
 from relay_env.network.prediction.calibration import Bins, Curves, kinds_of_links, look_up
-from relay_env.network.preview import Hypothesis, Preview
+from relay_env.network.prediction.predicted_reward import LinkMetrics, RewardPredictor
 from relay_env.network.quality.links import Links
-from relay_env.network.remembered import cached
+from relay_env.network.rewards import reward_of
 from relay_env.support.arrays import FloatArray
 
-NEEDS = (Assumption.CHANCES,)
 _LINKS_AT_ONCE, _SAMPLES = 8192, 1_000_000
 _OLDEST = 160  # slots: an older estimate is taken to say nothing
 _CAP_MATTERS = 0.02  # a best link's error, above which the cap of ½ bends the closed forms
 _ENOUGH = 200  # links that must carry the mean of what the best ones earn
-_LINK_FIELDS = {"buffer_size", "buffer_sharing", "initial_fill", "deadline", "late", "observation"}
-_LINK_FIELDS |= {"delay_weight", "fairness_weight", "fairness_window", "queue_size", "loss_weight"}
 
 
-def is_blurred(config: Config) -> bool:
+def has_imperfect_csi(config: CoreConfig) -> bool:
     """Whether the channels that the scheduler sees differ from those that a hop meets."""
-    return bool(config.csi_beta or config.feedback_delay or config.pilots != "all")
+    return bool(config.csi_beta or config.feedback_delay or config.declared.hears_pilots)
 
 
-def why_no_forecast(config: Config) -> str | None:
-    return in_the_way(config, NEEDS)
+def why_no_forecast(config: CoreConfig) -> str | None:
+    return why_unsupported(config, [Assumption.CHANCES], set(Power) - {Power.GAIN})
 
 
 class Strength:
     """One number for each link, that rises with what it is likely to earn."""
 
-    def __init__(self, config: Config, links: Links) -> None:
-        self._config, self._links, self.belief = config, links, Belief(config)
-        self.filters = config.pilots == "all"  # the belief needs every slot's estimate
-        self._underflows = config.snr_db + config.gains_db.max() + max(config.power_levels_db) > 10
+    def __init__(self, config: CoreConfig, links: Links) -> None:
+        self._config, self._links, self.kalman = config, links, KalmanFilter(config)
+        self.filters = not config.declared.hears_pilots  # the filter needs every slot's estimate
+        self._underflows = config.snr_db + config.gains_db.max() + config.power_db.max() > 10
+        self._has_least_rate = config.declared.least_rate is not None
+        self._by_rate = self._has_least_rate or reward_of(config).ranks_by_rate
         self._calls = Launcher(1).calls
 
     def __call__(self, seen: FloatArray) -> FloatArray:
         config, links = self._config, self._links
-        mean = links.combined(seen, self.belief.mean if self.filters else seen)[1]
-        if config.target_rate or config.reward == "sum_rate":
-            return links.rates(mean, weakest=bool(config.target_rate))
+        mean = links.combined(seen, self.kalman.mean if self.filters else seen)[1]
+        if self._by_rate:
+            return links.rates(mean, weakest=self._has_least_rate)
         errors = self.errors(seen) if self.filters else links.errors(mean)
         self._calls[_strengths](errors, strength := np.empty(errors.shape, np.float32))
         if self._underflows:
@@ -69,18 +70,18 @@ class Strength:
 
     def errors(self, seen: FloatArray) -> FloatArray:
         """The expected link error where it has a closed form, and else a guess in its manner."""
-        config, belief, links = self._config, self.belief, self._links
-        if belief.blocks_late and links.has_mean_errors and not config.csi_beta:
-            return links.mean_errors(belief.mean, belief.variance)
-        if not (belief.blocks_late or config.csi_beta):
+        config, kalman, links = self._config, self.kalman, self._links
+        if kalman.blocks_late and links.has_mean_errors and not config.csi_beta:
+            return links.mean_errors(kalman.mean, kalman.variance)
+        if not (kalman.blocks_late or config.csi_beta):
             return links.errors(links.combined(seen)[0])
         # What the receiver misses of H acts as more noise, and more so at a higher power level.
         streams, parts = np.array([[config.users], [1]]) * config.antennas, []
         for level, energy in enumerate(config.energies):
-            noise = 1 + energy * config.energy_per_antenna * streams * belief.variance
+            noise = 1 + energy * config.energy_per_antenna * streams * kalman.variance
             quieter = layout.per_entry(config, noise**-0.5)
-            mean = belief.mean * quieter
-            _, *pair = links.combined(seen, mean, mean if belief.blocks_late else seen * quieter)
+            mean = kalman.mean * quieter
+            _, *pair = links.combined(seen, mean, mean if kalman.blocks_late else seen * quieter)
             parts.append(links.errors(pair[0], pair[1], level))
         return np.concatenate(parts, axis=1)
 
@@ -96,36 +97,43 @@ def _strengths(_start: int, _stop: int, errors: FloatArray, out: FloatArray) -> 
 class Forecast:
     """`update` it in each slot. `ages` are those of overheard estimates, [row, mode and link]."""
 
-    def __init__(self, config: Config, links: Links, buffers: Buffers, preview: Preview) -> None:
+    def __init__(
+        self, config: CoreConfig, links: Links, buffers: Buffers, predictor: RewardPredictor
+    ) -> None:
         if reason := why_no_forecast(config):
             raise ValueError(f"expected_reward and link_success have no forecast: {reason}")
-        self._config, self._links, self._buffers, self._preview = config, links, buffers, preview
+        self._config, self._links, self._buffers, self._predictor = (
+            config,
+            links,
+            buffers,
+            predictor,
+        )
         self._strength, self._launch = Strength(config, links), Launcher(len(buffers.level))
-        self.belief = self._strength.belief
+        self.kalman = self._strength.kalman
         self._curves: dict[str, Curves] | None = None
 
     def update(self, channels: Channels) -> None:
         if self._strength.filters:
-            self.belief.update(channels)
+            self.kalman.update(channels)
 
     def __call__(self, seen: FloatArray, ages: FloatArray | None, keys: Any) -> dict[str, Any]:
         """`keys`, of "expected_reward" and "link_success", as [row, sending action]."""
-        config, preview, curves = self._config, self._preview, self._calibrated()
+        config, predictor, curves = self._config, self._predictor, self._calibrated()
         if not curves:
-            return {"expected_reward": preview.net(-self._strength.errors(seen))}
+            return {"expected_reward": predictor.net(-self._strength.errors(seen))}
         strength, found = self._strength(seen), {}
         if ages is None:
-            ages = np.full((len(seen), 2 * config.links), self.belief.blocks_late, np.float32)
-        for key in ("link_success",) if preview.is_linear else keys:
+            ages = np.full((len(seen), 2 * config.links), self.kalman.blocks_late, np.float32)
+        for key in ("link_success",) if predictor.is_linear else keys:
             found[key] = np.empty(strength.shape, np.float32)
             self._launch.calls[look_up](curves[key], strength, ages, found[key])
-        if preview.is_linear and "expected_reward" in keys:  # it is linear in the success
+        if predictor.is_linear and "expected_reward" in keys:  # it is linear in the success
             sure = _Unharmed(config, self._links, self._buffers, seen)
             found["expected_reward"] = (
-                preview.reward.preview(sure, strength) * found["link_success"]
+                predictor.reward.preview(sure, strength) * found["link_success"]
             )
         if "expected_reward" in found:
-            found["expected_reward"] = preview.net(found["expected_reward"])
+            found["expected_reward"] = predictor.net(found["expected_reward"])
         return found
 
     @property
@@ -136,8 +144,8 @@ class Forecast:
         """Nothing, if the closed form holds."""
         if self._curves is None:
             config = self._config
-            task = Config(**{name: value for name, value in config if name not in _LINK_FIELDS})
-            found = cached("forecast", task, lambda: _calibrate(task, self._links, self._preview))
+            calibrate = partial(_calibrate, config, self._links, self._predictor)
+            found = cached("forecast", config, calibrate, "links")
             if found.get("thin"):
                 warnings.warn(
                     "at this snr_db what the best links earn rests on rare fades, so "
@@ -150,26 +158,28 @@ class Forecast:
         return self._curves
 
 
-class _Unharmed(Hypothesis):
+class _Unharmed(LinkMetrics):
     def packet_chances(self) -> FloatArray:
         return self.links.certain.copy()
 
 
-def _has_closed_form(config: Config, links: Links, preview: Preview) -> bool:
+def _has_closed_form(config: CoreConfig, links: Links, predictor: RewardPredictor) -> bool:
     gaussian = config.trace is None and config.channel_model == "gaussian" and not config.rician_k
     white = MODULATIONS[config.modulation].depth == 1 and config.fading != "jakes"
     return bool(
         gaussian
         and config.users_alike
-        and config.reward == "ber"
-        and config.pilots == "all"
-        and not preview.judges
+        and predictor.reward.is_link_error
+        and not config.declared.hears_pilots
+        and not predictor.judges
         and links.has_mean_errors
         and (not config.csi_beta or (white and not config.feedback_delay and not config.reciprocal))
     )
 
 
-def _record(config: Config, model: Links, preview: Preview, slots: int, count: int) -> Any:
+def _record(
+    config: CoreConfig, model: Links, predictor: RewardPredictor, slots: int, count: int
+) -> Any:
     """Strengths, link terms, successes and blocks late: [episode and slot, row, ...]."""
     rows = max(min(_LINKS_AT_ONCE // config.links, 512), 2)
     launch = Launcher(rows)
@@ -180,12 +190,14 @@ def _record(config: Config, model: Links, preview: Preview, slots: int, count: i
         channels.reset(Episode(replica_keys(3, rows), Domain.CALIBRATION, number, slots))
         samples.append([])
         while len(samples[-1]) < slots:
-            strength.belief.update(channels)
+            strength.kalman.update(channels)
             _, true, estimate = links.combined(channels.seen, channels.true, channels.estimate)
-            truth = Hypothesis(config, links, None, true, estimate=estimate)
-            success, own = preview.success(truth), strength(channels.seen)
-            terms = success if preview.is_linear else preview.terms(truth, links.distances(true))
-            samples[-1].append((own, terms, success, 0 * own + strength.belief.blocks_late))
+            truth = LinkMetrics(config, links, None, true, estimate=estimate)
+            success, own = predictor.success(truth), strength(channels.seen)
+            terms = (
+                success if predictor.is_linear else predictor.terms(truth, links.distances(true))
+            )
+            samples[-1].append((own, terms, success, 0 * own + strength.kalman.blocks_late))
             if not channels.slots_left:
                 break
             channels.advance()
@@ -196,17 +208,17 @@ def _record(config: Config, model: Links, preview: Preview, slots: int, count: i
     )
 
 
-def _calibrate(config: Config, links: Links, preview: Preview) -> dict[str, Any]:
-    if _has_closed_form(config, links, preview):
-        strengths = _record(config, links, preview, min(2 * config.coherence_slots, 64), 0)[0]
+def _calibrate(config: CoreConfig, links: Links, predictor: RewardPredictor) -> dict[str, Any]:
+    if _has_closed_form(config, links, predictor):
+        strengths = _record(config, links, predictor, min(2 * config.coherence_slots, 64), 0)[0]
         best = np.exp(-(strengths.reshape(*strengths.shape[:2], -1, config.links).max(axis=3) ** 2))
         if best.mean(axis=(0, 1)).max() < _CAP_MATTERS:
             return {}
     heavy = config.antennas * config.symbol_bits > 2 or config.channel_model != "gaussian"
-    count, overheard = _SAMPLES // (8 if heavy else 1), config.pilots != "all"
+    count, overheard = _SAMPLES // (8 if heavy else 1), config.declared.hears_pilots
     oldest = min(math.ceil(3 / max(config.doppler or 0, 1e-9)) + config.coherence_slots, _OLDEST)
     slots = 2 * oldest if overheard else min(max(32, 2 * config.coherence_slots), 512)
-    strength, terms, success, late = _record(config, links, preview, slots, count)
+    strength, terms, success, late = _record(config, links, predictor, slots, count)
     slots, rows, width = strength.shape
     bins, means = Bins(strength.reshape(-1, width), kinds_of_links(config)), {}
     for key, earned in (("expected_reward", terms), ("link_success", success)):
@@ -221,5 +233,5 @@ def _calibrate(config: Config, links: Links, preview: Preview) -> dict[str, Any]
             curves = [met.get(age, met[ages.max()]) for age in range(int(ages.max()) + 1)]
         means[key] = np.array(curves, np.float32).tolist()
     best = np.take_along_axis(terms, strength.argmax(axis=2)[..., None], 2).astype(float)
-    thin = not preview.is_linear and best.sum() ** 2 < _ENOUGH * (best**2).sum()
+    thin = not predictor.is_linear and best.sum() ** 2 < _ENOUGH * (best**2).sum()
     return {"ends": bins.ends, "means": means, "thin": bool(thin)}

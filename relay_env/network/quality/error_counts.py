@@ -9,8 +9,8 @@ from relay_env.kernels.compiler import Kernel, inlined, plain
 from relay_env.kernels.random import DATA, Counter, fill_words, on_stream
 from relay_env.kernels.simd import LANES
 from relay_env.link.hop import BLOCK, SIDE, word_bits
-from relay_env.network.constants import Network, Phase, channel_start
-from relay_env.network.slot import Pair, cross, gather
+from relay_env.network.constants import HopParameters, KernelParameters, channel_start
+from relay_env.network.slot import Pair, gather, transmit
 from relay_env.support.arrays import FloatArray, IntArray
 
 _MATRIX_ROWS = 2 * SIDE
@@ -18,7 +18,7 @@ _MATRIX_ROWS = 2 * SIDE
 
 @inlined
 def _count(
-    phase: Phase,
+    side: HopParameters,
     matrices: Pair,
     key: IntArray,
     counter: Counter,
@@ -29,7 +29,7 @@ def _count(
 ) -> None:
     """The share of wrong symbols in each of `out`'s streams. In MA, those of the XOR."""
     data, decided = simd.stack(np.uint32, 1, BLOCK)[0], simd.stack(np.uint32, 1, BLOCK)[0]
-    hop = phase.hop
+    hop = side.hop
     bits, half = hop.parts * hop.depth, word_bits(hop) // 2
     streams = hop.streams // 2 if hop.xor else hop.streams
     if whole_words:
@@ -37,7 +37,7 @@ def _count(
     share = len(out) / (streams * blocks * BLOCK)
     for block in range(first, first + blocks):
         fill_words(key, on_stream(counter, DATA), block, BLOCK, data)
-        cross(phase, matrices, key, counter, block, data, BLOCK, decided)
+        transmit(side, matrices, key, counter, block, data, BLOCK, decided)
         for stream in range(streams):
             wrong = simd.floats(0)
             for at in range(0, BLOCK, LANES):
@@ -51,9 +51,9 @@ def _count(
 
 @Kernel
 def count_errors(
-    network: Network,
-    ma: Phase,
-    bc: Phase,
+    parameters: KernelParameters,
+    ma: HopParameters,
+    bc: HopParameters,
     keys: IntArray,
     counter: Counter,
     true: FloatArray,
@@ -65,7 +65,10 @@ def count_errors(
 ) -> None:
     """Send `blocks` [row, action] of symbols. `out` is [row, action, user, stream], zeroed."""
     ma, bc = plain(ma), plain(bc)
-    links, scratch = network.clusters * network.relays, simd.stack(np.float32, _MATRIX_ROWS, SIDE)
+    links, scratch = (
+        parameters.clusters * parameters.relays,
+        simd.stack(np.float32, _MATRIX_ROWS, SIDE),
+    )
     for row in range(len(true)):
         channels, used = Pair(true[row], estimate[row]), 0
         for action in range(blocks.shape[1]):
@@ -74,10 +77,10 @@ def count_errors(
                 action % links,
                 blocks[row, action],
             )
-            for user in range(network.users):
+            for user in range(parameters.users):
                 if action // links % 2:
-                    at = channel_start(network, bc.hop.streams, user) + link
-                    matrices = gather(network, bc, channels, at, energy, scratch)
+                    at = channel_start(parameters, bc.hop.streams, user) + link
+                    matrices = gather(parameters, bc, channels, at, energy, scratch)
                     _count(
                         bc,
                         matrices,
@@ -89,7 +92,7 @@ def count_errors(
                         out[row, action, user],
                     )
                 elif user == 0:
-                    matrices = gather(network, ma, channels, link, energy, scratch)
+                    matrices = gather(parameters, ma, channels, link, energy, scratch)
                     _count(
                         ma,
                         matrices,

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from relay_env.interface.declaration import UNBOUNDED
 from relay_env.kernels import simd
 from relay_env.kernels.compiler import BriefKernel, Kernel, compiled, inlined, plain
 from relay_env.kernels.simd import LANES
@@ -10,7 +11,7 @@ from relay_env.link.hop import SIDE, rate, real_form
 from relay_env.link.receivers.averaged import mean_errors
 from relay_env.link.receivers.interface import all_distances, errors_by_gain, link_error
 from relay_env.network.buffers import Buffers
-from relay_env.network.constants import LARGEST, Network, Phase, channel_start
+from relay_env.network.constants import HopParameters, KernelParameters, channel_start
 from relay_env.support.arrays import FloatArray, IntArray
 
 
@@ -44,29 +45,43 @@ def _transpose(channel: FloatArray, links: int, out: FloatArray) -> None:
 
 
 @inlined
-def _bc_distances(network: Network, bc: Phase, seen: FloatArray, out: FloatArray) -> None:
-    for user in range(network.users):
-        channel = seen[channel_start(network, bc.hop.streams, user) :]
-        all_distances(bc.search, bc.hop, channel, network.clusters * network.relays, out)
+def _bc_distances(
+    parameters: KernelParameters, bc: HopParameters, seen: FloatArray, out: FloatArray
+) -> None:
+    for user in range(parameters.users):
+        channel = seen[channel_start(parameters, bc.hop.streams, user) :]
+        all_distances(bc.search, bc.hop, channel, parameters.clusters * parameters.relays, out)
 
 
 @inlined
-def _distances(network: Network, ma: Phase, bc: Phase, seen: FloatArray, out: FloatArray) -> None:
-    links = network.clusters * network.relays
+def _distances(
+    parameters: KernelParameters,
+    ma: HopParameters,
+    bc: HopParameters,
+    seen: FloatArray,
+    out: FloatArray,
+) -> None:
+    links = parameters.clusters * parameters.relays
     for at in range(0, 2 * links, LANES):
-        simd.store_first(out, at, simd.floats(LARGEST), 2 * links - at)
+        simd.store_first(out, at, simd.floats(UNBOUNDED), 2 * links - at)
     all_distances(ma.search, ma.hop, seen, links, out)
-    _bc_distances(network, bc, seen, out[links:])
+    _bc_distances(parameters, bc, seen, out[links:])
 
 
 @Kernel
 def link_distances(
-    start: int, stop: int, network: Network, ma: Phase, bc: Phase, seen: FloatArray, out: FloatArray
+    start: int,
+    stop: int,
+    parameters: KernelParameters,
+    ma: HopParameters,
+    bc: HopParameters,
+    seen: FloatArray,
+    out: FloatArray,
 ) -> None:
     """Each link's B'. `out` is [row, mode and link]."""
     ma, bc = plain(ma), plain(bc)
     for row in range(start, stop):
-        _distances(network, ma, bc, seen[row], out[row])
+        _distances(parameters, ma, bc, seen[row], out[row])
 
 
 @inlined
@@ -94,27 +109,27 @@ def _ages(buffers: Buffers, row: int, slot: int, age: FloatArray, end: int) -> N
 
 
 @inlined
-def _mask(network: Network, buffers: Buffers, row: int, mask: IntArray) -> None:
+def _mask(parameters: KernelParameters, buffers: Buffers, row: int, mask: IntArray) -> None:
     """An MA needs room, and a BC a group."""
-    (_, count, depth), links = buffers.origin.shape, network.clusters * network.relays
-    first, width = row * mask.shape[1], mask.shape[1]
+    (_, count, depth), links = buffers.origin.shape, parameters.clusters * parameters.relays
+    first, width, sending = row * mask.shape[1], mask.shape[1], parameters.sending
     if count == links:  # without a branch on the level, which would be a coin toss
-        for at in range(first, first + width - 1, 2 * links):  # each power level
+        for at in range(first, first + sending, 2 * links):  # each level
             for link in range(links):
                 level = simd.item(buffers.level, row * count + link)
                 simd.put(mask, at + link, level < depth)
                 simd.put(mask, at + links + link, level > 0)
-        if width % 2:
-            simd.put(mask, first + width - 1, 1)
+        for idle in range(first + sending, first + width):
+            simd.put(mask, idle, 1)
         return
     for at in range(first, first + width):
         simd.put(mask, at, 1)
     for buffer in range(count):
         level = simd.item(buffers.level, row * count + buffer)
         if level == depth or level == 0:
-            own = first + (0 if level else links) + buffer * network.relays
-            for blocked in range(own, first + width - 1, 2 * links):
-                for at in range(blocked, blocked + network.relays):
+            own = first + (0 if level else links) + buffer * parameters.relays
+            for blocked in range(own, first + sending, 2 * links):
+                for at in range(blocked, blocked + parameters.relays):
                     simd.put(mask, at, 0)
 
 
@@ -122,9 +137,9 @@ def _mask(network: Network, buffers: Buffers, row: int, mask: IntArray) -> None:
 def observe(
     start: int,
     stop: int,
-    network: Network,
-    ma: Phase,
-    bc: Phase,
+    parameters: KernelParameters,
+    ma: HopParameters,
+    bc: HopParameters,
     buffers: Buffers,
     slot: int,
     seen: FloatArray,
@@ -133,20 +148,19 @@ def observe(
     age: FloatArray,
     mask: IntArray,
 ) -> None:
-    """Write the observation's arrays, [row, ...]. Distances are alike at every power level."""
+    """Write the observation's arrays, [row, ...]. Distances are alike at every level."""
     ma, bc = plain(ma), plain(bc)
-    links, width = network.clusters * network.relays, distance.shape[1]
+    links, width = parameters.clusters * parameters.relays, distance.shape[1]
     for row in range(start, stop):
         _fetch_next(seen, row, stop)
-        _distances(network, ma, bc, seen[row], distance[row])
-        for at in range(row * width + 2 * links, (row + 1) * width - 1, 2 * links):
+        _distances(parameters, ma, bc, seen[row], distance[row])
+        for at in range(row * width + 2 * links, row * width + parameters.sending, 2 * links):
             for link in range(2 * links):
                 simd.put(distance, at + link, simd.item(distance, row * width + link))
-        if width % 2:
-            simd.put(distance, (row + 1) * width - 1, 0)
-        if age.shape[1]:
-            _ages(buffers, row, slot, age, stop * age.shape[1])
-        _mask(network, buffers, row, mask)
+        for idle in range(row * width + parameters.sending, (row + 1) * width):
+            simd.put(distance, idle, 0)
+        _ages(buffers, row, slot, age, stop * age.shape[1])
+        _mask(parameters, buffers, row, mask)
     for at in range(start * fill.shape[1], stop * fill.shape[1]):
         simd.put(
             fill, at, np.float32(simd.item(buffers.level, at)) / np.float32(buffers.born.shape[2])
@@ -157,9 +171,9 @@ def observe(
 def link_errors(
     start: int,
     stop: int,
-    network: Network,
-    ma: Phase,
-    bc: Phase,
+    parameters: KernelParameters,
+    ma: HopParameters,
+    bc: HopParameters,
     gains: FloatArray,
     seen: FloatArray,
     scratch: FloatArray,
@@ -170,11 +184,11 @@ def link_errors(
     A thread uses one row of `scratch`, and only for a gain other than 1.
     """
     ma, bc = plain(ma), plain(bc)
-    links = network.clusters * network.relays
+    links = parameters.clusters * parameters.relays
     for row in range(start, stop):
         errors_by_gain(ma.receiver, ma.hop, seen[row], links, gains, scratch[start], out[row])
-        for user in range(network.users):
-            channel = seen[row, channel_start(network, bc.hop.streams, user) :]
+        for user in range(parameters.users):
+            channel = seen[row, channel_start(parameters, bc.hop.streams, user) :]
             errors_by_gain(
                 bc.receiver, bc.hop, channel, links, gains, scratch[start], out[row, links:]
             )
@@ -182,16 +196,16 @@ def link_errors(
             first = row * out.shape[1] + (2 * level + 1) * links
             for at in range(0, links, LANES):
                 total = simd.load_first(out, first + at, links - at)
-                simd.store_first(out, first + at, total * (1 / network.users), links - at)
+                simd.store_first(out, first + at, total * (1 / parameters.users), links - at)
 
 
 @Kernel
 def link_mismatched_errors(
     start: int,
     stop: int,
-    network: Network,
-    ma: Phase,
-    bc: Phase,
+    parameters: KernelParameters,
+    ma: HopParameters,
+    bc: HopParameters,
     gains: FloatArray,
     true: FloatArray,
     estimate: FloatArray,
@@ -199,7 +213,7 @@ def link_mismatched_errors(
 ) -> None:
     """Like `link_errors`, for receivers that assume `estimate`."""
     ma, bc = plain(ma), plain(bc)
-    links = network.clusters * network.relays
+    links = parameters.clusters * parameters.relays
     matrix, assumed = simd.stack(np.float32, SIDE, SIDE), simd.stack(np.float32, SIDE, SIDE)
     for row in range(start, stop):
         for level in range(len(gains)):
@@ -208,12 +222,12 @@ def link_mismatched_errors(
                 real_form(ma.hop, true[row], link, links, matrix, gain)
                 real_form(ma.hop, estimate[row], link, links, assumed, gain)
                 own[link] = link_error(ma.receiver, ma.hop, matrix, assumed, False)
-                for user in range(network.users):
-                    at = channel_start(network, bc.hop.streams, user) + link
+                for user in range(parameters.users):
+                    at = channel_start(parameters, bc.hop.streams, user) + link
                     real_form(bc.hop, true[row], at, links, matrix, gain)
                     real_form(bc.hop, estimate[row], at, links, assumed, gain)
                     error = link_error(bc.receiver, bc.hop, matrix, assumed, False)
-                    own[links + link] += error / network.users
+                    own[links + link] += error / parameters.users
 
 
 @BriefKernel
@@ -233,9 +247,9 @@ def survivals(
 def link_mean_errors(
     start: int,
     stop: int,
-    network: Network,
-    ma: Phase,
-    bc: Phase,
+    parameters: KernelParameters,
+    ma: HopParameters,
+    bc: HopParameters,
     mean: FloatArray,
     variance: FloatArray,
     limits: tuple[float, float],
@@ -243,13 +257,13 @@ def link_mean_errors(
 ) -> None:
     """Like `link_errors`, averaged over H ~ CN(mean, variance [mode, padded link]), for ML."""
     ma, bc = plain(ma), plain(bc)
-    links = network.clusters * network.relays
+    links = parameters.clusters * parameters.relays
     for row in range(start, stop):
         mean_errors(ma.search, ma.hop, mean[row], links, variance[0], limits, 1.0, out[row])
-        for user in range(network.users):
+        for user in range(parameters.users):
             channel, share = (
-                mean[row, channel_start(network, bc.hop.streams, user) :],
-                1 / network.users,
+                mean[row, channel_start(parameters, bc.hop.streams, user) :],
+                1 / parameters.users,
             )
             mean_errors(
                 bc.search, bc.hop, channel, links, variance[1], limits, share, out[row, links:]
@@ -260,9 +274,9 @@ def link_mean_errors(
 def link_rates(
     start: int,
     stop: int,
-    network: Network,
-    ma: Phase,
-    bc: Phase,
+    parameters: KernelParameters,
+    ma: HopParameters,
+    bc: HopParameters,
     gains: FloatArray,
     seen: FloatArray,
     weakest: bool,
@@ -270,7 +284,7 @@ def link_rates(
 ) -> None:
     """Each link's rate if Ĥ were exact: in BC the users' sum, or the `weakest` user's."""
     ma, bc = plain(ma), plain(bc)
-    links = network.clusters * network.relays
+    links = parameters.clusters * parameters.relays
     matrix = simd.stack(np.float32, SIDE, SIDE)
     for row in range(start, stop):
         for level in range(len(gains)):
@@ -279,10 +293,10 @@ def link_rates(
                 real_form(ma.hop, seen[row], link, links, matrix, gain)
                 out[row, first + link] = rate(ma.hop, matrix)
                 total, least = 0.0, np.inf
-                for user in range(network.users):
-                    at = channel_start(network, bc.hop.streams, user) + link
+                for user in range(parameters.users):
+                    at = channel_start(parameters, bc.hop.streams, user) + link
                     real_form(bc.hop, seen[row], at, links, matrix, gain)
-                    own = rate(bc.hop, matrix) / network.span
+                    own = rate(bc.hop, matrix) / parameters.span
                     total, least = total + own, min(least, own)
                 out[row, first + links + link] = least if weakest else total
 

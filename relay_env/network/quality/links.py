@@ -5,13 +5,13 @@ import functools
 import numpy as np
 
 from relay_env.channels.layout import channel_shapes
-from relay_env.config import Config
+from relay_env.core_config import CoreConfig
 from relay_env.kernels.launcher import Launcher
 from relay_env.kernels.simd import LANES
 from relay_env.link.modulation import MODULATIONS
 from relay_env.link.phy import check_link_errors
 from relay_env.link.receivers import RECEIVERS, exhaustive, maximum_likelihood
-from relay_env.network.constants import Network, Phase
+from relay_env.network.constants import HopParameters, KernelParameters
 from relay_env.network.protocols import BROADCASTS, best_others
 from relay_env.network.quality import kernels
 from relay_env.support.arrays import FloatArray
@@ -23,7 +23,7 @@ _CAPPED = 0.0, 0.5
 _F32 = np.dtype(np.float32)
 
 
-def phases(config: Config, span: int) -> tuple[Phase, Phase]:
+def phases(config: CoreConfig, span: int) -> tuple[HopParameters, HopParameters]:
     """MA's, and that of a BC code over `span` symbols."""
     shape = (config.antennas, config.modulation, config.receiver, config.users, span)
     unrolled, found = shape in _UNROLLED, []
@@ -35,30 +35,32 @@ def phases(config: Config, span: int) -> tuple[Phase, Phase]:
     ):
         streams, energy = width * config.antennas, config.energy_per_antenna
         hop = MODULATIONS[config.modulation].hop(streams, energy, xor, unrolled)
-        found.append(Phase(hop, maximum_likelihood(hop), RECEIVERS[receiver](hop)))
+        found.append(HopParameters(hop, maximum_likelihood(hop), RECEIVERS[receiver](hop)))
     return found[0], found[1]
 
 
-def _by_word(phase: Phase) -> Phase:
-    return phase._replace(receiver=exhaustive.exhaustive(phase.hop, whole_words=True))
+def _by_word(side: HopParameters) -> HopParameters:
+    return side._replace(receiver=exhaustive.exhaustive(side.hop, whole_words=True))
 
 
 class Links:
-    """Its figures take channels as `combined` gives them."""
+    """Its methods take channels as `combined` gives them."""
 
-    def __init__(self, config: Config, network: Network, launch: Launcher) -> None:
+    power: FloatArray | None = None  # [row, mode and link]: the mechanisms' factor on energy
+
+    def __init__(self, config: CoreConfig, parameters: KernelParameters, launch: Launcher) -> None:
         self._config, self._launch = config, launch
-        self.model = network, *phases(config, network.span)
+        self.model = parameters, *phases(config, parameters.span)
         receiver = RECEIVERS[config.receiver]
         self.has_own_receiver = not getattr(receiver, "func", receiver).__module__.startswith(
             "relay_env."
         )
         # Distances and rates need no receiver, so one build of theirs serves them all.
-        self.geometry = network, *(phase._replace(receiver=None) for phase in self.model[1:])
+        self.geometry = parameters, *(side._replace(receiver=None) for side in self.model[1:])
         self._combine = BROADCASTS[config.broadcast].combine
         if self._combine:
-            alone = (phase._replace(receiver=None) for phase in phases(config, 1))
-            self._alone = network._replace(span=1), *alone
+            alone = (side._replace(receiver=None) for side in phases(config, 1))
+            self._alone = parameters._replace(span=1), *alone
         self._alone_calls = Launcher(launch.rows).calls  # a launcher keeps to one set of types
         self._amplitudes, self._scratch = np.sqrt(config.energies), np.empty((0, 0), _F32)
         self._scales = bool((self._amplitudes != 1).any())
@@ -68,16 +70,16 @@ class Links:
         words = config.packet_symbols * (
             1 if self.has_tables else config.antennas * config.symbol_bits
         )
-        per_mode = [words, words * config.users / (network.span if self.has_tables else 1)]
+        per_mode = [words, words * config.users / (parameters.span if self.has_tables else 1)]
         self._words = (
             np.tile(per_mode, len(self._amplitudes)).repeat(config.links).astype(np.float32)
         )
         self._csi_shapes = [(launch.rows, 2 * int(np.prod(s))) for s in channel_shapes(config)]
 
     @functools.cached_property
-    def _by_word(self) -> tuple[Network, Phase, Phase]:
-        network, ma, bc = self.model
-        return (network, _by_word(ma), _by_word(bc)) if self.has_tables else self.model
+    def _by_word(self) -> tuple[KernelParameters, HopParameters, HopParameters]:
+        parameters, ma, bc = self.model
+        return (parameters, _by_word(ma), _by_word(bc)) if self.has_tables else self.model
 
     @functools.cached_property
     def certain(self) -> FloatArray:
@@ -85,7 +87,7 @@ class Links:
 
     @functools.cached_property
     def has_tables(self) -> bool:
-        return all(isinstance(phase.receiver, exhaustive.Exhaustive) for phase in self.model[1:])
+        return all(isinstance(side.receiver, exhaustive.Exhaustive) for side in self.model[1:])
 
     @property
     def has_mean_errors(self) -> bool:
@@ -101,6 +103,12 @@ class Links:
         distinct = {id(channels): channels for channels in (seen, *others)}
         made = {key: self._combine(self._config, h, partners) for key, h in distinct.items()}
         return tuple(made[id(channels)] for channels in (seen, *others))
+
+    def energies(self) -> FloatArray:
+        """[row or 1, sending action]: the energy of each hop."""
+        by_level = self._config.energies[:, None]
+        power = np.ones((1, self._width)) if self.power is None else self.power
+        return np.asarray((by_level * power[:, None]).reshape(len(power), -1))
 
     def csi(self, seen: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Of channels that are not `combined`."""
@@ -122,19 +130,19 @@ class Links:
         by_word: bool = False,
     ) -> FloatArray:
         """At every power level, or at one. `by_word` counts wrong words, where there are tables."""
-        network, ma, bc = self._by_word if by_word else self.model
+        parameters, ma, bc = self._by_word if by_word else self.model
         gains, shape = self._amplitudes, self._shape
         if level is not None:
             gains, shape = gains[level : level + 1], (shape[0], self._width)
         out, calls = np.zeros(shape, _F32), self._launch.calls
-        if network.ideal:
+        if parameters.ideal:
             return out
         if estimate is not None and estimate is not true:
-            calls[kernels.link_mismatched_errors](network, ma, bc, gains, true, estimate, out)
+            calls[kernels.link_mismatched_errors](parameters, ma, bc, gains, true, estimate, out)
         else:
             if self._scales and self._scratch.shape != true.shape:
                 self._scratch = np.zeros_like(true)
-            calls[kernels.link_errors](network, ma, bc, gains, true, self._scratch, out)
+            calls[kernels.link_errors](parameters, ma, bc, gains, true, self._scratch, out)
         if self.has_own_receiver:
             self.check_errors(out)
         return out
@@ -165,8 +173,8 @@ class Links:
         return np.concatenate(parts, axis=1)
 
     def rates(self, channels: FloatArray, weakest: bool = False) -> FloatArray:
-        (network, ma, bc), out = self.geometry, np.empty(self._shape, _F32)
+        (parameters, ma, bc), out = self.geometry, np.empty(self._shape, _F32)
         self._launch.calls[kernels.link_rates](
-            network, ma, bc, self._amplitudes, channels, weakest, out
+            parameters, ma, bc, self._amplitudes, channels, weakest, out
         )
         return out

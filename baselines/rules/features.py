@@ -1,0 +1,125 @@
+"""What rules and agents that score every link read of an observation, whatever the task."""
+
+import functools
+
+import numpy as np
+
+from relay_env.core_config import CoreConfig
+from relay_env.interface.assumptions import acts
+from relay_env.interface.declaration import Observed
+from relay_env.interface.shown import Shown
+from relay_env.network.actions import Actions
+from relay_env.network.draws.sampling import quality_scale
+from relay_env.network.observation import buffer_levels, optional_keys
+from relay_env.network.prediction.options import quality_key
+from relay_env.network.prediction.predicted_reward import action_costs
+from relay_env.network.prediction.wiener import TRACKED_KEYS, is_tracked
+from relay_env.network.rewards import reward_of
+from relay_env.support.arrays import FloatArray, Observation
+
+
+class FeatureExtractor:
+    """Its link features are [row, level, mode, cluster, relay].
+
+    `as_in_release_3` gives the inputs of agents that were trained up to release 0.3. Those scale
+    every key by its range, and read no tracked channels if `mechanisms=` holds one that acts.
+    """
+
+    def __init__(self, config: CoreConfig, as_in_release_3: bool = False) -> None:
+        self.config, self.actions, self.reward = config, Actions(config), reward_of(config)
+        self.shown = list(config.declared.shown)
+        tracks = is_tracked(config)
+        if as_in_release_3:
+            self.shown = [
+                Shown.of(each.key, (each.scope, each.low, each.high), config) for each in self.shown
+            ]
+            tracks &= not any(each.recipe.call and acts(each) for each in config.declared.checked)
+
+        self._success_key: str | None = None
+        self.age_key, success_keys = "csi_age", []
+        if tracks:  # the Wiener predictor knows all that the last estimate says, and more
+            self._success_key, self.age_key = "tracked_success", "tracked_age"
+            success_keys = [*TRACKED_KEYS]
+            self._show_tracked_channels()
+        elif "link_success" in optional_keys(config.replace(observation="full")):
+            self._success_key, success_keys = "link_success", ["link_success"]
+
+        if self.reward.holding_cost:  # a delivery is worth what the prices on the queues say
+            self._term_key = self._success_key or "link_success"
+        elif self.reward.by_success:
+            self._term_key = "expected_reward"
+        else:
+            self._term_key = quality_key(config)
+        self.reads = tuple(dict.fromkeys([self._term_key, *success_keys]))
+        in_features = optional_keys(config.replace(observation="features"))
+        self.observation = "features" if {*self.reads} <= {*in_features} else "full"
+        self._can_fail = config.declared.hops_can_fail
+        self._costs = action_costs(config).astype(np.float32).reshape(self.actions.shape)
+
+    def _show_tracked_channels(self) -> None:
+        config = self.config
+        self.shown = [
+            each._replace(key=self.age_key) if each.key == "csi_age" else each
+            for each in self.shown
+        ]
+        oldest = 0.4 / (config.doppler or 1)  # the first zero of the correlation
+        self.shown.append(Shown.of("coming_success", Observed("link", 0, 1), config))
+        self.shown.append(Shown.of("coming_age", Observed("link", 0, oldest), config))
+
+    @functools.cached_property
+    def scale(self) -> tuple[float, float]:
+        """The usual per-hop reward, and the difference in it that matters."""
+        config, reward = self.config, self.reward
+        if reward.holding_cost:
+            return 0.0, config.clusters * (config.declared.source_queue_size or 1) / 4
+        if reward.by_success or reward.counts_outages:
+            return 0.0, float(config.users * config.antennas)
+        return quality_scale(config, self._term_key)
+
+    def terms(self, batch: Observation) -> FloatArray:
+        """Each action's expected per-hop reward less its cost, in units of `scale`."""
+        (centre, unit), terms = self.scale, self.actions.split(batch[self._term_key])
+        if self.reward.holding_cost:
+            return np.broadcast_to(self._costs * np.float32(-1 / unit), terms.shape)
+        return np.asarray(np.maximum(terms - np.float32(centre), -1e6 * unit) / np.float32(unit))
+
+    def success(self, batch: Observation) -> FloatArray:
+        """The probability that a packet crosses. The per-hop reward tells it, where no key does."""
+        if self._success_key:
+            return self.actions.split(batch[self._success_key])
+        terms = self.actions.split(batch[self._term_key]) + self._costs
+        if self.reward.is_error_rate:
+            trials = 1 if self.reward.counts_outages else self.config.packet_bits
+            return np.asarray((1 + terms).clip(0, 1) ** trials)
+        if not self._can_fail or self.reward.in_outage is None:
+            return np.ones(terms.shape, np.float32)
+        return np.asarray(1 - np.isclose(terms, self.reward.in_outage), np.float32)
+
+    def moves(self, batch: Observation) -> FloatArray | None:
+        """`success` where a link's value hangs on it, and None where any link moves its group."""
+        return self.success(batch) if self._can_fail or self.reward.counts_packets else None
+
+    def levels(self, batch: Observation) -> FloatArray:
+        """[row, cluster, 1 or relay]: the groups in each buffer."""
+        levels = buffer_levels(self.config, batch).astype(np.float32)
+        return levels.reshape(len(levels), self.config.clusters, -1)
+
+    def waiting(self, batch: Observation) -> FloatArray:
+        """[row, cluster, 1]: the groups at the users. Saturated ones count as a full buffer."""
+        if not self.config.declared.source_queue_size:
+            return np.full((len(batch["buffer"]), 1, 1), self.config.depth, np.float32)
+        size = self.config.declared.source_queue_size or 1
+        return np.asarray(np.rint(batch["queue"] * size)[..., None])
+
+    def ages(self, batch: Observation) -> FloatArray:
+        """[row, cluster, 1 or relay]: the oldest group's age, as a share of any limit on it."""
+        config = self.config
+        oldest = batch["age"][:, :: config.depth] / np.float32(config.declared.age_limit or np.inf)
+        return np.asarray(oldest.reshape(len(oldest), config.clusters, -1))
+
+    def spread(self, scope: str, values: FloatArray) -> FloatArray:
+        """A key of that scope, shaped to broadcast to [row, mode, cluster, relay]."""
+        z, n = self.config.clusters, self.config.relays
+        shapes = {"link": (2, z, n), "relay": (1, 1, n), "row": (1, 1, 1)}
+        values = values[:, : 2 * z * n]  # a key for each action is taken at its first power level
+        return values.reshape(len(values), *shapes.get(scope, (1, z, -1)))

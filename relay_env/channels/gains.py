@@ -1,0 +1,56 @@
+"""The channels of a slot, scaled by the `gain` of mechanisms."""
+
+import numpy as np
+
+from relay_env.channels import layout
+from relay_env.channels.estimates import Channels
+from relay_env.core_config import CoreConfig
+from relay_env.interface.declaration import Gain
+from relay_env.support.arrays import FloatArray
+
+
+class ScaledChannels:
+    """Copies, since a held block, the feedback ring and the fading state would compound a gain.
+
+    With Ĥ = H + E, the hop meets √(power·path/noise)·H, and its receiver assumes that plus
+    √(power/noise)·E.
+    """
+
+    def __init__(self, config: CoreConfig, rows: int) -> None:
+        self._config, self._shape = config, (rows, 2, config.clusters, config.relays)
+        self.true = layout.allocate(config, rows)
+        self.estimate = layout.allocate(config, rows) if config.csi_beta else self.true
+        is_late = config.feedback_delay or config.declared.hears_pilots
+        self.known = layout.allocate(config, rows) if is_late else self.estimate
+        self.power = np.ones((rows, 2 * config.links))  # [row, mode and link]
+
+    def update(self, gain: Gain, channels: Channels, known: FloatArray) -> None:
+        """`known` is the scheduler's CSI. If it is late, it too gets this slot's gain."""
+        config = self._config
+        if config.broadcast != "single" and np.any(gain.power != 1):
+            power = np.broadcast_to(gain.power, self._shape)[:, 1]
+            if np.ptp(power, axis=-1).any():
+                raise ValueError(
+                    f"gain().power differs between relays, and broadcast={config.broadcast!r} "
+                    "sends from two at once, so the energy of a slot is not defined"
+                )
+        self.power.reshape(self._shape)[...] = gain.power
+        on_error = gain.power / gain.noise
+        self._scale(channels.true, on_error * gain.path, self.true)
+        if self.estimate is not self.true:
+            self._scale(channels.estimate - channels.true, on_error, self.estimate)
+            self.estimate += self.true
+        if self.known is not self.estimate:
+            if config.csi_beta and np.any(gain.path != 1):
+                raise ValueError(
+                    "gain().path scales H and not the estimation error, and late or overheard CSI "
+                    "with csi_beta holds only their sum"
+                )
+            self._scale(known, on_error * gain.path, self.known)
+
+    def _scale(self, channels: FloatArray, factor: FloatArray, out: FloatArray) -> None:
+        amplitudes = np.sqrt(np.broadcast_to(factor, self._shape)).astype(np.float32)
+        sources, targets = layout.views(self._config, channels), layout.views(self._config, out)
+        for mode, (source, target) in enumerate(zip(sources, targets, strict=True)):
+            by_link = amplitudes[:, mode].reshape(len(out), *[1] * (source.ndim - 2), -1)
+            np.multiply(source, by_link, out=target)

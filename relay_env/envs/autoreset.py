@@ -1,0 +1,147 @@
+"""Rows that can start their episodes apart, on simulators whose rows share one clock.
+
+Rows that started together are a group. Usually that is all of them, and nothing is copied.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from relay_env.channels.seeding import Episode, keys_of
+from relay_env.network.constants import OUTCOME
+from relay_env.network.simulator import Simulator
+from relay_env.scenarios import EPISODE_SLOTS
+from relay_env.support.arrays import Array, IntArray, Observation
+
+
+class AutoresetGroup:
+    """A simulator for `rows`. Those since reset on their own are no longer `live`."""
+
+    def __init__(self, simulator: Simulator, rows: IntArray, episode: Episode) -> None:
+        self.simulator, self.rows, self.live = simulator, rows, np.ones(len(rows), bool)
+        self.start(episode)
+
+    def start(self, episode: Episode) -> None:
+        self.episode, self.observation = episode, self.simulator.reset(episode)
+        self.outcome: Array | None = None
+        self.ended = False
+
+    def next_episode(self) -> None:
+        self.start(self.episode._replace(number=self.episode.number + 1))
+
+
+class Played(NamedTuple):
+    """Each [row]."""
+
+    reward: Array
+    outcome: Array
+    truncated: Array
+
+
+class AutoresetGroups:
+    def __init__(self, first: Simulator, build: Callable[[int], Simulator], limit: float) -> None:
+        self.first, self._build, self._limit = first, build, limit
+        self._all: list[AutoresetGroup] = []
+        self._keys, self._numbers = np.zeros((first.rows, 2), np.uint32), np.full(first.rows, -1)
+
+    @property
+    def started(self) -> bool:
+        return bool(self._all)
+
+    @property
+    def all_ended(self) -> bool:
+        return self.started and all(group.ended for group in self._all)
+
+    @property
+    def any_ended(self) -> bool:
+        return any(group.ended for group in self._all)
+
+    @property
+    def in_step(self) -> bool:
+        """Whether all rows started their episodes together."""
+        return len(self._all) == 1
+
+    def move_to_first(self) -> None:
+        """Rows that are `in_step` play their next episode on `first`."""
+        self._all[0].simulator = self.first
+
+    def reset(self, seeds: Sequence[int | None], chosen: Array) -> None:
+        """Start the `chosen` rows on their seed's first episode, or with None on their next."""
+        for group in self._all:
+            self._numbers[group.rows[group.live]] = group.episode.number
+            group.live &= ~chosen[group.rows]
+        self._all = [group for group in self._all if group.live.any()]
+        if seeded := [row for row, seed in enumerate(seeds) if seed is not None and chosen[row]]:
+            self._keys[seeded] = keys_of(seeds[row] or 0 for row in seeded)
+            self._numbers[seeded] = -1
+        for last in np.unique(self._numbers[chosen]).tolist():
+            (rows,) = np.nonzero(chosen & (self._numbers == last))
+            simulator = self.first if len(rows) == len(chosen) else self._build(len(rows))
+            episode = Episode(self._keys[rows], number=last + 1, slots=EPISODE_SLOTS)
+            self._all.append(AutoresetGroup(simulator, rows, episode))
+
+    def step(self, actions: IntArray) -> Played:
+        """Play one slot. A group whose episode has ended starts its next one instead."""
+        if not self._all:
+            raise RuntimeError("call reset() before step()")
+        parts = []
+        for group in self._all:
+            simulator, rows = group.simulator, len(group.rows)
+            if group.ended:
+                group.next_episode()
+                parts.append(Played(np.zeros(rows), np.zeros(rows, OUTCOME), np.zeros(rows, bool)))
+                continue
+            group.observation, reward, group.outcome = simulator.play(actions[group.rows])
+            group.ended = simulator.slot >= self._limit or simulator.exhausted
+            parts.append(Played(reward, group.outcome, np.full(rows, group.ended)))
+        return Played(*map(self._merged, zip(*parts, strict=True)))
+
+    def info(self) -> dict[str, Array]:
+        """What mechanisms add to the last step's info. It is zero for rows that only restarted."""
+        return {
+            key: self._merged(
+                [
+                    np.zeros(len(group.rows), kind)
+                    if group.outcome is None
+                    else group.simulator.info[key]
+                    for group in self._all
+                ]
+            )
+            for key, kind in self.first.config.declared.info.items()
+        }
+
+    def ended(self) -> Array:
+        """[row]."""
+        return self._merged([np.full(len(group.rows), group.ended) for group in self._all])
+
+    def restart_ended(self) -> None:
+        for group in self._all:
+            if group.ended:
+                group.next_episode()
+
+    def observation(self) -> Observation:
+        parts = [group.observation for group in self._all]
+        if len(parts) == 1:
+            return dict(parts[0])
+        return {key: self._merged([part[key] for part in parts]) for key in parts[0]}
+
+    def action_masks(self) -> Array:
+        if not self._all:
+            return self.first.action_masks()
+        return self._merged([group.simulator.action_masks() for group in self._all])
+
+    def place_of(self, row: int) -> tuple[Simulator, Array | None, int]:
+        """The simulator that holds a row, its last outcomes, and the row's place in both."""
+        for group in self._all:
+            for place in np.nonzero(group.live & (group.rows == row))[0].tolist():
+                return group.simulator, group.outcome, place
+        return self.first, None, row
+
+    def _merged(self, parts: Sequence[Array]) -> Array:
+        if len(parts) == 1:
+            return parts[0]
+        whole = np.empty((self.first.rows, *parts[0].shape[1:]), parts[0].dtype)
+        for group, part in zip(self._all, parts, strict=True):
+            whole[group.rows[group.live]] = part[group.live]
+        return whole

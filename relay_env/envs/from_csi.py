@@ -1,0 +1,123 @@
+"""Link features such as `link_reward`, worked out from the CSI of a default observation.
+
+With them, a policy that reads such features can act in `gym.make(id)` as it comes.
+"""
+
+import functools
+import threading
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+
+from relay_env.channels import layout
+from relay_env.channels.kalman import KalmanFilter
+from relay_env.channels.seeding import Episode, replica_keys
+from relay_env.config_cache import memoised
+from relay_env.core_config import CoreConfig
+from relay_env.interface.assumptions import Assumption, kept_by
+from relay_env.network.observation import (
+    buffer_levels,
+    channel_views,
+    kernel_ready,
+    observation_space,
+    optional_keys,
+)
+from relay_env.network.rewards import REWARDS, reward_of
+from relay_env.network.simulator import Simulator
+from relay_env.scenarios import make_call
+from relay_env.support.arrays import Observation
+
+_PREDICTED = {"expected_reward", "link_success"}  # under noisy or late CSI, these are predictions
+_OF_STORED_GROUPS = {"link_reward", "expected_reward", "intact"}  # under reward="goodput"
+_DERIVABLE = _PREDICTED | _OF_STORED_GROUPS | {"counts"}
+
+
+def check_full_view(observation: object, policy: str, config: CoreConfig, kind: str | None) -> None:
+    """Refuse the observation of a compact view or a wrapper, and the pair that `reset` returns."""
+    if isinstance(observation, Mapping) and {"action_mask", "buffer"} <= observation.keys():
+        return
+    if isinstance(observation, tuple):
+        raise ValueError(f"{policy} got a tuple: reset() returns (observation, info)")
+    raise ValueError(
+        f"{policy} needs the dict that {make_call(config, kind or 'csi')} gives, with its "
+        f"action_mask and buffer, and got a {type(observation).__name__} without them"
+    )
+
+
+def with_link_features(
+    batch: Observation, reads: Collection[str], config: CoreConfig, kind: str | None, policy: str
+) -> Observation:
+    """The batch with every key in `reads`, those that it lacks being computed from its CSI.
+
+    Where the CSI does not suffice, the error names the `policy`, and the call that gives it the
+    `kind` of observation that it needs. "counts" is optional, and is added only where it can be.
+    """
+    missing = tuple(key for key in reads if key not in batch)
+    if not missing:
+        return batch
+    if "csi_ma" in batch:
+        derivable = tuple(key for key in missing if _is_derivable(config, key))
+    else:
+        derivable = ()
+    for key in missing:
+        if key not in derivable and key != "counts":
+            raise ValueError(
+                f"{policy} reads {key!r}, which this observation lacks and does not determine. "
+                f"It needs observation={kind or 'full'!r}: {make_call(config, kind or 'full')}"
+            )
+    if not derivable:
+        return batch
+    rows = len(batch["action_mask"])
+    simulator = _calculator(config, derivable, rows, threading.get_ident())
+    known = layout.allocate(config, rows)
+    layout.pack(config, *channel_views(batch, config), known)
+    if simulator.reward.counts_packets:
+        _load_buffers(simulator, batch)
+    space = _space(config)
+    given: dict[str, Any] = {
+        key: space[key] for key in ("action_mask", "distance", "csi_age") if key in space.spaces
+    }
+    features = kernel_ready(batch, given)
+    simulator.add_link_features(features, known)
+    return batch | {key: features[key] for key in derivable}
+
+
+_space = functools.lru_cache(maxsize=8)(observation_space)
+
+
+@memoised(64)
+def _is_derivable(config: CoreConfig, key: str) -> bool:
+    offered = {*optional_keys(config.replace(observation="full")), "counts", "link_success"}
+    if key not in _DERIVABLE & offered:
+        return False
+    declared = config.declared
+    if declared.has_gain and (declared.energy_price or config.reward not in REWARDS):
+        return False  # the CSI does not tell how much of a gain is power
+    for each in declared.checked:
+        if each.mechanism.defines("chances") and Assumption.LEVELS not in kept_by(each):
+            return False  # its chances may rest on state that only the real network has
+    if key in _PREDICTED and KalmanFilter(config).needs_history:
+        return False
+    if key in _OF_STORED_GROUPS and reward_of(config).counts_packets:
+        # No observation shows the errors in a stored group, or that it was there from the start.
+        if declared.marks_late and not declared.age_limit:
+            return False
+        return declared.is_error_free and not config.initial_groups
+    return True
+
+
+@memoised(8)
+def _calculator(config: CoreConfig, keys: tuple[str, ...], rows: int, thread: int) -> Simulator:
+    """A simulator that plays no slot. Each thread has its own, since it is scratch space."""
+    simulator = Simulator(config.replace(observation="full"), rows, reads=keys)
+    simulator.reset_mechanisms(Episode(replica_keys(0, rows)))
+    return simulator
+
+
+def _load_buffers(simulator: Simulator, batch: Observation) -> None:
+    """Stored groups have no errors here, so each is worth its packets unless it is late."""
+    config, buffers = simulator.config, simulator.buffers
+    buffers.level[:] = buffer_levels(config, batch).clip(0, config.depth)
+    if age_limit := config.declared.age_limit:
+        buffers.error[:] = np.reshape(batch["age"] > age_limit, buffers.error.shape)

@@ -1,0 +1,148 @@
+"""What solvers assume of a network's mechanisms, and whether that holds."""
+
+import enum
+from collections.abc import Collection
+from typing import TYPE_CHECKING, TypeVar
+
+from relay_env.interface.installed import Installed
+from relay_env.support import tables
+from relay_env.support.validation import choice
+
+if TYPE_CHECKING:
+    from relay_env.core_config import CoreConfig
+
+AnyConfig = TypeVar("AnyConfig", bound="CoreConfig")
+
+
+class Assumption(enum.Enum):
+    """What a solver may need of every mechanism. `Mechanism.keeps` takes these, or their names."""
+
+    LEVELS = "the buffer levels are the whole state"
+    BUFFERS = "all state lies in the buffers"
+    MASKS = "only the buffer levels mask actions"
+    HOPS = "a hop counts unless its rate falls short"
+    CHANCES = "the chance that a hop counts is known"
+    CHARGES = "the reward has no other term than the core's"
+    PACKETS = "every packet that is delivered counts"
+    CSI = "what is known of the links does not depend on the actions"
+    BITS = "bit errors cannot affect the state"
+    HINDERS = "it only masks actions or lowers the reward"
+
+
+class Power(enum.Enum):
+    """What a mechanism can do to the core. A solver refuses all that it does not list."""
+
+    GAIN = "scales the links"
+    DROPS = "drops groups"
+    LATE = "marks groups as late"
+    SOURCES = "adds source queues"
+    PILOTS = "decides which links are sounded"
+
+
+_ACTING = "gain", "allows", "observe", "chances", "counts", "reward"
+_WATCHING = "after", "figures", "info"
+# An assumption holds for certain unless the mechanism defines one of these methods.
+_BROKEN_ONLY_BY = {
+    Assumption.MASKS: ("allows",),
+    Assumption.HOPS: ("counts",),
+    Assumption.CHANCES: ("counts",),
+    Assumption.CHARGES: ("reward",),
+    Assumption.PACKETS: (),
+    Assumption.CSI: ("observe", "gain"),
+    Assumption.BITS: ("counts", "reward", "after", "figures"),
+}
+_IMPLIES = {Assumption.LEVELS: Assumption.BUFFERS, Assumption.HINDERS: Assumption.CSI}
+_RULES_OUT = {
+    Power.GAIN: {Assumption.HINDERS},
+    Power.DROPS: {Assumption.LEVELS, Assumption.HINDERS},
+    Power.LATE: {Assumption.LEVELS, Assumption.PACKETS},
+    Power.SOURCES: {Assumption.LEVELS, Assumption.BUFFERS, Assumption.MASKS, Assumption.HINDERS},
+    Power.PILOTS: {Assumption.LEVELS, Assumption.BUFFERS, Assumption.CSI},
+}
+
+
+def powers_of(installed: Installed) -> list[Power]:
+    said = installed.declaration
+    uses = {
+        Power.GAIN: installed.mechanism.defines("gain"),
+        Power.DROPS: said.drops,
+        Power.LATE: said.marks_late,
+        Power.SOURCES: said.source_queue_size,
+        Power.PILOTS: said.hears_pilots,
+    }
+    return [power for power in Power if uses[power]]
+
+
+def _changes_the_task(installed: Installed) -> bool:
+    said = installed.declaration
+    return bool(said.axis or said.energy_price or not said.sends_bits)
+
+
+def acts(installed: Installed) -> bool:
+    """Whether it can affect the network, the reward or what the scheduler sees."""
+    by_methods = any(map(installed.mechanism.defines, _ACTING))
+    return by_methods or bool(powers_of(installed)) or _changes_the_task(installed)
+
+
+def is_called(installed: Installed) -> bool:
+    """Whether it acts, or watches the slots to measure something."""
+    return acts(installed) or any(map(installed.mechanism.defines, _WATCHING))
+
+
+def kept_by(installed: Installed) -> set[Assumption]:
+    """Those that its `keeps` lists, and those that follow from what it defines and declares."""
+    mechanism = installed.mechanism
+    names = [mechanism.keeps] if isinstance(mechanism.keeps, str) else mechanism.keeps
+    kind = f"assumption of mechanism {mechanism.name}"
+    kept = {Assumption[choice(kind, getattr(n, "name", n), Assumption.__members__)] for n in names}
+    kept |= {_IMPLIES[each] for each in kept if each in _IMPLIES}
+    for assumption in Assumption:
+        if assumption in _BROKEN_ONLY_BY:
+            is_sure = not any(map(mechanism.defines, _BROKEN_ONLY_BY[assumption]))
+        else:
+            is_sure = not acts(installed)
+        if is_sure:
+            kept.add(assumption)
+    for power in powers_of(installed):
+        kept -= _RULES_OUT[power]
+    return kept - {Assumption.HINDERS} if _changes_the_task(installed) else kept
+
+
+def all_keep(config: "CoreConfig", *assumptions: Assumption) -> bool:
+    """Whether every mechanism of the network keeps these."""
+    return all(kept_by(each).issuperset(assumptions) for each in config.declared.checked)
+
+
+def why_unsupported(
+    config: "CoreConfig", needs: Collection[Assumption], handles: Collection[Power | str] = ()
+) -> str | None:
+    """Why a solver does not hold on this network, or None if it does.
+
+    Args:
+        config: The network.
+        needs: What the solver assumes of every mechanism.
+        handles: The powers that the solver has been taught, and the names of the built-in classes
+            that it models itself. A subclass of one of those is another mechanism.
+    """
+    modelled = [tables.MECHANISMS[name] for name in handles if isinstance(name, str)]
+    for each in config.declared.checked:
+        if each.recipe.kind in modelled:
+            continue
+        name, kept = each.mechanism.name, kept_by(each)
+        if each.recipe.shorthand:
+            name += f" ({', '.join(each.recipe.shorthand)})"
+        for assumption in Assumption:
+            if assumption in needs and assumption not in kept:
+                return (
+                    f"it needs that {assumption.value}, and the mechanism {name} does not keep "
+                    f"that ({assumption.name.lower()})"
+                )
+        for power in powers_of(each):
+            if power not in handles:
+                return f"it does not cover the mechanism {name}, which {power.value}"
+    return None
+
+
+def without_onlookers(config: AnyConfig) -> AnyConfig:
+    """The same network, less the mechanisms that cannot affect it."""
+    return config.keeping(acts)

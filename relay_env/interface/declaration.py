@@ -1,0 +1,122 @@
+"""What a mechanism says about itself. Baselines, agents, views, metrics and plots read this."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import pydantic
+
+from relay_env.support.validation import choice
+
+UNBOUNDED = 1e15  # the bound of the observation space, where the model has none
+ASPECTS = "channels", "links", "queues", "reward"
+
+
+def field(default: Any = ..., description: str = "", *, affects: str = "", **limits: Any) -> Any:
+    """A field of a mechanism: `capacity: int = field(3, "In broadcasts.", ge=1)`.
+
+    Args:
+        default: Its value if none is given. With `...` it is required.
+        description: What it means, with its unit.
+        affects: The earliest part of a slot that it changes: "channels", "links" (what a hop
+            earns, and whether it counts), "queues" or "reward". What was computed from earlier
+            parts alone is then reused when it changes. By default it may affect anything.
+        limits: Pydantic's constraints, such as `ge=0` and `le=1`.
+    """
+    aspect = choice("value of affects", affects or ASPECTS[0], ASPECTS)
+    return pydantic.Field(
+        default, description=description, json_schema_extra={"affects": aspect}, **limits
+    )
+
+
+class Gain(NamedTuple):
+    """Linear factors on power, each of which broadcasts to [row, mode, cluster, relay].
+
+    A link's SNR is multiplied by power·path/noise.
+    """
+
+    power: Any = 1
+    """On the sender's power. It also counts in `energy`."""
+    path: Any = 1
+    """On the power of H. The estimation error stays as it is."""
+    noise: Any = 1
+    """On the noise and interference at the receiver."""
+
+
+class Observed(NamedTuple):
+    """A key that a mechanism adds to the observation. Learners read (value − centre) / scale."""
+
+    scope: str
+    """What it has one value for: "link" (2ZN), "buffer", "cluster", "relay" or "row"."""
+    low: float = -UNBOUNDED
+    high: float = UNBOUNDED
+    centre: float | None = None
+    """A typical value, by default the middle of the range."""
+    scale: float | None = None
+    """A typical distance from it, by default half the range. Without either, logarithms."""
+
+
+class Metric(NamedTuple):
+    """How tables and plots name one of a mechanism's `figures`, and the range of its interval."""
+
+    label: str = ""
+    unit: str = ""
+    low: float = -math.inf
+    high: float = math.inf
+
+
+class Axis(NamedTuple):
+    """One more choice in every action, such as a power level or a rate."""
+
+    name: str
+    values: Sequence[float]
+    power: Sequence[float] | None = None
+    """For each value, a linear factor on the sender's power. It counts in `energy`."""
+    cost: Sequence[float] | None = None
+    """For each value, what the reward loses when a hop is sent with it."""
+    default: int = 0
+    """The index of the value that schemes use which do not choose one, such as MW-Max-Link."""
+    unit: str = ""
+
+
+class Declaration(NamedTuple):
+    """What `Mechanism.declare` returns. Give only the entries that apply, by keyword."""
+
+    shows: Mapping[str, Any] = {}
+    """Keys of `observe`, beside those of the attribute `shows`, each with its `Observed`."""
+    info: Mapping[str, type] = {}
+    """The keys that the method `info` adds to a step's info, each with bool, int or float."""
+    metrics: Mapping[str, Metric] = {}
+    """The labels, units and ranges of its `figures`."""
+    headline: Sequence[str] = ()
+    """The metrics of `Result`, such as "fairness", that tables should show under it."""
+    axis: Axis | None = None
+    """An axis that it adds to the action."""
+    energy_price: float = 0.0
+    """What the reward loses for each unit of `energy`."""
+    reward_scale: float = 0.0
+    """How much its `reward` typically differs between two choices."""
+    only_charges: bool = False
+    """Whether its `reward` is never above 0, so that the interval of a cost ends there."""
+    memory: int = 0
+    """The slots that its state needs to forget its start. They lengthen the first warm-up."""
+    source_queue_size: int | None = None
+    """Gives each cluster a queue of that many groups, which the method `arrivals` fills."""
+    drops: bool = False
+    """Whether it drops groups from a queue."""
+    marks_late: bool = False
+    """Whether it calls `network.mark_late`."""
+    age_limit: int | None = None
+    """The age in slots past which it drops every group, or marks it late. Learners and baselines
+    see each group's urgency as its age over this."""
+    least_rate: float | None = None
+    """The rate below which its `counts` fails every hop. Predictions then rank links by rate."""
+    detects_errors: bool = False
+    """Whether its `counts` fails every hop with a wrong bit, as under ARQ."""
+    sends_bits: bool = True
+    """False gives the outage model: no bits are sent, and a hop that counts has no errors."""
+    hears_pilots: bool = False
+    """Whether the scheduler learns a link only when the method `pilots` sounds it."""
+    link_features: Sequence[str] = ("link_success",)
+    """What the "features" observation should show of every link, out of "link_success" and
+    "expected_reward". The first is shown only where a hop can fail with a known probability."""

@@ -1,0 +1,160 @@
+"""`Mechanism`: one thing that a paper adds to the plain network. See docs/extending.md."""
+
+import functools
+import inspect
+from collections.abc import Collection, Hashable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any, ClassVar, cast, get_origin
+
+import numpy as np
+import pydantic
+
+from relay_env.interface.declaration import Declaration, Gain
+from relay_env.support.arrays import Array
+from relay_env.support.validation import Settings
+
+if TYPE_CHECKING:
+    from relay_env.config import Config
+    from relay_env.network.hooks.batch import Batch
+
+
+class Mechanism:
+    """One thing that a paper adds to the network. Subclass it, and define the methods you need.
+
+    Annotated class attributes are its fields: `Battery(capacity=3)`. Each simulator builds its own
+    instance from them, so `reset` may keep state on `self`. Every array has the row axis first, a
+    row being one network of a batch. `slot` is a read-only record array with the keys of `info`.
+    """
+
+    shows: Mapping[str, Any] = {}
+    """For each key of `observe`, an `Observed`, or for short its scope or (scope, low, high)."""
+    keeps: Collection[Any] = ()
+    """The `Assumption`s, or their names, that hold although its methods could break them."""
+
+    def __init__(self, **fields: Any) -> None:
+        try:
+            vars(self).update(fields_model(type(self))(**fields))
+        except ValueError as error:
+            raise ValueError(f"mechanism {self.name}: {error}") from None
+
+    @property
+    def name(self) -> str:
+        return type(self).__name__
+
+    def declare(self, config: "Config") -> Declaration:
+        """What it adds to the network, for all that must know without running it."""
+        return Declaration()
+
+    def check(self, config: "Config") -> None:
+        """Raise `ValueError` if it does not fit this network."""
+
+    def config_warnings(self, config: "Config") -> Collection[str]:
+        """Reasons why this task is probably not the one that was meant."""
+        return ()
+
+    def reset(self, network: "Batch") -> None:
+        """Make the state that an episode starts with."""
+
+    def gain(self, network: "Batch") -> Gain:
+        """The factors on each link's SNR in this slot."""
+        return Gain()
+
+    def allows(self, network: "Batch") -> Any:
+        """Booleans that broadcast to [row, mode, cluster, relay]. False masks that link."""
+        return True
+
+    def observe(self, network: "Batch") -> Mapping[str, Array]:
+        """What the scheduler sees of it: [row, value] for each key of `shows`."""
+        return {}
+
+    def chances(self, links: Any) -> Any:
+        """[row, sending action]: the probability that `counts` holds, or its expected number."""
+        return 1.0
+
+    def counts(self, network: "Batch", slot: Array) -> Any:
+        """[row]: whether the hop just sent counts, or the most groups that it moves.
+
+        A hop with False or 0 is an outage. True sets no limit of its own.
+        """
+        return True
+
+    def arrivals(self, network: "Batch") -> Any:
+        """The mean number of groups that arrive in this slot, broadcasting to [row, cluster].
+
+        The whole part arrives for certain, and the rest is the probability of one more.
+        """
+        return 0.0
+
+    def pilots(self, network: "Batch", slot: Array) -> tuple[Any, Any]:
+        """Booleans [row, cluster] and [row, relay]: the senders whose pilots were heard.
+
+        A cluster's pilot sounds its links to all relays, and a relay's its links to all clusters.
+        """
+        return True, True
+
+    def after(self, network: "Batch", slot: Array) -> None:
+        """Change the state, once the hop has moved its group and the arrivals have come."""
+
+    def reward(self, network: "Batch", slot: Array) -> Any:
+        """[row]: its term of the reward."""
+        return 0.0
+
+    def info(self, network: "Batch", slot: Array) -> Mapping[str, Any]:
+        """[row] for each key that it declares for a step's info."""
+        return {}
+
+    def figures(self, network: "Batch", slot: Array) -> Mapping[str, Any]:
+        """Its metrics: [row] to average over slots, or a pair of them for the ratio of sums."""
+        return {}
+
+    def state(self, network: "Batch") -> Mapping[str, Array]:
+        """By name, the arrays [row, ...] that must settle before a run is measured.
+
+        By default they are all the arrays that it keeps with the row axis first. Define this to
+        leave out one that grows for ever and affects nothing, such as a running total.
+        """
+        return dict(_arrays_in(vars(self), network.rows))
+
+    def defines(self, method: str) -> bool:
+        """Whether its class has a method of that name of its own. A field is no method."""
+        found = getattr(type(self), method, None)
+        return callable(found) and found is not getattr(Mechanism, method, None)
+
+
+def fields_model(kind: type[Mechanism]) -> type[Settings]:
+    """The pydantic model that checks the annotated attributes of a mechanism's class."""
+    fields = [
+        (name, annotation, getattr(kind, name, ...))
+        for owner in kind.__mro__[::-1]
+        if owner not in (object, Mechanism)
+        for name, annotation in inspect.get_annotations(owner, eval_str=True).items()
+        if ClassVar not in (annotation, get_origin(annotation)) and name not in ("shows", "keeps")
+    ]
+    try:
+        return _model(cast(Hashable, kind), tuple(fields))
+    except TypeError:  # a default that cannot be hashed
+        return _model.__wrapped__(kind, tuple(fields))
+
+
+@functools.lru_cache(maxsize=256)
+def _model(kind: Any, fields: tuple[tuple[str, Any, Any], ...]) -> type[Settings]:
+    definitions: dict[str, Any] = {name: tuple(rest) for name, *rest in fields}
+    return pydantic.create_model(kind.__name__, __base__=Settings, **definitions)
+
+
+def _arrays_in(
+    named: Mapping[Any, Any], rows: int, prefix: str = ""
+) -> Iterator[tuple[str, Array]]:
+    """The arrays of numbers with the row axis first, also those inside containers and objects."""
+    for name, value in named.items():
+        label = f"{prefix}{name}"
+        if isinstance(value, list) and len(value) == rows and all(map(np.isscalar, value)):
+            value = np.array(value)
+        if isinstance(value, np.ndarray):
+            if value.shape[:1] == (rows,) and value.dtype.kind in "biufc":
+                yield label, value
+        elif label.count(".") < 2 and not isinstance(value, Settings | type):
+            if isinstance(value, list | tuple):
+                value = dict(enumerate(value[:16]))
+            inner = value if isinstance(value, Mapping) else getattr(value, "__dict__", {})
+            if "episode" not in inner:  # the network itself, which has time stamps and no more
+                yield from _arrays_in(inner, rows, f"{label}.")

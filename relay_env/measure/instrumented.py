@@ -1,0 +1,85 @@
+"""The simulator under `evaluate` and `Trial`, which counts its own slots whoever plays them."""
+
+from collections.abc import Callable, Collection
+
+import numpy as np
+
+from relay_env.channels.seeding import Episode
+from relay_env.core_config import CoreConfig
+from relay_env.measure.accumulator import Accumulator
+from relay_env.measure.course import Recorder
+from relay_env.network.buffers import held
+from relay_env.network.simulator import Simulator
+from relay_env.network.trial_runs.warmup import backlogs
+from relay_env.support.arrays import Array, FloatArray, IntArray, Observation
+
+
+class TrialError(ValueError, RuntimeError):
+    """A replica was not played from its start to its end."""
+
+
+class InstrumentedSimulator(Simulator):
+    """It plays its own episode, and a reset never starts another. `strict` refuses an early one."""
+
+    strict = False
+    advance: Callable[[int], None] | None = None  # of a progress bar
+
+    def __init__(
+        self,
+        config: CoreConfig,
+        episode: Episode,
+        warmup: int,
+        threads: int = 1,
+        reads: Collection[str] | None = None,
+    ) -> None:
+        super().__init__(config, len(episode.keys), threads, reads)
+        self._own, self.warmup, self.end = episode, warmup, episode.slots
+        self.accumulator = Accumulator(config, self.rows)
+        self._recorder = Recorder(warmup, self.end - warmup)
+        self._at_end: dict[str, FloatArray] | None = None
+
+    @property
+    def exhausted(self) -> bool:
+        return self.slot >= self.end
+
+    def allow_change(self) -> None:
+        raise TrialError("a replica keeps its network: reset() takes no options here")
+
+    def reset(self, episode: Episode | None = None) -> Observation:
+        if self.strict and 0 < self.slot < self.end:
+            raise TrialError(
+                f"a replica was reset in the middle, after {self.slot} of its {self.end} slots. "
+                "Step it until it is truncated, and put no TimeLimit around it"
+            )
+        return self.observe() if self.slot else super().reset(self._own)
+
+    def observe(self) -> Observation:
+        observation, recorder = super().observe(), self._recorder
+        if self.slot == self.end:
+            recorder.finish(self, observation)
+        elif self.slot == recorder.next_slot < self.end:
+            recorder.record(self, observation, self.accumulator.totals())
+        return observation
+
+    def transmit(self, actions: IntArray) -> Array:
+        if self.slot == self.warmup:
+            self._first = backlogs(self)
+        outcome = super().transmit(actions)
+        if self.advance:
+            self.advance(self.rows)
+        if self.warmup <= self.slot < self.end:
+            rewards = self.reward.earned(outcome) - outcome["penalty"]
+            self.accumulator.add(outcome, rewards, self.figures, self.buffers.further_delays)
+            if self.slot + 1 == self.end:
+                self._at_end = self._ends(self.end)
+        return outcome
+
+    def totals(self) -> dict[str, FloatArray]:
+        sums = self.accumulator.totals()
+        return sums | (self._at_end or self._ends(self.slot)) | self._recorder.totals(sums)
+
+    def _ends(self, slot: int) -> dict[str, FloatArray]:
+        buffers = self.buffers
+        parked = held(buffers) & (slot - buffers.origin > max(slot - self.warmup, slot / 2))
+        found = {"parked": parked.sum(axis=(1, 2), dtype=float), "replicas": np.ones(self.rows)}
+        return found | {"start": self._first, "change": backlogs(self) - self._first}

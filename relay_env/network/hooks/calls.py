@@ -1,0 +1,106 @@
+"""Calls the mechanisms of one simulator in turn, and combines their answers."""
+
+from collections import Counter
+
+import numpy as np
+
+from relay_env.interface.declaration import Gain
+from relay_env.interface.mechanism import Mechanism
+from relay_env.network.actions import Actions
+from relay_env.network.constants import OUTCOME
+from relay_env.network.hooks.batch import Batch
+from relay_env.network.hooks.checks import Checked, Figures
+from relay_env.network.hooks.queues import Turn
+from relay_env.support.arrays import Array, IntArray, Observation
+
+# Keys that the compact view, Gymnasium and Stable-Baselines3 add to a step's info.
+_TAKEN_INFO = {*(OUTCOME.names or ()), "physical_reward", "link", "redirected", "episode"}
+_TAKEN_INFO |= {"final_obs", "final_info", "terminal_observation"}
+
+
+class Hooks:
+    """For each method, the mechanisms that define it."""
+
+    def __init__(self, mechanisms: list[Mechanism], batch: Batch, turn: Turn) -> None:
+        declared = batch.config.declared
+        self._actions, self._turn = Actions(batch.config), turn
+        checked, namesakes = [], Counter[str]()
+        for mechanism, installed in zip(mechanisms, declared.checked, strict=True):
+            said, shown = installed.declaration, declared.shown_by(installed)
+            checked.append(Checked(mechanism, said, shown, batch, turn, namesakes[mechanism.name]))
+            namesakes[mechanism.name] += 1
+            for key in said.info:
+                if key in _TAKEN_INFO or key.startswith("_"):
+                    raise checked[-1].fault("info()", f"cannot use the key {key!r}, which is taken")
+            for method, entry in (("arrivals", "source_queue_size"), ("pilots", "hears_pilots")):
+                if mechanism.defines(method) and not getattr(said, entry):
+                    raise checked[-1].fault(f"{method}()", f"needs a declare() that gives {entry}")
+
+        def defining(method: str) -> list[Checked]:
+            return [each for each in checked if each.mechanism.defines(method)]
+
+        self.resets, self.gains, self.masks = map(defining, ("reset", "gain", "allows"))
+        self.observers, self.judges = defining("observe"), defining("counts")
+        self.arrivals, self.pilots = defining("arrivals"), defining("pilots")
+        self.afters, self.rewards = defining("after"), defining("reward")
+        self.infos, self.meters = defining("info"), defining("figures")
+        self._moves_several, self.has_met_whole_numbers = declared.moves_several, False
+        self._always, self._one = np.ones(batch.rows, bool), np.ones(batch.rows, np.int64)
+
+    def gain(self) -> Gain:
+        """The product of their factors."""
+        gain = self.gains[0].gain()
+        for each in self.gains[1:]:
+            gain = Gain(*(ours * theirs for ours, theirs in zip(gain, each.gain(), strict=True)))
+        return gain
+
+    def mask(self, valid: Array) -> None:
+        """Clear the entries of `valid`, int8 [row, action], that a mechanism does not allow."""
+        for each in self.masks:
+            by_part = self._actions.split(valid)
+            by_part &= each.allows()
+            if self._actions.idle is None and not valid.any(axis=1).all():
+                raise each.fault("allows()", "leaves no action. Set idle=True")
+
+    def observe(self, observation: Observation) -> None:
+        for each in self.observers:
+            observation |= each.observe()
+
+    def counted(self, slot: Array) -> tuple[Array, IntArray]:
+        """Each [row]: whether the hop counts, and the most groups that it then moves."""
+        counts, most = self._always, self._one
+        for each in self.judges:
+            answer = each.counts(slot)
+            if answer.dtype.kind == "b":
+                counts = answer if counts is self._always else counts & answer
+                continue
+            self.has_met_whole_numbers = True
+            if not self._moves_several and answer.max() > 1:
+                raise each.fault(
+                    "counts()",
+                    f"gave {answer.max()}. To move more than one group it needs packets='ideal', "
+                    "and must not keep 'hops'",
+                )
+            most = answer if most is self._one else np.minimum(most, answer)
+        return counts, most
+
+    def after(self, slot: Array, outcomes: Array) -> None:
+        """`slot` is the read-only view of `outcomes`, in which any dropped groups are counted."""
+        self._turn.outcomes = outcomes
+        try:
+            for each in self.afters:
+                each.after(slot)
+        finally:
+            self._turn.outcomes = None
+
+    def info(self, slot: Array) -> dict[str, Array]:
+        return {key: values for each in self.infos for key, values in each.info(slot).items()}
+
+    def figures(self, slot: Array) -> Figures:
+        figures: Figures = {}
+        for each in self.meters:
+            added = each.figures(slot)
+            for name in added.keys() & figures.keys():
+                raise ValueError(f"two mechanisms have a figure called {name!r}")
+            figures |= added
+        return figures

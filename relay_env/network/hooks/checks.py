@@ -1,0 +1,272 @@
+"""Calls one mechanism, and checks what it gives back. Every error names the mechanism."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from relay_env.interface.declaration import Declaration, Gain
+from relay_env.interface.mechanism import Mechanism
+from relay_env.interface.shown import Shown
+from relay_env.kernels.compiler import BriefKernel
+from relay_env.kernels.launcher import Launcher
+from relay_env.kernels.simd import item, put
+from relay_env.network.hooks.batch import Batch
+from relay_env.network.hooks.queues import Turn
+from relay_env.support.arrays import Array, FloatArray, Observation
+
+Figures = dict[str, tuple[FloatArray, FloatArray]]  # each a value and its weight, [row]
+
+MAX_ARRIVALS, MAX_GAIN = 10_000, 1e12
+_FINITE = float(np.finfo(float).max)
+_BOOL, _F32, _F64 = np.dtype(bool), np.dtype(np.float32), np.dtype(float)
+_KINDS = {"b": "booleans", "biu": "booleans or whole numbers", "biuf": "real numbers"}
+_POOLED = (
+    "is one value for all rows, and it changes. Keep the row axis, as in sum(axis=1), or use "
+    "np.full(network.rows, value) if all rows do share it"
+)
+
+
+class Checked:
+    """One mechanism of a simulator. Its methods return arrays that a kernel may trust."""
+
+    def __init__(
+        self,
+        mechanism: Mechanism,
+        said: Declaration,
+        shown: list[Shown],
+        batch: Batch,
+        turn: Turn,
+        namesakes: int,
+    ) -> None:
+        """`namesakes` come before it, and each has random numbers of its own."""
+        self.mechanism, self._said, self._batch, self._turn = mechanism, said, batch, turn
+        self._stream = f"{mechanism.name} #{namesakes}" if namesakes else mechanism.name
+        self._shown = {each.key: each for each in shown}
+        config, rows = batch.config, batch.rows
+        self._rows, self._clusters = (rows,), (rows, config.clusters)
+        self._relays = rows, config.relays
+        self._links = rows, 2, config.clusters, config.relays
+        self._actions = rows, config.levels, *self._links[1:]
+        self._calls = Launcher(1).calls
+        self._lone_values: dict[str, Any] = {}
+        self._warned: set[str] = set()
+        self._figures: set[str] | None = None
+
+    def reset(self) -> None:
+        self._call("reset")
+
+    def gain(self) -> Gain:
+        """Each factor is a number, or [row, mode, cluster, relay]."""
+        given = self._call("gain")
+        if not isinstance(given, Gain):
+            raise self.fault("gain()", f"must return a relay_env.Gain, not {type(given).__name__}")
+        factors = []
+        for name, factor in zip(Gain._fields, given, strict=True):
+            what, low = f"gain().{name}", 1 / MAX_GAIN if name == "noise" else 0.0
+            self._check_axes(what, factor, (0, 4))
+            shape = self._links if np.ndim(factor) else ()
+            if not shape:
+                self._warn_if_pooled(what, factor)
+            factors.append(self._reals(what, factor, shape, low, MAX_GAIN).reshape(shape))
+        return Gain(*factors)
+
+    def allows(self) -> Array:
+        """[row, level or 1, mode, cluster, relay]."""
+        allowed = self._call("allows")
+        self._check_axes("allows()", allowed, (0, 4, 5))
+        if np.ndim(allowed) == 5:
+            return self._shaped("allows()", allowed, self._actions, "b")
+        if np.ndim(allowed) == 0:
+            self._warn_if_pooled("allows()", allowed)
+        return self._shaped("allows()", allowed, self._links, "b")[:, None]
+
+    def observe(self) -> Observation:
+        given, observation, rows = self._mapping("observe"), {}, self._rows[0]
+        if given.keys() != self._shown.keys():
+            raise self.fault("observe()", f"gives the keys {[*given]}, which `shows` must list")
+        for key, shown in self._shown.items():
+            value, shape = np.asarray(given[key]), (rows, shown.size)
+            if value.shape != shape:
+                if value.shape[:1] != self._rows or value.size != rows * shown.size:
+                    raise self.fault(key, f"needs shape {shape}, found {value.shape}")
+                value = value.reshape(shape)
+            value, observation[key] = self._floats(key, value, shape), np.empty(shape, _F32)
+            if not self._calls[_copy_within](value, shown.low, shown.high, observation[key]):
+                self._reals(key, value, shape)
+                limits = f"{shown.low:g} to {shown.high:g}"
+                raise self.fault(key, f"leaves the range of {limits} in `shows`")
+        return observation
+
+    def counts(self, slot: Array) -> Array:
+        """[row] of booleans, or of int64."""
+        given = self._call("counts", slot)
+        if _is_ready(given, _BOOL, self._rows):
+            return given  # type: ignore[no-any-return]
+        counted = self._shaped("counts()", given, self._rows, "biu")
+        self._warn_if_pooled("counts()", given)
+        if counted.min() < 0:
+            raise self.fault("counts()", f"must not be negative, and gave {counted.min()}")
+        return counted.copy() if counted.dtype == bool else counted.astype(np.int64)
+
+    def arrivals(self) -> FloatArray:
+        given = self._call("arrivals")
+        if not _is_ready(given, _F64, self._clusters):
+            self._warn_if_pooled("arrivals()", given)
+        return self._reals("arrivals()", given, self._clusters, 0.0, float(MAX_ARRIVALS))
+
+    def pilots(self, slot: Array) -> tuple[Array, Array]:
+        given = self._call("pilots", slot)
+        if not (isinstance(given, tuple) and len(given) == 2):
+            raise self.fault("pilots()", "must return a pair: [row, cluster] and [row, relay]")
+        return self._booleans(given[0], self._clusters), self._booleans(given[1], self._relays)
+
+    def _booleans(self, given: Any, shape: tuple[int, int]) -> Array:
+        if _is_ready(given, _BOOL, shape):
+            return given  # type: ignore[no-any-return]
+        return np.array(self._shaped("pilots()", given, shape, "b"), order="C")
+
+    def after(self, slot: Array) -> None:
+        self._turn.may_drop, self._turn.may_mark_late = self._said.drops, self._said.marks_late
+        self._call("after", slot)
+
+    def add_reward(self, slot: Array, outcomes: Array) -> None:
+        given = self._call("reward", slot)
+        if not _is_ready(given, _F64, self._rows):
+            self._warn_if_pooled("reward()", given)
+            given = self._floats("reward()", given, self._rows)
+        if not self._calls[_add_reward](given, outcomes):
+            raise self.fault("reward()", "has a NaN or an infinity")
+
+    def info(self, slot: Array) -> dict[str, Array]:
+        given, declared = self._mapping("info", slot), self._said.info
+        if given.keys() != declared.keys():
+            raise self.fault("info()", f"gives the keys {[*given]}, and declares {[*declared]}")
+        kinds = {bool: "b", int: "biu", float: "biuf"}
+        return {
+            key: self._shaped(key, given[key], self._rows, kinds[kind]).astype(kind)
+            for key, kind in declared.items()
+        }
+
+    def figures(self, slot: Array) -> Figures:
+        figures = {}
+        for name, figure in self._mapping("figures", slot).items():
+            pair = figure if isinstance(figure, tuple) and len(figure) == 2 else (figure, 1)
+            value, weight = (self._reals(name, part, self._rows).copy() for part in pair)
+            if self._is_pooled(name, pair[0]) or self._is_pooled(f"{name}'s weight", pair[1]):
+                raise self.fault(name, _POOLED)
+            figures[name] = value, weight
+        if self._figures is None:
+            self._figures = set(figures)
+        if figures.keys() != self._figures or not all(str(n).isidentifier() for n in figures):
+            raise self.fault("figures()", "must give the same names, like a_name, in every slot")
+        if missing := self._said.metrics.keys() - figures.keys():
+            raise self.fault("figures()", f"lacks the declared metrics {sorted(missing)}")
+        return figures
+
+    def fault(self, what: str, problem: str) -> ValueError:
+        return ValueError(f"mechanism {self.mechanism.name}: {what} {problem}")
+
+    def _call(self, method: str, *slot: Array) -> Any:
+        self._turn.stream = self._stream
+        try:
+            return getattr(self.mechanism, method)(self._batch, *slot)
+        except (ValueError, IndexError) as error:  # NumPy's words for shapes that don't fit
+            hint = ". The network cannot be changed this way: work on a copy()"
+            problem = f"failed: {error}{hint if 'read-only' in str(error) else ''}"
+            raise self.fault(f"{method}()", problem) from error
+
+    def _mapping(self, method: str, *slot: Array) -> Mapping[str, Any]:
+        given = self._call(method, *slot)
+        if type(given) is not dict and not isinstance(given, Mapping):
+            raise self.fault(f"{method}()", f"must return a dict, not {type(given).__name__}")
+        return given
+
+    def _check_axes(self, what: str, given: Any, allowed: tuple[int, ...]) -> None:
+        if np.ndim(given) not in allowed:
+            problem = f"needs the axes [row, mode, cluster, relay], found shape {np.shape(given)}"
+            raise self.fault(what, problem)
+
+    def _shaped(self, what: str, given: Any, shape: tuple[int, ...], kinds: str) -> Array:
+        value = np.asarray(given)
+        if value.dtype.kind not in kinds:
+            raise self.fault(what, f"must be {_KINDS[kinds]}, found {value.dtype}")
+        try:
+            return value if value.shape == shape else np.broadcast_to(value, shape)
+        except ValueError:
+            raise self.fault(what, f"needs shape {shape}, found {value.shape}") from None
+
+    def _floats(self, what: str, given: Any, shape: tuple[int, ...]) -> FloatArray:
+        if _is_ready(given, _F64, shape):
+            return given  # type: ignore[no-any-return]
+        return np.array(self._shaped(what, given, shape, "biuf"), float, order="C")
+
+    def _reals(
+        self,
+        what: str,
+        given: Any,
+        shape: tuple[int, ...],
+        low: float = -_FINITE,
+        high: float = _FINITE,
+    ) -> FloatArray:
+        values = self._floats(what, given, shape)
+        if not self._calls[_is_within](values.reshape(-1), low, high):
+            if not np.isfinite(values).all():
+                raise self.fault(what, "has a NaN or an infinity")
+            worst = values.min() if values.min() < low else values.max()
+            raise self.fault(what, f"must lie from {low:g} to {high:g}, and gave {worst:g}")
+        return values
+
+    def _is_pooled(self, what: str, given: Any) -> bool:
+        """Whether it is one value for the whole batch, and no constant: a sum that lacks `axis`."""
+        if self._rows == (1,) or np.size(given) != 1:
+            return False
+        value = np.asarray(given).item()
+        return bool(self._lone_values.setdefault(what, value) != value) and value == value
+
+    def _warn_if_pooled(self, what: str, given: Any) -> None:
+        """It may follow the clock alone, which is sound."""
+        if what not in self._warned and self._is_pooled(what, given):
+            self._warned.add(what)
+            warnings.warn(str(self.fault(what, _POOLED)), stacklevel=2)
+
+
+def _is_ready(given: Any, dtype: np.dtype[Any], shape: tuple[int, ...]) -> bool:
+    return (
+        type(given) is np.ndarray
+        and given.dtype is dtype
+        and given.shape == shape
+        and given.flags.c_contiguous
+    )
+
+
+@BriefKernel
+def _is_within(_start: int, _stop: int, values: FloatArray, low: float, high: float) -> bool:
+    is_within = True
+    for at in range(values.size):
+        is_within &= (item(values, at) >= low) & (item(values, at) <= high)
+    return is_within
+
+
+@BriefKernel
+def _copy_within(
+    _start: int, _stop: int, values: FloatArray, low: float, high: float, out: FloatArray
+) -> bool:
+    """Returns whether the copy lies in the range, in the single precision of the space."""
+    is_within = True
+    for at in range(values.size):
+        value = np.float32(item(values, at))
+        put(out, at, value)
+        is_within &= bool(value >= np.float32(low)) & bool(value <= np.float32(high))
+    return is_within
+
+
+@BriefKernel
+def _add_reward(_start: int, _stop: int, terms: FloatArray, outcomes: Array) -> bool:
+    """Returns whether they are all finite."""
+    is_finite = True
+    for row in range(len(terms)):
+        outcomes[row].penalty -= terms[row]
+        is_finite &= abs(terms[row]) <= _FINITE
+    return is_finite
