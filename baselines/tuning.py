@@ -20,6 +20,7 @@ from relay_env.channels.seeding import Domain
 from relay_env.channels.trace import training_slots
 from relay_env.config_cache import cached
 from relay_env.core_config import CoreConfig
+from relay_env.interface.assumptions import without_onlookers
 from relay_env.measure.plan import default_replicas, most_slots
 from relay_env.network.trial_runs.config_warnings import warn_about_config
 from relay_env.network.trial_runs.warmup import default_warmup
@@ -60,7 +61,7 @@ def _slots_for(config: CoreConfig) -> int:
 def tuned(kind: type[Rule], config: ConfigLike) -> Rule:
     """The rule with all its numbers tuned together, by CMA-ES. The numbers are cached."""
     config = core_config(config)
-    task = config.replace(observation="csi")
+    task = without_onlookers(config).replace(observation="csi")
     search: Any = population.search if issubclass(kind, LinkBackpressure) else _search
     compute = partial(cached, f"numbers of {kind.__name__}", task, lambda: search(kind(task)))
     rule: Any = kind(

@@ -12,7 +12,7 @@ import numpy as np
 from timing import show
 from workloads import SLOTS, STEPS, WAITS
 
-RELEASE = "dd87b34"
+RELEASE = "34369b1"
 ROOT = Path(__file__).parent.parent
 _STEP = "import gymnasium as g; e = g.make('relay_env:{}'); e.reset(); e.step(0)"
 _EVALUATE = (

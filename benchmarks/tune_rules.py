@@ -12,6 +12,8 @@ from relay_env import scenario
 from relay_env.support.storage import write_atomically
 
 SEARCHES = {  # the generations of 32 candidates, and the runs of each
+    ("MWMaxLinkUneven-v0", "Backpressure"): (80, 8),
+    ("MWMaxLinkUneven-v0", "BufferState"): (20, 8),
     ("MWMaxLinkTraffic-v0", "LinkBackpressure"): (80, 8),
     ("OneWayOnTime-v0", "LinkBackpressure"): (40, 8),
     ("MWMaxLinkOverheard-v0", "LinkBackpressure"): (40, 6),

@@ -1,29 +1,24 @@
 """Relays that harvest energy and spend it to send.
 
 From this folder: `python battery.py`, or on the command line
-`--set mechanisms=battery:Battery --set idle=true --set reward=goodput`.
+`--set mechanisms=battery:Battery --set idle=true --set reward=goodput
+--set Battery.capacity=5`.
 """
 
 import numpy as np
 
 import baselines
-from relay_env import Mechanism, compare, scenario
+from relay_env import Mechanism, compare, field, scenario
 
 
 class Battery(Mechanism):
-    capacity: int = 3  # in broadcasts
-    harvest: float = 0.2  # the chance that a relay gains one unit in a slot
+    capacity: int = field(3, "In broadcasts.", ge=1)
+    harvest: float = field(0.2, "The probability of gaining one unit in a slot.", ge=0, le=1)
 
-    # It never helps a scheduler, so the ceiling without it still holds.
-    keeps = ("hinders", "csi", "bits")
-
-    @property
-    def shows(self):
-        return {"charge": ("relay", 0, self.capacity)}
+    shows = {"charge": ("relay", 0, 1)}  # noqa: RUF012
+    keeps = "hinders"  # it never helps a scheduler, so the upper bound without it still holds
 
     def check(self, config):
-        if self.capacity < 1 or not 0 <= self.harvest <= 1:
-            raise ValueError("it needs a capacity of 1 or more, and a harvest from 0 to 1")
         if not config.offers_idle:
             raise ValueError("it needs idle=True, since all batteries may be empty")
 
@@ -31,7 +26,7 @@ class Battery(Mechanism):
         self.charge = np.full((network.rows, network.config.relays), self.capacity)
 
     def observe(self, network):
-        return {"charge": self.charge}
+        return {"charge": self.charge / self.capacity}
 
     def allows(self, network):
         allowed = np.ones((network.rows, 2, 1, network.config.relays), bool)

@@ -38,6 +38,7 @@ def elsewhere(tmp_path, monkeypatch):
 )
 def test_a_pages_code_runs(page, capsys):
     code = re.sub(r"\.learn\([\d_]+", ".learn(1", "\n".join(blocks(page)))
+    code = code.replace("gain_db(ppo,", "gain_db(paper,")  # one step of training reaches no target
     module = sys.modules[page.stem] = types.ModuleType(page.stem)
     exec(code, vars(module))
     assert capsys.readouterr().out
@@ -62,7 +63,7 @@ def test_an_example_prints_intervals(name, capsys, monkeypatch):
 
 @pytest.mark.long
 def test_the_attention_example_beats_mw_max_link(capsys, monkeypatch):
-    monkeypatch.setattr("sys.argv", ["link_attention", "500"])
+    monkeypatch.setattr("sys.argv", ["link_attention"])
     runpy.run_path(str(ROOT / "examples/link_attention.py"), run_name="__main__")
     assert float(re.search(r"Difference in BER: .*, (\S+)\]", capsys.readouterr().out)[1]) < 0
 

@@ -11,7 +11,6 @@ import pytest
 import agents
 import relay_env
 from relay_env import Config, evaluate
-from relay_env.network import buffers
 from tests.helpers import SAMPLES
 
 RELEASE = SAMPLES / "release-0.1"
@@ -82,9 +81,3 @@ def test_a_released_compact_twin_plays_as_it_did(env_id, steps):
         observation, earned, _, _, info = env.step(rng.integers(env.action_space.n))
         found = info["link"], earned, observation @ np.cos(np.arange(len(observation)))
         assert found == pytest.approx((link, reward, digest), abs=1e-3)
-
-
-def test_intact_keeps_its_arguments_and_its_axes():
-    store = buffers.allocate(1, 2, 3, 0, 1)
-    store.level[0], store.head[0], store.error[0] = (2, 0), (2, 0), (0.5, 0.25, 0)
-    assert buffers.intact(store, 2).tolist() == [[[1, 0.25, 0], [0, 0, 0]]]

@@ -167,10 +167,10 @@ def plot(
             }
         curves = {}
         for label, given in by_label.items():
-            points: Any = given if isinstance(given, Mapping) else list(given)
-            curves[label] = _curve(points, x, y)
-            if points and isinstance(points, list):
-                look = declared_axis_label(y, points[0].config) | look
+            runs: Any = given if isinstance(given, Mapping) else list(given)
+            curves[label] = _curve(runs, x, y)
+            if runs and isinstance(runs, list):
+                look = declared_axis_label(y, runs[0].config) | look
     for name in look.get("order") or ():
         choice("curve in order", name, {*curves, *(label.split(", ")[0] for label in curves)})
     return draw(curves, x, y, **look)

@@ -40,7 +40,7 @@ class Power(enum.Enum):
 
 
 _ACTING = "gain", "allows", "observe", "chances", "counts", "reward"
-_WATCHING = "after", "figures", "info"
+_WATCHING = "after", "figures"
 # An assumption holds for certain unless the mechanism defines one of these methods.
 _BROKEN_ONLY_BY = {
     Assumption.MASKS: ("allows",),
@@ -86,7 +86,8 @@ def acts(installed: Installed) -> bool:
 
 def is_called(installed: Installed) -> bool:
     """Whether it acts, or watches the slots to measure something."""
-    return acts(installed) or any(map(installed.mechanism.defines, _WATCHING))
+    watches = installed.declaration.info or any(map(installed.mechanism.defines, _WATCHING))
+    return acts(installed) or bool(watches)
 
 
 def kept_by(installed: Installed) -> set[Assumption]:
@@ -101,6 +102,8 @@ def kept_by(installed: Installed) -> set[Assumption]:
             is_sure = not any(map(mechanism.defines, _BROKEN_ONLY_BY[assumption]))
         else:
             is_sure = not acts(installed)
+        if assumption is Assumption.BITS and installed.declaration.info:
+            is_sure = False
         if is_sure:
             kept.add(assumption)
     for power in powers_of(installed):

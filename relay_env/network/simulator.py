@@ -45,7 +45,9 @@ _F32 = np.dtype(np.float32)
 
 def kernel_parameters(config: CoreConfig, bits: bool = True) -> KernelParameters:
     declared, reward = config.declared, reward_of(config)
-    intervenes = any(map(declared.any_defines, ("counts", "arrivals", "after")))
+    intervenes = (
+        declared.hops_can_fail or declared.source_queue_size or declared.any_defines("after")
+    )
     return KernelParameters(
         clusters=config.clusters,
         relays=config.relays,

@@ -20,7 +20,7 @@ def test_the_best_rule_comes_near_the_optimum():
 @pytest.mark.parametrize(
     "fields",
     [
-        {"fairness_weight": 0.01, "cluster_gain_db": (1, -1), "delay_weight": 1e-3},
+        {"cluster_gain_db": (1, -1), "delay_weight": 1e-3},
         {
             "deadline": 4,
             "buffer_sharing": "relay",

@@ -67,7 +67,7 @@ def test_a_plot_takes_labels_literally_and_draws_no_errors_as_an_upper_limit(tmp
 
 @given(st.text(st.characters(codec="utf-8", exclude_characters="\0")))
 def test_any_label_is_one_csv_cell_and_no_formula(label):
-    _, (cell, _) = csv.encoder(io.StringIO(text.as_csv([{"label": label, "next": 1}]), newline=""))
+    _, (cell, _) = csv.reader(io.StringIO(text.as_csv([{"label": label, "next": 1}]), newline=""))
     assert cell in (label, "'" + label) and not cell.lstrip().startswith(("=", "+", "-", "@"))
 
 

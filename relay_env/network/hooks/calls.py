@@ -32,18 +32,17 @@ class Hooks:
             for key in said.info:
                 if key in _TAKEN_INFO or key.startswith("_"):
                     raise checked[-1].fault("info()", f"cannot use the key {key!r}, which is taken")
-            for method, entry in (("arrivals", "source_queue_size"), ("pilots", "hears_pilots")):
-                if mechanism.defines(method) and not getattr(said, entry):
-                    raise checked[-1].fault(f"{method}()", f"needs a declare() that gives {entry}")
 
         def defining(method: str) -> list[Checked]:
             return [each for each in checked if each.mechanism.defines(method)]
 
         self.resets, self.gains, self.masks = map(defining, ("reset", "gain", "allows"))
         self.observers, self.judges = defining("observe"), defining("counts")
-        self.arrivals, self.pilots = defining("arrivals"), defining("pilots")
-        self.afters, self.rewards = defining("after"), defining("reward")
-        self.infos, self.meters = defining("info"), defining("figures")
+        # These three count only if declared, since older classes have helpers of such names.
+        self.arrivals = [each for each in checked if each.said.source_queue_size]
+        self.pilots = [each for each in checked if each.said.hears_pilots]
+        self.infos = [each for each in checked if each.said.info]
+        self.afters, self.rewards, self.meters = map(defining, ("after", "reward", "figures"))
         self._moves_several, self.has_met_whole_numbers = declared.moves_several, False
         self._always, self._one = np.ones(batch.rows, bool), np.ones(batch.rows, np.int64)
 

@@ -41,7 +41,7 @@ class Checked:
         namesakes: int,
     ) -> None:
         """`namesakes` come before it, and each has random numbers of its own."""
-        self.mechanism, self._said, self._batch, self._turn = mechanism, said, batch, turn
+        self.mechanism, self.said, self._batch, self._turn = mechanism, said, batch, turn
         self._stream = f"{mechanism.name} #{namesakes}" if namesakes else mechanism.name
         self._shown = {each.key: each for each in shown}
         config, rows = batch.config, batch.rows
@@ -128,7 +128,7 @@ class Checked:
         return np.array(self._shaped("pilots()", given, shape, "b"), order="C")
 
     def after(self, slot: Array) -> None:
-        self._turn.may_drop, self._turn.may_mark_late = self._said.drops, self._said.marks_late
+        self._turn.may_drop, self._turn.may_mark_late = self.said.drops, self.said.marks_late
         self._call("after", slot)
 
     def add_reward(self, slot: Array, outcomes: Array) -> None:
@@ -140,7 +140,7 @@ class Checked:
             raise self.fault("reward()", "has a NaN or an infinity")
 
     def info(self, slot: Array) -> dict[str, Array]:
-        given, declared = self._mapping("info", slot), self._said.info
+        given, declared = self._mapping("info", slot), self.said.info
         if given.keys() != declared.keys():
             raise self.fault("info()", f"gives the keys {[*given]}, and declares {[*declared]}")
         kinds = {bool: "b", int: "biu", float: "biuf"}
@@ -161,7 +161,7 @@ class Checked:
             self._figures = set(figures)
         if figures.keys() != self._figures or not all(str(n).isidentifier() for n in figures):
             raise self.fault("figures()", "must give the same names, like a_name, in every slot")
-        if missing := self._said.metrics.keys() - figures.keys():
+        if missing := self.said.metrics.keys() - figures.keys():
             raise self.fault("figures()", f"lacks the declared metrics {sorted(missing)}")
         return figures
 

@@ -58,7 +58,7 @@ def test_a_users_own_numba_function_can_call_ours_with_all_that_they_call():
         buffers.push(store, 0, 0, 7)
         return buffers.pop(store, 0, 0), store.born[0, 0, 0], store.level[0, 0]
 
-    assert cycle(buffers.allocate(1, 1, 2, 0, 1)) == (0, 7, 0)
+    assert cycle(buffers.allocate(1, 1, 2)) == (0, 7, 0)
 
 
 @Kernel

@@ -16,7 +16,7 @@ pytestmark = pytest.mark.filterwarnings("error")
 
 @pytest.mark.parametrize(
     ("policy", "metric", "truth"),
-    [long(*queue(0.96)), long(*queue(1.04, 40)), battery(60, 0.1)],
+    [long(*queue(0.96)), long(*queue(1.02, 100)), battery(60, 0.1)],
     ids=["load 96%", "overload", "battery"],
 )
 def test_a_slow_system_is_run_until_it_has_its_long_run_value(policy, metric, truth):
