@@ -3,6 +3,7 @@
 import contextlib
 import os
 import warnings
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -231,16 +232,19 @@ def _check_fit(about: Record, config: Config) -> None:
     """The shared networks fit any Z, N and J. What they read must keep its meaning."""
     check_kind(about.settings.agent, config)
     fixed: tuple[str, ...] = {
-        "links": ("buffer_sharing", "pilots"),
+        "links": ("buffer_sharing", "declared.hears_pilots"),
         "mlp": ("clusters", "relays", "buffer_sharing", "depth", "actions"),
     }.get(about.settings.agent, ())
     if about.settings.observation == "csi":
-        fixed = "antennas", "modulation", "exchange", "broadcast", "power_levels_db", "target_rate"
+        fixed = "antennas", "modulation", "exchange", "broadcast"
+        fixed += "power_db", "declared.hops_can_fail"
     for name in ("reward", *fixed):
-        if (trained := getattr(about.config, name)) != getattr(config, name):
+        trained, given = (np.asarray(attrgetter(name)(c)).tolist() for c in (about.config, config))
+        if trained != given:
+            name = name.removeprefix("declared.")
             raise ValueError(
                 f"this {about.settings.agent} agent was trained with {name}={trained!r} and does "
-                f"not fit {name}={getattr(config, name)!r}"
+                f"not fit {name}={given!r}"
             )
 
 

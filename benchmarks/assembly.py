@@ -20,7 +20,7 @@ with tempfile.TemporaryDirectory() as empty:  # Numba cannot show code that came
     env.reset(seed=0)
     env.step(0)
     for kernel in (random.draw_normals, kernels.observe, kernels.link_errors, slot.play_slot):
-        (text,) = kernel._dispatcher.inspect_asm().values()
+        (text,) = kernel.dispatcher.inspect_asm().values()
         kinds = _ARITHMETIC.findall(text)
         widest = max(re.findall(r"%([xyz]mm)", text))
         print(

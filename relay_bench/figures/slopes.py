@@ -7,7 +7,7 @@ import numpy as np
 
 from relay_bench import records
 from relay_bench.records import Point
-from relay_env import Estimate
+from relay_env import Config, Estimate
 
 SLOPE = "diversity"
 
@@ -15,7 +15,8 @@ SLOPE = "diversity"
 def _error_rate(point: Point) -> Estimate:
     """The optimum's is known from its solution, more precisely than any run can measure it."""
     config = point["config"]
-    costs = any(config.get(name) for name in ("delay_weight", "energy_weight", "target_rate"))
+    declared = Config.model_construct(**config).declared_without_import
+    costs = config.get("delay_weight") or declared.energy_price or declared.least_rate
     if "predicted_reward" not in point["figures"] or costs or config["reward"] != "ber":
         return records.estimate(point, "ber_bound")
     mean, low, high = records.estimate(point, "predicted_reward")

@@ -121,9 +121,11 @@ class RelayEnv(Registered, gym.Env[Any, Any]):
         outcome: Any = simulator.transmit(self._action)
         self._outcome = outcome
         info = _Info(*_FIELDS.unpack(outcome.base)).__dict__
-        for key, values in simulator.info.items():
-            info[key] = values.item()
-        reward = float(simulator.reward.earned(outcome)[0]) - info["penalty"]
+        if simulator.info:
+            info |= {key: values.item() for key, values in simulator.info.items()}
+        term: Any = simulator.reward
+        earned = term.earned(info) if term.takes_info else term.earned(outcome)[0]
+        reward = float(earned) - info["penalty"]
         return self._shown(simulator.next_slot()), reward, False, simulator.exhausted, info
 
     def action_masks(self) -> Array:

@@ -4,8 +4,6 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from relay_env.kernels.compiler import BriefKernel
 
 
@@ -17,18 +15,14 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     allocate arrays, so pass it the ones to fill. Indices are not checked.
     """
     compiled = BriefKernel(function)
-    by_types: dict[tuple[Any, ...], Callable[..., Any]] = {}
+    dispatcher = None
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        types = tuple(
-            [
-                (each.dtype, each.ndim, each.flags.num) if type(each) is np.ndarray else type(each)
-                for each in arguments
-            ]
-        )
-        if (code := by_types.get(types)) is None:
-            code = by_types[types] = compiled.bind(*arguments)
-        return code(*arguments)
+        nonlocal dispatcher
+        if dispatcher is None:
+            compiled.bind(*arguments)
+            dispatcher = compiled.dispatcher
+        return dispatcher(*arguments)
 
     return call

@@ -100,7 +100,7 @@ class Kernel:
         """The machine code for these argument types. Calling it skips Numba's type checks."""
         signature = tuple(map(type_of, arguments))
         with _compiling:
-            dispatcher = self._dispatcher
+            dispatcher = self.dispatcher
             if signature not in dispatcher.overloads:
                 # Workers that start together wait for the one that compiles.
                 with locked(self._function.__name__) as dispatcher._cache.may_save, _announced():
@@ -108,7 +108,8 @@ class Kernel:
             return cast(Callable[..., Any], dispatcher.overloads[signature].entry_point)
 
     @functools.cached_property
-    def _dispatcher(self) -> Any:
+    def dispatcher(self) -> Any:
+        """Numba's, which checks the types of every call, and compiles for new ones."""
         if numba.config.DISABLE_JIT:
             raise ValueError(
                 "NUMBA_DISABLE_JIT is set, but relay-env's kernels use SIMD instructions that "

@@ -6,6 +6,7 @@ import numpy as np
 
 from relay_env.channels.seeding import Episode
 from relay_env.core_config import CoreConfig
+from relay_env.interface.assumptions import Assumption, all_keep
 from relay_env.measure.accumulator import Accumulator
 from relay_env.measure.course import Recorder
 from relay_env.network.buffers import held
@@ -61,8 +62,18 @@ class InstrumentedSimulator(Simulator):
             recorder.record(self, observation, self.accumulator.totals())
         return observation
 
+    def skip_unmeasured_broadcasts(self) -> None:
+        """For a player that reads no outcome: the warm-up detects no broadcast, if none matters."""
+        if all_keep(self.config, Assumption.BITS):
+            self._detect_broadcasts(False)
+
+    def _detect_broadcasts(self, detects: bool) -> None:
+        parameters, ma, bc = self.links.model
+        self.links.model = parameters._replace(broadcasts_bits=detects), ma, bc
+
     def transmit(self, actions: IntArray) -> Array:
         if self.slot == self.warmup:
+            self._detect_broadcasts(True)
             self._first = backlogs(self)
         outcome = super().transmit(actions)
         if self.advance:

@@ -30,6 +30,7 @@ class Replicas:
         self._adapter, self._stages = adapter, Stages(setup.stages, rows)
         self._reads = setup.view.reads if setup.view else getattr(adapter.policy, "reads", None)
         self._simulator = InstrumentedSimulator(setup.config, episode, warmup, threads, self._reads)
+        self._simulator.skip_unmeasured_broadcasts()
         self._observation = self._simulator.reset()
         self._start, self._not_start = np.ones(rows, bool), np.zeros(rows, bool)
 

@@ -33,17 +33,16 @@ class Fairness(Mechanism):
 
     def reset(self, network: Batch) -> None:
         shape = network.rows, network.config.clusters
-        self.deliveries, self._charges = np.ones(shape), np.zeros(network.rows)
-        self._shares = np.empty(shape)
+        self.deliveries, self._rewards = np.ones(shape), np.zeros(network.rows)
+        self._shares = self.deliveries / shape[1]
 
     def observe(self, network: Batch) -> dict[str, Any]:
-        _shares(self.deliveries, self._shares)
         return {"service": self._shares}
 
     def reward(self, network: Batch, slot: Any) -> Any:
         decay = 1 - 1 / self.fairness_window
-        _serve(slot, decay, self.fairness_weight, self.deliveries, self._charges)
-        return self._charges
+        _serve(slot, decay, self.fairness_weight, self.deliveries, self._shares, self._rewards)
+        return self._rewards
 
     def state(self, network: Batch) -> dict[str, Any]:
         """`memory` gives the deliveries time to settle, and the reward shows any drift."""
@@ -51,7 +50,9 @@ class Fairness(Mechanism):
 
 
 @kernel
-def _serve(slots: Any, decay: float, weight: float, deliveries: Any, rewards: Any) -> None:
+def _serve(
+    slots: Any, decay: float, weight: float, deliveries: Any, shares: Any, rewards: Any
+) -> None:
     """Count each row's delivery, and charge for the unfairness. A masked action pays in full."""
     rows, clusters = deliveries.shape
     for row in range(rows):
@@ -62,15 +63,7 @@ def _serve(slots: Any, decay: float, weight: float, deliveries: Any, rewards: An
             deliveries[row, cluster] = recent
             total += recent
             squares += recent * recent
+        for cluster in range(clusters):
+            shares[row, cluster] = deliveries[row, cluster] / total
         jain = 0.0 if slot.invalid_action else total * total / (clusters * squares)
         rewards[row] = -weight * (1 - jain)
-
-
-@kernel
-def _shares(deliveries: Any, shares: Any) -> None:
-    for row in range(len(deliveries)):
-        total = 0.0
-        for recent in deliveries[row]:
-            total += recent
-        for cluster in range(deliveries.shape[1]):
-            shares[row, cluster] = deliveries[row, cluster] / total

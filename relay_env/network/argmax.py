@@ -2,33 +2,49 @@
 
 import numpy as np
 
+from relay_env.kernels import simd
 from relay_env.kernels.compiler import BriefKernel
 from relay_env.kernels.launcher import Launcher
 from relay_env.kernels.simd import item
 from relay_env.support.arrays import Array, FloatArray, IntArray
 
 _LOWEST = np.finfo(np.float32).min
-_LAUNCHERS = {np.float32: Launcher(1), np.float64: Launcher(1)}  # each keeps to one set of types
+_CALLS = Launcher(1).calls
 
 
 def best_valid(scores: FloatArray, allowed: Array) -> IntArray:
     """[row]: the allowed column with the highest score. The first of equals wins."""
     if (scores := np.asarray(scores)).shape != allowed.shape:
         raise ValueError(f"scores must have shape {allowed.shape}, found {scores.shape}")
-    precision = np.float32 if scores.dtype == np.float32 else np.float64
-    scores, masked = np.ascontiguousarray(scores, precision), np.empty(allowed.shape, precision)
-    allowed = np.ascontiguousarray(allowed, np.int8 if allowed.dtype == np.int8 else bool)
-    if _LAUNCHERS[precision].calls[_mask_scores](scores, allowed.view(np.int8), masked):
+    if scores.dtype == np.float32:
+        scores, best = np.ascontiguousarray(scores), np.empty(len(scores), np.int64)
+        allowed = np.ascontiguousarray(allowed, np.int8 if allowed.dtype == np.int8 else bool)
+        scratch = np.empty(scores.shape, np.float32)
+        has_nan = _CALLS[_best_valid](scores, allowed.view(np.int8), scratch, best)
+    else:
+        masked = np.where(allowed, np.maximum(scores, _LOWEST, dtype=float), -np.inf)
+        best, has_nan = masked.argmax(axis=1), np.isnan(masked).any()
+    if has_nan:
         raise ValueError("the scheduler gave a valid action a score of NaN")
-    return np.asarray(masked.argmax(axis=1))
+    return best
 
 
 @BriefKernel
-def _mask_scores(_start: int, _stop: int, scores: FloatArray, allowed: Array, out: Array) -> int:
-    """−∞ where not allowed, and above that elsewhere. Returns whether an allowed score is NaN."""
-    nans = 0
-    for at in range(out.size):
+def _best_valid(
+    _start: int, _stop: int, scores: FloatArray, allowed: Array, masked: FloatArray, out: IntArray
+) -> int:
+    """Fills `out`, and returns whether an allowed score is NaN."""
+    has_nan = 0
+    for at in range(masked.size):  # an allowed −∞ must still beat what is not allowed
         score = _LOWEST if item(scores, at) < _LOWEST else item(scores, at)
-        out.flat[at] = score if item(allowed, at) else np.float32(-np.inf)
-        nans |= (score != score) & (item(allowed, at) != 0)
-    return nans
+        masked.flat[at] = score if item(allowed, at) else np.float32(-np.inf)
+        has_nan |= (score != score) & (item(allowed, at) != 0)
+    width, lane, lowest = masked.shape[1], simd.lane_index(), simd.floats(-np.inf)
+    for row in range(len(out)):
+        most, best = lowest, lane  # for each lane, its highest score so far and where that lies
+        for at in range(0, width, simd.LANES):
+            part = simd.load_where(masked, row * width + at, lane < width - at, lowest)
+            most, best = simd.maximum(part, most), simd.where(part > most, lane + at, best)
+        is_beaten = most < -simd.lane_min(0 - most)
+        out[row] = simd.lane_min(simd.where(is_beaten, np.inf, simd.from_signed(best)))
+    return has_nan

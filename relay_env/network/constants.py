@@ -63,7 +63,9 @@ class KernelParameters(NamedTuple):
     bits: bool = True  # whether bits are sent; without them no error is counted
     ideal: bool = False  # whether every link's error is 0
     clean: bool = False  # whether a hop that counts has no wrong bit
-    finishes: bool = True  # whether `play_slot` also moves the groups and finishes the slot
+    moves: bool = True  # whether `play_slot` moves the groups, as no mechanism has a say in that
+    finishes: bool = True  # whether the kernel that moves them also finishes the slot
+    broadcasts_bits: bool = True  # False while nobody counts the errors of what is delivered
 
 
 @by_address

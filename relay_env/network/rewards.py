@@ -57,7 +57,7 @@ class Reward(NamedTuple):
     by_success: bool = False
     """Whether a link is as good as its `link_success`."""
     takes_info: bool = False
-    """It has no effect, and is accepted for programs written against release 0.3."""
+    """Whether `earned` also works on one slot's `info`, which saves a tenth of a single step."""
     is_error_rate: bool = False
     """Whether it is minus the probability or the share of errors, and so at most 0."""
     is_link_error: bool = False
@@ -98,7 +98,8 @@ def _rate(outcome: Array) -> Array:
 
 
 def _goodput(outcome: Array) -> Any:
-    return np.maximum(outcome["packets"] - outcome["packet_errors"] - outcome["late_packets"], 0)
+    wrong_and_on_time = outcome["packet_errors"] * (1 - outcome["late"])
+    return outcome["packets"] - outcome["late_packets"] - wrong_and_on_time
 
 
 def _pep_preview(simulator: LinkFigures, distance: FloatArray) -> FloatArray:
@@ -158,7 +159,8 @@ def _nothing(simulator: LinkFigures, distance: FloatArray) -> FloatArray:
 
 
 REWARDS: dict[str, Reward] = tables.REWARDS
-REWARDS["ber"] = Reward(
+_built_in = partial(Reward, takes_info=True)
+REWARDS["ber"] = _built_in(
     partial(_minus, "link_error"),
     reads_bits=False,
     from_errors=True,
@@ -167,7 +169,7 @@ REWARDS["ber"] = Reward(
     is_link_error=True,
     metric="ber",
 )
-REWARDS["counted_ber"] = Reward(
+REWARDS["counted_ber"] = _built_in(
     partial(_counted_ber, 1, 1),  # `reward_of` gives it the network's sizes
     _bound_preview,
     idle=-2.0,  # every bit can be wrong
@@ -176,7 +178,7 @@ REWARDS["counted_ber"] = Reward(
     is_error_rate=True,
     metric="ber",
 )
-REWARDS["pep"] = Reward(
+REWARDS["pep"] = _built_in(
     partial(_minus, "pep"),
     _pep_preview,
     reads_bits=False,
@@ -184,10 +186,10 @@ REWARDS["pep"] = Reward(
     is_error_rate=True,
     metric="pep",
 )
-REWARDS["sum_rate"] = Reward(
+REWARDS["sum_rate"] = _built_in(
     _rate, _rate_preview, reads_bits=False, in_outage=0.0, ranks_by_rate=True, metric="sum_rate"
 )
-REWARDS["goodput"] = Reward(
+REWARDS["goodput"] = _built_in(
     _goodput,
     _goodput_preview,
     from_errors=True,
@@ -196,7 +198,7 @@ REWARDS["goodput"] = Reward(
     counts_packets=True,
     metric="throughput",
 )
-REWARDS["outage"] = Reward(
+REWARDS["outage"] = _built_in(
     _missed,
     _nothing,
     idle=-2.0,
@@ -207,7 +209,7 @@ REWARDS["outage"] = Reward(
     counts_outages=True,
     metric="outage",
 )
-REWARDS["backlog"] = Reward(
+REWARDS["backlog"] = _built_in(
     _delivered,
     _delivery_preview,
     reads_bits=False,
@@ -282,7 +284,7 @@ def reward_named(name: str) -> Reward:
     reward = _with_preview(reward) if lacks_preview(reward) else reward
     if name in REWARDS:
         return reward
-    return reward._replace(earned=partial(_checked, name, reward))
+    return reward._replace(earned=partial(_checked, name, reward), takes_info=False)
 
 
 def _checked(name: str, reward: Reward, outcome: Array) -> Array:

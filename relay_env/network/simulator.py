@@ -45,9 +45,6 @@ _F32 = np.dtype(np.float32)
 
 def kernel_parameters(config: CoreConfig, bits: bool = True) -> KernelParameters:
     declared, reward = config.declared, reward_of(config)
-    intervenes = (
-        declared.hops_can_fail or declared.source_queue_size or declared.any_defines("after")
-    )
     return KernelParameters(
         clusters=config.clusters,
         relays=config.relays,
@@ -64,7 +61,8 @@ def kernel_parameters(config: CoreConfig, bits: bool = True) -> KernelParameters
         bits=bool(bits),
         ideal=not declared.sends_bits,
         clean=declared.is_error_free,
-        finishes=not intervenes,
+        moves=not (declared.hops_can_fail or declared.source_queue_size),
+        finishes=not (declared.any_defines("after") or declared.source_queue_size),
     )
 
 
@@ -112,9 +110,10 @@ class Simulator:
         self._arrivals = Sources(config, self.sources) if queue_size else None
         self._turn = Turn()
         self.batch = Batch(as_config(config), self.buffers, self.sources, self.channels, self._turn)
-        self._hooks = Hooks(self.mechanisms, self.batch, self._turn) if self.mechanisms else None
+        hooks = Hooks(self.mechanisms, self.batch, self._turn)
+        self._hooks = hooks if hooks.has_any else None
         self.episode: Episode | None = None
-        self.slot = 0
+        self.slot, self._has_sent = 0, False
         # What the mechanisms measured in the last slot, and what they add to its info.
         self.figures: Figures = {}
         self.info: dict[str, Array] = {}
@@ -199,6 +198,9 @@ class Simulator:
             raise RuntimeError("call reset() before step()")
         if self.slot >= self._last_slot:
             raise RuntimeError(f"the channels ran out after {self.slot} slots: call reset()")
+        if self._has_sent:  # `valid` would be out of date, and a full buffer could overflow
+            raise RuntimeError("this slot has been sent: call next_slot() before another send()")
+        self._has_sent = True
         outcome = np.frombuffer(bytearray(self._outcome_bytes), OUTCOME)  # quicker zeros
         parameters, ma, bc = self.links.model
         self._launch.calls[play_slot](
@@ -225,9 +227,9 @@ class Simulator:
         self, hooks: Hooks, parameters: KernelParameters, episode: Episode, outcome: Array
     ) -> None:
         """All that follows the sending of the hop, in the order that docs/extending.md gives."""
-        slot, calls = outcome.view(), self._calls
+        slot, calls = outcome[:], self._calls
         slot.setflags(write=False)
-        if not parameters.finishes:
+        if not parameters.moves:
             counts, most = hooks.counted(slot)
             calls[move_rows](
                 parameters, self.buffers, self.sources, self.slot, counts, most, outcome
@@ -235,6 +237,7 @@ class Simulator:
             if self._arrivals:
                 self.mean_arrivals = hooks.arrivals[0].arrivals()
                 self._arrivals.arrive(episode, self.slot, self.mean_arrivals, outcome)
+        if not parameters.finishes:
             if hooks.afters:
                 hooks.after(slot, outcome)
             calls[finish_rows](parameters, self.buffers, self.sources, outcome)
@@ -273,7 +276,7 @@ class Simulator:
 
     def observe(self) -> Observation:
         """What the scheduler sees now. This is also where each action's validity is decided."""
-        per_action, per_buffer, per_place = self._shapes
+        (per_action, per_buffer, per_place), self._has_sent = self._shapes, False
         distance, valid = np.empty(per_action, _F32), self.valid
         fill, age = np.empty(per_buffer, _F32), np.empty(per_place, _F32)
         parameters, ma, bc = self.links.geometry
@@ -302,8 +305,8 @@ class Simulator:
             observation["csi_age"] = self._pilots.ages.copy()
         if self._arrivals:
             observation |= self._arrivals.observe(self.slot, self.valid)
-        if hooks.observers:
-            hooks.observe(observation)
+        for each in hooks.observers:
+            each.observe(observation)
 
     def add_link_features(self, observation: Observation, known: FloatArray) -> None:
         """Add the keys in `reads` to an observation from elsewhere, whose channels are `known`."""

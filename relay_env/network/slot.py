@@ -139,7 +139,7 @@ def _multiple_access(
     data, decided = simd.stack(np.uint32, 1, BLOCK)[0], simd.stack(np.uint32, 1, BLOCK)[0]
     every, half = (1 << word_bits(side.hop)) - 1, word_bits(side.hop) // parameters.users
     own, hop_errors = (1 << half) - 1, simd.words(0)
-    for first in range(0, parameters.symbols * parameters.bits, BLOCK):
+    for first in range(0, parameters.symbols if parameters.bits else 0, BLOCK):
         count = min(BLOCK, parameters.symbols - first)
         fill_words(key, on_stream(counter, DATA), first // BLOCK, count, data)
         transmit(side, matrices, key, counter, first // BLOCK, data, count, decided)
@@ -181,7 +181,7 @@ def _broadcast(
     )
     own, wrong_bits, ever_wrong = (1 << half) - 1, simd.words(0), simd.words(0)
     hop_errors = simd.words(0)
-    for first in range(0, stretch * parameters.bits, BLOCK):
+    for first in range(0, stretch if parameters.bits and parameters.broadcasts_bits else 0, BLOCK):
         count, block = min(BLOCK, stretch - first), 2 * (first // BLOCK) + user
         for at in range(0, count, LANES):
             word = load(group[STORED], first + at)
@@ -333,6 +333,7 @@ def play_slot(
             if outcome.mode == MA:
                 buffers.error[row, buffer, place] = 0.0 if parameters.clean else error
         _charge(parameters, levels, row, link, outcome)
-        if parameters.finishes:
+        if parameters.moves:
             move(parameters, buffers, row, slot, 1, outcome)
+        if parameters.moves and parameters.finishes:
             finish_slot(parameters, buffers, row, outcome)

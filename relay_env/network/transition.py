@@ -120,6 +120,8 @@ def move_rows(
             _move_from_source(parameters, buffers, sources, row, slot, groups, outcome)
         else:
             move(parameters, buffers, row, slot, groups, outcome)
+        if parameters.finishes:
+            finish_slot(parameters, buffers, row, outcome)
 
 
 @BriefKernel

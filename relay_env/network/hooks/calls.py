@@ -11,7 +11,7 @@ from relay_env.network.constants import OUTCOME
 from relay_env.network.hooks.batch import Batch
 from relay_env.network.hooks.checks import Checked, Figures
 from relay_env.network.hooks.queues import Turn
-from relay_env.support.arrays import Array, IntArray, Observation
+from relay_env.support.arrays import Array, IntArray
 
 # Keys that the compact view, Gymnasium and Stable-Baselines3 add to a step's info.
 _TAKEN_INFO = {*(OUTCOME.names or ()), "physical_reward", "link", "redirected", "episode"}
@@ -43,6 +43,9 @@ class Hooks:
         self.pilots = [each for each in checked if each.said.hears_pilots]
         self.infos = [each for each in checked if each.said.info]
         self.afters, self.rewards, self.meters = map(defining, ("after", "reward", "figures"))
+        self.has_any = bool(self.resets or self.gains or self.masks or self.observers)
+        self.has_any |= bool(self.judges or self.arrivals or self.pilots or self.infos)
+        self.has_any |= bool(self.afters or self.rewards or self.meters)
         self._moves_several, self.has_met_whole_numbers = declared.moves_several, False
         self._always, self._one = np.ones(batch.rows, bool), np.ones(batch.rows, np.int64)
 
@@ -60,10 +63,6 @@ class Hooks:
             by_part &= each.allows()
             if self._actions.idle is None and not valid.any(axis=1).all():
                 raise each.fault("allows()", "leaves no action. Set idle=True")
-
-    def observe(self, observation: Observation) -> None:
-        for each in self.observers:
-            observation |= each.observe()
 
     def counted(self, slot: Array) -> tuple[Array, IntArray]:
         """Each [row]: whether the hop counts, and the most groups that it then moves."""

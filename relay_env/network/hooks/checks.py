@@ -43,7 +43,7 @@ class Checked:
         """`namesakes` come before it, and each has random numbers of its own."""
         self.mechanism, self.said, self._batch, self._turn = mechanism, said, batch, turn
         self._stream = f"{mechanism.name} #{namesakes}" if namesakes else mechanism.name
-        self._shown = {each.key: each for each in shown}
+        self._shown = {each.key: ((batch.rows, each.size), each.low, each.high) for each in shown}
         config, rows = batch.config, batch.rows
         self._rows, self._clusters = (rows,), (rows, config.clusters)
         self._relays = rows, config.relays
@@ -82,22 +82,22 @@ class Checked:
             self._warn_if_pooled("allows()", allowed)
         return self._shaped("allows()", allowed, self._links, "b")[:, None]
 
-    def observe(self) -> Observation:
-        given, observation, rows = self._mapping("observe"), {}, self._rows[0]
+    def observe(self, observation: Observation) -> None:
+        """Add its keys to `observation`."""
+        given = self._mapping("observe")
         if given.keys() != self._shown.keys():
             raise self.fault("observe()", f"gives the keys {[*given]}, which `shows` must list")
-        for key, shown in self._shown.items():
-            value, shape = np.asarray(given[key]), (rows, shown.size)
-            if value.shape != shape:
-                if value.shape[:1] != self._rows or value.size != rows * shown.size:
+        for key, (shape, low, high) in self._shown.items():
+            value = given[key]
+            if not _is_ready(value, _F64, shape):
+                value = np.asarray(value)
+                if value.shape[:1] != self._rows or value.size != shape[0] * shape[1]:
                     raise self.fault(key, f"needs shape {shape}, found {value.shape}")
-                value = value.reshape(shape)
-            value, observation[key] = self._floats(key, value, shape), np.empty(shape, _F32)
-            if not self._calls[_copy_within](value, shown.low, shown.high, observation[key]):
+                value = self._floats(key, value.reshape(shape), shape)
+            observation[key] = copy = np.empty(shape, _F32)
+            if not self._calls[_copy_within](value, low, high, copy):
                 self._reals(key, value, shape)
-                limits = f"{shown.low:g} to {shown.high:g}"
-                raise self.fault(key, f"leaves the range of {limits} in `shows`")
-        return observation
+                raise self.fault(key, f"leaves the range of {low:g} to {high:g} in `shows`")
 
     def counts(self, slot: Array) -> Array:
         """[row] of booleans, or of int64."""

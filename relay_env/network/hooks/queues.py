@@ -9,6 +9,8 @@ from relay_env.kernels.launcher import Launcher
 from relay_env.network.buffers import PRELOADED, Buffers, pop
 from relay_env.support.arrays import Array, IntArray
 
+_WHOLE = int, np.integer
+
 
 class Turn:
     """Where a batch stands, and what the mechanism that is being called has declared."""
@@ -59,7 +61,7 @@ class Queues:
 
 
 def checked_age(age: Any) -> int:
-    if not (isinstance(age, int | np.integer) and 0 <= age < 2**31):
+    if not (isinstance(age, _WHOLE) and 0 <= age < 2**31):
         raise ValueError(f"an age must be one whole number of slots, not {age!r}")
     return int(age)
 

@@ -63,11 +63,13 @@ class LinkFeatures:
         links = LinkMetrics(self._config, self._links, self._buffers, seen)
         if "link_reward" in wanted or "expected_reward" in wanted:
             distance = observation["distance"]
-            found = predictor.rewards(links, distance[:, : self._sending])
+            if distance.shape[1] > self._sending:
+                distance = distance[:, : self._sending]
+            predicted = predictor.rewards(links, distance)
             if "expected_reward" in wanted:
-                observation["expected_reward"] = found.copy()
+                observation["expected_reward"] = predicted.copy()
             if "link_reward" in wanted:
-                observation["link_reward"] = found
+                observation["link_reward"] = predicted
         if "link_success" in wanted:
             observation["link_success"] = predictor.per_action(predictor.success(links))
         if "counts" in wanted:
@@ -88,16 +90,18 @@ class LinkFeatures:
     ) -> None:
         per_action = self._predictor.per_action
         if self._foreseen:
-            found = forecast(known, observation.get("csi_age"), self._foreseen)
-            if "link_success" in self._foreseen and "link_success" not in found:  # a closed form
+            predicted = forecast(known, observation.get("csi_age"), self._foreseen)
+            if (
+                "link_success" in self._foreseen and "link_success" not in predicted
+            ):  # a closed form
                 links = LinkMetrics(self._config, self._links, self._buffers, seen)
-                found["link_success"] = self._predictor.success(links)
+                predicted["link_success"] = self._predictor.success(links)
             for key in self._foreseen:
-                observation[key] = per_action(found[key])
+                observation[key] = per_action(predicted[key])
         if self._wiener:
             means, ages = self._wiener(slot, known, observation["csi_age"])
             observation["tracked_age"], observation["coming_age"] = ages
             for key, mean, age in zip(TRACKED_KEYS, means, ages, strict=False):
                 if key in self._wanted:
-                    found = forecast(mean, age, ["link_success"])
-                    observation[key] = per_action(found["link_success"])
+                    predicted = forecast(mean, age, ["link_success"])
+                    observation[key] = per_action(predicted["link_success"])

@@ -165,7 +165,7 @@ class RewardPredictor:
 
     def rewards(self, links: Any, distance: FloatArray) -> FloatArray:
         """[row, action]: the `terms`, `net` and `per_action`."""
-        costs = self.costs
+        costs = self.costs if self._cost_varies else self._costs
         return self._weighed(links, distance, _FREE if costs is None else costs, self._width)
 
     def _weighed(

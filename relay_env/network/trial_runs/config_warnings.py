@@ -2,6 +2,7 @@
 
 import warnings
 
+from relay_env.config import SHORTHANDS
 from relay_env.core_config import CoreConfig
 from relay_env.interface.assumptions import Assumption, all_keep, without_onlookers
 from relay_env.network.rewards import reward_of
@@ -13,11 +14,11 @@ from relay_env.support.tables import CHANNEL_MODELS
 # Fields that have no effect unless another is set.
 _SERVES = {
     "csi_alpha": "csi_beta",
-    "fairness_window": "fairness_weight",
     "path_loss_exponent": "cluster_positions",
     "trace_normalize": "trace",
     "trace_split": "trace",
     "trace_train_share": "trace",
+    **{option: each.switches[0] for each in SHORTHANDS.values() for option in each.options},
 }
 
 

@@ -7,7 +7,9 @@ from hypothesis import strategies as st
 
 from baselines import Greedy, MWMaxLink, RandomValid
 from relay_env import Config, RelayEnv, Reward, channel_views, evaluate
+from relay_env.channels.seeding import Episode, replica_keys
 from relay_env.kernels.random import DATA, NOISE
+from relay_env.network.simulator import Simulator
 from tests import literal
 from tests.helpers import random_valid, standard_error, unpacked
 
@@ -269,3 +271,11 @@ def test_a_users_reward_may_not_make_idling_pay():
     env.reset(seed=0)
     with pytest.raises(ValueError, match="above the -1"):
         env.step(0)
+
+
+def test_a_slot_is_sent_once():
+    simulator = Simulator(Config(), 1)
+    simulator.reset(Episode(replica_keys(0, 1)))
+    simulator.send([0])
+    with pytest.raises(RuntimeError, match="next_slot"):
+        simulator.send([0])

@@ -18,7 +18,8 @@ cache.LOCK_SECONDS = 0.2
 @Kernel
 def double(x): return 2 * x
 
-print(double(2), double(0.5), cache.cached_on_disk("a", lambda: 1234), cache.cached_on_disk("b", list))
+kept = cache.cached_on_disk
+print(double(2), double(0.5), kept("a", lambda: 1234), kept("b", list))
 """
 
 
