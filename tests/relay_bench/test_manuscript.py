@@ -91,14 +91,15 @@ def test_a_sweep_and_training_take_a_mechanism_by_its_name(bench, tmp_path):
     shutil.copy(ROOT / "examples/battery.py", tmp_path)
     (tmp_path / "s.toml").write_text(
         'id = "OneWayOnTime-v0"\nconfig.relays = 2\nstop.max_slots = 2000\nwarmup = 400\n'
-        'grid.mechanisms = ["battery:Battery(harvest=0.001)", "battery:Battery(harvest=1)"]\n'
-        'policies = [{ train = { steps = 20_000, envs = 16 } }]\nplots = [{ y = "empty_share" }]'
+        'config.mechanisms = "battery:Battery"\ngrid.Battery.harvest = [0.001, 1]\n'
+        'policies = ["Max-Link", { train = { steps = 20_000, envs = 16 } }]\n'
+        'plots = [{ y = "empty_share" }]'
     )
     bench("sweep", "s.toml", "--out", "out", "--workers", 1)
-    poor, rich = csv.DictReader((tmp_path / "out/results.csv").read_text().splitlines())
-    assert poor["policy"] == "links agent" and float(poor["empty_share_low"]) > 0.5
+    poor, rich, _, learned = csv.DictReader((tmp_path / "out/results.csv").read_text().splitlines())
+    assert float(poor["empty_share_low"]) > 0.5 and learned["policy"] == "links agent"
     assert float(rich["empty_share"]) == 0  # a unit comes in every slot
-    assert (tmp_path / "out/figures/s_empty_share_vs_mechanisms.png").exists()
+    assert len([*(tmp_path / "out/figures").glob("s_empty_share_vs_Battery*harvest.png")]) == 1
 
 
 @pytest.mark.long

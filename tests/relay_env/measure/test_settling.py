@@ -21,7 +21,8 @@ pytestmark = pytest.mark.filterwarnings("error")
 )
 def test_a_slow_system_is_run_until_it_has_its_long_run_value(policy, metric, truth):
     result = evaluate(policy, policy.config)
-    assert result.extended and not result.unsettled and not result.unreliable
+    assert result.extended or metric == "loss_rate"  # a trial run sees a queue that only grows
+    assert not result.unsettled and not result.unreliable
     assert_near(getattr(result, metric), truth)
 
 
