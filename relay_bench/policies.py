@@ -234,7 +234,7 @@ def network_name(env_id: str, config: Config, ignoring: Container[str] = ()) -> 
     """The id and what was changed, for captions."""
     base = Config(**SCENARIOS[env_id])
     changed = [
-        f"{name}={value}"
+        f"{name}={' + '.join(value) if name == 'mechanisms' else value}"
         for name, value in config
         if value != getattr(base, name) and name not in ignoring
     ]

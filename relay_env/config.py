@@ -195,4 +195,5 @@ def _set_field(
         fields[field] = value
     else:
         names = [*map(plugins.short_name, listed), *SHORTHANDS]
-        raise ValueError(f"{owner}.{field}: {unknown('mechanism', owner, names)}")
+        problem = unknown("mechanism", owner, names)
+        raise ValueError(f"{owner}.{field}: {problem}. Any other must also be in mechanisms=")

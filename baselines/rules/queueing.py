@@ -44,6 +44,9 @@ class MaxWeight(FeatureScheduler):
         features = self.features
         levels, success = features.levels(observation), features.success(observation)
         weights = np.stack([features.waiting(observation) - levels, levels], axis=1)
+        if self.config.levels > 1 and not np.ptp(self.config.energies):  # such as a choice of rate
+            scores = success * weights[:, None] + _TIE * _TIE * self._strength(observation)[:, None]
+            return np.asarray(scores.reshape(len(scores), -1))
         scores = success[:, self.config.nominal_level] * weights
         scores += _TIE * _TIE * self._strength(observation)
         return self._at_nominal_power(scores)

@@ -45,7 +45,8 @@ def _section(store: Stored, sweep: Mapping[str, Any]) -> dict[str, Any]:
     title = {"title": networks.pop() if len(networks) == 1 else ""}
     images: list[dict[str, str]] = []
     for plot in sweep["plots"] if points else ():
-        stem = store.folder / "figures" / f"{sweep['name']}_{plot['y']}_vs_{plot['x'] or 'policy'}"
+        x = (plot["x"] or "policy").replace(".", "_")  # a dot would pass for a suffix
+        stem = store.folder / "figures" / f"{sweep['name']}_{plot['y']}_vs_{x}"
         if any(image["name"] == stem.name for image in images):
             stem = stem.with_name(f"{stem.name}_{len(images) + 1}")
         found = curves_of(slopes(points) if plot["y"] == SLOPE else points, plot["x"], plot["y"])

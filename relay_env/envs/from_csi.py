@@ -15,7 +15,7 @@ from relay_env.channels.kalman import KalmanFilter
 from relay_env.channels.seeding import Episode, replica_keys
 from relay_env.config_cache import memoised
 from relay_env.core_config import CoreConfig
-from relay_env.interface.assumptions import Assumption, kept_by
+from relay_env.interface.assumptions import judges_by_links_alone
 from relay_env.network.observation import (
     buffer_levels,
     channel_views,
@@ -72,7 +72,7 @@ def with_link_features(
     simulator = _calculator(config, derivable, rows, threading.get_ident())
     known = layout.allocate(config, rows)
     layout.pack(config, *channel_views(batch, config), known)
-    if simulator.reward.counts_packets:
+    if simulator.reward.counts_packets or config.declared.moves_several:
         _load_buffers(simulator, batch)
     space = _space(config)
     given: dict[str, Any] = {
@@ -94,9 +94,8 @@ def _is_derivable(config: CoreConfig, key: str) -> bool:
     declared = config.declared
     if declared.has_gain and (declared.energy_price or config.reward not in REWARDS):
         return False  # the CSI does not tell how much of a gain is power
-    for each in declared.checked:
-        if each.mechanism.defines("chances") and Assumption.LEVELS not in kept_by(each):
-            return False  # its chances may rest on state that only the real network has
+    if not all(map(judges_by_links_alone, declared.checked)):
+        return False  # its chances may rest on state or draws that only the real network has
     if key in _PREDICTED and KalmanFilter(config).needs_history:
         return False
     if key in _OF_STORED_GROUPS and reward_of(config).counts_packets:
@@ -119,5 +118,7 @@ def _load_buffers(simulator: Simulator, batch: Observation) -> None:
     """Stored groups have no errors here, so each is worth its packets unless it is late."""
     config, buffers = simulator.config, simulator.buffers
     buffers.level[:] = buffer_levels(config, batch).clip(0, config.depth)
+    if size := config.declared.source_queue_size:
+        simulator.sources.level[:] = np.rint(batch["queue"] * size).clip(0, size)
     if age_limit := config.declared.age_limit:
         buffers.error[:] = np.reshape(batch["age"] > age_limit, buffers.error.shape)

@@ -20,7 +20,7 @@ class Assumption(enum.Enum):
     LEVELS = "the buffer levels are the whole state"
     BUFFERS = "all state lies in the buffers"
     MASKS = "only the buffer levels mask actions"
-    HOPS = "a hop counts unless its rate falls short"
+    HOPS = "a hop moves one group unless its rate falls short"
     CHANCES = "the chance that a hop counts is known"
     CHARGES = "the reward has no other term than the core's"
     PACKETS = "every packet that is delivered counts"
@@ -111,6 +111,14 @@ def kept_by(installed: Installed) -> set[Assumption]:
     return kept - {Assumption.HINDERS} if _changes_the_task(installed) else kept
 
 
+def judges_by_links_alone(installed: Installed) -> bool:
+    """Whether any `chances` that it has rest on no state and no random draw of its own."""
+    defines = installed.mechanism.defines
+    meets_the_slot = any(map(defines, ("gain", "observe", "allows")))
+    has_no_state = Assumption.LEVELS in kept_by(installed)
+    return not defines("chances") or (has_no_state and not meets_the_slot)
+
+
 def all_keep(config: "CoreConfig", *assumptions: Assumption) -> bool:
     """Whether every mechanism of the network keeps these."""
     return all(kept_by(each).issuperset(assumptions) for each in config.declared.checked)
@@ -134,15 +142,15 @@ def why_unsupported(
         name, kept = each.mechanism.name, kept_by(each)
         if each.recipe.shorthand:
             name += f" ({', '.join(each.recipe.shorthand)})"
+        for power in powers_of(each):
+            if power not in handles:
+                return f"it does not cover the mechanism {name}, which {power.value}"
         for assumption in Assumption:
             if assumption in needs and assumption not in kept:
                 return (
                     f"it needs that {assumption.value}, and the mechanism {name} does not keep "
                     f"that ({assumption.name.lower()})"
                 )
-        for power in powers_of(each):
-            if power not in handles:
-                return f"it does not cover the mechanism {name}, which {power.value}"
     return None
 
 

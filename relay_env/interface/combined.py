@@ -110,6 +110,10 @@ class Declarations:
     def values_of(self, axis: str) -> FloatArray:
         """[level]: the value of the axis of that name."""
         names = [each.name for each in self.axes]
+        if not names:
+            raise ValueError(
+                f"there is no axis {axis!r}: declare() must give Declaration(axis=...)"
+            )
         index = names.index(choice("axis", axis, names))
         return self._by_level(index, self.axes[index].values)
 

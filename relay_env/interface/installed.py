@@ -73,7 +73,7 @@ class Installed(NamedTuple):
         try:
             declaration = mechanism.declare(config)
             _check_declaration(mechanism, declaration)
-        except ValueError as error:
+        except (ValueError, TypeError) as error:  # the latter for an unknown entry
             raise ValueError(f"mechanism {mechanism.name}: {error}") from error
         return cls(recipe, mechanism, declaration)
 

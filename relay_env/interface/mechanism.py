@@ -1,5 +1,6 @@
 """`Mechanism`: one thing that a paper adds to the plain network. See docs/extending.md."""
 
+import difflib
 import functools
 import inspect
 from collections.abc import Collection, Hashable, Iterator, Mapping
@@ -31,10 +32,17 @@ class Mechanism:
     """The `Assumption`s, or their names, that hold although its methods could break them."""
 
     def __init__(self, **fields: Any) -> None:
+        model = fields_model(type(self))
         try:
-            vars(self).update(fields_model(type(self))(**fields))
+            vars(self).update(model(**fields))
         except ValueError as error:
-            raise ValueError(f"mechanism {self.name}: {error}") from None
+            plain = [
+                name for name in fields if name not in model.model_fields and hasattr(self, name)
+            ]
+            hint = (
+                f". Only annotated attributes are fields: `{plain[0]}: float = 1`" if plain else ""
+            )
+            raise ValueError(f"mechanism {self.name}: {error}{hint}") from None
 
     @property
     def name(self) -> str:
@@ -118,6 +126,18 @@ class Mechanism:
         """Whether its class has a method of that name of its own. A field is no method."""
         found = getattr(type(self), method, None)
         return callable(found) and found is not getattr(Mechanism, method, None)
+
+
+def misspelt_methods(mechanism: Mechanism) -> list[str]:
+    """Warnings for methods that nearly have the name of one that a slot calls, such as `gains`."""
+    ours = [name for name, member in vars(Mechanism).items() if inspect.isfunction(member)]
+    unused = [name for name in ours if not mechanism.defines(name) and not name.startswith("_")]
+    return [
+        f"mechanism {mechanism.name}: {name}() is never called by the simulator. Is it {near}()?"
+        for name in dir(mechanism.__class__)
+        if name not in ours and not name.startswith("_") and mechanism.defines(name)
+        for near in difflib.get_close_matches(name, unused, 1, 0.85)
+    ]
 
 
 def fields_model(kind: type[Mechanism]) -> type[Settings]:

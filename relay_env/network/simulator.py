@@ -120,6 +120,7 @@ class Simulator:
         self.mean_arrivals: FloatArray = np.zeros((rows, 1))  # [row, cluster], of the last slot
 
         self.predictor = RewardPredictor(config, self.reward, self.mechanisms, self.links)
+        self.predictor.waiting = self.sources.level if queue_size else None
         keys = _keys_to_compute(config, reads)
         self._with_csi = not keys.isdisjoint(CSI_KEYS)
         keys -= {*CSI_KEYS}

@@ -21,7 +21,11 @@ Figures = dict[str, tuple[FloatArray, FloatArray]]  # each a value and its weigh
 MAX_ARRIVALS, MAX_GAIN = 10_000, 1e12
 _FINITE = float(np.finfo(float).max)
 _BOOL, _F32, _F64 = np.dtype(bool), np.dtype(np.float32), np.dtype(float)
-_KINDS = {"b": "booleans", "biu": "booleans or whole numbers", "biuf": "real numbers"}
+_KINDS = {
+    "b": "booleans",
+    "biu": "booleans or whole numbers (use astype(int))",
+    "biuf": "real numbers",
+}
 _POOLED = (
     "is one value for all rows, and it changes. Keep the row axis, as in sum(axis=1), or use "
     "np.full(network.rows, value) if all rows do share it"
@@ -93,11 +97,19 @@ class Checked:
                 value = np.asarray(value)
                 if value.shape[:1] != self._rows or value.size != shape[0] * shape[1]:
                     raise self.fault(key, f"needs shape {shape}, found {value.shape}")
+                self._check_order(key, value.shape[1:])
                 value = self._floats(key, value.reshape(shape), shape)
             observation[key] = copy = np.empty(shape, _F32)
             if not self._calls[_copy_within](value, low, high, copy):
                 self._reals(key, value, shape)
                 raise self.fault(key, f"leaves the range of {low:g} to {high:g} in `shows`")
+
+    def _check_order(self, key: str, shape: tuple[int, ...]) -> None:
+        """An array of all links, with its axes in another order, would be scrambled."""
+        given, needed = ([size for size in each if size > 1] for each in (shape, self._links[1:]))
+        if given != needed and sorted(given) == sorted(needed):
+            problem = f"needs the axes [row, mode, cluster, relay], found {(*self._rows, *shape)}"
+            raise self.fault(key, problem)
 
     def counts(self, slot: Array) -> Array:
         """[row] of booleans, or of int64."""
@@ -156,6 +168,8 @@ class Checked:
             value, weight = (self._reals(name, part, self._rows).copy() for part in pair)
             if self._is_pooled(name, pair[0]) or self._is_pooled(f"{name}'s weight", pair[1]):
                 raise self.fault(name, _POOLED)
+            if (metric := self.said.metrics.get(name)) and pair is not figure:
+                self._reals(name, value, self._rows, float(metric.low), float(metric.high))
             figures[name] = value, weight
         if self._figures is None:
             self._figures = set(figures)
@@ -195,7 +209,9 @@ class Checked:
         try:
             return value if value.shape == shape else np.broadcast_to(value, shape)
         except ValueError:
-            raise self.fault(what, f"needs shape {shape}, found {value.shape}") from None
+            raise self.fault(
+                what, f"needs shape {shape}, found {value.shape}. The first axis is the row"
+            ) from None
 
     def _floats(self, what: str, given: Any, shape: tuple[int, ...]) -> FloatArray:
         if _is_ready(given, _F64, shape):

@@ -14,7 +14,7 @@ from relay_env.kernels.simd import item, put
 from relay_env.network.buffers import Buffers, oldest_intact
 from relay_env.network.quality.links import Links
 from relay_env.network.rewards import Reward, lacks_preview
-from relay_env.support.arrays import Array, FloatArray
+from relay_env.support.arrays import Array, FloatArray, IntArray
 
 _F32 = np.dtype(np.float32)
 _SURE, _FREE = np.empty((0, 0), _F32), np.empty((0, 0))
@@ -74,6 +74,8 @@ class LinkMetrics:
 
 class RewardPredictor:
     """The link term of one reward, under the mechanisms of one network."""
+
+    waiting: IntArray | None = None  # [row, cluster]: the levels of any source queues
 
     def __init__(
         self, config: CoreConfig, reward: Reward, mechanisms: list[Mechanism], links: Links
@@ -152,10 +154,24 @@ class RewardPredictor:
             )
         return [functools.reduce(np.minimum, limits), *others] if limits else others
 
+    def _movable(self, links: LinkMetrics) -> Any:
+        """`chances`, with no more groups than there is room for, or than wait to be sent."""
+        chances, config = self.chances(links), self._config
+        if self._most_groups == 1 or links.buffers is None:
+            return chances
+        levels = links.buffers.level.reshape(len(links.buffers.level), config.clusters, -1)
+        room = config.depth - levels
+        if self.waiting is not None:
+            room = np.minimum(room, self.waiting[..., None])
+        most = np.stack([room, levels], axis=1)[:, None].clip(1)  # a masked action shows one
+        by_part = np.broadcast_to(chances, (len(levels), self._sending))
+        by_part = by_part.reshape(len(levels), -1, 2, config.clusters, config.relays)
+        return np.minimum(by_part, most, dtype=_F32).reshape(len(levels), -1)
+
     def success(self, links: LinkMetrics) -> FloatArray:
         """The chance that the hop counts and that a packet crosses it."""
         if self.judges and links.links.model[0].clean:
-            return _floats(self.chances(links), links.links.certain.shape)
+            return _floats(self._movable(links), links.links.certain.shape)
         chances = links.packet_chances()
         return np.asarray(chances * self.chances(links) if self.judges else chances, np.float32)
 
@@ -175,7 +191,7 @@ class RewardPredictor:
         if self._lost is None and self._costs is None and width == self._sending:
             return np.asarray(terms, _F32)
         shape, out = distance.shape, np.empty((len(distance), width), _F32)
-        chances = _SURE if self._lost is None else _floats(self.chances(links), shape)
+        chances = _SURE if self._lost is None else _floats(self._movable(links), shape)
         if self._most_groups > 1 and not self.reward.by_success:  # it earns once for the hop
             chances = np.minimum(chances, 1)
         self._calls[_weigh](_floats(terms, shape), chances, float(self._lost or 0), costs, out)

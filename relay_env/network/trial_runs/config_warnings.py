@@ -5,6 +5,7 @@ import warnings
 from relay_env.config import SHORTHANDS
 from relay_env.core_config import CoreConfig
 from relay_env.interface.assumptions import Assumption, all_keep, without_onlookers
+from relay_env.interface.mechanism import misspelt_methods
 from relay_env.network.rewards import reward_of
 from relay_env.network.trial_runs.flat_reward import warn_if_flat
 from relay_env.scenarios import as_config, differing_fields
@@ -45,6 +46,7 @@ def config_warnings(config: CoreConfig) -> list[str]:
             "idling is best. Use reward='goodput', or with arrivals reward='backlog'"
         )
     for each in config.declared.checked:
+        found += misspelt_methods(each.mechanism)
         said = each.mechanism.config_warnings(as_config(config))
         found += [said] if isinstance(said, str) else said
     return found

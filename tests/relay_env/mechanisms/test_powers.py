@@ -181,8 +181,16 @@ def test_each_group_of_a_hop_has_its_own_delay():
 
 def test_a_predicted_reward_counts_the_groups_and_the_cost_of_the_axis():
     config = ONE_LINK.replace(mechanisms=Rates, target_rate=None, snr_db=80, buffer_size=4)
-    batch = next(b for b, *_ in play(config.replace(observation="features")) if b["buffer"].all())
-    np.testing.assert_allclose(batch["link_reward"][0], [0, 1, -0.01, 1.99, -0.02, 2.98], atol=1e-6)
+    for batch, *_ in play(config.replace(observation="features")):
+        for predicted, fill in zip(batch["link_reward"], batch["buffer"][:, 0], strict=True):
+            expected = np.minimum([1, 2, 3], 4 * fill) - [0, 0.01, 0.02]
+            np.testing.assert_allclose(predicted[1::2], expected, atol=1e-6)
+            np.testing.assert_allclose(predicted[::2], [0, -0.01, -0.02], atol=1e-6)
+
+
+def test_max_weight_takes_the_highest_rate_that_gets_through():
+    config = ONE_LINK.replace(mechanisms=Rates, target_rate=None, snr_db=80, buffer_size=3)
+    assert evaluate(baselines.MaxWeight(config), config, 800, replicas=2).throughput.mean == 1.5
 
 
 def test_several_groups_need_ideal_packets():
@@ -344,3 +352,34 @@ class OfRelease3(Mechanism):
 def test_helpers_that_have_the_names_of_newer_methods_stay_helpers():
     config = SMALL.replace(mechanisms=OfRelease3)
     assert evaluate(baselines.MWMaxLink(config), config, 512, warmup=0).harvest.mean == 1
+
+
+class Transposed(Mechanism):
+    shows = {"blocked": "link"}  # noqa: RUF012
+
+    def observe(self, network):
+        return {"blocked": np.zeros((network.rows, 2, 3, 2))}
+
+
+class InPercent(Tank):
+    def figures(self, network, slot):
+        return {"fill": np.full(network.rows, 100)}
+
+
+@pytest.mark.parametrize(
+    ("mechanism", "cause"),
+    [(Transposed, "blocked needs the axes"), (InPercent, "fill must lie from 0 to 3")],
+)
+def test_a_value_that_would_be_misread_is_refused(mechanism, cause):
+    with pytest.raises(ValueError, match=cause):
+        play(SMALL.replace(mechanisms=mechanism))
+
+
+class Misspelt(Mechanism):
+    def gains(self, network):
+        return Gain(path=0.5)
+
+
+def test_a_misspelt_method_gets_a_warning():
+    with pytest.warns(UserWarning, match=r"gains\(\) is never called.*gain\(\)"):
+        gym.make("TWMaxLink-v0", mechanisms=Misspelt)
