@@ -12,16 +12,18 @@ from baselines.rules.heuristics import (
     Greedy,
     RandomValid,
 )
+from baselines.rules.landmarks import AdaptiveLinkSelection, MaxRatio, SwitchedMaxLink
 from baselines.rules.link_prices import LinkBackpressure, Lookahead, SoundingBonus
 from baselines.rules.max_link import MWMaxLink, TWMaxLink, TWMaxMin
 from baselines.rules.one_way import MaxLink, MaxMax, MaxMin
 from baselines.rules.power import ChannelInversion
-from baselines.rules.queueing import CappedMaxLink, MaxWeight, MinDelayMaxLink
+from baselines.rules.queueing import CappedMaxLink, LuoTeh, MaxWeight, MinDelayMaxLink, Tian
 from baselines.scheduler import Scheduler
 from baselines.schemes import compare_schemes
 from baselines.tuning import best_rule, tuned, tuned_knob
 
 __all__ = [
+    "AdaptiveLinkSelection",
     "Backpressure",
     "BufferAwareMaxLink",
     "BufferState",
@@ -32,10 +34,12 @@ __all__ = [
     "Greedy",
     "LinkBackpressure",
     "Lookahead",
+    "LuoTeh",
     "MWMaxLink",
     "MaxLink",
     "MaxMax",
     "MaxMin",
+    "MaxRatio",
     "MaxWeight",
     "MinDelayMaxLink",
     "NoCeilingError",
@@ -45,8 +49,10 @@ __all__ = [
     "RandomValid",
     "Scheduler",
     "SoundingBonus",
+    "SwitchedMaxLink",
     "TWMaxLink",
     "TWMaxMin",
+    "Tian",
     "balance_constant",
     "best_rule",
     "ceiling",

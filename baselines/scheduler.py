@@ -1,5 +1,6 @@
 """The base of the analytic schedulers: Stable-Baselines3's `predict` around a rule for a batch."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from relay_env.channels.trace import TraceSlots
 from relay_env.core_config import CoreConfig
 from relay_env.envs.from_csi import check_full_view, with_link_features
 from relay_env.interface.shown import PER_ACTION
+from relay_env.network.actions import Actions
 from relay_env.network.argmax import best_valid
 from relay_env.network.observation import narrowed
 from relay_env.network.simulator import checked_actions
@@ -25,6 +27,7 @@ class Scheduler:
     trained_on: TraceSlots | None = None  # what it was tuned on
     fitted = False  # whether it was tuned or solved for its config, and suits no other
     fixed_power = False  # if so, it sees and uses only the default level, such as 0 dB
+    uses_direct = False  # with `fixed_power`: whether the direct links follow the relays' there
 
     def __init__(self, config: ConfigLike) -> None:
         config = core_config(config)
@@ -88,9 +91,9 @@ class Scheduler:
             memory[np.ravel(episode_start).astype(bool)] = 0
         mask = batch["action_mask"]
         if self.fixed_power and mask.shape[1] > 2 * config.links:
-            columns = self._nominal()
-            level = {key: batch[key][:, columns] for key in PER_ACTION if key in batch}
-            actions = columns.start + self.choose(batch | level, memory)
+            columns = self._fixed_power_actions
+            level = {key: batch[key].take(columns, axis=1) for key in PER_ACTION if key in batch}
+            actions = columns[self.choose(batch | level, memory)]
         else:
             actions = self.choose(batch, memory)
         if config.offers_idle or config.declared.masks_actions:
@@ -98,6 +101,15 @@ class Scheduler:
         if on_its_own:
             self._own_memory = memory if memory.any() else None
         return actions[0] if single else actions, (memory,)
+
+    @functools.cached_property
+    def _fixed_power_actions(self) -> IntArray:
+        config, actions = self.config, Actions(self.config)
+        every = np.arange(config.actions)
+        parts = [every[self._nominal()]]
+        if self.uses_direct and config.direct_actions:
+            parts.append(actions.split_direct(every[None])[0, config.nominal_level])
+        return np.concatenate(parts)
 
     def _nominal(self) -> slice:
         width, level = 2 * self.config.links, self.config.nominal_level
@@ -113,7 +125,7 @@ class Scheduler:
                 return actions
             distances, allowed = batch["distance"][rows, columns], mask[rows, columns]
             actions[rows] = columns.start + best_valid(distances, allowed)
-        actions[mask[np.arange(len(mask)), actions] == 0] = self.config.sending_actions  # idle
+        actions[mask[np.arange(len(mask)), actions] == 0] = self.config.actions - 1  # idle
         return actions
 
     def _check(self, observation: Observation) -> None:

@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Iterable, Mapping
 from typing import Any, overload
 
+from baselines.rules.landmarks import AdaptiveLinkSelection, MaxRatio, SwitchedMaxLink
 from baselines.rules.max_link import MWMaxLink, TWMaxLink, TWMaxMin
 from baselines.rules.one_way import MaxLink
 from baselines.scheduler import Scheduler
@@ -18,10 +19,18 @@ SCHEMES = {
     "TW-Max-Link": (TWMaxLink, "TWMaxLink-v0"),
     "TW-Max-Min": (TWMaxMin, "TWMaxMin-v0"),
 }
+_OF_SYSTEMS: dict[str, type[Scheduler]] = {
+    "Max-Ratio": MaxRatio,
+    "Adaptive-Link-Selection": AdaptiveLinkSelection,
+    "Switched-Max-Link": SwitchedMaxLink,
+}
 
 
 def published_scheme(config: Config) -> tuple[str, type[Scheduler]]:
     """The name and the class of the scheme that a policy on this network is measured against."""
+    for name, scheme in _OF_SYSTEMS.items():
+        if scheme.applies_to(config):
+            return name, scheme
     return ("Max-Link", MaxLink) if config.users == 1 else ("MW-Max-Link", MWMaxLink)
 
 

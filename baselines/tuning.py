@@ -13,7 +13,7 @@ from baselines.rules.backpressure import Backpressure, BufferState, Predictive, 
 from baselines.rules.heuristics import Greedy
 from baselines.rules.link_prices import LinkBackpressure, Lookahead
 from baselines.rules.max_link import MWMaxLink
-from baselines.rules.queueing import CappedMaxLink, MaxWeight, MinDelayMaxLink
+from baselines.rules.queueing import CappedMaxLink, LuoTeh, MaxWeight, MinDelayMaxLink
 from baselines.scheduler import Scheduler
 from relay_env import evaluate
 from relay_env.channels.seeding import Domain
@@ -109,6 +109,8 @@ def _candidates(config: CoreConfig) -> dict[str, Callable[[CoreConfig], Schedule
         "links": partial(tuned, Lookahead if config.declared.hears_pilots else LinkBackpressure)
     }
     rules |= {"weight": MaxWeight, "delay": MinDelayMaxLink}
+    if LuoTeh.applies_to(config) and not config.offers_idle:
+        rules["buffer state"] = LuoTeh
     caps = range(1, 6) if config.declared.age_limit else ()
     return rules | {f"cap {cap}": partial(CappedMaxLink, knob=cap) for cap in caps}
 

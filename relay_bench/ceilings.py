@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 
-from baselines.bounds.flows import arrival_rates
+from baselines.optimum.sampled import traffic_of
 from relay_env import Config, Estimate
 from relay_env.interface.assumptions import Assumption, Power, all_keep, why_unsupported
 from relay_env.network.rewards import reward_of
@@ -20,8 +20,9 @@ def physical(config: Config, reward: Estimate) -> dict[str, Estimate]:
     has_charges = config.delay_weight or declared.costs.any()
     if has_charges or why_unsupported(config, [Assumption.CHARGES], ["Traffic", *Power]):
         return bounds
-    load = float(arrival_rates(config).sum())
+    load = float(traffic_of(config)[0].sum())
     always_moves = not (declared.hops_can_fail or declared.drops or config.offers_idle)
+    always_moves &= not config.direct_actions
     if term.holding_cost and load:  # of a scheduler that loses nothing
         bounds["latency"] = Estimate(-mean / load, -high / load, -low / load)
     elif (term.counts_packets or term.ranks_by_rate) and all_keep(config, Assumption.CHARGES):

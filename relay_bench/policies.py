@@ -34,6 +34,11 @@ RULES: dict[str, Callable[[Config], baselines.Scheduler]] = {
     "Max-Link": baselines.MaxLink,
     "Max-Max": baselines.MaxMax,
     "Max-Min": baselines.MaxMin,
+    "Max-Ratio": baselines.MaxRatio,
+    "Adaptive-Link-Selection": baselines.AdaptiveLinkSelection,
+    "Switched-Max-Link": baselines.SwitchedMaxLink,
+    "Luo-Teh": baselines.LuoTeh,
+    "Tian": baselines.Tian,
     "Backpressure": partial(baselines.tuned, baselines.Backpressure),
     "Predictive": partial(baselines.tuned, baselines.Predictive),
     "Buffer-State": partial(baselines.tuned, baselines.BufferState),
@@ -50,6 +55,7 @@ RULES_WITH_KNOB: dict[str, Callable[[CoreConfig, float], baselines.Scheduler]] =
     "Fair": baselines.FairMaxLink,
     "Deadline": baselines.DeadlineMaxLink,
     "Inversion": baselines.ChannelInversion,
+    "Switched": baselines.SwitchedMaxLink,
     "Capped": baselines.CappedMaxLink,
 }
 
@@ -74,7 +80,8 @@ def rules_for(config: Config) -> list[str]:
     """The analytic rules that apply to a task."""
     names = [BASELINE, "TW-Max-Link", "TW-Max-Min", "Greedy", "Buffer-Aware"]
     rules: dict[str, Any] = RULES | RULES_WITH_KNOB
-    special = "Fair", "Deadline", "Max-Link", "Max-Max", "Inversion", "MaxWeight", "Min-Delay"
+    special = ["Fair", "Deadline", "Max-Link", "Max-Max", "Inversion", "MaxWeight", "Min-Delay"]
+    special += ["Max-Ratio", "Adaptive-Link-Selection", "Switched-Max-Link", "Luo-Teh", "Tian"]
     return [*names, *(name for name in special if rules[name].applies_to(config)), BEST_RULE]
 
 

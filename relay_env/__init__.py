@@ -18,7 +18,7 @@ from relay_env.measure.result import FIGURES, Result
 from relay_env.measure.trial import Trial
 from relay_env.network.actions import decode_action, encode_action
 from relay_env.network.hooks.batch import Batch
-from relay_env.network.observation import channel_views
+from relay_env.network.observation import channel_views, direct_channels
 from relay_env.network.rewards import Reward
 from relay_env.scenarios import SCENARIOS, as_config, scenario
 from relay_env.study.comparison import Comparison, compare
@@ -56,6 +56,7 @@ __all__ = [
     "channel_views",
     "compare",
     "decode_action",
+    "direct_channels",
     "encode_action",
     "evaluate",
     "field",

@@ -167,6 +167,9 @@ class CoreConfig(Settings):
     """The (x, y) of each cluster's second user. `cluster_positions` then places the first."""
     fading: Annotated[str, one_of(["first-order", "jakes"])] = "first-order"
     """The correlation in time under a `doppler`: 'first-order' (Gauss–Markov) or 'jakes'."""
+    direct_gain_db: Annotated[Real, Field(ge=-MAX_GAIN_DB, le=MAX_GAIN_DB)] | None = None
+    """With one-way exchange, the gain in dB over `snr_db` of a direct link from each cluster's
+    source to its destination. None gives no direct links."""
     mechanisms: Annotated[tuple[_Mechanism, ...], _Alone] = Field(default=(), max_length=32)
     """Additions to the network: `relay_env.Mechanism` objects, or their
     'module:Name(field=value)'. Those of `relay_env.mechanisms` need no module."""
@@ -265,12 +268,16 @@ class CoreConfig(Settings):
 
     @property
     def sending_actions(self) -> int:
-        """The actions that use a link. They come first, and any idle action is the last."""
+        """The actions that use a relay's link. Any direct ones follow, and then any idle one."""
         return self.levels * 2 * self.links
 
     @property
+    def direct_actions(self) -> int:
+        return 0 if self.direct_gain_db is None else self.levels * self.clusters
+
+    @property
     def actions(self) -> int:
-        return self.sending_actions + self.offers_idle
+        return self.sending_actions + self.direct_actions + self.offers_idle
 
     @property
     def offers_idle(self) -> bool:
@@ -350,7 +357,8 @@ class CoreConfig(Settings):
         return self._bytes_per_row(self.declared)
 
     def _bytes_per_row(self, declared: Declarations) -> int:
-        one_array = 48 * self.antennas**2 * self.links
+        has_direct = self.direct_gain_db is not None
+        one_array = 48 * self.antennas**2 * (self.links + 2 * self.clusters * has_direct)
         arrays = (6 + self.feedback_delay) * BROADCASTS[self.broadcast].relays
         arrays += 14 * (self.observation == "full") + 64 * (self.fading == "jakes")
         arrays += 3 * declared.has_gain
@@ -423,6 +431,10 @@ class CoreConfig(Settings):
             raise ValueError(
                 f"broadcast={self.broadcast!r} needs relays={together} or more, and "
                 "buffer_sharing='cluster', so that they hold the same group"
+            )
+        if self.direct_gain_db is not None and (self.users > 1 or self.trace is not None):
+            raise ValueError(
+                "direct_gain_db needs exchange='one-way', and a trace holds no such link"
             )
         return self
 

@@ -1,17 +1,19 @@
 """The registered ids. An id's dynamics and reward never change; a change gets a new version."""
 
-from collections.abc import Container
+from collections.abc import Container, Sequence
 from typing import Any, Protocol, TypeAlias
 
 import gymnasium as gym
 
 from relay_env.config import Config
 from relay_env.core_config import CoreConfig
+from relay_env.support import plugins
 from relay_env.support.display import short
 from relay_env.support.validation import choice
 
 EPISODE_SLOTS = 1000
 
+OF_ID = "mechanisms_of_id"
 SCENARIOS: dict[str, dict[str, Any]] = {
     "MWMaxLink-v0": {},
     "TWMaxLink-v0": {"clusters": 1},
@@ -65,6 +67,27 @@ SCENARIOS["MWMaxLinkOverheard-v0"] = SCENARIOS["MWMaxLinkTraffic-v0"] | {
     "doppler": 0.02,
     "pilots": "overheard",
 }
+_OUTAGE_MODEL = SCENARIOS["OneWayMaxLink-v0"] | {"packets": "ideal"}
+SCENARIOS["OneWayDirect-v0"] = _OUTAGE_MODEL | {
+    "snr_db": 6.0,
+    "direct_gain_db": -3.0,
+    "reward": "goodput",
+}
+SCENARIOS["OneWayUnderlay-v0"] = _OUTAGE_MODEL | {
+    "snr_db": 12.0,
+    "mechanisms": ("relay_env.mechanisms:Underlay(cap_db=-3.0)",),
+}
+SCENARIOS["OneWaySecrecy-v0"] = _OUTAGE_MODEL | {
+    "snr_db": 15.0,
+    "mechanisms": ("relay_env.mechanisms:Eavesdropper(snr_db=5.0)",),
+}
+SCENARIOS["OneWayAdaptiveRate-v0"] = _OUTAGE_MODEL | {
+    "buffer_size": 8,
+    "target_rate": 0.5,
+    "hop_gain_db": ((3.0, 0.0, -6.0), (-6.0, -3.0, 2.0)),
+    "reward": "goodput",
+    "mechanisms": ("relay_env.mechanisms:AdaptiveRate",),
+}
 
 
 def compact_id(env_id: str) -> str:
@@ -96,8 +119,23 @@ def network_id(env_id: str) -> str:
 
 
 def scenario(env_id: str, /, **fields: Any) -> Config:
-    """The config of a registered id, with some fields changed."""
-    return Config(**{**SCENARIOS[network_id(env_id)], **fields})
+    """The config of a registered id, with some fields changed.
+
+    `mechanisms` are added to the id's own, and one of the same class takes its place.
+    """
+    of_id = SCENARIOS[network_id(env_id)]
+    return Config(**with_mechanisms(of_id | fields, of_id.get("mechanisms", ())))
+
+
+def with_mechanisms(fields: dict[str, Any], of_id: Sequence[str]) -> dict[str, Any]:
+    """The fields, with those of an id's mechanisms that they do not list themselves."""
+    if not of_id:
+        return fields
+    given = fields.get("mechanisms") or ()
+    given = given if isinstance(given, list | tuple) else [given]
+    listed = {plugins.short_name(plugins.call_of(each)) for each in given}
+    kept = [call for call in of_id if plugins.short_name(call) not in listed]
+    return fields | {"mechanisms": [*kept, *given]}
 
 
 class Environment(Protocol):
@@ -196,6 +234,8 @@ def make_call(config: CoreConfig, observation: str) -> str:
 
 def register() -> None:
     for env_id, fields in SCENARIOS.items():
+        # Under their own name, a keyword `mechanisms` would silently take an id's mechanisms away.
+        fields = {OF_ID if name == "mechanisms" else name: fields[name] for name in fields}
         for name, keywords in ids_of(env_id).items():
             kind = "Relay" if name == env_id else "Compact"
             gym.register(

@@ -3,6 +3,7 @@
 On the first 40, no warning and no mark excuses a wrong number.
 """
 
+import contextlib
 import os
 import warnings
 
@@ -66,6 +67,14 @@ def random_fields(seed):
     return fields
 
 
+SYSTEMS = {
+    "direct": {"direct_gain_db": -2},
+    "Underlay": {"mechanisms": "Underlay(cap_db=0)"},
+    "Eavesdropper": {"mechanisms": "Eavesdropper(snr_db=-5)", "target_rate": 0.25, "antennas": 1},
+    "AdaptiveRate": {"mechanisms": "AdaptiveRate", "target_rate": 0.25, "packets": "ideal"},
+}
+
+
 def config_of(seed):
     """None if it is refused, which must name one of its fields."""
     try:
@@ -78,16 +87,18 @@ def config_of(seed):
 
 @given(st.integers(0, COUNT - 1))
 def test_groups_are_conserved_and_observations_lie_in_their_spaces(seed):
-    if not (config := config_of(seed)):
-        return
+    if config := config_of(seed):
+        check_conservation(config, seed)
+
+
+def check_conservation(config, seed):
     env, rng = RelayVectorEnv(4, config, initial_fill=0), np.random.default_rng(0)
     (observation, _), balance = env.reset(seed=0), 0
     for _ in range(40):
         observation, _, _, _, info = env.step(random_valid(rng, observation))
-        entered = (
-            info["moved"] * (1 - info["mode"]) if config.arrival_rate is None else info["arrived"]
-        )
-        balance = balance + entered - info["lost"] - info["dropped"] - info["moved"] * info["mode"]
+        sent, delivered = (info["groups"] * (info["mode"] != other) for other in (1, 0))
+        entered = sent if config.arrival_rate is None else info["arrived"]
+        balance = balance + entered - info["lost"] - info["dropped"] - delivered
         assert (balance == info["stored"] + info["queued"]).all()
         assert observation in env.observation_space
     compact = CompactEnv(config, view_version=seed % 2)
@@ -104,7 +115,7 @@ def forecast_misses(config):
     (observation, _), sums = env.reset(seed=0), 0
     for _ in range(150):
         scores = np.where(observation["action_mask"], observation["expected_reward"], -np.inf)
-        actions = scores[:, : config.actions // 2 * 2].argmax(axis=1)
+        actions = scores[:, : config.sending_actions + config.direct_actions].argmax(axis=1)
         observation, reward, *_, info = env.step(actions)
         earned = reward + info["penalty"] - config.energy_weight * info["energy"]
         expected = scores[np.arange(256), actions]
@@ -145,3 +156,38 @@ def test_the_optimum_earns_its_prediction(seed):
     reward, predicted = evaluate(optimal, config, 60_000).reward, optimal.predicted_reward
     margin = 4 * np.hypot(standard_error(reward), standard_error(predicted)) + 1e-6
     assert abs(reward.mean - predicted.mean) <= margin or (reward.unreliable and seed >= 40)
+
+
+@pytest.mark.parametrize("system", SYSTEMS)
+@pytest.mark.parametrize(
+    "seed", [pytest.param(s, marks=[pytest.mark.long] * (s > 0)) for s in range(COUNT // 2)]
+)
+def test_a_further_system_goes_with_every_field_or_is_refused_by_name(seed, system):
+    if not config_of(seed):
+        return
+    config = Config(**random_fields(seed) | {"exchange": "one-way"} | SYSTEMS[system])
+    try:
+        check_conservation(config, seed)
+        misses, earned = forecast_misses(config)
+    except ValueError as error:
+        assert system in str(error)
+        return
+    margin = 4 * misses.std() / 16 + 0.1 * abs(earned.mean()) + 4 / 256
+    assert abs(misses.mean()) <= margin
+    try:
+        top = baselines.ceiling(config)
+    except baselines.NoCeilingError as error:
+        assert system in str(error) or "whole numbers" in str(error)
+        top = None
+    rules = [baselines.Greedy, baselines.MaxLink, baselines.MaxWeight, baselines.LinkBackpressure]
+    for rule in rules:
+        result = evaluate(rule(config), config, 10_000, replicas=32, budget=100_000)
+        assert result.invalid_share.mean == 0
+        if top:
+            margin = 4 * np.hypot(standard_error(result.reward), standard_error(top)) + 1e-6
+            assert result.reward.mean <= top.mean + margin, rule
+    with contextlib.suppress(baselines.NoOptimumError):
+        optimal = baselines.Optimal(config)
+        reward, predicted = evaluate(optimal, config, 40_000).reward, optimal.predicted_reward
+        margin = 4 * np.hypot(standard_error(reward), standard_error(predicted)) + 1e-6
+        assert abs(reward.mean - predicted.mean) <= margin

@@ -59,13 +59,14 @@ class LinkLearner:
             advance(settings.envs * settings.rollout)
 
     def _luck(self, inputs: Inputs, actions: Array, outcome: Array) -> Array:
-        """[row, 3]: the surprise in the arrivals, in an MA, and in a BC."""
+        """[row, 3]: the surprise in the arrivals, in a hop to a relay, and in one that delivers."""
         luck, rows = np.zeros((len(actions), 3), np.float32), np.arange(len(actions))
         luck[:, 0] = outcome["arrived"] - self._simulator.mean_arrivals.sum(axis=1)
         if self._chance_is_known:
             chances = inputs.links[:, 0].flatten(1).numpy()
+            chances = np.hstack([chances, inputs.direct[:, :1].flatten(1).numpy()])
             surprise = outcome["moved"] - chances[rows, actions % chances.shape[1]]
-            luck[rows, 1 + outcome["mode"]] = surprise * ~outcome["idle"]
+            luck[rows, 1 + (outcome["mode"] > 0)] = surprise * ~outcome["idle"]
         return luck
 
     @torch.no_grad()

@@ -24,6 +24,7 @@ class Inputs(NamedTuple):
     links: Tensor  # [row, figure, level, mode, cluster, relay]; the first figure is the chance
     buffers: Tensor  # [row, buffer, figure]
     relays: Tensor  # [row, relay, figure]
+    direct: Tensor  # [row, figure, level, cluster] of any direct links
     closed: Tensor  # [row, action]: 0, or MASKED
 
 
@@ -72,6 +73,12 @@ class Encoder:
             buffers += [2 * ages.clip(max=2), ages == 1, ages > 1]
         if "intact" in self.reads:
             buffers.append(batch["intact"][:, :: config.depth].reshape(fill.shape))
+        direct = np.empty((rows, 0, 0, 0), np.float32)
+        if config.direct_actions:
+            terms = features.terms(batch, direct=True)
+            terms = np.copysign(np.log1p(np.abs(terms)), terms)
+            direct = np.stack([features.success(batch, direct=True), terms], 1, dtype=np.float32)
+            buffers.append(4 * direct[:, 0, config.nominal_level, :, None] - 2)
         shared = config.buffer_sharing == "cluster"
         buffers.append(self._gains.mean(axis=1, keepdims=True) if shared else self._gains)
         relays = [self._gains.mean(axis=0), *(x[:, 0, 0] for x in seen["relay"])]
@@ -101,6 +108,7 @@ class Encoder:
             _stacked(links, chance.shape).movedim(0, 1),
             _stacked(buffers, fill.shape).flatten(2).permute(1, 2, 0).contiguous(),
             _stacked(relays, (rows, config.relays)).permute(1, 2, 0).contiguous(),
+            torch.from_numpy(direct),
             torch.from_numpy(closed),
         )
 
@@ -131,7 +139,11 @@ class LinkNetwork(nn.Module):
         self.summary, self.row_out = nn.Linear(2 * width + width // 2, width), nn.Linear(width, 5)
         self.direct = nn.Linear(example.buffers.shape[2], 1, bias=False)
         self.prior = nn.Parameter(torch.zeros(count, 1, 2, 1, 1))
-        for layer in (self.buffer_out, self.relay_out, self.row_out, self.direct):
+        outputs = [self.buffer_out, self.relay_out, self.row_out, self.direct]
+        if example.direct.numel():
+            self.direct_out = nn.Linear(width, 1 + example.direct.shape[1])
+            outputs.append(self.direct_out)
+        for layer in outputs:
             for tensor in layer.parameters():
                 nn.init.zeros_(tensor)
 
@@ -157,6 +169,11 @@ class LinkNetwork(nn.Module):
         )
         weights = weights + self.relay_out(relay).transpose(1, 2).reshape(*shape, 1, relays)
         scores = _SCORE_GAIN * (weights[:, 0] + (weights[:, 1:] * links).sum(1)).flatten(1)
+        if inputs.direct.numel():
+            of_clusters = buffer.view(rows, clusters, -1, buffer.shape[2]).mean(2)
+            weights = self.direct_out(of_clusters).transpose(1, 2)[:, :, None]
+            direct = weights[:, 0] + (weights[:, 1:] * inputs.direct).sum(1)
+            scores = torch.cat([scores, _SCORE_GAIN * direct.flatten(1)], 1)
         if inputs.closed.shape[1] > scores.shape[1]:
             scores = torch.cat([scores, _SCORE_GAIN * out[:, 4:]], 1)
         values = _VALUE_GAIN * (out[:, 0] + self.direct(inputs.buffers.mean(1))[:, 0])

@@ -5,6 +5,7 @@ matrix, and whatever the mechanisms show of it. A link's logit is a weighted sum
 weights come from a small network that sees the link's mode and buffer, and all the other buffers.
 """
 
+import math
 from collections.abc import Mapping
 
 import numpy as np
@@ -19,6 +20,7 @@ from relay_env.interface.shown import Shown
 from relay_env.network.actions import Actions
 
 _LOGIT_GAIN, _VALUE_GAIN = 4, 4  # let weights of order 1 reach the range that an output needs
+_STEEPNESS, _CSI = 10, ("csi_ma", "csi_bc")
 _AGES = 2  # of a buffer's oldest groups
 
 
@@ -51,25 +53,39 @@ class LinkNetwork(nn.Module):
         if config.observation != "features":
             self.encoders.append(ChannelEncoder(config.users * config.antennas, probes))
             self.encoders.append(ChannelEncoder(config.antennas, max(probes // 4, 1)))
+        # Where a hop needs a rate, learned steps on its margin can tell which links will count.
+        self._least_rate = config.declared.least_rate if self.encoders else None
         # A constant, two for the distance, and the encoder's.
         link_features = 3 + bool(self.encoders) + len(self._of_links)
+        if self._least_rate:
+            self.step = nn.Linear(len(self._of_links) + 1, 1, bias=False)
+            nn.init.zeros_(self.step.weight)
+            link_features += 1 + config.declared.moves_several
+        self._direct_features = 2 + bool(self._least_rate) if config.direct_actions else 0
+        direct_weights = config.levels * self._direct_features
         buffer_features = 5 + _AGES + len(self._of_buffers)
         self._weights_shape = config.levels, 2, link_features
-        self.actor = _BufferLayers(buffer_features, width, int(np.prod(self._weights_shape)) + 1)
+        self._link_weights = int(np.prod(self._weights_shape))
+        self.actor = _BufferLayers(buffer_features, width, self._link_weights + direct_weights + 1)
         self.critic = _BufferLayers(buffer_features, width, 1)
         self.luck = nn.Sequential(
             nn.Linear(2 * link_features, width), nn.SiLU(), nn.Linear(width, 1)
         )
         with torch.no_grad():  # at first it prefers links with a large distance
-            self.actor.last.bias[:-1].view(self._weights_shape)[..., 1] = 1
+            weights = self.actor.last.bias[: self._link_weights].view(self._weights_shape)
+            weights[..., 1] = 1
 
     def forward(self, observation: Mapping[str, Tensor]) -> tuple[Tensor, Tensor]:
         rows, config = len(observation["buffer"]), self.config
         links, buffers = self._link_features(observation), self._buffer_features(observation)
         outputs = _LOGIT_GAIN * self.actor(buffers)
         # [feature, row, level, mode, buffer, 1] times [feature, row, 1, mode, buffer, link]
-        weights = outputs[..., :-1].unflatten(2, self._weights_shape).permute(4, 0, 2, 3, 1)
+        weights = outputs[..., : self._link_weights].unflatten(2, self._weights_shape)
+        weights = weights.permute(4, 0, 2, 3, 1)
         logits = (weights[..., None] * links[:, :, None]).sum(0).flatten(1)
+        if config.direct_actions:
+            weights = outputs[..., self._link_weights : -1]
+            logits = torch.cat([logits, self._direct_logits(observation, weights)], 1)
         if self.actions.idle is not None:
             logits = torch.cat([logits, outputs[..., -1].mean(1, keepdim=True)], 1)
         logits = torch.where(observation["action_mask"] > 0, logits, MASKED)
@@ -94,10 +110,63 @@ class LinkNetwork(nn.Module):
                 )
             ]
             features.append(torch.cat(strengths, 1) / 2)
-        for shown in self._of_links:
-            places = shown.columns(config)[: 2 * config.links]
-            features.append(_scaled(shown, observation[shown.key])[:, places])
+        shown = [
+            _scaled(each, observation[each.key])[:, each.columns(config)[: 2 * config.links]]
+            for each in self._of_links
+        ]
+        features += shown
+        if self._least_rate:
+            shapes = channel_shapes(config)
+            rates = [
+                self._rates(observation[key], shape)
+                for key, shape in zip(_CSI, shapes, strict=True)
+            ]
+            features += self._rate_features(observation, torch.cat(rates, 1), shown)
         return torch.stack(features).view(len(features), rows, 2, config.buffers, -1)
+
+    def _rates(self, flat: Tensor, shape: tuple[int, ...]) -> Tensor:
+        """[row, link] in units of the least rate, for channels [link..., antenna, stream]."""
+        config, streams = self.config, shape[-1]
+        links = shape[0] * shape[1]
+        h = torch.view_as_complex(flat.float().reshape(len(flat), links, -1, streams, streams, 2))
+        if streams == 1:
+            logs = torch.log1p(config.energy_per_antenna * h[..., 0, 0].abs().square())
+        else:
+            gram = torch.eye(streams) + config.energy_per_antenna * h @ h.mH
+            logs = torch.linalg.slogdet(gram)[1]
+        rates: Tensor = logs.amin(2) / (math.log(4) * (self._least_rate or 1))
+        return rates
+
+    def _rate_features(
+        self, observation: Mapping[str, Tensor], rates: Tensor, shown: list[Tensor]
+    ) -> list[Tensor]:
+        """A step where the rate meets a learned threshold, and the groups that it could move."""
+        config = self.config
+        shift = self.step(torch.stack([torch.ones_like(rates), *shown], 2))[..., 0]
+        features = [torch.tanh(_STEEPNESS * (rates - 1 + shift))]
+        if config.declared.moves_several:
+            levels = observation["buffer"].float() * config.depth
+            most = torch.cat([config.depth - levels, levels], 1)
+            most = most.repeat_interleave(config.links // config.buffers, 1)
+            features.append(torch.minimum(rates.floor(), most) / 2)
+        return features
+
+    def _direct_logits(self, observation: Mapping[str, Tensor], weights: Tensor) -> Tensor:
+        """[row, direct action]. `weights` is [row, buffer, level and feature]."""
+        config, rows = self.config, len(weights)
+        distance = observation["distance"][:, self.actions.direct][:, : config.clusters].float()
+        strength = torch.log(distance * (config.energy_per_antenna / 4) + 1e-6)
+        features = [torch.ones_like(strength), strength]
+        if self._least_rate:
+            shape = config.clusters, 1, config.antennas, config.antennas
+            features.append(
+                torch.tanh(_STEEPNESS * (self._rates(observation["csi_direct"], shape) - 1))
+            )
+        weights = weights.reshape(rows, config.clusters, -1, config.levels, len(features)).mean(2)
+        logits = (weights * torch.stack(features, 2)[:, :, None]).sum(3) + _LOGIT_GAIN * strength[
+            ..., None
+        ]
+        return logits.transpose(1, 2).flatten(1)
 
     def _buffer_features(self, observation: Mapping[str, Tensor]) -> Tensor:
         """[row, buffer, feature]."""

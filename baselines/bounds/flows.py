@@ -3,6 +3,7 @@
 import numpy as np
 
 from baselines.bounds.records import episode_of, mean_of
+from baselines.optimum.sampled import traffic_of
 from relay_env import Config, Estimate
 from relay_env.network.actions import Actions
 from relay_env.network.draws.channel_samples import ChannelSamples
@@ -16,11 +17,6 @@ _COUNTED_LINKS = 2**20
 def fits(config: Config) -> bool:
     """Whether the reward is just the groups that get through."""
     return reward_of(config).counts_packets and config.declared.is_error_free
-
-
-def arrival_rates(config: Config) -> FloatArray:
-    """[cluster]: those of `Traffic`, or zeros without it."""
-    return np.full(config.clusters, config.arrival_rate or 0, float)
 
 
 def _samples(config: Config, most_slots: int) -> ChannelSamples:
@@ -60,7 +56,7 @@ def _deliveries(config: Config) -> Estimate:
     packets = config.users * config.antennas
     credits = (np.maximum(share * ma, (1 - share) * bc) for share in np.linspace(0, 1, 41))
     least = min(mean_of(packets * credit.mean(axis=1, dtype=float)) for credit in credits)
-    offered = np.inf if config.arrival_rate is None else packets * arrival_rates(config).sum()
+    offered = packets * traffic_of(config)[0].sum() if config.declared.source_queue_size else np.inf
     return min(least, Estimate(*[float(offered)] * 3))
 
 

@@ -12,9 +12,9 @@ import numpy as np
 import scipy  # its parts load at their first use
 
 from baselines.bounds import flows
-from baselines.bounds.flows import arrival_rates
 from baselines.optimum.ages import AgeChain, State
 from baselines.optimum.levels import TooManyStatesError, kinds_of
+from baselines.optimum.sampled import traffic_of
 from relay_env import Config, Estimate
 from relay_env.interface.assumptions import Assumption, why_unsupported
 from relay_env.network.actions import Actions
@@ -46,7 +46,7 @@ def fits(config: Config) -> bool:
 
 def _arrivals(config: Config, ages: AgeChain, state: State) -> Iterator[tuple[State, float, float]]:
     """The next states, each with its probability and the slot's charges."""
-    rates, z = arrival_rates(config), config.clusters
+    rates, z = traffic_of(config)[0], config.clusters
     kept, dropped = ages.aged(state)
     for arrived in itertools.product(*(((0, 1) if rate else (0,)) for rate in rates)):
         # A group that is dropped in this slot still takes its place as the arrivals come.
@@ -185,7 +185,7 @@ def pooled(config: Config) -> Estimate:
     needs clusters alike and channels without memory: otherwise all links count, or all succeed.
     A pool may refuse a group whenever a real queue could, and drop one if there is a deadline.
     """
-    z, rates = config.clusters, arrival_rates(config)
+    z, rates = config.clusters, traffic_of(config)[0]
     shape = z * config.queue_size + 1, config.buffers * config.depth + 1
     if math.prod(shape) > _MOST_POOLED:  # each group waits two slots, or is lost
         return Estimate(*[-float(rates.sum()) * min(2, config.loss_weight)] * 3)

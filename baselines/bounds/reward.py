@@ -41,8 +41,11 @@ def ceiling(config: ConfigLike, knows: str = "rewards", progress: bool | None = 
     with progress_bar(
         "ceiling", _STAGES, is_watched() if progress is None else progress
     ) as advance:
-        with contextlib.suppress(NoOptimumError):
+        try:
             return Optimal(task).predicted_reward
+        except NoOptimumError as refusal:
+            if reason := _why_no_bound(task):
+                raise NoCeilingError(f"no ceiling: {reason}. There is also {refusal}") from None
         advance(1)
         return Estimate(
             *cached("ceiling", task, lambda: [*map(float, _least_bound(task, advance))])
@@ -89,8 +92,6 @@ def _counts_in_whole_numbers(config: Config) -> bool:
 
 
 def _least_bound(config: Config, advance: Callable[[int], Any]) -> Estimate:
-    if reason := _why_no_bound(config):
-        raise NoCeilingError(f"no ceiling: {reason}")
     if queues.fits(config):
         with contextlib.suppress(TooManyStatesError):
             return queues.exact(config)

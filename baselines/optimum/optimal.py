@@ -1,4 +1,4 @@
-"""The scheduler with the highest long-run reward, where the buffer levels are the whole state."""
+"""The scheduler with the highest long-run reward, where the queues' levels are the whole state."""
 
 import warnings
 from typing import Any
@@ -13,6 +13,8 @@ from baselines.optimum.levels import (
     why_not_markov,
 )
 from baselines.optimum.rare import solve as solve_rare
+from baselines.optimum.sampled import SampledOptimum, why_not_sampled
+from baselines.optimum.slot_samples import READS
 from baselines.optimum.values import NoOptimumError as NoOptimumError
 from baselines.optimum.values import Values as Values
 from baselines.optimum.values import optimal_values as optimal_values
@@ -57,9 +59,23 @@ class Optimal(Scheduler):
 
     def __init__(self, config: ConfigLike) -> None:
         config = core_config(config)
-        if reason := _refusal(config):
-            raise NoOptimumError(reason)
         super().__init__(config)
+        self._sampled: SampledOptimum | None = None
+        if not (reason := _refusal(config)):
+            self._solve_by_options(config)
+        elif not (other_reason := why_not_sampled(config)):
+            self._sampled = SampledOptimum(config)
+            self.predicted_reward = self._sampled.predicted_reward
+            self.observation, self.reads = "features", READS
+            if config.declared.is_error_free and config.declared.hops_can_fail:
+                self.observation, self.reads = "full", (*READS, "link_success")
+        else:
+            is_plain = not (config.direct_actions or why_unsupported(config, NEEDS))
+            by_reward = reason.startswith("it is computed")
+            raise NoOptimumError(reason if is_plain and not by_reward else other_reason)
+
+    def _solve_by_options(self, config: CoreConfig) -> None:
+        """Where each mode and buffer has one best link, which moves one group or none."""
         self.observation = "csi" if config.csi_beta else "features"
         self.reads = _reads(config)
         try:
@@ -78,6 +94,8 @@ class Optimal(Scheduler):
 
     def scores(self, observation: Observation) -> FloatArray:
         config = self.config
+        if self._sampled:
+            return self._sampled.scores(observation, _counts_in(config, observation))
         terms = (precise_terms if self._precise else expected_link_reward)(config, observation)
         levels = buffer_levels(config, observation)
         scores = by_action(config, by_buffer(config, terms) + self._bonus(levels)[..., None])
@@ -89,7 +107,7 @@ class Optimal(Scheduler):
 
     def choose(self, observation: Observation, memory: IntArray) -> IntArray:
         config = self.config
-        if can_stay(config) or config.csi_beta or self._precise:
+        if self._sampled or can_stay(config) or config.csi_beta or self._precise:
             return super().choose(observation, memory)
         options = options_of(config, observation, "link_reward")
         return options.best(options.quality + self._bonus(buffer_levels(config, observation)))
@@ -97,6 +115,17 @@ class Optimal(Scheduler):
     def _bonus(self, levels: IntArray) -> FloatArray:
         """[row, mode, buffer]."""
         return np.asarray(self._worth[self.states.after(levels)].reshape(len(levels), 2, -1))
+
+
+def _counts_in(config: CoreConfig, observation: Observation) -> FloatArray:
+    """[row, action]: the probability that each hop counts, or the groups that it can move."""
+    if "counts" in observation:
+        return observation["counts"]
+    if config.declared.is_error_free:
+        return observation["link_success"]
+    if config.declared.hops_can_fail:
+        raise ValueError("this observation does not tell Optimal which hops count: use evaluate")
+    return np.ones_like(observation["distance"])
 
 
 def _stuck(config: CoreConfig, observation: Observation, terms: FloatArray) -> Array:

@@ -12,14 +12,14 @@ from relay_env.network.actions import Actions
 from relay_env.network.draws.sampling import quality_scale
 from relay_env.network.observation import buffer_levels, optional_keys
 from relay_env.network.prediction.options import quality_key
-from relay_env.network.prediction.predicted_reward import action_costs
 from relay_env.network.prediction.wiener import TRACKED_KEYS, is_tracked
 from relay_env.network.rewards import reward_of
 from relay_env.support.arrays import FloatArray, Observation
 
 
 class FeatureExtractor:
-    """Its link features are [row, level, mode, cluster, relay].
+    """Its link features are [row, level, mode, cluster, relay], or for direct links
+    [row, level, cluster].
 
     `as_in_release_3` gives the inputs of agents that were trained up to release 0.3. Those scale
     every key by its range, and read no tracked channels if `mechanisms=` holds one that acts.
@@ -54,7 +54,7 @@ class FeatureExtractor:
         in_features = optional_keys(config.replace(observation="features"))
         self.observation = "features" if {*self.reads} <= {*in_features} else "full"
         self._can_fail = config.declared.hops_can_fail
-        self._costs = action_costs(config).astype(np.float32).reshape(self.actions.shape)
+        self._costs = config.declared.costs.astype(np.float32)
 
     def _show_tracked_channels(self) -> None:
         config = self.config
@@ -76,18 +76,24 @@ class FeatureExtractor:
             return 0.0, float(config.users * config.antennas)
         return quality_scale(config, self._term_key)
 
-    def terms(self, batch: Observation) -> FloatArray:
+    def _of_links(self, per_action: FloatArray, direct: bool) -> tuple[FloatArray, FloatArray]:
+        """The relays' or else the `direct` links' values, and their costs to broadcast to them."""
+        if direct:
+            return self.actions.split_direct(per_action), self._costs[:, None]
+        return self.actions.split(per_action), self._costs[:, None, None, None]
+
+    def terms(self, batch: Observation, direct: bool = False) -> FloatArray:
         """Each action's expected per-hop reward less its cost, in units of `scale`."""
-        (centre, unit), terms = self.scale, self.actions.split(batch[self._term_key])
+        (centre, unit), (terms, costs) = self.scale, self._of_links(batch[self._term_key], direct)
         if self.reward.holding_cost:
-            return np.broadcast_to(self._costs * np.float32(-1 / unit), terms.shape)
+            return np.broadcast_to(costs * np.float32(-1 / unit), terms.shape)
         return np.asarray(np.maximum(terms - np.float32(centre), -1e6 * unit) / np.float32(unit))
 
-    def success(self, batch: Observation) -> FloatArray:
+    def success(self, batch: Observation, direct: bool = False) -> FloatArray:
         """The probability that a packet crosses. The per-hop reward tells it, where no key does."""
         if self._success_key:
-            return self.actions.split(batch[self._success_key])
-        terms = self.actions.split(batch[self._term_key]) + self._costs
+            return self._of_links(batch[self._success_key], direct)[0]
+        terms = np.add(*self._of_links(batch[self._term_key], direct))
         if self.reward.is_error_rate:
             trials = 1 if self.reward.counts_outages else self.config.packet_bits
             return np.asarray((1 + terms).clip(0, 1) ** trials)

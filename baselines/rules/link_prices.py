@@ -50,6 +50,10 @@ class LinkBackpressure(FeatureScheduler):
         }
         for names in (names for names, matter in groups.items() if matter):
             numbers |= dict.fromkeys(names.split(), 0.0)
+        if config.direct_actions:
+            numbers |= {"direct": 1.0 + queues, "direct_stored": 0.0}
+        if config.direct_actions and queues:
+            numbers["direct_queue"] = 0.0
         for shown in self._priced:
             numbers |= {f"{shown.key}_{end}": 0.0 for end in ("ma", "bc", "ma_square", "bc_square")}
         return numbers
@@ -125,7 +129,18 @@ class LinkBackpressure(FeatureScheduler):
             scores += bonus[:, None]
         scores += np.float32(1e-4) * self._strength(observation)[:, None]
         idle = np.ravel(self.number("idle")) - features.scale[0] / features.scale[1]
-        return features.actions.with_idle(scores.reshape(len(scores), -1), idle)
+        direct = self._direct_scores(observation) if self.config.direct_actions else None
+        return features.actions.with_idle(scores.reshape(len(scores), -1), idle, direct)
+
+    def _direct_scores(self, observation: Observation) -> FloatArray:
+        """[row, direct action]."""
+        features, n = self.features, self.number
+        stored = features.levels(observation).sum(axis=(1, 2), keepdims=True)
+        worth = n("direct") + n("direct_stored") * stored / 4
+        if "direct_queue" in self.numbers:
+            worth = worth + n("direct_queue") * observation["queue"][:, None]
+        scores = features.terms(observation, True) + worth * features.success(observation, True)
+        return np.asarray(scores.reshape(len(scores), -1))
 
 
 class SoundingBonus(LinkBackpressure):

@@ -3,20 +3,43 @@
 import numpy as np
 
 from baselines.scheduler import Scheduler
-from relay_env import channel_views
+from relay_env import channel_views, direct_channels
 from relay_env.core_config import CoreConfig
 from relay_env.network.argmax import best_valid
 from relay_env.scenarios import ConfigLike, core_config
 from relay_env.support.arrays import FloatArray, IntArray, Observation
 
+CHANNELS = "csi_ma", "csi_bc", "csi_direct"
+
+
+def link_rates(config: CoreConfig, observation: Observation, direct: bool = False) -> FloatArray:
+    """[row, mode and link], and then any `direct` links: ½·log2 det(I + g²ĤĤᴴ).
+
+    It holds at the default power level. In a broadcast it is the weaker user's.
+    """
+    energy = config.energy_per_antenna * config.energies[config.nominal_level]
+    ma, bc = channel_views(observation, config)
+    parts = [ma[..., None, :, :], bc]
+    if direct and config.direct_actions:
+        parts.append(direct_channels(observation, config)[..., None, :, :])
+    rates = []
+    for h in parts:
+        if h.shape[-1] == 1:
+            logs = np.log1p(np.float32(energy) * np.abs(h[..., 0, 0]) ** 2)
+        else:
+            logs = np.linalg.slogdet(np.eye(h.shape[-1]) + energy * h @ h.conj().mT)[1]
+        rates.append(logs.min(axis=-1).reshape(len(ma), -1))
+    return np.asarray(np.concatenate(rates, axis=1) / np.float32(np.log(4)))
+
 
 class MaxLink(Scheduler):
     """The strongest valid link of either hop (Krikidis, Charalambous and Thompson, 2012).
 
-    Strength is the distance. With several antennas and a target rate, it is the rate.
+    Any direct link is one more link. Strength is the distance. With several antennas and a target
+    rate, it is the rate.
     """
 
-    fixed_power = True
+    fixed_power = uses_direct = True
 
     @classmethod
     def applies_to(cls, config: CoreConfig) -> bool:
@@ -26,23 +49,18 @@ class MaxLink(Scheduler):
         config = core_config(config)
         super().__init__(config)
         if config.declared.least_rate and config.antennas > 1 and config.broadcast == "single":
-            self.observation, self.reads = "csi", ("csi_ma", "csi_bc")
+            self.observation, self.reads = "csi", CHANNELS[: 3 if config.direct_actions else 2]
 
     def scores(self, observation: Observation) -> FloatArray:
         if self.observation is None:
             return observation["distance"]
-        ma, bc = channel_views(observation, self.config)
-        rates = [
-            np.linalg.slogdet(
-                np.eye(h.shape[-1]) + self.config.energy_per_antenna * h @ h.conj().mT
-            )[1]
-            for h in (ma[..., None, :, :], bc)
-        ]
-        return np.stack([rate.min(axis=-1) for rate in rates], axis=1).reshape(len(ma), -1)
+        return link_rates(self.config, observation, self.uses_direct)
 
 
 class MaxMax(MaxLink):
     """Hops take turns, each on its strongest link (Ikhlef, Michalopoulos and Schober, 2012)."""
+
+    uses_direct = False
 
     def choose(self, observation: Observation, memory: IntArray) -> IntArray:
         valid = observation["action_mask"].reshape(len(memory), 2, -1) != 0

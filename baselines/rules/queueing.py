@@ -44,12 +44,20 @@ class MaxWeight(FeatureScheduler):
         features = self.features
         levels, success = features.levels(observation), features.success(observation)
         weights = np.stack([features.waiting(observation) - levels, levels], axis=1)
-        if self.config.levels > 1 and not np.ptp(self.config.energies):  # such as a choice of rate
-            scores = success * weights[:, None] + _TIE * _TIE * self._strength(observation)[:, None]
-            return np.asarray(scores.reshape(len(scores), -1))
-        scores = success[:, self.config.nominal_level] * weights
-        scores += _TIE * _TIE * self._strength(observation)
-        return self._at_nominal_power(scores)
+        scores = success * weights[:, None] + _TIE * _TIE * self._strength(observation)[:, None]
+        direct = None
+        if self.config.direct_actions:  # the destination has no backlog
+            waiting = features.waiting(observation)[:, None, :, 0]
+            direct = features.success(observation, direct=True) * waiting
+        if np.ptp(self.config.energies):  # it has no price on energy, so it keeps to one power
+            other_levels = np.arange(self.config.levels) != self.config.nominal_level
+            scores[:, other_levels] = -np.inf
+            if direct is not None:
+                direct[:, other_levels] = -np.inf
+        scores = scores.reshape(len(scores), -1)
+        if direct is None:
+            return np.asarray(scores)
+        return features.actions.with_idle(scores, -np.inf, direct.reshape(len(scores), -1))
 
 
 class MinDelayMaxLink(FeatureScheduler):
@@ -86,3 +94,40 @@ class CappedMaxLink(MinDelayMaxLink):
         scores = self._by_priority(observation)
         scores[self.features.levels(observation).sum(axis=(1, 2)) >= max(self.knob, 1), 0] = -1
         return self.features.actions.with_idle(self._at_nominal_power(scores), 0.25)
+
+
+class _AmongGoodLinks(FeatureScheduler):
+    """Takes the link of the highest priority among those that are likely to succeed."""
+
+    @classmethod
+    def applies_to(cls, config: CoreConfig) -> bool:
+        return config.users == 1 and config.declared.has_outages
+
+    def priorities(self, levels: FloatArray) -> FloatArray:
+        """[row, mode, cluster, 1 or relay], each 1 or more, from the buffers' `levels`."""
+        raise NotImplementedError
+
+    def scores(self, observation: Observation) -> FloatArray:
+        is_good = self.features.success(observation)[:, self.config.nominal_level] >= 0.5
+        priorities = self.priorities(self.features.levels(observation))
+        return self._at_nominal_power(is_good * priorities + self._strength(observation) / 2)
+
+
+class LuoTeh(_AmongGoodLinks):
+    """Selection by buffer state (Luo and Teh, 2015). Of the links that reach the rate: one into an
+    empty buffer; else out of the longest that holds two groups; else into the shortest; else any.
+    """
+
+    def priorities(self, levels: FloatArray) -> FloatArray:
+        depth = self.config.depth
+        into = np.where(levels == 0, 3 + 2 * depth, 2 + depth - levels)
+        return np.stack([into, np.where(levels >= 2, 2 + depth + levels, 1)], axis=1)
+
+
+class Tian(_AmongGoodLinks):
+    """Selection with reduced delay (Tian et al.). Of the links that reach the rate: any out of a
+    relay; else any.
+    """
+
+    def priorities(self, levels: FloatArray) -> FloatArray:
+        return np.stack([np.ones_like(levels), np.full_like(levels, 2)], axis=1)

@@ -10,6 +10,7 @@ import numpy as np
 import agents
 import baselines
 from agents.pretrained import RAW_CSI, pretrained_names
+from baselines.by_buffers import buffers_suffice
 from relay_bench import ceilings, policies, records
 from relay_bench.policies import BEST_RULE, OPTIMUM
 from relay_bench.text import as_markdown, as_percent, number, with_interval
@@ -168,7 +169,7 @@ def _board(
         seed,
         progress=True,
         warmup=warmup,
-        rare_events=reward_of(config).counts_outages,
+        rare_events=reward_of(config).counts_outages and buffers_suffice(config),
     )
     return Leaderboard(env_id, results, policies.rule_name(built[_RULE]), bound)
 

@@ -162,7 +162,7 @@ def expand(name: str, sweep: Sweep, folder: Path = Path()) -> Plan:
 
 def _own_figures(entries: list[Entry]) -> set[str]:
     """Those of users' mechanisms, which one slot reveals. A faulty one fails here."""
-    names = set()
+    names = {"direct_share"} if any(e.job.config.direct_actions for e in entries) else set()
     for config in {
         e.job.config.mechanisms: e.job.config for e in entries if e.job.config.mechanisms
     }.values():

@@ -19,11 +19,12 @@ from gymnasium import spaces
 from relay_env.config import Config
 from relay_env.config_cache import cached
 from relay_env.core_config import CoreConfig
-from relay_env.envs.ranking import BOUND, Column, Layout, Ranking, rank, show
+from relay_env.envs.ranking import BOUND, Column, Layout, Ranking, add_direct, rank, show
 from relay_env.envs.spec import COMPACT, marked_spaces
 from relay_env.interface.assumptions import Assumption, all_keep, is_called
 from relay_env.kernels.launcher import Launcher
 from relay_env.network.actions import Actions
+from relay_env.network.constants import DIRECT
 from relay_env.network.draws.sampling import independent_starts
 from relay_env.network.observation import kernel_ready, observation_space
 from relay_env.network.prediction.options import quality_key
@@ -47,7 +48,7 @@ def _lists_mechanisms(config: CoreConfig) -> bool:
 def _is_beyond_version_0(config: CoreConfig) -> bool:
     declared = config.declared
     is_new = declared.is_error_free or declared.marks_late or declared.hears_pilots
-    return config.offers_idle or is_new or _lists_mechanisms(config)
+    return config.offers_idle or config.direct_actions > 0 or is_new or _lists_mechanisms(config)
 
 
 class CompactObservation(NamedTuple):
@@ -84,8 +85,10 @@ class CompactView:
         self.reads = ("link_reward", self._key) if self._goodput else (self._key,)
         self._table = self._choices()
         self._columns = self._figures()
-        self.actions = len(self._table) + config.offers_idle
-        self._width = (2 + len(self._columns)) * len(self._table) + 1
+        self._direct = np.arange(config.actions)[Actions(config).direct]
+        self.actions = len(self._table) + len(self._direct) + config.offers_idle
+        self._first_direct = (2 + len(self._columns)) * len(self._table)
+        self._width = self._first_direct + len(self._direct) + 1
         self._calls, space = Launcher(1).calls, observation_space(self.config)
         read = "buffer", "action_mask", "distance", self._key, *(key for key, _ in self._columns)
         self._inputs = {key: space[key] for key in read}
@@ -220,6 +223,10 @@ class CompactView:
         calls[rank](
             self.layout, self._table, batch[self._key], batch["distance"], mask, fill, ranking, out
         )
+        if len(self._direct):
+            calls[add_direct](
+                self.layout, self._direct, self._first_direct, batch[self._key], mask, ranking, out
+            )
         for key, column in self._columns:
             calls[show](column, batch[key], ranking, out)
         return out
@@ -237,8 +244,11 @@ class CompactView:
         keeps the luck of the hop out of what a learner sees.
         """
         groups = info["groups"] if "groups" in info else info["moved"]
-        entered = (1 - 2 * info["mode"]) * groups - info["dropped"]
-        progress = self._progress * (groups if chance is None else chance)
+        mode, hops = info["mode"], groups if chance is None else chance
+        entered = (1 - 2 * mode) * groups - info["dropped"]
+        if len(self._direct):  # such a hop enters no buffer, and does the work of two
+            entered, hops = entered + 3 * groups * (mode == DIRECT), hops * (1 + (mode == DIRECT))
+        progress = self._progress * hops
         centred = physical - self._centre - self._price * entered + progress
         size = abs(x := centred / self._unit / 2)
         if type(x) is float:

@@ -89,7 +89,7 @@ _space = functools.lru_cache(maxsize=8)(observation_space)
 @memoised(64)
 def _is_derivable(config: CoreConfig, key: str) -> bool:
     offered = {*optional_keys(config.replace(observation="full")), "counts", "link_success"}
-    if key not in _DERIVABLE & offered:
+    if key not in _DERIVABLE & offered or config.direct_actions:
         return False
     declared = config.declared
     if declared.has_gain and (declared.energy_price or config.reward not in REWARDS):

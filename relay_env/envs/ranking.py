@@ -134,6 +134,38 @@ def rank(
 
 
 @BriefKernel
+def add_direct(
+    _start: int,
+    _stop: int,
+    layout: Layout,
+    actions: IntArray,
+    first: int,
+    quality: FloatArray,
+    mask: Array,
+    ranking: Ranking,
+    out: FloatArray,
+) -> None:
+    """After `rank`: a choice for each direct action, before any idle one, and its link figure."""
+    links, valid = ranking.links, ranking.valid
+    last = valid.shape[1] - 1
+    start = last + 1 - len(actions) - (layout.idle >= 0)
+    for row in range(len(quality)):
+        if layout.idle >= 0:
+            links[_TAKEN, row, last], valid[row, last] = (
+                links[_TAKEN, row, start],
+                valid[row, start],
+            )
+            links[_SHOWN, row, last] = -1
+        for index, action in enumerate(actions):
+            is_valid = valid[row, start + index] = mask[row, action] != 0
+            links[_TAKEN, row, start + index] = action if is_valid else links[_TAKEN, row, 0]
+            links[_SHOWN, row, start + index] = -1
+            figure = _softened((quality[row, action] - layout.bc_centre) / layout.unit)
+            figure = max(figure, _WORST_LINK + layout.margin) if is_valid else _WORST_LINK
+            out[row, first + index] = _bounded(layout.scale * figure)
+
+
+@BriefKernel
 def show(
     _start: int,
     _stop: int,

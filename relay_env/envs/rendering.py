@@ -7,12 +7,13 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from relay_env.core_config import CoreConfig
-from relay_env.network.constants import MA
+from relay_env.network.constants import BC, DIRECT, MA
 from relay_env.network.simulator import Simulator
 from relay_env.support.arrays import Array, IntArray
 from relay_env.support.validation import choice
 
 _USER, _RELAY, _GROUP, _EMPTY = "#0072B2", "#444444", "#009E73", "#E4E4E4"
+_DIRECT = "#CC79A7"
 _MODE_COLOURS = "#D55E00", "#CC79A7"
 _MOST_LABELS = 20
 
@@ -36,10 +37,10 @@ class Scene(NamedTuple):
                 caption = "idle"
             else:
                 link, ends = (mode, cluster, relay), (f"cluster {cluster}", f"relay {relay}")
-                caption = ("MA, {} -> {}" if mode == MA else "BC, {1} -> {0}").format(*ends)
+                caption = ("MA, {} -> {}", "BC, {1} -> {0}", "direct, in {}")[mode].format(*ends)
                 config = simulator.config
                 caption += _level_text(config, outcomes["level"][row])
-                if mode != MA and config.broadcast != "single":
+                if mode == BC and config.broadcast != "single":
                     caption += f", {config.broadcast} with a partner"
                 if outcomes["outage"][row]:
                     caption += ": outage"
@@ -165,7 +166,12 @@ def as_image(scene: Scene) -> Array:
             size=9,
             color=_RELAY,
         )
-    if scene.link:
+    for cluster, y in enumerate(clusters if config.direct_actions else ()):
+        is_used = scene.link == (DIRECT, cluster, 0)
+        arc = {"arrowstyle": "-|>", "connectionstyle": "arc3,rad=-1.4", "lw": 2 if is_used else 1}
+        arc["color"] = _DIRECT if is_used else "0.8"
+        axes.annotate("", (4.12, y + spread), (4.12, y - spread), arrowprops=arc)
+    if scene.link and scene.link[0] != DIRECT:
         mode, cluster, relay = scene.link
         style = {
             "arrowstyle": "-|>" if mode == MA else "<|-",

@@ -16,7 +16,7 @@ from relay_env.core_config import CoreConfig
 from relay_env.network.observation import observation_space
 from relay_env.network.simulator import Simulator
 from relay_env.network.trial_runs.config_warnings import warn_about_config
-from relay_env.scenarios import SCENARIOS, ConfigLike, as_config, ids_of
+from relay_env.scenarios import OF_ID, SCENARIOS, ConfigLike, as_config, ids_of, with_mechanisms
 
 COMPACT = "compact"
 _MARK = "relay_env_origin"
@@ -26,7 +26,9 @@ def config_of(config: ConfigLike | Mapping[str, Any] | None, fields: Mapping[str
     """`config` may also be a mapping of fields, as RLlib and a stored spec pass it."""
     if not isinstance(config, Mapping | None):
         config = as_config(config)
-    warn_about_config(config := Config(**{**dict(config or {}), **fields}), for_learning=True)
+    merged = {**dict(config or {}), **fields}
+    of_id = merged.pop(OF_ID, ())
+    warn_about_config(config := Config(**with_mechanisms(merged, of_id)), for_learning=True)
     return config
 
 

@@ -37,6 +37,7 @@ class Power(enum.Enum):
     LATE = "marks groups as late"
     SOURCES = "adds source queues"
     PILOTS = "decides which links are sounded"
+    DIRECT = "adds direct links"  # the field `direct_gain_db` does, and no mechanism
 
 
 _ACTING = "gain", "allows", "observe", "chances", "counts", "reward"
@@ -70,7 +71,7 @@ def powers_of(installed: Installed) -> list[Power]:
         Power.SOURCES: said.source_queue_size,
         Power.PILOTS: said.hears_pilots,
     }
-    return [power for power in Power if uses[power]]
+    return [power for power, is_used in uses.items() if is_used]
 
 
 def _changes_the_task(installed: Installed) -> bool:
@@ -135,6 +136,8 @@ def why_unsupported(
         handles: The powers that the solver has been taught, and the names of the built-in classes
             that it models itself. A subclass of one of those is another mechanism.
     """
+    if config.direct_gain_db is not None and Power.DIRECT not in handles:
+        return "it does not cover the direct links of direct_gain_db"
     modelled = [tables.MECHANISMS[name] for name in handles if isinstance(name, str)]
     for each in config.declared.checked:
         if each.recipe.kind in modelled:

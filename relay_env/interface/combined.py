@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from relay_env.interface.assumptions import Assumption, kept_by
+from relay_env.interface.assumptions import Assumption, judges_by_links_alone, kept_by
 from relay_env.interface.declaration import Metric, Observed
 from relay_env.interface.installed import Installed, Recipe
 from relay_env.interface.mechanism import Mechanism
@@ -55,9 +55,13 @@ class Declarations:
             for each in self.installed
         )
         # Whether a hop may move more than one group.
-        self.moves_several = not self.sends_bits and any(
-            each.mechanism.defines("counts") and Assumption.HOPS not in kept_by(each)
-            for each in self.installed
+        self.moves_several = (
+            not self.sends_bits
+            and config.direct_gain_db is None
+            and any(
+                each.mechanism.defines("counts") and Assumption.HOPS not in kept_by(each)
+                for each in self.installed
+            )
         )
         self.masks_actions = self.any_defines("allows")
         self.has_gain = self.any_defines("gain")
@@ -130,7 +134,11 @@ class Declarations:
         if self.hears_pilots and (config.feedback_delay or config.broadcast != "single"):
             raise ValueError("overheard pilots need feedback_delay=0 and broadcast='single'")
         config.check_reward(self)
-        return [each.recipe.build_checked(config) for each in self.installed]
+        mechanisms = [each.recipe.build_checked(config) for each in self.installed]
+        if config.direct_gain_db is not None:
+            for each, mechanism in zip(self.installed, mechanisms, strict=True):
+                _check_with_direct_links(each._replace(mechanism=mechanism))
+        return mechanisms
 
     @functools.cached_property
     def checked(self) -> list[Installed]:
@@ -160,6 +168,8 @@ class Declarations:
             keys["queue_age"] = Observed("cluster")
         shown = [Shown.of(key, said, self._config) for key, said in keys.items()]
         taken = {*CORE_KEYS, *keys}
+        if self._config.direct_gain_db is not None:
+            taken.add("csi_direct")
         for each in self.checked:
             for added in self.shown_by(each):
                 if added.key in taken:
@@ -168,3 +178,18 @@ class Declarations:
                 taken.add(added.key)
                 shown.append(added)
         return shown
+
+
+def _check_with_direct_links(installed: Installed) -> None:
+    """Arrays with the axes [row, mode, cluster, relay] have no place for a direct link."""
+    mechanism = installed.mechanism
+    by_link = [f"{method}()" for method in ("gain", "allows") if mechanism.defines(method)]
+    if installed.declaration.hears_pilots:
+        by_link.append("pilots")
+    if not judges_by_links_alone(installed):
+        by_link.append("chances()")
+    if by_link:
+        raise ValueError(
+            f"direct_gain_db does not go with the mechanism {mechanism.name}, whose {by_link[0]} "
+            "can speak of the relays' links only"
+        )

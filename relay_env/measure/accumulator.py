@@ -7,7 +7,7 @@ import numpy as np
 from relay_env.core_config import CoreConfig
 from relay_env.kernels.compiler import BriefKernel, inlined
 from relay_env.kernels.launcher import Launcher
-from relay_env.network.constants import MA
+from relay_env.network.constants import BC, DIRECT, MA
 from relay_env.network.hooks.checks import Figures
 from relay_env.support.arrays import Array, FloatArray, IntArray
 
@@ -21,7 +21,7 @@ LINK_SUMS = (
 _PER_REPLICA = (
     *("slots", "reward", "rate", "stored", "preloaded", "dropped", "invalid_action"),
     *("ma_slots", "bc_slots", "energy", "count_squares", *LINK_SUMS),
-    *("queued", "arrived", "lost", "latency", "late_groups"),
+    *("queued", "arrived", "lost", "latency", "late_groups", "direct_slots", "direct_error"),
 )
 _PER_CLUSTER = "groups", "packets", "packet_errors", "bit_errors", "delay", "late"
 OWN, WEIGHT = "own ", "weight "  # before the name of a mechanism's figure
@@ -73,7 +73,8 @@ def _add_link(sums: Any, outcome: Any, earned: float, weight: float) -> None:
         return
     error, pep = weight * outcome.link_error, weight * outcome.pep
     sums.ma_error += error if outcome.mode == MA else 0.0
-    sums.bc_error += 0.0 if outcome.mode == MA else error
+    sums.bc_error += error if outcome.mode == BC else 0.0
+    sums.direct_error += error if outcome.mode == DIRECT else 0.0
     sums.error_squares += error**2
     sums.pep += pep
     sums.pep_squares += pep**2
@@ -123,7 +124,8 @@ def _add(
         sums.lost += outcome.lost
         if outcome.moved:
             sums.ma_slots += outcome.mode == MA
-            sums.bc_slots += outcome.mode != MA
+            sums.bc_slots += outcome.mode == BC
+            sums.direct_slots += outcome.mode == DIRECT
         if outcome.packets:
             cluster = clusters[row, outcome.cluster]
             cluster.packets += outcome.packets

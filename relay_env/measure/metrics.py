@@ -31,10 +31,11 @@ UNITS = {
     "latency_p99": "slots",
     "loss_rate": "share of arrivals",
     "late_rate": "share of groups",
+    "direct_share": "share of groups",
     "diversity": "decades per 10 dB",
 }
 _SHARES = {"ber", "per", "pep", "ber_bound", "drop_rate", "late_rate", "loss_rate", "outage"}
-_SHARES |= {"ma_share", "invalid_share", "share"}
+_SHARES |= {"ma_share", "invalid_share", "direct_share", "share"}
 
 
 def unit_of(metric: str, config: CoreConfig | None = None) -> str:
@@ -117,6 +118,13 @@ def statistics_of(config: CoreConfig, totals: Totals) -> dict[str, Statistic]:
         missed = t["dropped"] + t.get("late_groups", 0)
         return _ratio(missed, t["dropped"] + t["groups"].sum(-1))
 
+    def ber_bound(t: Totals) -> FloatArray:
+        relayed = t["ma_error"] / t["ma_slots"] + t["bc_error"] / t["bc_slots"]
+        if config.direct_gain_db is None:
+            return np.asarray(relayed)
+        errors = np.where(t["bc_slots"] > 0, t["bc_slots"] * relayed, 0) + t["direct_error"]
+        return _ratio(errors, t["bc_slots"] + t["direct_slots"])
+
     def own(name: str) -> Statistic:
         return lambda t: _ratio(t[OWN + name], t[WEIGHT + name])
 
@@ -124,12 +132,14 @@ def statistics_of(config: CoreConfig, totals: Totals) -> dict[str, Statistic]:
     more.setdefault("late_rate", late_rate)  # a mechanism could take that name up to release 0.3
     if config.declared_without_import.source_queue_size or np.any(totals.get("arrived", 0)):
         more |= {"latency": latency, "loss_rate": lambda t: _ratio(t["lost"], t["arrived"])}
+    if config.direct_gain_db is not None:
+        more["direct_share"] = lambda t: _ratio(t["direct_slots"], t["groups"].sum(-1))
     return more | {
         "ber": lambda t: _ratio(t["bit_errors"].sum(-1), t["packets"].sum(-1) * config.packet_bits),
         "per": lambda t: _ratio(t["packet_errors"].sum(-1), t["packets"].sum(-1)),
-        "pep": lambda t: _ratio(t["pep"], t["ma_slots"] + t["bc_slots"]),
+        "pep": lambda t: _ratio(t["pep"], t["ma_slots"] + t["bc_slots"] + t.get("direct_slots", 0)),
         "sum_rate": per_slot("rate"),
-        "ber_bound": lambda t: t["ma_error"] / t["ma_slots"] + t["bc_error"] / t["bc_slots"],
+        "ber_bound": ber_bound,
         "delay": delay,
         "backlog": lambda t: _ratio(t["stored"] - t["preloaded"] + t.get("queued", 0), t["slots"]),
         "parked": lambda t: _ratio(t["parked"], t["replicas"]),

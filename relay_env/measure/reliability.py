@@ -27,9 +27,10 @@ def unreliable_metrics(
 ) -> set[str]:
     declared = config.declared
     sums = {name: float(values.sum()) for name, values in totals.items()}
+    errors = sums["ma_error"] + sums["bc_error"] + sums.get("direct_error", 0)
+    hops = sums["ma_slots"] + sums["bc_slots"] + sums.get("direct_slots", 0) + sums["outage"]
     thin = {
-        "ber_bound": _carriers(sums["ma_error"] + sums["bc_error"], sums["error_squares"])
-        < _ENOUGH,
+        "ber_bound": _carriers(errors, sums["error_squares"]) < _ENOUGH,
         "pep": _carriers(sums["pep"], sums["pep_squares"]) < _ENOUGH,
         "outage": weighted
         and declared.hops_can_fail
@@ -43,6 +44,6 @@ def unreliable_metrics(
     thin["ber"] = thin["per"] = few_errors and thin["ber_bound"]
     if declared.is_error_free:  # no error is possible, and with ideal packets no link has a figure
         thin["ber"] = thin["per"] = False
-    if not declared.sends_bits or not sums["ma_slots"] + sums["bc_slots"] + sums["outage"]:
+    if not declared.sends_bits or not hops:
         thin = {name: thin[name] for name in thin if name == "outage"}
     return {name for name, is_thin in thin.items() if is_thin and not np.isnan(figures[name].mean)}

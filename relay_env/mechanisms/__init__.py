@@ -1,6 +1,8 @@
 """The built-in mechanisms, one file each. They use nothing that a user's class could not."""
 
+from relay_env.mechanisms.adaptive_rate import AdaptiveRate
 from relay_env.mechanisms.deadline import Deadline
+from relay_env.mechanisms.eavesdropper import Eavesdropper
 from relay_env.mechanisms.fairness import Fairness
 from relay_env.mechanisms.ideal_packets import IdealPackets
 from relay_env.mechanisms.outage import Outage
@@ -8,10 +10,13 @@ from relay_env.mechanisms.overheard import OverheardPilots
 from relay_env.mechanisms.power import PowerLevels
 from relay_env.mechanisms.retransmission import Retransmission
 from relay_env.mechanisms.traffic import Traffic
+from relay_env.mechanisms.underlay import Underlay
 from relay_env.support import tables
 
 __all__ = [
+    "AdaptiveRate",
     "Deadline",
+    "Eavesdropper",
     "Fairness",
     "IdealPackets",
     "Outage",
@@ -19,6 +24,7 @@ __all__ = [
     "PowerLevels",
     "Retransmission",
     "Traffic",
+    "Underlay",
 ]
 
 tables.MECHANISMS |= {name: globals()[name] for name in __all__}

@@ -2,6 +2,7 @@
 
 simulator.py    the slot step: send a hop, finish the slot, draw new channels, observe
 slot.py         bits cross the chosen link
+direct.py       or they cross a direct link
 transition.py   groups enter and leave the queues (buffers.py, sources.py)
 actions.py, observation.py, rewards.py, protocols.py, constants.py   what a step takes and gives
 

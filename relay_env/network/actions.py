@@ -1,6 +1,8 @@
-"""The layout of the actions: `((level·2 + mode)·Z + cluster)·N + relay`, and then any idle one.
+"""The layout of the actions: the relays' links, then any direct links, and then any idle action.
 
-A level is one value of every axis that mechanisms add to the action, such as a power level.
+A relay's link is `((level·2 + mode)·Z + cluster)·N + relay`, and a direct one lies
+`level·Z + cluster` past the last of those. A level is one value of every axis that mechanisms add
+to the action, such as a power level.
 """
 
 from typing import Any, NamedTuple
@@ -9,6 +11,7 @@ import numpy as np
 
 from relay_env.core_config import CoreConfig
 from relay_env.kernels.compiler import inlined
+from relay_env.network.constants import DIRECT
 from relay_env.scenarios import ConfigLike, core_config
 from relay_env.support.arrays import Array, IntArray
 
@@ -19,7 +22,8 @@ class Actions:
     def __init__(self, config: CoreConfig) -> None:
         self.shape = config.levels, 2, config.clusters, config.relays
         self.count, self.sending = config.actions, config.sending_actions
-        self.idle = self.sending if config.offers_idle else None
+        self.direct = slice(self.sending, self.sending + config.direct_actions)
+        self.idle = self.direct.stop if config.offers_idle else None
         self._buffers, self._reach = config.buffers, config.links // config.buffers
 
     def parts(self) -> tuple[IntArray, ...]:
@@ -28,15 +32,23 @@ class Actions:
         return level, mode, cluster, relay, (cluster * self.shape[3] + relay) // self._reach
 
     def split(self, per_action: Array) -> Array:
-        """[row, action] as a view [row, level, mode, cluster, relay], without the idle action."""
+        """[row, action] as a view [row, level, mode, cluster, relay] of the relays' links."""
         return per_action[:, : self.sending].reshape(len(per_action), *self.shape)
 
-    def with_idle(self, per_sending: Array, value: Any = 0) -> Array:
-        """[row, action], with `value` for any idle action."""
-        if self.idle is None:
+    def split_direct(self, per_action: Array) -> Array:
+        """[row, action] as [row, level, cluster] of the direct links."""
+        return per_action[:, self.direct].reshape(len(per_action), self.shape[0], -1)
+
+    def with_idle(self, per_sending: Array, value: Any = 0, direct: Any = -np.inf) -> Array:
+        """[row, action], with `direct` for any direct actions and `value` for any idle one."""
+        if self.count == self.sending:
             return per_sending
         out = np.empty((len(per_sending), self.count), per_sending.dtype)
-        out[:, :-1], out[:, -1] = per_sending, value
+        out[:, : self.sending] = per_sending
+        if self.direct.stop > self.sending:
+            out[:, self.direct] = direct
+        if self.idle is not None:
+            out[:, -1] = value
         return out
 
     def by_buffer(self, per_action: Array) -> Array:
@@ -54,7 +66,7 @@ class Actions:
 class Link(NamedTuple):
     """The link of an action. Each part is a number, or an array for an array of actions."""
 
-    mode: Any  # 0 is multiple access (users to relay), and 1 is broadcast (relay to users)
+    mode: Any  # 0 is multiple access (users to relay), 1 is broadcast, and 2 is direct
     cluster: Any
     relay: Any
 
@@ -64,16 +76,22 @@ def encode_action(
 ) -> Any:
     """The action that uses a link: `encode_action(env, mode=1, cluster=0, relay=3)`.
 
-    Mode 0 is multiple access and mode 1 is broadcast. Arrays give an array of actions.
+    Mode 0 is multiple access, mode 1 is broadcast, and with `direct_gain_db` mode 2 is the direct
+    link, which takes `relay=0`. Arrays give an array of actions.
     `power_level` is an index into `power_levels_db`, by default that of the level nearest 0 dB.
     If a mechanism adds another axis, it counts the combinations, the first axis changing slowest.
     """
     config = core_config(config)
     power_level = config.nominal_level if power_level is None else power_level
     parts = {"power_level": power_level, "mode": mode, "cluster": cluster, "relay": relay}
-    shape = Actions(config).shape
-    indices = [_index(name, parts[name], size) for name, size in zip(parts, shape, strict=True)]
-    return _plain(np.ravel_multi_index(indices, shape))
+    actions = Actions(config)
+    sizes = config.levels, 3 if config.direct_actions else 2, config.clusters, config.relays
+    level, mode, cluster, relay = map(_index, parts, parts.values(), sizes)
+    if ((mode == DIRECT) & (relay != 0)).any():
+        raise ValueError("mode 2 is the direct link, which takes relay=0")
+    relayed = np.ravel_multi_index((level, mode % DIRECT, cluster, relay), actions.shape)
+    direct = actions.sending + level.astype(np.int64) * config.clusters + cluster
+    return _plain(np.where(mode == DIRECT, direct, relayed))
 
 
 def decode_action(config: ConfigLike, action: Any) -> Link:
@@ -86,8 +104,10 @@ def decode_action(config: ConfigLike, action: Any) -> Link:
     action = _index("action", action, actions.count)
     if (action == actions.idle).any():
         raise ValueError(f"action {actions.idle} is the idle action, which uses no link")
-    _, *link = np.unravel_index(action, actions.shape)
-    return Link(*map(_plain, link))
+    is_direct = action >= actions.sending
+    _, *relayed = np.unravel_index(np.where(is_direct, 0, action), actions.shape)
+    direct = DIRECT, (action.astype(np.int64) - actions.sending) % actions.shape[2], 0
+    return Link(*(_plain(np.where(is_direct, *pair)) for pair in zip(direct, relayed, strict=True)))
 
 
 def _index(name: str, value: Any, size: int) -> IntArray:

@@ -7,7 +7,7 @@ import numpy as np
 from relay_env.kernels.compiler import by_address, inlined
 from relay_env.link.hop import Hop
 
-MA, BC = 0, 1
+MA, BC, DIRECT = 0, 1, 2  # the modes: users to relay, relay to users, and source to destination
 OUTAGE_ERROR, OUTAGE_PEP = 0.5, 0.75  # an outage counts as the worst that a link can be
 
 OUTCOME = np.dtype(
@@ -53,7 +53,8 @@ class KernelParameters(NamedTuple):
     symbols: int
     buffer_per_link: bool
     exact: bool  # whether Ĥ = H
-    sending: int  # the actions that use a link. Any idle action comes after them
+    sending: int  # the actions that use a relay's link
+    direct: int  # those that follow them, and use a direct link. Any idle action is the last
     masked_cost: float  # what a masked action loses in place of a per-hop reward
     delay_weight: float
     holding_cost: float  # for each group that waits, at the users or at the relays

@@ -47,11 +47,12 @@ def _link_features(config: CoreConfig) -> list[str]:
 def optional_keys(config: CoreConfig) -> tuple[str, ...]:
     """The costly keys that the config's kind of observation holds."""
     config.declared.shown  # noqa: B018 (it refuses a key that is taken)
+    csi = (*CSI_KEYS, "csi_direct") if config.direct_actions else CSI_KEYS
     if config.observation == "csi":
-        return CSI_KEYS
+        return csi
     keys = ["link_reward", *_link_features(config)]
     if config.observation == "full":
-        keys = [*CSI_KEYS, *keys, "expected_reward"]
+        keys = [*csi, *keys, "expected_reward"]
         if reward_of(config).counts_packets:
             keys += ["link_success", "intact"]
     return tuple(dict.fromkeys(keys))
@@ -75,6 +76,7 @@ def observation_space(config: CoreConfig) -> spaces.Dict:
     optional = {
         "csi_ma": (ma, -UNBOUNDED, UNBOUNDED),
         "csi_bc": (bc, -UNBOUNDED, UNBOUNDED),
+        "csi_direct": (2 * config.clusters * config.antennas**2, -UNBOUNDED, UNBOUNDED),
         "link_reward": (actions, -UNBOUNDED, UNBOUNDED),
         "expected_reward": (actions, -UNBOUNDED, UNBOUNDED),
         "link_success": (actions, 0, config.depth if declared.moves_several else 1),
@@ -100,6 +102,15 @@ def channel_views(observation: Observation, config: ConfigLike) -> ChannelViews:
     return ChannelViews(
         *(h.view(np.complex64).reshape(*h.shape[:-1], *shape) for h, shape in pairs)
     )
+
+
+def direct_channels(observation: Observation, config: ConfigLike) -> ComplexArray:
+    """The estimates Ĥ of the direct links, as [..., cluster, destination antenna, stream]."""
+    config = core_config(config)
+    if "csi_direct" not in observation:
+        raise ValueError('direct channels need a direct_gain_db and observation="csi"')
+    flat = np.ascontiguousarray(observation["csi_direct"], np.float32).view(np.complex64)
+    return flat.reshape(*flat.shape[:-1], config.clusters, config.antennas, config.antennas)
 
 
 def kernel_ready(batch: Observation, parts: Mapping[str, spaces.Space[Any]]) -> Observation:

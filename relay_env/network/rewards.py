@@ -12,7 +12,7 @@ from relay_env.kernels.launcher import Launcher
 from relay_env.kernels.simd import item, put
 from relay_env.link import phy
 from relay_env.network.actions import Actions
-from relay_env.network.constants import OUTAGE_ERROR, OUTAGE_PEP, OUTCOME
+from relay_env.network.constants import MA, OUTAGE_ERROR, OUTAGE_PEP, OUTCOME
 from relay_env.support import plugins, tables
 from relay_env.support.arrays import Array, FloatArray
 
@@ -147,7 +147,7 @@ def _missed(outcome: Array) -> Any:
 
 
 def _delivered(outcome: Array) -> Any:
-    return outcome["groups"] * outcome["mode"] * 1.0
+    return outcome["groups"] * (outcome["mode"] != MA) * 1.0
 
 
 def _delivery_preview(links: LinkFigures, distance: FloatArray) -> FloatArray:

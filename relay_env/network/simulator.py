@@ -18,6 +18,7 @@ from relay_env.kernels.simd import LANES
 from relay_env.network import buffers
 from relay_env.network.actions import Actions
 from relay_env.network.constants import OUTCOME, KernelParameters
+from relay_env.network.direct import DirectLinks
 from relay_env.network.hooks.batch import Batch
 from relay_env.network.hooks.calls import Hooks
 from relay_env.network.hooks.checks import Figures
@@ -52,6 +53,7 @@ def kernel_parameters(config: CoreConfig, bits: bool = True) -> KernelParameters
         buffer_per_link=config.buffer_sharing == "relay",
         exact=config.csi_beta == 0,
         sending=config.sending_actions,
+        direct=config.direct_actions,
         masked_cost=-float(reward.idle),
         delay_weight=config.delay_weight,
         holding_cost=float(reward.holding_cost),
@@ -61,7 +63,7 @@ def kernel_parameters(config: CoreConfig, bits: bool = True) -> KernelParameters
         bits=bool(bits),
         ideal=not declared.sends_bits,
         clean=declared.is_error_free,
-        moves=not (declared.hops_can_fail or declared.source_queue_size),
+        moves=not (declared.hops_can_fail or declared.source_queue_size or config.direct_actions),
         finishes=not (declared.any_defines("after") or declared.source_queue_size),
     )
 
@@ -111,7 +113,7 @@ class Simulator:
         self._turn = Turn()
         self.batch = Batch(as_config(config), self.buffers, self.sources, self.channels, self._turn)
         hooks = Hooks(self.mechanisms, self.batch, self._turn)
-        self._hooks = hooks if hooks.has_any else None
+        self._hooks = hooks if hooks.has_any or config.direct_actions else None
         self.episode: Episode | None = None
         self.slot, self._has_sent = 0, False
         # What the mechanisms measured in the last slot, and what they add to its info.
@@ -122,8 +124,13 @@ class Simulator:
         self.predictor = RewardPredictor(config, self.reward, self.mechanisms, self.links)
         self.predictor.waiting = self.sources.level if queue_size else None
         keys = _keys_to_compute(config, reads)
+        self._direct = None
+        if config.direct_actions:
+            self._direct = DirectLinks(
+                config, keys, lambda links, read: Simulator(links, rows, 1, read, bits, corrected)
+            )
         self._with_csi = not keys.isdisjoint(CSI_KEYS)
-        keys -= {*CSI_KEYS}
+        keys -= {*CSI_KEYS, "csi_direct"}
         features = LinkFeatures(
             config, keys, self.links, self.buffers, self.predictor, self._launch
         )
@@ -167,6 +174,8 @@ class Simulator:
         buffers.restart(self.sources, 0)
         if self._pilots:
             self._pilots.reset(self.channels.estimate)
+        if self._direct:
+            self._direct.reset(episode)
         self.episode, self.slot = episode, 0
         self.reset_mechanisms(episode)
         self._last_slot = min(self.channels.slots_left, MAX_SLOTS)
@@ -195,6 +204,15 @@ class Simulator:
 
     def transmit(self, actions: IntArray) -> Array:
         """`send` for what `checked_actions` has returned. Kernels trust these actions."""
+        outcome = self.send_hop(actions)
+        if self._hooks:
+            if self._direct:
+                self._direct.send(actions, outcome)
+            self._finish_slot(self._hooks, outcome)
+        return outcome
+
+    def send_hop(self, actions: IntArray) -> Array:
+        """The first part of `transmit`. Without mechanisms, its kernel does all the rest too."""
         if (episode := self.episode) is None:
             raise RuntimeError("call reset() before step()")
         if self.slot >= self._last_slot:
@@ -220,15 +238,11 @@ class Simulator:
         )
         if self.links.has_own_receiver:
             self.links.check_errors(outcome["link_error"])
-        if self._hooks:
-            self._finish_slot(self._hooks, parameters, episode, outcome)
         return outcome
 
-    def _finish_slot(
-        self, hooks: Hooks, parameters: KernelParameters, episode: Episode, outcome: Array
-    ) -> None:
+    def _finish_slot(self, hooks: Hooks, outcome: Array) -> None:
         """All that follows the sending of the hop, in the order that docs/extending.md gives."""
-        slot, calls = outcome[:], self._calls
+        slot, calls, parameters = outcome[:], self._calls, self.links.model[0]
         slot.setflags(write=False)
         if not parameters.moves:
             counts, most = hooks.counted(slot)
@@ -237,7 +251,7 @@ class Simulator:
             )
             if self._arrivals:
                 self.mean_arrivals = hooks.arrivals[0].arrivals()
-                self._arrivals.arrive(episode, self.slot, self.mean_arrivals, outcome)
+                self._arrivals.arrive(self.batch.episode, self.slot, self.mean_arrivals, outcome)
         if not parameters.finishes:
             if hooks.afters:
                 hooks.after(slot, outcome)
@@ -294,11 +308,13 @@ class Simulator:
             self._add_shown(hooks, observation)
             if hooks.masks:
                 hooks.mask(valid)
-        observation["action_mask"] = valid.copy()
         if self._with_csi:
             observation["csi_ma"], observation["csi_bc"] = self.links.csi(self.known)
         if self._link_features:
             self._link_features.add(observation, self.slot, self.known, self.seen)
+        if self._direct:
+            self._direct.observe(self.slot, self.sources.level, observation)
+        observation["action_mask"] = valid.copy()
         return observation
 
     def _add_shown(self, hooks: Hooks, observation: Observation) -> None:

@@ -15,6 +15,7 @@ from relay_env.link.receivers.interface import detect, error_and_distance, link_
 from relay_env.network.actions import decode, divided
 from relay_env.network.buffers import SENT, STORED, Buffers, place_of
 from relay_env.network.constants import (
+    DIRECT,
     MA,
     HopParameters,
     KernelParameters,
@@ -300,11 +301,15 @@ def play_slot(
         if row + 1 < stop:
             _prefetch(parameters, bc.hop.streams, buffers, row + 1, true[row + 1], actions[row + 1])
         outcome, action = outcomes[row], actions[row]
-        outcome.idle, outcome.invalid_action = action == sending, not valid[row, action]
+        outcome.idle = action == sending + parameters.direct
+        outcome.invalid_action = not valid[row, action]
         link = decode(
-            0 if outcome.idle else action, parameters.clusters, parameters.relays, outcome
+            action if action < sending else 0, parameters.clusters, parameters.relays, outcome
         )
-        if not (outcome.idle or outcome.invalid_action):
+        if sending <= action < sending + parameters.direct:  # direct.py sends this hop
+            outcome.mode = DIRECT
+            outcome.level, outcome.cluster = divided(action - sending, parameters.clusters)
+        elif not (outcome.idle or outcome.invalid_action):
             channels, buffer = Pair(true[row], estimate[row]), buffer_of(parameters, outcome)
             _load_channels(
                 parameters, ma, bc, channels, link, levels.energies[outcome.level], scratch, outcome

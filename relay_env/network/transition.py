@@ -5,7 +5,7 @@ from typing import Any
 from relay_env.kernels.compiler import BriefKernel, inlined
 from relay_env.kernels.simd import item
 from relay_env.network.buffers import PRELOADED, Buffers, place_of, pop, push
-from relay_env.network.constants import BC, MA, OUTAGE_ERROR, OUTAGE_PEP, KernelParameters
+from relay_env.network.constants import DIRECT, MA, OUTAGE_ERROR, OUTAGE_PEP, KernelParameters
 from relay_env.support.arrays import Array, IntArray
 
 
@@ -78,7 +78,7 @@ def finish_slot(parameters: KernelParameters, buffers: Buffers, row: int, outcom
     outcome.penalty += parameters.delay_weight * (outcome.stored + outcome.invalid_action)
     outcome.penalty += parameters.masked_cost * outcome.invalid_action
     if parameters.holding_cost:  # the per-hop reward repays the groups that were delivered
-        delivered = outcome.groups if outcome.mode == BC else 0
+        delivered = 0 if outcome.mode == MA else outcome.groups
         outcome.penalty += parameters.holding_cost * (outcome.queued + outcome.stored + delivered)
 
 
@@ -101,6 +101,23 @@ def _move_from_source(
         buffers.origin[row, buffer, place_of(buffers, row, buffer, rank)] = origin
 
 
+@inlined
+def _move_directly(
+    buffers: Buffers, sources: Buffers, row: int, slot: int, counts: bool, outcome: Any
+) -> None:
+    """A direct hop delivers one group in the slot in which it is sent."""
+    if outcome.invalid_action:
+        return
+    outcome.groups, outcome.moved, outcome.outage = counts, counts, not counts
+    if not counts:
+        outcome.link_error, outcome.pep, outcome.rate = OUTAGE_ERROR, OUTAGE_PEP, 0.0
+        outcome.packets = outcome.packet_errors = outcome.bit_errors = 0
+    elif sources.level.shape[1]:
+        origin = sources.origin[row, outcome.cluster, pop(sources, row, outcome.cluster)]
+        outcome.latency, outcome.late = slot - origin, origin <= buffers.late_until[row]
+        outcome.late_packets = outcome.packets if outcome.late else 0
+
+
 @BriefKernel
 def move_rows(
     start: int,
@@ -116,7 +133,9 @@ def move_rows(
     """A hop that `counts` moves up to `most` groups. `sources` may have no queue."""
     for row in range(start, stop):
         outcome, groups = outcomes[row], most[row] if counts[row] else 0
-        if sources.level.shape[1] and outcome.mode == MA:
+        if outcome.mode == DIRECT:
+            _move_directly(buffers, sources, row, slot, groups > 0, outcome)
+        elif sources.level.shape[1] and outcome.mode == MA:
             _move_from_source(parameters, buffers, sources, row, slot, groups, outcome)
         else:
             move(parameters, buffers, row, slot, groups, outcome)

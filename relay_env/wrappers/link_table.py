@@ -10,7 +10,7 @@ from gymnasium import spaces
 from relay_env.channels.layout import channel_shapes
 from relay_env.core_config import MAX_BYTES, CoreConfig
 from relay_env.network.actions import Actions
-from relay_env.network.constants import BC, MA
+from relay_env.network.constants import BC, DIRECT, MA
 from relay_env.network.observation import observation_space
 from relay_env.support.arrays import Array, FloatArray, IntArray, Observation
 
@@ -27,11 +27,12 @@ def constant_features(config: CoreConfig) -> dict[str, FloatArray]:
     """What never changes about each action, as [action]: its mode, its axes, and if it idles."""
     actions = Actions(config)
     level, mode, *_ = actions.parts()
-    per_link = {"mode": mode.astype(float)}
+    direct_level = np.arange(config.direct_actions) // config.clusters
+    features = {"mode": actions.with_idle(mode[None].astype(float), 0, DIRECT)[0]}
     for axis in config.declared.axes:
         if len(axis.values) > 1:
-            per_link[axis.name] = config.declared.values_of(axis.name)[level]
-    features = {name: actions.with_idle(values[None])[0] for name, values in per_link.items()}
+            values = config.declared.values_of(axis.name)
+            features[axis.name] = actions.with_idle(values[None, level], 0, values[direct_level])[0]
     if actions.idle is not None:
         features["idle"] = (np.arange(actions.count) == actions.idle).astype(float)
     return features
@@ -42,16 +43,28 @@ def observed_features(config: CoreConfig, keys: Collection[str]) -> list[Feature
     actions = Actions(config)
     _, mode, cluster, relay, buffer = actions.parts()
     link = cluster * config.relays + relay
+    direct_cluster = np.arange(config.direct_actions) % config.clusters
     shown = {each.key: each for each in config.declared.shown}
     shapes = dict(zip(("csi_ma", "csi_bc"), channel_shapes(config), strict=True))
     space, features = observation_space(config), list[Feature]()
 
-    def add(name: str, key: str, places: IntArray, when_idle: int = NOWHERE) -> None:
-        features.append(Feature(name, key, actions.with_idle(places[None], when_idle)[0]))
+    def add(
+        name: str, key: str, places: IntArray, idle: int = NOWHERE, direct: Any = NOWHERE
+    ) -> None:
+        features.append(Feature(name, key, actions.with_idle(places[None], idle, direct)[0]))
 
     for key in keys:
         if key in shown:
-            add(key, key, shown[key].columns(config), 0 if shown[key].scope == "row" else NOWHERE)
+            scope = shown[key].scope
+            everywhere = 0 if scope == "row" else NOWHERE
+            direct = direct_cluster if scope == "cluster" else everywhere
+            add(key, key, shown[key].columns(config), everywhere, direct)
+        elif key == "csi_direct":
+            matrix: tuple[int, ...] = config.antennas, config.antennas
+            for offset, (*entry, part) in enumerate(np.ndindex(*matrix, 2)):
+                name = "_".join([key, *map(str, entry), ("re", "im")[part]])
+                places = direct_cluster * 2 * math.prod(matrix) + offset
+                add(name, key, np.full_like(link, NOWHERE), direct=places)
         elif key == "buffer":
             add(key, key, buffer)
         elif key in ("age", "intact"):
@@ -76,7 +89,10 @@ class LinkTable:
 
     def __init__(self, config: CoreConfig, rows: int = 1) -> None:
         space = observation_space(config)
-        first, last = ["action_mask", "distance", "buffer", "age"], ["csi_ma", "csi_bc"]
+        first, last = (
+            ["action_mask", "distance", "buffer", "age"],
+            ["csi_ma", "csi_bc", "csi_direct"],
+        )
         others = [key for key in space if key not in first + last]
         self._keys = [key for key in first + others + last if key in space.spaces]
         constants = constant_features(config)

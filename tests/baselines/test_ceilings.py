@@ -128,7 +128,6 @@ def halved_rate(outcome):
 @pytest.mark.long
 def test_a_users_reward_has_a_best_rule_and_no_ceiling(monkeypatch):
     monkeypatch.setattr(tuning, "_SLOTS", 2**14)
-    monkeypatch.setattr(tuning, "_TRIAL_SLOTS", 320)
     config = Config(clusters=1, relays=2, reward=halved_rate)
     with pytest.raises(baselines.NoCeilingError, match="halved_rate"):
         ceiling(config)

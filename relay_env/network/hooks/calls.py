@@ -77,7 +77,7 @@ class Hooks:
                 raise each.fault(
                     "counts()",
                     f"gave {answer.max()}. To move more than one group it needs packets='ideal', "
-                    "and must not keep 'hops'",
+                    "no direct_gain_db, and not to keep 'hops'",
                 )
             most = answer if most is self._one else np.minimum(most, answer)
         return counts, most

@@ -119,8 +119,8 @@ def _mask(parameters: KernelParameters, buffers: Buffers, row: int, mask: IntArr
                 level = simd.item(buffers.level, row * count + link)
                 simd.put(mask, at + link, level < depth)
                 simd.put(mask, at + links + link, level > 0)
-        for idle in range(first + sending, first + width):
-            simd.put(mask, idle, 1)
+        for other in range(first + sending, first + width):
+            simd.put(mask, other, 1)
         return
     for at in range(first, first + width):
         simd.put(mask, at, 1)
@@ -157,8 +157,8 @@ def observe(
         for at in range(row * width + 2 * links, row * width + parameters.sending, 2 * links):
             for link in range(2 * links):
                 simd.put(distance, at + link, simd.item(distance, row * width + link))
-        for idle in range(row * width + parameters.sending, (row + 1) * width):
-            simd.put(distance, idle, 0)
+        for other in range(row * width + parameters.sending, (row + 1) * width):
+            simd.put(distance, other, 0)
         _ages(buffers, row, slot, age, stop * age.shape[1])
         _mask(parameters, buffers, row, mask)
     for at in range(start * fill.shape[1], stop * fill.shape[1]):

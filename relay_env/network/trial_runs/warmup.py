@@ -48,7 +48,7 @@ def default_warmup(config: CoreConfig) -> int:
     The trial takes the best valid link, whatever is being scored, so that runs stay paired.
     """
     always_moves = not config.declared.hops_can_fail and all_keep(config, Assumption.MASKS)
-    if config.trace is not None or always_moves:
+    if config.trace is not None or (always_moves and not config.direct_actions):
         return mixing_slots(config)
     network, name = config.replace(observation="csi"), f"warm-up from {mixing_slots(config)}"
     return int(cached(name, network, lambda: _trial_run(network), "queues"))

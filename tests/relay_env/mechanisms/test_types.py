@@ -18,7 +18,7 @@ ROOT = Path(__file__).parents[3]
 FIELDS = {field: name for name, shorthand in SHORTHANDS.items() for field in shorthand.fields}
 # Beside config.py, which defines the fields, and scenarios.py, which sets them for the ids.
 MAY_READ = {
-    "baselines/bounds/flows.py": {"Traffic"},
+    "baselines/optimum/sampled.py": {"Traffic"},
     "baselines/bounds/queues.py": {"Traffic"},
     "baselines/bounds/fairness.py": {"Fairness"},
     "baselines/bounds/records.py": {"Fairness"},

@@ -1,0 +1,53 @@
+"""Underlay cognitive radio: a cap on the interference at a primary receiver."""
+
+from typing import Any
+
+import numpy as np
+
+from relay_env import Batch, Config, Declaration, Gain, Mechanism, Observed, field, kernel
+
+
+class Underlay(Mechanism):
+    """Each sender's power is multiplied by min(1, cap/U).
+
+    U is the sender's Exp(1) power gain to the primary receiver, drawn anew in each slot. The
+    scheduler knows it: the observation gains `power_share`, that factor for each link.
+    """
+
+    cap_db: float = field(
+        0.0, "The most interference, in dB relative to the peak power.", ge=-60, le=60
+    )
+
+    keeps = ("levels", "csi")
+
+    def declare(self, config: Config) -> Declaration:
+        return Declaration(shows={"power_share": Observed("link", 0, 1)}, headline=("energy",))
+
+    def check(self, config: Config) -> None:
+        if config.users > 1 or config.broadcast != "single":
+            raise ValueError("a hop must have one sender: exchange='one-way', broadcast='single'")
+
+    def reset(self, network: Batch) -> None:
+        self._shares = np.empty((network.rows, 2, network.config.clusters, network.config.relays))
+
+    def gain(self, network: Batch) -> Gain:
+        senders = network.config.clusters + network.config.relays
+        _share_out(network.uniform("primary", senders), 10 ** (self.cap_db / 10), self._shares)
+        return Gain(power=self._shares)
+
+    def observe(self, network: Batch) -> dict[str, Any]:
+        return {"power_share": self._shares.reshape(network.rows, -1)}
+
+    def state(self, network: Batch) -> dict[str, Any]:
+        return {}
+
+
+@kernel
+def _share_out(uniforms: Any, cap: float, shares: Any) -> None:
+    """`uniforms` is [row, sender], with the sources first and then the relays."""
+    rows, _, clusters, relays = shares.shape
+    for row in range(rows):
+        for cluster in range(clusters):
+            shares[row, 0, cluster, :] = min(1, cap / -np.log(uniforms[row, cluster]))
+        for relay in range(relays):
+            shares[row, 1, :, relay] = min(1, cap / -np.log(uniforms[row, clusters + relay]))
