@@ -16,14 +16,12 @@ sys.path.append(str(Path(__file__).parent.parent / "examples"))
 SLOTS, EVALUATION_SEED = 200_000, 2026
 IDEAL = {"packets": "ideal", "reward": "goodput"}
 BATTERY = {"mechanisms": "battery:Battery(harvest=0.15)", "idle": True, "snr_db": 5}
-SECRECY = {"mechanisms": "eavesdropper:Eavesdropper(gain_db=0)", "target_rate": 0.5}
 ROWS = {  # the id, the changed fields, the algorithm and its steps
     "traffic": ("MWMaxLinkTraffic-v0", {}, PPO, 300_000),
     "on-time": ("OneWayOnTime-v0", {}, PPO, 300_000),
     "overheard": ("MWMaxLinkOverheard-v0", {}, PPO, 300_000),
     "recurrent": ("MWMaxLinkOverheard-v0", {}, RecurrentPPO, 30_000),
     "battery": ("OneWayMaxLink-v0", IDEAL | BATTERY, PPO, 100_000),
-    "eavesdropper": ("OneWayMaxLink-v0", IDEAL | SECRECY, PPO, 100_000),
 }
 
 if __name__ == "__main__":

@@ -252,6 +252,31 @@ def paper(
 
 
 @app.command()
+def reproduce(
+    name: Annotated[
+        str,
+        typer.Argument(
+            metavar="NAME",
+            help="paper, max-link, direct, underlay, secrecy, adaptive-rate or deadline.",
+        ),
+    ],
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="The folder, by default runs/NAME.")
+    ] = None,
+    learner: Annotated[bool, typer.Option(help="Include the pretrained agent.")] = True,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+) -> None:
+    """Draw a system's classic plot: its published scheme, our baselines and the optimum."""
+    from relay_bench.commands import reproduction
+    from relay_bench.sweeps import sweeping
+
+    out = out or Path("runs", name)
+    plan = reproduction.plan_of(name, out, learner)
+    raise typer.Exit(sweeping.run([plan], out, workers, scheduler))
+
+
+@app.command()
 def report(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="A sweep's folder.")],
 ) -> None:

@@ -36,6 +36,11 @@ class LinkLearner:
         self.optimizer = torch.optim.Adam(self.policy.parameters(), betas=(0.9, 0.99), fused=True)
         self._simulator = Simulator(config, settings.envs, 1, self._encoder.reads, bits=False)
         declared = config.declared
+        # Half of a group's packets are paid as it is stored, and taken back as it leaves. No total
+        # changes, but the discount then does not charge for waiting, which costs nothing here.
+        waits_freely = not (declared.drops or declared.marks_late)
+        is_paid_early = self._simulator.reward.counts_packets and waits_freely
+        self._advance = config.users * config.antennas / 2 if is_paid_early else 0
         self._chance_is_known = (
             declared.is_error_free
             and all_keep(config, Assumption.CHANCES)
@@ -79,7 +84,9 @@ class LinkLearner:
             below = logs.clamp(min=-60).exp().cumsum(1).numpy()
             draws = self._rng.uniform(1e-6, 1 - 1e-6, (len(below), 1)) * below[:, -1:]
             actions = (below < draws).sum(axis=1)
+            stored = simulator.buffers.level.sum(axis=1)
             batch, reward, outcome = simulator.play(actions)
+            reward = reward + self._advance * (outcome["stored"] - stored)
             seen.append(inputs)
             luck, taken = self._luck(inputs, actions, outcome), torch.from_numpy(actions)[:, None]
             before = taken, logs.gather(1, taken)[:, 0], values, worth, torch.from_numpy(luck)

@@ -35,6 +35,8 @@ class Encoder:
         self.config, self.features = config, FeatureExtractor(config, as_in_release_3)
         reward = self.features.reward
         self._has_terms = not reward.holding_cost or config.levels > 1
+        self._shows_groups = config.declared.moves_several and not as_in_release_3
+        self._shows_tilts = not as_in_release_3
         self.reads = tuple({*self.features.reads, *(shown.key for shown in self.features.shown)})
         self.observation = self.features.observation
         if reward.counts_packets:
@@ -45,6 +47,9 @@ class Encoder:
     def __call__(self, batch: Observation) -> Inputs:
         config, features, rows = self.config, self.features, len(batch["buffer"])
         chance, valid = features.success(batch), features.actions.split(batch["action_mask"])[:, 0]
+        groups = None
+        if self._shows_groups:  # the groups that a hop can move, as a share of half a buffer
+            groups, chance = chance * np.float32(2 / config.depth), chance.clip(max=1)
         seen = {scope: list[FloatArray]() for scope in ("link", "relay", "buffer")}
         later = []
         for shown in features.shown:
@@ -60,6 +65,9 @@ class Encoder:
         links = [chance, chance * chance, *(x[:, None] for x in seen["link"][::2] + later)]
         links += [chance * x[:, None] for x in seen["link"][1::2] + later]
         pooled = [chance[:, config.nominal_level], *later]
+        if groups is not None:
+            links += [groups, groups * groups / 2]
+            pooled.append(groups[:, config.nominal_level] / 2)
         if self._has_terms:
             terms = features.terms(batch)
             links.append(np.copysign(np.log1p(np.abs(terms)), terms))
@@ -81,6 +89,8 @@ class Encoder:
             buffers.append(4 * direct[:, 0, config.nominal_level, :, None] - 2)
         shared = config.buffer_sharing == "cluster"
         buffers.append(self._gains.mean(axis=1, keepdims=True) if shared else self._gains)
+        if self._shows_tilts:
+            buffers.append(features.tilts)
         relays = [self._gains.mean(axis=0), *(x[:, 0, 0] for x in seen["relay"])]
         for x in pooled:
             by_relay = np.ascontiguousarray(x.transpose(3, 1, 0, 2))  # quicker to reduce

@@ -63,7 +63,8 @@ class LinkNetwork(nn.Module):
             link_features += 1 + config.declared.moves_several
         self._direct_features = 2 + bool(self._least_rate) if config.direct_actions else 0
         direct_weights = config.levels * self._direct_features
-        buffer_features = 5 + _AGES + len(self._of_buffers)
+        self._shows_tilts = bool(np.ptp(config.gains_db[0] - config.gains_db[1]))
+        buffer_features = 5 + self._shows_tilts + _AGES + len(self._of_buffers)
         self._weights_shape = config.levels, 2, link_features
         self._link_weights = int(np.prod(self._weights_shape))
         self.actor = _BufferLayers(buffer_features, width, self._link_weights + direct_weights + 1)
@@ -175,8 +176,10 @@ class LinkNetwork(nn.Module):
         age_limit = config.declared.age_limit
         ages = ages / age_limit if age_limit else torch.zeros_like(ages)
         stored = torch.log1p(fill.sum(1, keepdim=True) * config.depth) - 1
-        gains = config.gains_db.mean(axis=0).reshape(config.buffers, -1).mean(axis=1)
-        features = [4 * fill - 2, fill == 0, fill == 1, stored, fill.new_tensor(gains / 3)]
+        gains = config.gains_db.reshape(2, config.buffers, -1).mean(axis=2)
+        features = [4 * fill - 2, fill == 0, fill == 1, stored, fill.new_tensor(gains.mean(0) / 3)]
+        if self._shows_tilts:
+            features.append(fill.new_tensor((gains[0] - gains[1]) / 6))
         features += nn.functional.pad(ages.clamp(max=2), (0, _AGES - ages.shape[2])).unbind(2)
         for shown in self._of_buffers:
             places = shown.columns(config)[: config.links : config.links // config.buffers]

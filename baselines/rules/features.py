@@ -22,7 +22,8 @@ class FeatureExtractor:
     [row, level, cluster].
 
     `as_in_release_3` gives the inputs of agents that were trained up to release 0.3. Those scale
-    every key by its range, and read no tracked channels if `mechanisms=` holds one that acts.
+    every key by its range, get no `tilts`, and read no tracked channels if `mechanisms=` holds one
+    that acts.
     """
 
     def __init__(self, config: CoreConfig, as_in_release_3: bool = False) -> None:
@@ -109,6 +110,13 @@ class FeatureExtractor:
         """[row, cluster, 1 or relay]: the groups in each buffer."""
         levels = buffer_levels(self.config, batch).astype(np.float32)
         return levels.reshape(len(levels), self.config.clusters, -1)
+
+    @functools.cached_property
+    def tilts(self) -> FloatArray:
+        """[cluster, 1 or relay]: by how much a buffer's uplink beats its downlink, in 6 dB."""
+        config = self.config
+        uplink, downlink = config.gains_db.reshape(2, config.buffers, -1).mean(axis=2)
+        return ((uplink - downlink) / 6).astype(np.float32).reshape(config.clusters, -1)
 
     def waiting(self, batch: Observation) -> FloatArray:
         """[row, cluster, 1]: the groups at the users. Saturated ones count as a full buffer."""

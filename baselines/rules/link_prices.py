@@ -45,6 +45,7 @@ class LinkBackpressure(FeatureScheduler):
             "ma_last bc_full stored ma_bend bc_bend": True,
             "ma_queue ma_long ma_lone bc_queue bc_blocked": queues,
             "ma_weak bc_weak": np.ptp(config.gains_db) > 0,
+            "ma_tilt bc_tilt": np.ptp(self.features.tilts) > 0,
             "bc_age bc_late ma_age": config.declared.age_limit,
             "idle": config.offers_idle,
         }
@@ -86,6 +87,8 @@ class LinkBackpressure(FeatureScheduler):
             + n("bc_full") * np.float32(full)
             + n("bc_weak") * self._weak
         )
+        if "ma_tilt" in self.numbers:
+            ma, bc = ma - n("ma_tilt") * features.tilts, bc + n("bc_tilt") * features.tilts
         if self.config.declared.source_queue_size:
             queue, lone = observation["queue"][..., None], features.waiting(observation) == 1
             ma = (

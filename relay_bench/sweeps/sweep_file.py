@@ -8,6 +8,7 @@ import unicodedata
 from pathlib import Path
 from typing import Any
 
+from agents.pretrained import pretrained_names
 from relay_bench.sweeps.plan import Plan, Sweep, expand
 
 MAX_FILE_BYTES = 2**20
@@ -43,8 +44,13 @@ def _parse(text: str) -> dict[str, Any]:
         raise ValueError(f"{error}{hint}") from None
 
 
-def read(path: Path, rare_events: bool = False, warmup: int | None = None) -> Plan:
-    """The plan in a file. Its name is the file's, and its paths and modules are found beside it."""
+def read(
+    path: Path, rare_events: bool = False, warmup: int | None = None, learners: bool = True
+) -> Plan:
+    """The plan in a file. Its name is the file's, and its paths and modules are found beside it.
+
+    `learners=False` leaves out the pretrained agents, which need torch.
+    """
     if path.stat().st_size > MAX_FILE_BYTES:
         raise ValueError(f"{path} is larger than the limit of {MAX_FILE_BYTES // 2**20} MiB")
     sys.path.append(str(path.parent.absolute()))
@@ -52,6 +58,9 @@ def read(path: Path, rare_events: bool = False, warmup: int | None = None) -> Pl
         sweep = Sweep(**_parse(_decode(path.read_bytes())))
         sweep = sweep.replace(rare_events=True) if rare_events else sweep
         sweep = sweep if warmup is None else sweep.replace(warmup=warmup)
+        if not learners:
+            pretrained = "shipped", *pretrained_names()
+            sweep = sweep.replace(policies=[p for p in sweep.policies if p.name not in pretrained])
         return expand(re.sub(r"[^\w-]", "_", path.stem), sweep, path.parent)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None

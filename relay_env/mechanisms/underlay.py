@@ -32,7 +32,8 @@ class Underlay(Mechanism):
 
     def gain(self, network: Batch) -> Gain:
         senders = network.config.clusters + network.config.relays
-        _share_out(network.uniform("primary", senders), 10 ** (self.cap_db / 10), self._shares)
+        gains = -np.log(network.uniform("primary", senders))
+        _share_out(gains, 10 ** (self.cap_db / 10), self._shares)
         return Gain(power=self._shares)
 
     def observe(self, network: Batch) -> dict[str, Any]:
@@ -43,11 +44,11 @@ class Underlay(Mechanism):
 
 
 @kernel
-def _share_out(uniforms: Any, cap: float, shares: Any) -> None:
-    """`uniforms` is [row, sender], with the sources first and then the relays."""
+def _share_out(gains: Any, cap: float, shares: Any) -> None:
+    """`gains` is [row, sender], with the sources first and then the relays."""
     rows, _, clusters, relays = shares.shape
     for row in range(rows):
         for cluster in range(clusters):
-            shares[row, 0, cluster, :] = min(1, cap / -np.log(uniforms[row, cluster]))
-        for relay in range(relays):
-            shares[row, 1, :, relay] = min(1, cap / -np.log(uniforms[row, clusters + relay]))
+            for relay in range(relays):
+                shares[row, 0, cluster, relay] = min(1, cap / gains[row, cluster])
+                shares[row, 1, cluster, relay] = min(1, cap / gains[row, clusters + relay])

@@ -15,7 +15,8 @@ from agents.csi.link_model import Probes
 from agents.gram import gram_features
 from agents.pretrained import RAW_CSI, pretrained_names
 from baselines import MWMaxLink, Optimal
-from relay_env import SCENARIOS, Config, compare, evaluate
+from baselines.schemes import published_scheme
+from relay_env import SCENARIOS, Config, compare, evaluate, scenario
 from tests.helpers import first_valid
 
 NEED_MORE_THAN_CSI = {"MWMaxLinkDeadline-v0": "full", "MWMaxLinkOverheard-v0": "features"}
@@ -123,3 +124,14 @@ def test_ppo_learns_to_beat_mw_max_link_and_its_curve_shows_both(capsys):
     policies = {"PPO": model, "rule": MWMaxLink(env), "optimum": Optimal(env)}
     learned, *ends = compare(policies, env, 30_000, seed=11).values()
     assert learned.gap_closed(*ends).low > 0.5
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("env_id", ["OneWayDirect-v0", "OneWaySecrecy-v0"])
+def test_ppo_beats_the_published_scheme_of_another_system(env_id):
+    settings = {"n_steps": 32, "batch_size": 512, "n_epochs": 1, "gae_lambda": 0.6}
+    envs = agents.make_vec_env(env_id)
+    model = PPO(agents.LinkPolicy, envs, lambda left: 5e-3 * left, seed=0, **settings)
+    scheme = published_scheme(scenario(env_id))[1](env_id)
+    learned, published = compare({"PPO": model.learn(300_000), "scheme": scheme}, env_id).values()
+    assert learned.difference(published).low > 0

@@ -8,6 +8,7 @@ import agents
 from agents.agent import SHIPPED
 from agents.training import settings_for, validate
 from baselines import Backpressure, Greedy, MWMaxLink, Optimal, best_rule, tuning
+from baselines.schemes import published_scheme
 from relay_env import SCENARIOS, RelayVectorEnv, compare, evaluate, scenario
 from tests.helpers import SAMPLES, assert_near
 
@@ -144,3 +145,11 @@ def test_the_default_agent_still_wins_well_above_the_snr_that_it_was_trained_at(
     assert agent.difference(rule).low > 0
     with pytest.warns(UserWarning, match="built for snr_db=5"):
         evaluate(agents.load("MWMaxLink-v0"), rule.config, 100, replicas=2)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("env_id", [*SCENARIOS][-4:])
+def test_on_the_other_systems_they_get_nearly_all_of_the_optimums_gain(env_id):
+    agent, scheme = against(env_id, published_scheme(scenario(env_id))[1], 200_000)
+    optimum = evaluate(Optimal(scheme.config), scheme.config, 200_000, seed=11)
+    assert agent.gap_closed(scheme, optimum).mean > 0.95

@@ -66,8 +66,11 @@ class Checked:
         given = self._call("gain")
         if not isinstance(given, Gain):
             raise self.fault("gain()", f"must return a relay_env.Gain, not {type(given).__name__}")
-        factors = []
+        factors: list[Any] = []
         for name, factor in zip(Gain._fields, given, strict=True):
+            if type(factor) is int and factor == 1:  # the default
+                factors.append(1.0)
+                continue
             what, low = f"gain().{name}", 1 / MAX_GAIN if name == "noise" else 0.0
             self._check_axes(what, factor, (0, 4))
             shape = self._links if np.ndim(factor) else ()

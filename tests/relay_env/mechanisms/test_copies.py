@@ -41,9 +41,17 @@ ALONE = [
     ("Deadline", ONE_WAY | {"deadline": 3, "late": "keep", "reward": "goodput"}),
     ("Fairness", SMALL | {"fairness_weight": 0.01, "fairness_window": 20}),
     ("PowerLevels", SMALL | POWER),
+    ("Underlay", ONE_WAY | {"packets": "ideal", "reward": "outage"}),
+    ("Eavesdropper", ONE_WAY | {"snr_db": 10, "reward": "outage"}),
+    ("AdaptiveRate", ONE_WAY | {"packets": "ideal", "reward": "goodput", "target_rate": 0.5}),
 ]
 TOGETHER = [long(name, EVERYTHING) for name in SHORTHANDS if name != "IdealPackets"]
-DECLARED = "service", "power_db"  # the keys and axes that built-in mechanisms declare
+DECLARED = (
+    "service",
+    "power_db",
+    "power_share",
+    "eavesdropper_rate",
+)  # the keys and axes that built-in mechanisms declare
 
 
 def source_of(name):
@@ -51,7 +59,9 @@ def source_of(name):
 
 
 def renamed(name):
-    source = re.sub(rf"class {name}\b", f"class My{name}", source_of(name))
+    source = source_of(name)
+    if ".uniform(" not in source:  # a class's name seeds its random numbers
+        source = re.sub(rf"class {name}\b", f"class My{name}", source)
     for field in inspect.get_annotations(getattr(mechanisms, name)):
         source = re.sub(rf"(self\.|^    ){field}\b", rf"\1my_{field}", source, flags=re.M)
     for declared in DECLARED:
@@ -71,7 +81,10 @@ def both(tmp_path_factory):
             spec = importlib.util.spec_from_file_location(module_name, file)
             sys.modules[module_name] = importlib.util.module_from_spec(spec)
             spec.loader.exec_module(sys.modules[module_name])
-        kind, shorthand = getattr(sys.modules[module_name], f"My{name}"), SHORTHANDS[name]
+        copied, shorthand = vars(sys.modules[module_name]), SHORTHANDS.get(name)
+        kind = copied.get(f"My{name}") or copied[name]
+        if shorthand is None:
+            return Config(**fields, mechanisms=name), Config(**fields, mechanisms=kind)
         moved = {f"my_{key}": fields[key] for key in shorthand.fields if key in fields}
         others = {key: fields[key] for key in fields if key not in shorthand.fields}
         copy = kind(**moved) if shorthand.value is None else kind()
@@ -93,7 +106,7 @@ def assert_same(first, second):
 
 
 def test_every_built_in_mechanism_is_copied():
-    assert {name for name, _ in ALONE} == set(SHORTHANDS)
+    assert {name for name, _ in ALONE} == set(mechanisms.__all__)
 
 
 @pytest.mark.parametrize("name", mechanisms.__all__)
@@ -164,4 +177,4 @@ def test_a_solver_gives_the_same_number_or_refuses(both, solver, name, fields):
     if not isinstance(of_copy, str):
         np.testing.assert_allclose(of_copy, of_built_in, rtol=1e-9)
     elif not isinstance(of_built_in, str):
-        assert f"My{name}" in of_copy
+        assert name in of_copy

@@ -10,10 +10,10 @@ import agents
 import baselines
 from baselines import MaxLink, RandomValid
 from examples.battery import Battery
-from examples.eavesdropper import Eavesdropper
 from relay_env import CompactEnv, Config, Mechanism, RelayEnv, RelayVectorEnv, evaluate, scenario
 from tests import literal
 from tests.helpers import assert_near, first_valid
+from tests.released_eavesdropper import Eavesdropper
 
 IDEAL = {"packets": "ideal", "reward": "goodput"}
 TINY = scenario("OneWayMaxLink-v0", relays=1, buffer_size=1, snr_db=8, **IDEAL)
@@ -39,7 +39,7 @@ def test_the_battery_follows_its_markov_chain():
 
 
 def test_the_eavesdropper_follows_its_markov_chain():
-    config = TINY.replace(mechanisms="examples.eavesdropper:Eavesdropper(secrecy_rate=0.5)")
+    config = TINY.replace(mechanisms="tests.released_eavesdropper:Eavesdropper(secrecy_rate=0.5)")
     needed = lambda g: max(2 * (1 + 10**0.3 * g) - 1, 3) / 10**0.8  # noqa: E731
     hop = quad(lambda g: np.exp(-g - needed(g)), 0, 40, points=[1 / 10**0.3])[0]
     full = literal.stationary([[1 - hop, hop], [hop, 1 - hop]])[1]

@@ -1,13 +1,8 @@
-"""An eavesdropper on both hops, whose channels the scheduler knows.
-
-A hop counts only if its rate exceeds the eavesdropper's by `secrecy_rate`. From this folder:
-`python eavesdropper.py`, or on the command line `--set mechanisms=eavesdropper:Eavesdropper`.
-"""
+"""A mechanism as release 0.3 showed it: a hop counts if its rate exceeds an eavesdropper's."""
 
 import numpy as np
 
-import baselines
-from relay_env import Mechanism, compare, scenario
+from relay_env import Mechanism
 
 
 class Eavesdropper(Mechanism):
@@ -45,12 +40,3 @@ class Eavesdropper(Mechanism):
     def figures(self, network, slot):
         sent = slot["energy"] > 0
         return {"secrecy_outage": (slot["outage"], sent)}  # a share of the hops that were tried
-
-
-FIELDS = {"packets": "ideal", "target_rate": 0.5, "reward": "goodput"}
-
-if __name__ == "__main__":
-    config = scenario("OneWayMaxLink-v0", mechanisms=Eavesdropper(gain_db=0), **FIELDS)
-    rules = {"Max-Link": baselines.MaxLink(config), "best rule": baselines.best_rule(config)}
-    print(compare(rules, config))
-    print("ceiling", baselines.ceiling(config))
