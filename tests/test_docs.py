@@ -101,7 +101,7 @@ def test_the_sweep_files_are_valid(tmp_path):
     (tmp_path / "page.toml").write_text(*blocks(ROOT / "docs/sweeps.md", "toml"))
     assert len(sweep_file.read(tmp_path / "page.toml").entries) == 3 * 2 * (3 * 2 + 1)
     assert len(sweep_file.read(ROOT / "examples/receivers.toml").entries) == 4 * 4
-    for name, points in (("latency_load", 5 * 5), ("on_time", 5 * 9), ("ppo_snr", 10 * 4)):
+    for name, points in (("latency_load", 5 * 5), ("ppo_snr", 10 * 4)):
         assert len(sweep_file.read(ROOT / f"examples/{name}.toml").entries) == points
 
 

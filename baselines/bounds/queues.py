@@ -65,7 +65,7 @@ def _moves(config: Config, ages: AgeChain, state: State) -> Iterator[tuple[State
     packets = config.users * config.antennas if config.reward == "goodput" else 0
     for mode, buffer in itertools.product(range(2), range(config.buffers)):
         held = state[config.clusters + buffer]
-        delivers_on_time = mode == BC and held and held[0] <= (ages.deadline or 1)
+        delivers_on_time = mode == BC and held and held[0] <= (ages.age_limit or 1)
         yield ages.moved(state, mode, buffer), packets if delivers_on_time else 0
 
 
@@ -73,7 +73,7 @@ def _chain(config: Config) -> Chain:
     ages = AgeChain.of(config)
     queues = (config.queue_size + 1) ** config.clusters if ages.has_sources else 1
     if config.buffers > 20 or (
-        not ages.deadline and queues * (config.depth + 1) ** config.buffers > _MOST_STATES
+        not ages.age_limit and queues * (config.depth + 1) ** config.buffers > _MOST_STATES
     ):
         raise TooManyStatesError
     states = [ages.empty]

@@ -20,7 +20,7 @@ class AgeChain(NamedTuple):
     buffers: int
     depth: int
     has_sources: bool
-    deadline: int  # or 0
+    age_limit: int  # or 0
     drops: bool
 
     @classmethod
@@ -41,13 +41,13 @@ class AgeChain(NamedTuple):
             after[place] = state[place][1:]
             return tuple(after) if state[place] else None
         cluster = buffer * self.clusters // self.buffers
-        sent = state[cluster][:1] if self.has_sources else (0 if self.deadline else 1,)
+        sent = state[cluster][:1] if self.has_sources else (0 if self.age_limit else 1,)
         after[cluster], after[place] = state[cluster][1:], state[place] + sent
         return tuple(after) if sent and len(state[place]) < self.depth else None
 
     def aged(self, state: State) -> tuple[State, int]:
         """The state one slot later, and the groups that were dropped. All late groups are alike."""
-        deadline = self.deadline
+        deadline = self.age_limit
         if not deadline:
             return state, 0
         if not self.drops:

@@ -116,7 +116,7 @@ class FeatureExtractor:
         """[cluster, 1 or relay]: by how much a buffer's uplink beats its downlink, in 6 dB."""
         config = self.config
         uplink, downlink = config.gains_db.reshape(2, config.buffers, -1).mean(axis=2)
-        return ((uplink - downlink) / 6).astype(np.float32).reshape(config.clusters, -1)
+        return np.asarray((uplink - downlink) / 6, np.float32).reshape(config.clusters, -1)
 
     def waiting(self, batch: Observation) -> FloatArray:
         """[row, cluster, 1]: the groups at the users. Saturated ones count as a full buffer."""

@@ -19,7 +19,13 @@ from baselines.schemes import published_scheme
 from relay_env import SCENARIOS, Config, compare, evaluate, scenario
 from tests.helpers import first_valid
 
-NEED_MORE_THAN_CSI = {"MWMaxLinkDeadline-v0": "full", "MWMaxLinkOverheard-v0": "features"}
+NEED_MORE_THAN_CSI = {
+    "OneWayDirect-v0": "full",
+    "OneWaySecrecy-v0": "features",
+    "OneWayAdaptiveRate-v0": "full",
+    "MWMaxLinkDeadline-v0": "full",
+    "MWMaxLinkOverheard-v0": "features",
+}
 
 
 @given(st.integers(1, 8), st.integers(1, 2), st.integers(1, 40), st.sampled_from([1.0, 3.0]))

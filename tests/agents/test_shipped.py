@@ -125,6 +125,7 @@ def test_under_overheard_pilots_the_agent_beats_the_best_rule():
     ],
     ids=str,
 )
+@pytest.mark.long
 def test_the_generalist_nears_the_optimum_without_retraining(fields):
     config = scenario("MWMaxLink-v0", **fields)
     policies = agents.load("generalist", config), MWMaxLink(config), Optimal(config)

@@ -41,6 +41,7 @@ def run(tmp_path_factory):
 
 
 @pytest.mark.parametrize("kind", ["value", "features", long("csi"), long("dqn")])
+@pytest.mark.long
 def test_an_agent_clearly_learns_from_reward(kind, tmp_path):
     settings = TrainSettings(
         agent=kind, steps=40_000, envs=64, rollout=32, batch_size=256, link_model_steps=150_000
@@ -62,6 +63,7 @@ def test_the_default_agent_nears_the_optimum_where_rare_fades_make_up_the_errors
 
 
 @pytest.mark.parametrize("kind", ["value", "features", "csi", "dqn", "mlp"])
+@pytest.mark.long
 def test_an_interrupted_run_resumes_to_the_same_agent(kind, tmp_path):
     settings = TINY.replace(agent=kind)
     train(tmp_path / "whole", settings)
@@ -89,6 +91,7 @@ def test_a_run_of_the_earlier_default_kind_resumes_without_being_named(tmp_path)
 
 
 @pytest.mark.parametrize("kind", ["value", long("features"), long("dqn")])
+@pytest.mark.long
 def test_the_shared_agents_learn_on_the_other_systems(kind, tmp_path):
     fields = {"broadcast": "alamouti", "antennas": 1, "power_levels_db": (0, 3), "target_rate": 0.5}
     config = NETWORK.replace(snr_db=0, buffer_size=3, **fields)

@@ -32,6 +32,7 @@ def test_the_best_rule_comes_near_the_optimum():
     ],
     ids=str,
 )
+@pytest.mark.long
 def test_tuning_sees_the_reward_that_the_network_gives(fields):
     config = SMALL.replace(**fields)
     rule = Backpressure(config, {"base": 0.5, "age": 2, "ahead_ma": 1})

@@ -164,6 +164,7 @@ def test_with_noisy_estimates_the_optimum_earns_its_ceiling():
     assert abs(top.mean - earned.mean) < slack(top, earned) < 0.02 * -top.mean
 
 
+@pytest.mark.long
 def test_under_late_csi_the_ceiling_allows_for_what_rewards_reveal():
     """A policy that keeps to a relay while its last reward was good earns −0.0128."""
     config = Config(clusters=1, relays=4, doppler=0.03, feedback_delay=50)

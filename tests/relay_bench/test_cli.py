@@ -46,6 +46,7 @@ def test_bad_input_is_one_line_and_leaves_nothing(bench, tmp_path, arguments, me
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.long
 def test_compare_ranks_users_own_code_between_the_references(bench, tmp_path):
     (tmp_path / "mine.py").write_text(OWN)
     names = "mine:first", "mine.py:Last", "twmaxmin", "Buffer-Aware@0.5", "shipped"
@@ -96,6 +97,7 @@ def test_training_survives_an_interrupt_or_a_kill(bench, bench_command, tmp_path
 
 
 @pytest.mark.parametrize("encoding", ["cp1252", "ascii"])
+@pytest.mark.long
 def test_no_output_fails_on_its_encoding(bench, tmp_path, monkeypatch, encoding):
     (tmp_path / "λ−.py").write_text(OWN)
     monkeypatch.setenv("PYTHONIOENCODING", encoding)

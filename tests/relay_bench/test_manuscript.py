@@ -150,6 +150,7 @@ def test_a_board_with_a_bound_gives_shares_of_it_and_marks_a_score_above_it():
         assert (ceilings.ABOVE in rule[2]) == (share > 1) and bound[1] == "Ceiling: a bound"
 
 
+@pytest.mark.long
 def test_explain_finds_no_disagreement_between_the_best_rule_and_itself(tmp_path, monkeypatch):
     config = scenario("MWMaxLinkOverheard-v0", clusters=2, relays=2)
     monkeypatch.setattr(explanation.baselines, "best_rule", MaxWeight)

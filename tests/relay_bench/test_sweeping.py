@@ -221,6 +221,7 @@ def test_two_sweeps_share_a_folder_and_a_wider_grid_runs_only_what_is_new(
     assert "0 stored, 3 to run" in bench("sweep", "b.toml", "--out", "out", "--workers", 1).stdout
 
 
+@pytest.mark.long
 def test_failing_points_are_reported_while_the_others_finish(bench, tmp_path):
     write_sweep(tmp_path, [21, 22, 23, 0, 1])
     printed = bench("sweep", "sweep.toml", "--out", "out", "--workers", 1, status=1).stderr

@@ -28,6 +28,7 @@ def test_the_world_and_the_command_work_when_their_siblings_are_shadowed(
     assert "Optimal" in bench("compare", "TWMaxLink-v0", "Greedy", "--slots", 1000).stdout
 
 
+@pytest.mark.long
 def test_workers_that_start_together_compile_once_and_say_so(tmp_path):
     code = "from relay_env import phy; print(phy.min_distance([[1j]]))"
     options = {

@@ -72,6 +72,7 @@ def test_stepping_before_a_reset_says_so():
         }
     )
 )
+@pytest.mark.long
 def test_extreme_settings_stay_finite_and_inside_the_space(fields):
     env = RelayEnv(clusters=2, relays=3, **fields)
     (observation, _), rng = env.reset(seed=0), np.random.default_rng(0)

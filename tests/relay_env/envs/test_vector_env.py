@@ -72,5 +72,6 @@ if __name__ == "__main__":
 
 
 @pytest.mark.parametrize("method", ["fork", long("spawn")])
+@pytest.mark.long
 def test_worker_processes_match_after_the_parent_has_run_kernels(python, method):
     assert python(PROCESSES.replace("METHOD", repr(method))).stdout == "same\n"

@@ -72,6 +72,7 @@ def test_normals_equal_literal_box_muller_and_so_does_the_padding(count):
     np.testing.assert_allclose(drawn, expected, atol=2e-5)
 
 
+@pytest.mark.long
 def test_normals_have_gaussian_moments_and_tails():
     x = draw(range(16), 2**20).ravel()
     for power, mean, variance in [(1, 0, 1), (2, 1, 2), (3, 0, 15), (4, 3, 96)]:

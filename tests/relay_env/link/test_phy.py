@@ -80,6 +80,7 @@ def test_link_error_keeps_its_digits_far_below_single_precision():
     assert phy.link_error(np.eye(2), 200) == pytest.approx(expected, rel=1e-3, abs=0)
 
 
+@pytest.mark.long
 def test_the_searched_link_error_is_within_a_tenth_of_the_full_union_bound():
     channel = literal.rayleigh(np.random.default_rng(4), 6, 6)
     expected = literal.link_error(channel, channel, 3, "qpsk", xor=True)

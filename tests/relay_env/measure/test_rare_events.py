@@ -25,6 +25,7 @@ def agree(first, second):
 @pytest.mark.parametrize(
     ("config", "true"), [long(Config(snr_db=18), 2.42e-23), (THREE.replace(snr_db=20), 5.71e-9)]
 )
+@pytest.mark.long
 def test_it_meets_values_from_order_statistics(config, true):
     """Those are good to 3%."""
     found = rare(MWMaxLink(config), config, 80_000).ber_bound
@@ -38,6 +39,7 @@ def best_of(branches, snr):
 
 
 @pytest.mark.parametrize(("rule", "branches"), [(MWMaxLink, 2), (RandomValid, 1)])
+@pytest.mark.long
 def test_a_good_and_a_poor_policy_have_their_closed_forms_at_70_db(rule, branches):
     config = Config(clusters=1, relays=2, antennas=1, buffer_size=1, exchange="one-way", snr_db=70)
     found = rare(rule(config), config).ber_bound

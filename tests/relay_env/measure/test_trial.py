@@ -38,7 +38,7 @@ def by_hash(observation):
 
 @pytest.mark.parametrize("compact", [False, True])
 @pytest.mark.parametrize("config", NETWORKS)
-def test_a_trial_equals_evaluate_whose_warm_up_sends_no_bits(config, compact):
+def test_a_trial_equals_evaluate_whose_warm_up_detects_no_broadcast(config, compact):
     rule = Greedy(config)
     policy = by_hash if compact else lambda observation: rule.predict(observation)[0]
     for env in (trial := Trial(config, compact=compact, **RUN)):

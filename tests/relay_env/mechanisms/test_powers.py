@@ -271,7 +271,7 @@ def test_a_users_arrivals_fill_the_source_queues():
     ("mechanism", "cause"),
     [
         (Scale, "Scale"),
-        (Rates, "whole numbers|Rates"),
+        (AtMost, "whole numbers|AtMost"),
         (DropOldest, "DropOldest"),
         (Bursts, "Bursts"),
     ],

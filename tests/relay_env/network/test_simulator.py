@@ -184,6 +184,7 @@ def test_the_bc_hop_has_the_closed_form_error_rate_of_rayleigh_fading(snr_db):
     ],
     ids=str,
 )
+@pytest.mark.long
 def test_the_link_error_describes_the_receiver_in_use(fields, low, high):
     """The ranges are the accuracy that docs/model.md states for each approximation."""
     config = Config(clusters=1, relays=4, **fields)

@@ -52,6 +52,7 @@ def test_a_read_only_or_impossible_folder(run, tmp_path):
         assert "cannot be written" in warning
 
 
+@pytest.mark.long
 def test_a_damaged_entry_is_replaced(run, tmp_path):
     assert not run()
     for pattern, spoil in (
