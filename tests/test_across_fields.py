@@ -165,8 +165,8 @@ def test_the_optimum_earns_its_prediction(seed):
 def test_a_further_system_goes_with_every_field_or_is_refused_by_name(seed, system):
     if not config_of(seed):
         return
-    config = Config(**random_fields(seed) | {"exchange": "one-way"} | SYSTEMS[system])
     try:
+        config = Config(**random_fields(seed) | {"exchange": "one-way"} | SYSTEMS[system])
         check_conservation(config, seed)
         misses, earned = forecast_misses(config)
     except ValueError as error:

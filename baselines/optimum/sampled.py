@@ -28,7 +28,9 @@ _HANDLES = Power.GAIN, Power.DIRECT, "Traffic"
 _SAMPLED_ENTRIES = 2**22  # slots × actions
 _WORK, _FEWEST_SLOTS = 2**29, 1024  # states × actions × different slots, in one sweep
 _FEW_STATES = 1000  # up to here, no use is made of relays or clusters that are alike
-_MOST_SWEEPS, _MOST_BACKUPS, _TOLERANCE, _MOST_ERROR = 40, 2000, 1e-5, 0.1
+_MOST_SWEEPS, _MOST_BACKUPS, _TOLERANCE = 40, 2000, 1e-5
+# Half the interval over the reward: past the first it samples more, and past the second it refuses.
+_FINE_ERROR, _MOST_ERROR, _MOST_SAMPLINGS = 0.06, 0.1, 16
 
 
 def why_not_sampled(config: CoreConfig) -> str | None:
@@ -129,7 +131,8 @@ def _solution(config: CoreConfig) -> dict[str, Any]:
 def _solve(config: CoreConfig) -> dict[str, Any]:
     z, per_cluster = config.clusters, config.buffers // config.clusters
     check_size(config, count_states(config, np.zeros(z, int), np.zeros((z, per_cluster), int)))
-    hops = sampled_hops(config, max(_SAMPLED_ENTRIES // config.actions, _FEWEST_SLOTS))
+    slots = max(_SAMPLED_ENTRIES // config.actions, _FEWEST_SLOTS)
+    hops = sampled_hops(config, slots)
     kinds: Any = np.arange(z), np.tile(np.arange(per_cluster), (z, 1))
     if count_states(config, *kinds) > _FEW_STATES:
         kinds = alike(config, hops, traffic_of(config)[0])
@@ -141,14 +144,31 @@ def _solve(config: CoreConfig) -> dict[str, Any]:
             f"product is {_WORK // _FEWEST_SLOTS:,}"
         )
     states = QueueStates(config, *kinds)
-    values, reward = _iterate(
-        config, states, _moves(config, states, most_groups), *distinct(hops, most)
-    )
+    moves, (hops, counts) = _moves(config, states, most_groups), distinct(hops, most)
+    values, reward = _iterate(config, states, moves, hops, counts)
+    if _relative_error(config, reward) > _FINE_ERROR and len(counts) < most // 2:
+        for number in range(1, _MOST_SAMPLINGS):  # outages are rare, and slots are of few kinds
+            more = sampled_hops(config, slots, number)
+            more.groups.clip(max=most_groups - 1, out=more.groups)
+            both = Hops._make(map(np.concatenate, zip(hops, more, strict=True)))
+            hops, counts = distinct(
+                both, most, np.pad(counts, (0, len(more.terms)), constant_values=1)
+            )
+        values, reward = _iterate(config, states, moves, hops, counts)
+    if _relative_error(config, reward) > _MOST_ERROR:
+        raise NoOptimumError("its reward rests on slots that are too rare to sample")
     return {
         "values": values.tolist(),
         "reward": [*reward],
         "kinds": [kind.tolist() for kind in kinds],
     }
+
+
+def _relative_error(config: CoreConfig, reward: Estimate) -> float:
+    """A reward of 0 is exact where idling earns it, and otherwise says that no outage was met."""
+    if not reward.mean:
+        return 0.0 if config.offers_idle else np.inf
+    return (reward.high - reward.mean) / abs(reward.mean)
 
 
 def _iterate(
@@ -192,8 +212,6 @@ def _iterate(
         if np.ptp(steps) <= tolerance:
             gain = float(steps.mean())
             error = 1.96 * float(np.sqrt(weights @ (luck - weights @ luck) ** 2 / counts.sum()))
-            if not error < _MOST_ERROR * abs(gain) and not (config.offers_idle and gain == 0):
-                raise NoOptimumError("its reward rests on slots that are too rare to sample")
             return values, Estimate(gain, gain - error, gain + error)
     raise NoOptimumError("value iteration did not converge")
 

@@ -50,11 +50,12 @@ def hops_of(config: CoreConfig, link_reward: FloatArray, counts: FloatArray) -> 
     return Hops(terms, np.minimum(counts, 1, dtype=float), np.maximum(counts, 1).astype(int) - 1)
 
 
-def sampled_hops(config: CoreConfig, slots: int) -> Hops:
+def sampled_hops(config: CoreConfig, slots: int, number: int = 0) -> Hops:
+    """At least that many slots. Those of another `number` are independent of them."""
     rows = max(min(_ENTRIES_AT_ONCE // config.actions, 4096), 2)
     network = config.replace(observation="features", packet_symbols=1)
     simulator, batches = Simulator(network, rows, reads=READS, bits=False), []
-    simulator.reset(Episode(replica_keys(0, rows), Domain.CALIBRATION))
+    simulator.reset(Episode(replica_keys(0, rows), Domain.CALIBRATION, number))
     in_bc = targets_of(config) // config.buffers == BC
     for index in range(-(-slots // rows)):
         batch = _seen_with(simulator, 0)
@@ -93,16 +94,20 @@ def _check_free_of_levels(simulator: Simulator, hops: Hops) -> None:
             raise NoOptimumError("a mechanism's gain, mask or chances depend on the queues")
 
 
-def distinct(hops: Hops, most: int) -> tuple[Hops, IntArray]:
-    """The different slots and how often each came, among as many slots as give `most` of them."""
+def distinct(hops: Hops, most: int, counts: IntArray | None = None) -> tuple[Hops, IntArray]:
+    """The different slots and how often each came, among as many slots as give `most` of them.
+
+    `counts` says how often each of the given slots came, by default once.
+    """
     numbers = np.hstack([hops.terms, hops.chances + hops.groups]).view(np.uint64)
     numbers ^= numbers >> np.uint64(32)
     factors = np.random.default_rng(0).integers(2**63, size=numbers.shape[1], dtype=np.uint64)
     keys = numbers @ (factors | np.uint64(1))
     first = np.sort(np.unique(keys, return_index=True)[1])
     taken = first[most] if len(first) > most else len(keys)
-    _, index, counts = np.unique(keys[:taken], return_index=True, return_counts=True)
-    return hops.at(index), counts
+    _, index, inverse = np.unique(keys[:taken], return_index=True, return_inverse=True)
+    totals = np.bincount(inverse, None if counts is None else counts[:taken])
+    return hops.at(index), totals.astype(np.int64)
 
 
 def alike(config: CoreConfig, hops: Hops, arrivals: FloatArray) -> tuple[IntArray, IntArray]:

@@ -70,6 +70,16 @@ def test_the_optimum_has_its_exact_value_and_earns_it(config, reward):
     assert_near(evaluate(optimal, config, 200_000).reward, reward, slack)
 
 
+@pytest.mark.long
+def test_rare_outages_are_sampled_for_longer_and_rarer_ones_are_refused():
+    """A cap that never binds leaves the plain network, whose optimum has a solver of its own."""
+    plain = BASE.replace(reward="outage", snr_db=10)
+    capped = plain.replace(mechanisms=Underlay(cap_db=60))
+    assert_near(Optimal(capped).predicted_reward, Optimal(plain).predicted_reward.mean, 0.02)
+    with pytest.raises(baselines.NoOptimumError, match="too rare"):
+        Optimal(capped.replace(snr_db=30))
+
+
 def test_the_weight_of_adaptive_link_selection_balances_endless_buffers():
     rule = AdaptiveLinkSelection(ADAPTIVE)
     assert rule.weights[0] == pytest.approx(0.3133, abs=0.002)
