@@ -225,7 +225,10 @@ class Agent:
 
 def check_kind(kind: str, config: Config) -> None:
     if kind not in ("links", "mlp", "ppo") and (reason := why_not_by_buffers(config)):
-        raise ValueError(f"the {kind} agent does not fit this network: {reason}. Use agent='links'")
+        raise ValueError(
+            f"the {kind} agent does not fit this network: {reason}. Use agent='links', or load an "
+            "agent that was trained on such a network"
+        )
 
 
 def _check_fit(about: Record, config: Config) -> None:
@@ -261,7 +264,10 @@ def load_weights(
         bundle.load_state_dict({k: v for k, v in tensors.items() if k.split(".")[0] in bundle})
     except RuntimeError as error:
         reason = " ".join(str(error).split())[:200]
-        raise ValueError(f"the weights do not fit this agent on this network: {reason}") from None
+        raise ValueError(
+            "the weights do not fit this agent on this network, whose mechanisms or links give it "
+            f"other inputs. Load this network's own agent, or train one: {reason}"
+        ) from None
 
 
 def _bundle(policy: nn.Module | None, links: nn.Module | None) -> nn.ModuleDict:

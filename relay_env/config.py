@@ -11,7 +11,7 @@ from relay_env.interface.installed import MAX_AXIS_VALUES, Recipe
 from relay_env.support import plugins
 from relay_env.support.descriptions import described
 from relay_env.support.tables import MECHANISMS
-from relay_env.support.validation import Real, Whole, unknown
+from relay_env.support.validation import Real, UnknownFieldError, Whole, unknown
 
 _Chance = Annotated[Real, Field(ge=0, le=1)]
 
@@ -156,9 +156,18 @@ def _in_standard_form(fields: Mapping[str, Any]) -> dict[str, Any]:
             _fold(name, call, plain)
     for key in fields:
         owner, dot, field = key.partition(".")
+        if not Config.takes(key):
+            _refuse_bare_field(key, listed)
         if dot:
             _set_field(owner, field, fields[key], listed, plain)
     return plain | {"mechanisms": listed}
+
+
+def _refuse_bare_field(key: str, listed: list[str]) -> None:
+    for call in listed:
+        name = plugins.short_name(call)
+        if key in plugins.keywords_of(call):
+            raise UnknownFieldError(f"{key} is a field of the mechanism {name}: write {name}.{key}")
 
 
 def _fold(name: str, call: str, fields: dict[str, Any]) -> None:
@@ -194,6 +203,10 @@ def _set_field(
             raise ValueError(unknown(f"field of {owner}", field, known))
         fields[field] = value
     else:
+        if owner in MECHANISMS:
+            raise ValueError(
+                f"{owner}.{field}: this network has no {owner}. Add mechanisms={owner}"
+            )
         names = [*map(plugins.short_name, listed), *SHORTHANDS]
         problem = unknown("mechanism", owner, names)
         raise ValueError(f"{owner}.{field}: {problem}. Any other must also be in mechanisms=")

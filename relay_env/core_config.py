@@ -169,7 +169,8 @@ class CoreConfig(Settings):
     """The correlation in time under a `doppler`: 'first-order' (Gauss–Markov) or 'jakes'."""
     direct_gain_db: Annotated[Real, Field(ge=-MAX_GAIN_DB, le=MAX_GAIN_DB)] | None = None
     """With one-way exchange, the gain in dB over `snr_db` of a direct link from each cluster's
-    source to its destination. None gives no direct links."""
+    source to its destination. Positions and other gains do not affect it. None gives no such
+    link."""
     mechanisms: Annotated[tuple[_Mechanism, ...], _Alone] = Field(default=(), max_length=32)
     """Additions to the network: `relay_env.Mechanism` objects, or their
     'module:Name(field=value)'. Those of `relay_env.mechanisms` need no module."""
@@ -408,7 +409,8 @@ class CoreConfig(Settings):
         for name, values, size in lists:
             if values is not None and len(values) != getattr(self, size):
                 raise ValueError(
-                    f"{name} has {len(values)} entries and needs {size}={getattr(self, size)}"
+                    f"{name} has {len(values)} entries and needs {size}={getattr(self, size)}: "
+                    "give one for each, or set it to None"
                 )
         if (self.cluster_positions is None) != (self.relay_positions is None):
             raise ValueError("cluster_positions and relay_positions must be given together")
@@ -432,10 +434,10 @@ class CoreConfig(Settings):
                 f"broadcast={self.broadcast!r} needs relays={together} or more, and "
                 "buffer_sharing='cluster', so that they hold the same group"
             )
-        if self.direct_gain_db is not None and (self.users > 1 or self.trace is not None):
-            raise ValueError(
-                "direct_gain_db needs exchange='one-way', and a trace holds no such link"
-            )
+        if self.direct_gain_db is not None and self.users > 1:
+            raise ValueError("direct_gain_db needs exchange='one-way'")
+        if self.direct_gain_db is not None and self.trace is not None:
+            raise ValueError("direct_gain_db does not go with a trace, which holds no direct link")
         return self
 
     @model_validator(mode="after")
@@ -451,8 +453,8 @@ class CoreConfig(Settings):
 
     @model_validator(mode="after")
     def _check_mechanisms(self) -> Self:
-        """Listed mechanisms are checked when first used, so that a config opens without them."""
-        if self.mechanisms:
+        """A user's mechanisms are checked when first used, so that a config opens without them."""
+        if not all(call.startswith("relay_env.mechanisms") for call in self.mechanisms):
             self._check_memory(1, self._declarations_of(self.shorthand_recipes()))
         else:
             self.check_memory(1)

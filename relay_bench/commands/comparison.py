@@ -108,6 +108,7 @@ def paired(results: Mapping[str, Result], name: str) -> dict[str, Estimate]:
 def _extra_figures(results: Mapping[str, Result]) -> list[str]:
     declared = results[_baseline(results)].config.declared
     figures = ["outage"] if declared.hops_can_fail else []
+    shown = headline(results[_baseline(results)])
     figures += declared.headline
     if declared.has_gain and "energy" not in figures:
         figures.append("energy")
@@ -116,6 +117,7 @@ def _extra_figures(results: Mapping[str, Result]) -> list[str]:
         and min(r.bit_errors for r in results.values()) < 100
     ):
         figures.append("ber_bound")
+    figures = [figure for figure in dict.fromkeys(figures) if figure not in shown]
     faults = "parked", "invalid_share"
     return figures + [f for f in faults if any(getattr(r, f).mean for r in results.values())]
 

@@ -19,6 +19,9 @@ def plan_of(name: str, out: Path, learner: bool) -> Plan:
     file = GALLERY / f"{choice('plot', name, names())}.toml"
     plan = sweep_file.read(file, learners=learner)
     out.mkdir(parents=True, exist_ok=True)
-    if not (out / file.name).exists():
-        write_atomically(out / file.name, file.read_text(encoding="utf-8"))
+    copy, text = out / file.name, file.read_text(encoding="utf-8")
+    if not copy.exists():
+        write_atomically(copy, text)
+    elif copy.read_bytes().replace(b"\r\n", b"\n") != text.encode():
+        print(f"{copy} was edited, and is kept but not used: pass it to relay-bench sweep")
     return plan

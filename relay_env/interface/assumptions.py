@@ -143,6 +143,7 @@ def why_unsupported(
         if each.recipe.kind in modelled:
             continue
         name, kept = each.mechanism.name, kept_by(each)
+        is_users = each.recipe.kind not in tables.MECHANISMS.values()
         if each.recipe.shorthand:
             name += f" ({', '.join(each.recipe.shorthand)})"
         for power in powers_of(each):
@@ -153,6 +154,7 @@ def why_unsupported(
                 return (
                     f"it needs that {assumption.value}, and the mechanism {name} does not keep "
                     f"that ({assumption.name.lower()})"
+                    + (". If it holds, list it in the class's `keeps`" if is_users else "")
                 )
     return None
 

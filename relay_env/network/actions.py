@@ -84,6 +84,8 @@ def encode_action(
     config = core_config(config)
     power_level = config.nominal_level if power_level is None else power_level
     parts = {"power_level": power_level, "mode": mode, "cluster": cluster, "relay": relay}
+    if not config.direct_actions and np.any(np.equal(mode, DIRECT)):
+        raise ValueError("mode must be 0 or 1 here: mode 2 needs a direct_gain_db")
     actions = Actions(config)
     sizes = config.levels, 3 if config.direct_actions else 2, config.clusters, config.relays
     level, mode, cluster, relay = map(_index, parts, parts.values(), sizes)

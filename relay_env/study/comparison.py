@@ -9,6 +9,7 @@ from relay_env.measure.metrics import with_unit
 from relay_env.measure.policy import PolicyLike, checked_policy
 from relay_env.measure.result import Result
 from relay_env.measure.setup import Wrap
+from relay_env.network.rewards import REWARDS
 from relay_env.scenarios import ConfigLike, network_name, network_sizes
 from relay_env.study.seeds import over_seeds
 from relay_env.support.display import html_table, text_table
@@ -22,6 +23,9 @@ def headline(result: Result) -> list[str]:
         metrics = ["latency", "latency_p99", "loss_rate", "throughput"]
     elif declared.is_error_free:
         metrics = ["throughput", "delay"]
+    reward = REWARDS.get(result.config.reward)
+    if reward and reward.counts_outages and declared.is_error_free:
+        metrics.insert(0, "outage")
     return ["reward", *metrics, *dict(result.own)]
 
 

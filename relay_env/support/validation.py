@@ -30,7 +30,7 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> str:
         close = [_USUAL_NAMES[str(name)]]
     close = close or difflib.get_close_matches(text, lowered, n=1)
     hint = f"did you mean {lowered[close[0]]!r}? " if close else ""
-    return f"unknown {kind} {name!r}: {hint}Allowed: {', '.join(known)}"
+    return f"unknown {kind} {name!r}: {hint}Allowed: {', '.join(known) or 'none'}"
 
 
 def choice(kind: str, value: object, known: Iterable[str]) -> str:

@@ -56,7 +56,8 @@ def _probe(config: CoreConfig) -> _Probe | None:
     A user's mechanism or channel model is not run for this, since it need not expect to be.
     """
     is_listed = any(each.recipe.call and acts(each) for each in config.declared.checked)
-    if config.links == 1 or is_listed or config.channel_model != "gaussian":
+    has_other_choice = is_listed or config.direct_actions
+    if config.links == 1 or has_other_choice or config.channel_model != "gaussian":
         return None
     rows = max(min(_ROWS, 3200 // config.links, 2**26 // config.bytes_per_row), 1)
     config = without_onlookers(config).replace(initial_fill=0, observation="csi")
