@@ -240,8 +240,11 @@ def label(source: Source, policy: PolicyLike, text: str) -> str:
 def network_name(env_id: str, config: Config, ignoring: Container[str] = ()) -> str:
     """The id and what was changed, for captions."""
     base = Config(**SCENARIOS[env_id])
+    mechanisms = " + ".join(
+        call.removeprefix("relay_env.mechanisms:") for call in config.mechanisms
+    )
     changed = [
-        f"{name}={' + '.join(value) if name == 'mechanisms' else value}"
+        f"{name}={mechanisms if name == 'mechanisms' else value}"
         for name, value in config
         if value != getattr(base, name) and name not in ignoring
     ]
