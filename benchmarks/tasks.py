@@ -16,7 +16,7 @@ from relay_env import SCENARIOS, Config, evaluate, scenario
 from relay_env.scenarios import compact_id
 
 sys.path.append(str(Path(__file__).parent.parent / "examples"))
-NEW = [*SCENARIOS][10:]
+NEW = [*SCENARIOS][10:13]  # systems.py times the rest
 RULES = baselines.MaxWeight, baselines.MaxLink, baselines.best_rule
 
 

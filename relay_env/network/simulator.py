@@ -122,7 +122,7 @@ class Simulator:
         self.mean_arrivals: FloatArray = np.zeros((rows, 1))  # [row, cluster], of the last slot
 
         self.predictor = RewardPredictor(config, self.reward, self.mechanisms, self.links)
-        self.predictor.waiting = self.sources.level if queue_size else None
+        self.predictor.waiting = self.sources.level
         keys = _keys_to_compute(config, reads)
         self._direct = None
         if config.direct_actions:

@@ -12,6 +12,7 @@ from relay_env.kernels.compiler import BriefKernel
 from relay_env.kernels.launcher import Launcher
 from relay_env.kernels.simd import item, put
 from relay_env.network.buffers import Buffers, oldest_intact
+from relay_env.network.constants import MA
 from relay_env.network.quality.links import Links
 from relay_env.network.rewards import Reward, lacks_preview
 from relay_env.support.arrays import Array, FloatArray, IntArray
@@ -75,7 +76,7 @@ class LinkMetrics:
 class RewardPredictor:
     """The link term of one reward, under the mechanisms of one network."""
 
-    waiting: IntArray | None = None  # [row, cluster]: the levels of any source queues
+    waiting: IntArray = np.empty((0, 0), np.int64)  # [row, cluster]: of any source queues
 
     def __init__(
         self, config: CoreConfig, reward: Reward, mechanisms: list[Mechanism], links: Links
@@ -159,14 +160,11 @@ class RewardPredictor:
         chances, config = self.chances(links), self._config
         if self._most_groups == 1 or links.buffers is None:
             return chances
-        levels = links.buffers.level.reshape(len(links.buffers.level), config.clusters, -1)
-        room = config.depth - levels
-        if self.waiting is not None:
-            room = np.minimum(room, self.waiting[..., None])
-        most = np.stack([room, levels], axis=1)[:, None].clip(1)  # a masked action shows one
-        by_part = np.broadcast_to(chances, (len(levels), self._sending))
-        by_part = by_part.reshape(len(levels), -1, 2, config.clusters, config.relays)
-        return np.minimum(by_part, most, dtype=_F32).reshape(len(levels), -1)
+        levels = links.buffers.level
+        out = np.empty((len(levels), self._sending), _F32)
+        sizes = config.depth, config.links // config.buffers, config.buffers // config.clusters
+        self._calls[_limit_groups](_floats(chances, out.shape), levels, self.waiting, sizes, out)
+        return out
 
     def success(self, links: LinkMetrics) -> FloatArray:
         """The chance that the hop counts and that a packet crosses it."""
@@ -214,6 +212,30 @@ class RewardPredictor:
 def action_costs(config: CoreConfig) -> FloatArray:
     """[sending action]: the cost of its level, before any `gain` changes the power."""
     return np.asarray(config.declared.costs.repeat(2 * config.links))
+
+
+@BriefKernel
+def _limit_groups(
+    _start: int,
+    _stop: int,
+    chances: FloatArray,
+    levels: IntArray,
+    waiting: IntArray,
+    sizes: tuple[int, int, int],
+    out: FloatArray,
+) -> None:
+    """`sizes` are a buffer's depth and links, and a cluster's buffers. A masked action shows 1."""
+    (depth, reach, per_cluster), buffers = sizes, levels.shape[1]
+    for row in range(len(out)):
+        for option in range(out.shape[1] // reach):  # a level, a mode and a buffer
+            buffer = option % buffers
+            most = levels[row, buffer]
+            if option // buffers % 2 == MA:
+                most = depth - most
+                if waiting.size:
+                    most = min(most, waiting[row, buffer // per_cluster])
+            for action in range(option * reach, (option + 1) * reach):
+                out[row, action] = min(chances[row, action], max(most, 1))
 
 
 @BriefKernel

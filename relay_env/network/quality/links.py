@@ -66,6 +66,8 @@ class Links:
         self._scales = bool((self._amplitudes != 1).any())
         self._width, self.packet_bits = 2 * config.links, config.packet_bits
         self._shape = launch.rows, self._width * len(self._amplitudes)
+        self._energies = config.energies.repeat(self._width)[None]
+        self._energies.setflags(write=False)
         self._bits = np.full(self._shape[1], config.packet_bits, _F32)
         words = config.packet_symbols * (
             1 if self.has_tables else config.antennas * config.symbol_bits
@@ -106,9 +108,9 @@ class Links:
 
     def energies(self) -> FloatArray:
         """[row or 1, sending action]: the energy of each hop."""
-        by_level = self._config.energies[:, None]
-        power = np.ones((1, self._width)) if self.power is None else self.power
-        return np.asarray((by_level * power[:, None]).reshape(len(power), -1))
+        if self.power is None:
+            return self._energies
+        return np.asarray(self._energies * np.tile(self.power, self._config.levels))
 
     def csi(self, seen: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Of channels that are not `combined`."""
