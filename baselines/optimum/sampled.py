@@ -31,6 +31,7 @@ _FEW_STATES = 1000  # up to here, no use is made of relays or clusters that are 
 _MOST_SWEEPS, _MOST_BACKUPS, _TOLERANCE = 40, 2000, 1e-5
 # Half the interval over the reward: past the first it samples more, and past the second it refuses.
 _FINE_ERROR, _MOST_ERROR, _MOST_SAMPLINGS = 0.06, 0.1, 16
+_FEWEST_OUTAGES = 100
 
 
 def why_not_sampled(config: CoreConfig) -> str | None:
@@ -146,7 +147,7 @@ def _solve(config: CoreConfig) -> dict[str, Any]:
     states = QueueStates(config, *kinds)
     moves, (hops, counts) = _moves(config, states, most_groups), distinct(hops, most)
     values, reward = _iterate(config, states, moves, hops, counts)
-    if _relative_error(config, reward) > _FINE_ERROR and len(counts) < most // 2:
+    if _relative_error(config, reward, counts) > _FINE_ERROR and len(counts) < most // 2:
         for number in range(1, _MOST_SAMPLINGS):  # outages are rare, and slots are of few kinds
             more = sampled_hops(config, slots, number)
             more.groups.clip(max=most_groups - 1, out=more.groups)
@@ -155,7 +156,7 @@ def _solve(config: CoreConfig) -> dict[str, Any]:
                 both, most, np.pad(counts, (0, len(more.terms)), constant_values=1)
             )
         values, reward = _iterate(config, states, moves, hops, counts)
-    if _relative_error(config, reward) > _MOST_ERROR:
+    if _relative_error(config, reward, counts) > _MOST_ERROR:
         raise NoOptimumError("its reward rests on slots that are too rare to sample")
     return {
         "values": values.tolist(),
@@ -164,10 +165,13 @@ def _solve(config: CoreConfig) -> dict[str, Any]:
     }
 
 
-def _relative_error(config: CoreConfig, reward: Estimate) -> float:
-    """A reward of 0 is exact where idling earns it, and otherwise says that no outage was met."""
-    if not reward.mean:
-        return 0.0 if config.offers_idle else np.inf
+def _relative_error(config: CoreConfig, reward: Estimate, counts: IntArray) -> float:
+    """Infinite if the slots sampled, `counts` of each kind, hold too few outages to tell."""
+    if config.offers_idle and abs(reward.mean) < 1e-12:  # idling is best, and earns exactly 0
+        return 0.0
+    has_only_outages = reward_of(config).counts_outages and not config.offers_idle
+    if not reward.mean or (has_only_outages and abs(reward.mean) * counts.sum() < _FEWEST_OUTAGES):
+        return np.inf
     return (reward.high - reward.mean) / abs(reward.mean)
 
 
