@@ -32,7 +32,7 @@ def check_size(config: CoreConfig, states: int, most_groups: int = 1) -> None:
         raise NoOptimumError(
             f"the queues have about 10^{math.log10(states):.1f} states and "
             f"10^{math.log10(entries):.1f} transitions; the limits are {MAX_STATES:,} and "
-            f"{_MAX_ENTRIES:,}"
+            f"{_MAX_ENTRIES:,}, and {8 * _MAX_ENTRIES:,} on the transitions times the buffers"
         )
 
 
