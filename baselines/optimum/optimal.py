@@ -17,11 +17,11 @@ from baselines.optimum.sampled import SampledOptimum, why_not_sampled
 from baselines.optimum.slot_samples import READS
 from baselines.optimum.values import NoOptimumError as NoOptimumError
 from baselines.optimum.values import Values as Values
+from baselines.optimum.values import cached_solution, option_terms
 from baselines.optimum.values import optimal_values as optimal_values
-from baselines.optimum.values import option_terms
 from baselines.scheduler import Scheduler
 from relay_env import Estimate
-from relay_env.config_cache import cached, memoised
+from relay_env.config_cache import memoised
 from relay_env.core_config import CoreConfig
 from relay_env.interface.assumptions import Assumption, why_unsupported
 from relay_env.network.actions import Actions
@@ -45,6 +45,7 @@ _SMALLEST = 1e-26  # a reward that single precision's link terms no longer resol
 # The link error's cap of ½ bends its expectation given Ĥ. Past the first of these, choices are
 # judged by what they truly earn. Past the second, they are no longer the best ones.
 _BENT_LINK_ERROR, _MOST_LINK_ERROR = 0.03, 0.1
+_REWARDS = "ber", "pep", "sum_rate", "outage"  # those that `_solve_by_options` covers
 NEEDS = [Assumption[name] for name in ("LEVELS", "MASKS", "HOPS", "CSI", "CHARGES")]
 
 
@@ -71,8 +72,7 @@ class Optimal(Scheduler):
                 self.observation, self.reads = "full", (*READS, "link_success")
         else:
             is_plain = not (config.direct_actions or why_unsupported(config, NEEDS))
-            by_reward = reason.startswith("it is computed")
-            raise NoOptimumError(reason if is_plain and not by_reward else other_reason)
+            raise NoOptimumError(reason if is_plain and config.reward in _REWARDS else other_reason)
 
     def _solve_by_options(self, config: CoreConfig) -> None:
         """Where each mode and buffer has one best link, which moves one group or none."""
@@ -83,9 +83,7 @@ class Optimal(Scheduler):
         except TooManyStatesError as error:
             raise NoOptimumError(str(error)) from None
         task = config.replace(observation=self.observation, initial_fill=0.5, packet_symbols=100)
-        solution = cached("optimal", task, lambda: _solution(task, self.states))
-        if "refusal" in solution:
-            raise NoOptimumError(solution["refusal"])
+        solution = cached_solution("optimal", task, lambda: _solve(task, self.states))
         self.predicted_reward = Estimate(*solution["reward"])
         self._worth = np.array(solution["worth"])
         self._precise = -_SMALLEST < self.predicted_reward.mean < 0 and not can_stay(config)
@@ -155,7 +153,7 @@ def _reads(config: CoreConfig) -> tuple[str, ...]:
 def _refusal(config: CoreConfig) -> str | None:
     if reason := why_unsupported(config, NEEDS):
         return reason
-    if config.reward not in ("ber", "pep", "sum_rate", "outage"):
+    if config.reward not in _REWARDS:
         return f"it is computed for the rewards ber, pep, sum_rate and outage, not {config.reward}"
     return why_no_posterior(config) or why_not_markov(config)
 
@@ -193,14 +191,6 @@ def _sample_count(config: CoreConfig, states: LevelStates) -> int:
         cost *= 16
     affordable = 2**18 * 200 // max(config.actions, 200) // cost
     return max(min(affordable, 2**13 * MAX_TRANSITIONS // states.valid.size), 2**11)
-
-
-def _solution(config: CoreConfig, states: LevelStates) -> dict[str, Any]:
-    """As JSON. A refusal took as much sampling as a solution, so it is kept too."""
-    try:
-        return _solve(config, states)
-    except NoOptimumError as error:
-        return {"refusal": str(error)}
 
 
 def _judging_noise(terms: FloatArray, checks: FloatArray) -> float:

@@ -11,9 +11,8 @@ import scipy  # its parts load at their first use
 
 from baselines.optimum.queue_states import QueueStates, check_size, count_states
 from baselines.optimum.slot_samples import Hops, alike, distinct, hops_of, sampled_hops, targets_of
-from baselines.optimum.values import NoOptimumError
+from baselines.optimum.values import NoOptimumError, cached_solution
 from relay_env import Estimate
-from relay_env.config_cache import cached
 from relay_env.core_config import CoreConfig
 from relay_env.interface.assumptions import Assumption, Power, why_unsupported
 from relay_env.kernels.compiler import Kernel
@@ -65,9 +64,7 @@ class SampledOptimum:
     def __init__(self, config: CoreConfig) -> None:
         self._config, self._targets = config, targets_of(config)
         task = config.replace(observation="csi", initial_fill=0, packet_symbols=1)
-        solution = cached("sampled optimum", task, lambda: _solution(task))
-        if "refusal" in solution:
-            raise NoOptimumError(solution["refusal"])
+        solution = cached_solution("sampled optimum", task, lambda: _solve(task))
         self.predicted_reward = Estimate(*solution["reward"])
         self.states = QueueStates(config, *map(np.array, solution["kinds"]))
         self._values = np.array(solution["values"])
@@ -119,14 +116,6 @@ def _moves(config: CoreConfig, states: QueueStates, most_groups: int) -> _Moves:
     is_open[:, -1] = True  # idle
     groups[:, : config.buffers] = 0  # those are stored, and not delivered
     return _Moves(after, _packets(config) * groups, is_open)
-
-
-def _solution(config: CoreConfig) -> dict[str, Any]:
-    """As JSON. A refusal may have taken as long as a solution, so it is kept too."""
-    try:
-        return _solve(config)
-    except NoOptimumError as error:
-        return {"refusal": str(error)}
 
 
 def _solve(config: CoreConfig) -> dict[str, Any]:

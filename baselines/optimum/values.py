@@ -1,11 +1,12 @@
 """Average-reward value iteration over a chain of buffer states, with the channels sampled."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from baselines.optimum.levels import Choices, States, can_stay
+from relay_env.config_cache import cached
 from relay_env.core_config import CoreConfig
 from relay_env.network.observation import by_buffer
 from relay_env.network.trial_runs.warmup import mixing_slots
@@ -21,6 +22,23 @@ class NoOptimumError(ValueError):
 
     def __init__(self, reason: str) -> None:
         super().__init__(f"no optimum: {reason.removeprefix('no optimum: ')}")
+
+
+def cached_solution(
+    name: str, config: CoreConfig, solve: Callable[[], dict[str, Any]]
+) -> dict[str, Any]:
+    """What `solve` returns, as JSON. A refusal can take as long as a solution, so it is kept."""
+
+    def solution_or_refusal() -> dict[str, Any]:
+        try:
+            return solve()
+        except NoOptimumError as error:
+            return {"refusal": str(error)}
+
+    solution: dict[str, Any] = cached(name, config, solution_or_refusal)
+    if "refusal" in solution:
+        raise NoOptimumError(solution["refusal"])
+    return solution
 
 
 def option_terms(config: CoreConfig, terms: FloatArray, stuck: Array | None) -> FloatArray:

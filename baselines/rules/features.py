@@ -5,7 +5,7 @@ import functools
 import numpy as np
 
 from relay_env.core_config import CoreConfig
-from relay_env.interface.assumptions import acts
+from relay_env.interface.assumptions import has_acting_listed_mechanism
 from relay_env.interface.declaration import Observed
 from relay_env.interface.shown import Shown
 from relay_env.network.actions import Actions
@@ -34,7 +34,7 @@ class FeatureExtractor:
             self.shown = [
                 Shown.of(each.key, (each.scope, each.low, each.high), config) for each in self.shown
             ]
-            tracks &= not any(each.recipe.call and acts(each) for each in config.declared.checked)
+            tracks &= not has_acting_listed_mechanism(config)
 
         self._success_key: str | None = None
         self.age_key, success_keys = "csi_age", []

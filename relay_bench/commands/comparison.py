@@ -106,16 +106,13 @@ def paired(results: Mapping[str, Result], name: str) -> dict[str, Estimate]:
 
 
 def _extra_figures(results: Mapping[str, Result]) -> list[str]:
-    declared = results[_baseline(results)].config.declared
+    first = results[_baseline(results)]
+    declared, shown = first.config.declared, headline(first)
     figures = ["outage"] if declared.hops_can_fail else []
-    shown = headline(results[_baseline(results)])
     figures += declared.headline
-    if declared.has_gain and "energy" not in figures:
+    if declared.has_gain:
         figures.append("energy")
-    if (
-        "ber" in headline(results[_baseline(results)])
-        and min(r.bit_errors for r in results.values()) < 100
-    ):
+    if "ber" in shown and min(r.bit_errors for r in results.values()) < 100:
         figures.append("ber_bound")
     figures = [figure for figure in dict.fromkeys(figures) if figure not in shown]
     faults = "parked", "invalid_share"

@@ -85,6 +85,11 @@ def acts(installed: Installed) -> bool:
     return by_methods or bool(powers_of(installed)) or _changes_the_task(installed)
 
 
+def has_acting_listed_mechanism(config: "CoreConfig") -> bool:
+    """Whether one in the config's `mechanisms` acts. Those that its fields turn on do not count."""
+    return any(each.recipe.call and acts(each) for each in config.declared.checked)
+
+
 def is_called(installed: Installed) -> bool:
     """Whether it acts, or watches the slots to measure something."""
     watches = installed.declaration.info or any(map(installed.mechanism.defines, _WATCHING))

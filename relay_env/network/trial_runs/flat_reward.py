@@ -8,7 +8,7 @@ import numpy as np
 from relay_env.channels.seeding import Domain, Episode, replica_keys
 from relay_env.config_cache import memoised
 from relay_env.core_config import CoreConfig
-from relay_env.interface.assumptions import acts, without_onlookers
+from relay_env.interface.assumptions import has_acting_listed_mechanism, without_onlookers
 from relay_env.network.rewards import reward_of
 from relay_env.network.simulator import Simulator
 from relay_env.support.arrays import Array
@@ -55,8 +55,7 @@ def _probe(config: CoreConfig) -> _Probe | None:
 
     A user's mechanism or channel model is not run for this, since it need not expect to be.
     """
-    is_listed = any(each.recipe.call and acts(each) for each in config.declared.checked)
-    has_other_choice = is_listed or config.direct_actions
+    has_other_choice = has_acting_listed_mechanism(config) or config.direct_actions
     if config.links == 1 or has_other_choice or config.channel_model != "gaussian":
         return None
     rows = max(min(_ROWS, 3200 // config.links, 2**26 // config.bytes_per_row), 1)
