@@ -36,5 +36,5 @@ install: .venv/installed
 
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install -q -c constraints.txt -e ".[train,cluster,bench,dev]"
+	$(BIN)/pip install -q -c constraints.txt -e ".[train,multiagent,cluster,bench,dev]"
 	touch $@

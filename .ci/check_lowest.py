@@ -26,6 +26,9 @@ from stable_baselines3 import PPO
 envs = gym.make_vec("MWMaxLinkCompact-v0", 2, autoreset_mode="SameStep", max_episode_steps=1)
 envs.reset(seed=[0, None])
 assert "final_obs" in envs.step(np.zeros(2, int))[4]
+team = relay_env.parallel_env()
+team.reset(seed=0)
+assert team.step(dict.fromkeys(team.agents, 0))[4]["relay_0"]["idle"]
 model = PPO("MlpPolicy", gym.make("MWMaxLinkCompact-v0"), n_steps=64).learn(64)
 assert relay_env.evaluate(model, relay_env.Config(), 100, replicas=2).reward.mean < 0
 """
@@ -34,7 +37,12 @@ project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["
 extras = project["optional-dependencies"]
 floors = [
     re.sub(r">=([\d.]+).*", r"==\1", requirement)
-    for requirement in (*project["dependencies"], *extras["train"], *extras["cluster"])
+    for requirement in (
+        *project["dependencies"],
+        *extras["train"],
+        *extras["multiagent"],
+        *extras["cluster"],
+    )
     if not requirement.startswith("torch")
 ]
 (torch,) = re.findall(r"^torch==.*", (ROOT / "constraints.txt").read_text(), re.M)

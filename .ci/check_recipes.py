@@ -1,4 +1,4 @@
-"""Run each block of docs/libraries.md on its own, in a scratch folder."""
+"""Run each block of docs/libraries.md on its own, in a scratch folder. Arguments name sections."""
 
 import os
 import re
@@ -15,6 +15,8 @@ failed = []
 for title, language, code in re.findall(
     r"^## (.*)\n(?:(?!^## )[\s\S])*?```(\w+)\n((?s:.*?))```", page, re.M
 ):
+    if sys.argv[1:] and title not in sys.argv[1:]:
+        continue
     with tempfile.TemporaryDirectory() as scratch:
         shutil.copytree(ROOT / "examples", Path(scratch) / "examples")
         command = [sys.executable, "-c"] if language == "python" else ["bash", "-ec"]

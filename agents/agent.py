@@ -25,14 +25,18 @@ from agents.scaling import Scaling
 from agents.settings import TrainSettings
 from agents.stock.learners import policy_design
 from agents.stock.vec_env import viewed_space
+from agents.team.learning import network_for as team_network_for
+from agents.team.network import Encoder as TeamEncoder
+from agents.team.network import masks_of
 from agents.torch_modes import one_thread, unchecked_distributions
 from agents.value.network import Encoder, ValueNetwork, observation_for, worth_of
 from agents.value.networks import beyond_its_range
 from baselines.by_buffers import why_not_by_buffers
-from relay_env import CompactView, Config
+from relay_env import CompactView, Config, Team
 from relay_env.channels.trace import TraceSlots, training_slots
 from relay_env.envs.from_csi import check_full_view, with_link_features
 from relay_env.interface.assumptions import without_onlookers
+from relay_env.measure.team import minislots_of
 from relay_env.network.observation import narrowed, observation_space
 from relay_env.network.rewards import reward_of
 from relay_env.network.trial_runs.config_warnings import warn_if_built_for_another
@@ -43,6 +47,8 @@ from relay_env.support.randomness import borrowed_generators
 
 
 def observation_kind(settings: TrainSettings, config: Config) -> str:
+    if settings.agent == "team":
+        return TeamEncoder(config).observation
     if settings.agent == "links":
         return LinkEncoder(config).observation
     return observation_for(config) if settings.agent == "value" else settings.observation
@@ -158,7 +164,7 @@ class Agent:
 
     def for_network(self, config: ConfigLike) -> "Agent":
         """The same weights, loaded for another network."""
-        return Agent(self.record, weights_of(self.policy, self.links), config)
+        return agent_of(self.record, weights_of(self.policy, self.links), config)
 
     def __call__(self, observation: Any) -> Any:
         """The action for one observation, or an array for a batch: `env.step(agent(obs))`."""
@@ -223,8 +229,42 @@ class Agent:
             return self.policy._predict(tensors, deterministic, **masks).numpy()
 
 
+class TeamAgent(Team, Agent):  # type: ignore[misc]
+    """A trained `team` agent: a `relay_env.Team` whose relays all run one learned policy."""
+
+    def __init__(
+        self, about: Record, weights: dict[str, Tensor], config: ConfigLike | None = None
+    ) -> None:
+        minislots = about.settings.minislots
+        if config is not None and (asked := minislots_of(config, None, minislots)) != minislots:
+            raise ValueError(f"this team was trained with minislots={minislots}, not {asked}")
+        config = about.config if config is None else as_config(config)
+        config = config.replace(observation=observation_kind(about.settings, config))
+        _check_fit(about, config)
+        Team.__init__(self, self._logits, config, minislots, batched=True)
+        with borrowed_generators():  # loading must not disturb the caller's random numbers
+            self._features, self.policy = team_network_for(config, about)
+        load_weights(self.policy, None, weights)
+        self.record, self.links, self.reads = about, None, self._features.reads
+
+    def _logits(self, local: Observation) -> Tensor:
+        return self.policy.logits(self._features(local), masks_of(local))  # type: ignore[no-any-return]
+
+    def _actions(self, local: Observation, state: Any, start: Any, deterministic: bool) -> Any:
+        with torch.no_grad(), one_thread():
+            scores = self._logits(local)
+            if not deterministic:
+                scores -= torch.empty(scores.shape).exponential_().log()
+        return np.ascontiguousarray(scores.numpy().argmax(axis=0).T)
+
+
+def agent_of(about: Record, weights: dict[str, Tensor], config: ConfigLike | None = None) -> Agent:
+    """The agent of a record's kind."""
+    return (TeamAgent if about.settings.agent == "team" else Agent)(about, weights, config)
+
+
 def check_kind(kind: str, config: Config) -> None:
-    if kind not in ("links", "mlp", "ppo") and (reason := why_not_by_buffers(config)):
+    if kind not in ("links", "mlp", "ppo", "team") and (reason := why_not_by_buffers(config)):
         raise ValueError(
             f"the {kind} agent does not fit this network: {reason}. Use agent='links', or load an "
             "agent that was trained on such a network"
@@ -236,6 +276,7 @@ def _check_fit(about: Record, config: Config) -> None:
     check_kind(about.settings.agent, config)
     fixed: tuple[str, ...] = {
         "links": ("buffer_sharing", "declared.hears_pilots"),
+        "team": ("buffer_sharing", "declared.hears_pilots"),
         "mlp": ("clusters", "relays", "buffer_sharing", "depth", "actions"),
     }.get(about.settings.agent, ())
     if about.settings.observation == "csi":
@@ -294,7 +335,7 @@ def load(source: str | os.PathLike[str], config: ConfigLike | None = None) -> Ag
         shipped = ", ".join(pretrained_names())
         problem = f"holds no {record.FILE_NAME}" if path.is_dir() else "is no run folder"
         raise ValueError(f"{source} {problem}, and is none of the shipped agents ({shipped})")
-    return Agent(*record.read(file), config)
+    return agent_of(*record.read(file), config)
 
 
 alias(__name__, "agents.stock.zips")  # `load_zip` was here in release 0.1

@@ -4,12 +4,14 @@ from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
+from relay_env.distributed.contention import MAX_MINISLOTS, MINISLOTS
 from relay_env.support.validation import Real, Settings, Whole, choice
 
 KINDS = {
     "csi": "reads raw CSI: it learns each link's error from its rewards, and then acts as value",
     "value": "Q(λ) with weights shared over buffers, on each link's expected reward",
     "links": "PPO on a score for every link: for queues, idling, pilots and users' mechanisms",
+    "team": "one policy for every relay, which contend by timers with no central scheduler",
     "features": "MaskablePPO with weights shared over links, on link_reward and distance",
     "csi-ppo": "the csi agent's link model, followed by the features agent's MaskablePPO",
     "dqn": "DQN with masking and the shared network",
@@ -51,6 +53,18 @@ _OWN_DEFAULTS: dict[str, dict[str, float]] = {
         "learning_rate": 3e-3,
         "gamma": 0.99,
         "gae_lambda": 0.7,
+    },
+    "team": {
+        "steps": 600_000,
+        "envs": 256,
+        "rollout": 8,
+        "rollouts_per_checkpoint": 100,
+        "epochs": 1,
+        "learning_rate": 4e-3,
+        "gamma": 0.995,
+        "gae_lambda": 0.8,
+        "entropy": 0.02,
+        "width": 48,
     },
     "ppo": {
         "steps": 300_000,
@@ -95,12 +109,19 @@ class TrainSettings(Settings):
     entropy: Real = _by_kind("entropy", 0, 10)
     width: Whole = _by_kind("width", 2, 1024)
     link_model_steps: Whole = _by_kind("link_model_steps", 1, 10**10)
+    minislots: Whole = Field(default=MINISLOTS, ge=1, le=MAX_MINISLOTS)
     random_networks: Whole = Field(default=0, ge=0, le=256)
 
     @model_validator(mode="after")
     def _check_networks(self) -> Self:
         if self.random_networks and (self.agent != "value" or self.envs % self.random_networks):
             raise ValueError("random_networks needs agent='value', and must divide envs")
+        if (
+            self.minislots != MINISLOTS
+            and self.agent != "team"
+            and "agent" in self.model_fields_set
+        ):
+            raise ValueError("minislots needs agent='team'")
         return self
 
     def replace(self, **changes: Any) -> Self:

@@ -15,6 +15,7 @@ from stable_baselines3.common.logger import configure
 from agents import record
 from agents.agent import (
     Agent,
+    agent_of,
     check_kind,
     load_weights,
     observation_kind,
@@ -29,6 +30,7 @@ from agents.settings import TrainSettings
 from agents.stock import replay_files
 from agents.stock.compact import CompactLearner
 from agents.stock.learners import StockLearner, optimizer_tensors, reseed, restore_optimizer
+from agents.team.learning import TeamLearner
 from agents.torch_modes import one_thread, unchecked_distributions
 from agents.value.learning import ValueLearner
 from baselines.by_buffers import buffers_suffice
@@ -36,11 +38,12 @@ from relay_env import Config, Estimate, evaluate
 from relay_env.channels.seeding import Domain, checked_seed
 from relay_env.channels.trace import training_slots
 from relay_env.core_config import MAX_BYTES
+from relay_env.distributed.contention import MINISLOTS
 from relay_env.measure.plan import most_slots
 from relay_env.measure.policy import PolicyLike
 from relay_env.network.trial_runs.config_warnings import warn_about_config
 from relay_env.network.trial_runs.warmup import default_warmup
-from relay_env.scenarios import ConfigLike, as_config
+from relay_env.scenarios import DISTRIBUTED, ConfigLike, as_config
 from relay_env.support.progress import progress_bar
 from relay_env.support.randomness import borrowed_generators
 from relay_env.support.storage import write_atomically
@@ -74,6 +77,8 @@ def train(
     """Train an agent into the folder `out`. An earlier run there needs `resume` or `overwrite`."""
     folder, seed, settings = Path(out), checked_seed(seed), settings or TrainSettings()
     file, clock = folder / record.FILE_NAME, time.monotonic()
+    if isinstance(config, str):
+        settings = settings_for_id(config, settings)
     config = as_config(config)
     _check_size(config, settings)
     warn_about_config(config, for_learning=True)
@@ -112,6 +117,7 @@ def train(
             "value": ValueLearner,
             "csi": partial(ValueLearner, predictor=predictor),
             "links": LinkLearner,
+            "team": TeamLearner,
             "ppo": partial(CompactLearner, logger=logger),
         }.get(settings.agent)
         learner = own(about) if own else StockLearner(about, predictor, logger)
@@ -129,7 +135,7 @@ def train(
             while not about.finished:
                 learner.learn_stage(len(about.curve), advance)
                 weights, stages = weights_of(learner.policy, links), len(about.curve) + 1
-                reward = validate(Agent(about, weights), config)
+                reward = validate(agent_of(about, weights), config)
                 curve = (*about.curve, (stages * steps, *reward))
                 about = about.replace(curve=curve, seconds=round(time.monotonic() - clock, 1))
                 if replay and not about.finished:
@@ -143,13 +149,25 @@ def train(
                 logger.dump(stages * steps)
                 if on_checkpoint:
                     on_checkpoint(about)
-        return Agent(about, weights_of(learner.policy, links))
+        return agent_of(about, weights_of(learner.policy, links))
+
+
+def settings_for_id(env_id: str, settings: TrainSettings) -> TrainSettings:
+    """Where no kind is named, an environment without a central scheduler trains a `team`."""
+    if (
+        env_id.removeprefix("relay_env:") in DISTRIBUTED
+        and "agent" not in settings.model_fields_set
+    ):
+        return settings.replace(agent="team")
+    return settings
 
 
 def settings_for(config: Config, settings: TrainSettings) -> TrainSettings:
     """Where no kind is named and `value` cannot see all that matters, it is `links`."""
     named = settings.model_fields_set & {"agent", "random_networks"}
-    if not (named or buffers_suffice(config)):
+    if not named and settings.minislots != MINISLOTS:
+        settings = settings.replace(agent="team")
+    elif not (named or buffers_suffice(config)):
         settings = settings.replace(agent="links")
     check_kind(settings.agent, config)
     return settings
@@ -166,7 +184,7 @@ def _begin(
         scaling = Scaling.of_predictions(config, predictor)
     elif settings.agent == "value":
         scaling = Scaling.of_quality(config)
-    elif settings.agent in ("links", "ppo"):
+    elif settings.agent in ("links", "ppo", "team"):
         scaling = Scaling.of_features(config)
     else:
         scaling = Scaling.measure(config, predictor)

@@ -20,6 +20,10 @@ from baselines.rules.power import ChannelInversion
 from baselines.rules.queueing import CappedMaxLink, LuoTeh, MaxWeight, MinDelayMaxLink, Tian
 from baselines.scheduler import Scheduler
 from baselines.schemes import compare_schemes
+from baselines.timers.best import best_timers
+from baselines.timers.planned import PlannedTimers
+from baselines.timers.published import InverseTimers, OptimalTimers
+from baselines.timers.ranked import RankedTimers
 from baselines.tuning import best_rule, tuned, tuned_knob
 
 __all__ = [
@@ -32,6 +36,7 @@ __all__ = [
     "DeadlineMaxLink",
     "FairMaxLink",
     "Greedy",
+    "InverseTimers",
     "LinkBackpressure",
     "Lookahead",
     "LuoTeh",
@@ -45,8 +50,11 @@ __all__ = [
     "NoCeilingError",
     "NoOptimumError",
     "Optimal",
+    "OptimalTimers",
+    "PlannedTimers",
     "Predictive",
     "RandomValid",
+    "RankedTimers",
     "Scheduler",
     "SoundingBonus",
     "SwitchedMaxLink",
@@ -55,6 +63,7 @@ __all__ = [
     "Tian",
     "balance_constant",
     "best_rule",
+    "best_timers",
     "ceiling",
     "compare_schemes",
     "tuned",

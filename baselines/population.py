@@ -1,13 +1,13 @@
 """CMA-ES on the simulator itself: a whole population plays in one batch, on the same channels."""
 
 import json
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from baselines.rules.backpressure import TunedRule
-from baselines.rules.link_prices import LinkBackpressure
-from relay_env import Config
+from relay_env import Config, Team
 from relay_env.channels.seeding import Domain, Episode, replica_keys
 from relay_env.core_config import CoreConfig
 from relay_env.network.simulator import Simulator
@@ -20,14 +20,25 @@ SHIPPED = Path(__file__).with_name("numbers.json")  # benchmarks/tune_rules.py w
 _POPULATION, _GENERATIONS = 32, 24
 
 
-def stored_parameters(kind: type, config: CoreConfig | None = None) -> list[dict[str, float]]:
+def stored_parameters(
+    kind: type, config: CoreConfig | None = None, minislots: int | None = None
+) -> list[dict[str, float]]:
     """Those of long searches: on this very network, or without one on any."""
-    entries = [e for e in json.loads(SHIPPED.read_text()) if e["rule"] == kind.__name__]
-    return [e["numbers"] for e in entries if config is None or Config(**e["config"]) == config]
+    return [
+        entry["numbers"]
+        for entry in json.loads(SHIPPED.read_bytes())
+        if entry["rule"] == kind.__name__
+        and (
+            config is None
+            or (Config(**entry["config"]), entry.get("minislots")) == (config, minislots)
+        )
+    ]
 
 
 class Population:
-    def __init__(self, rule: LinkBackpressure | TunedRule, runs: int) -> None:
+    """Plays many candidates for a rule's parameters at once. It leaves the rule with the last."""
+
+    def __init__(self, rule: Any, runs: int) -> None:
         self._rule = rule
         config = rule.config.replace(observation=rule.observation)
         rows, self._slots = _POPULATION * runs, min(max(mixing_slots(config), 600), 1500)
@@ -43,21 +54,29 @@ class Population:
         episode = Episode(replica_keys(1, runs)[run], Domain.VALIDATION, number + 1, slots, offsets)
         batch, total = simulator.reset(episode), np.zeros(simulator.rows)
         while simulator.slot < slots and not simulator.exhausted:
-            batch, reward, _ = simulator.play(rule.predict(batch)[0])
+            if isinstance(rule, Team):
+                contest = rule.contend(batch, None, np.zeros(simulator.rows, bool)).last
+                actions = simulator.after_contention(contest.link, contest.collided)
+            else:
+                actions = rule.predict(batch)[0]
+            batch, reward, _ = simulator.play(actions)
             total += reward * min(8 * simulator.slot / slots, 1)  # the start counts for less
         return np.asarray(np.bincount(candidate, total) / np.bincount(candidate))
 
 
 def search(
-    rule: LinkBackpressure | TunedRule, generations: int = _GENERATIONS, runs: int = 0
+    rule: Any,
+    generations: int = _GENERATIONS,
+    runs: int = 0,
+    others: Sequence[dict[str, float]] = (),
 ) -> dict[str, float]:
-    """It starts from the best of the rule's own numbers and those that are shipped."""
+    """Tuned parameters, from the best start among the rule's own, `others` and the stored ones."""
     from cmaes import CMA
 
     names, defaults = rule.tunable(), rule.named_numbers()
     runs = runs or min(max(400 // rule.config.actions, 2), 8)
-    population = Population(type(rule)(rule.config), runs)
-    known = [defaults, *(defaults | numbers for numbers in stored_parameters(type(rule)))]
+    population = Population(rule, runs)
+    known = [defaults, *others, *(defaults | numbers for numbers in stored_parameters(type(rule)))]
     starts = np.array([[numbers[name] for name in names] for numbers in known])
 
     def best_of(points: FloatArray, number: int) -> FloatArray:

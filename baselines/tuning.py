@@ -15,7 +15,7 @@ from baselines.rules.link_prices import LinkBackpressure, Lookahead
 from baselines.rules.max_link import MWMaxLink
 from baselines.rules.queueing import CappedMaxLink, LuoTeh, MaxWeight, MinDelayMaxLink
 from baselines.scheduler import Scheduler
-from relay_env import evaluate
+from relay_env import Team, evaluate
 from relay_env.channels.seeding import Domain
 from relay_env.channels.trace import training_slots
 from relay_env.config_cache import cached
@@ -37,11 +37,11 @@ def tuned_knob(
 ) -> float:
     """The one of `KNOBS` with the highest reward, on channels that no evaluation meets."""
     config = core_config(config)
-    return max(KNOBS, key=lambda knob: _validated(rule(config, knob), config, slots))
+    return max(KNOBS, key=lambda knob: validation_reward(rule(config, knob), config, slots))
 
 
-def _validated(
-    policy: Scheduler, config: CoreConfig, slots: int, replicas: int | None = None
+def validation_reward(
+    policy: Scheduler | Team, config: CoreConfig, slots: int, replicas: int | None = None
 ) -> float:
     domain, replicas = Domain.VALIDATION, replicas or default_replicas(config)
     room = most_slots(config, domain, replicas, warmup := default_warmup(config))
@@ -125,7 +125,8 @@ def best_rule(config: ConfigLike) -> Scheduler:
 
     def choose() -> str:
         return max(
-            rules, key=lambda name: _validated(built(name), config, _slots_for(config), replicas)
+            rules,
+            key=lambda name: validation_reward(built(name), config, _slots_for(config), replicas),
         )
 
     return built(cached("best rule", config.replace(observation="csi"), choose))

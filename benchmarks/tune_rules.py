@@ -19,13 +19,18 @@ SEARCHES = {  # the generations of 32 candidates, and the runs of each
     ("MWMaxLinkOverheard-v0", "LinkBackpressure"): (40, 6),
     ("MWMaxLinkOverheard-v0", "SoundingBonus"): (40, 6),
     ("MWMaxLinkOverheard-v0", "Lookahead"): (120, 8),
+    ("OneWayDistributed-v0", "RankedTimers"): (24, 32),
 }
 
 if __name__ == "__main__":
     for env_id, name in [tuple(sys.argv[1:])] if sys.argv[1:] else SEARCHES:
         config = scenario(env_id)
-        numbers = population.search(getattr(baselines, name)(config), *SEARCHES[env_id, name])
         entry = {"rule": name, "config": config.changes()}
+        if name == "RankedTimers":
+            rule, entry["minislots"] = baselines.RankedTimers(config, 4, {}), 4
+        else:
+            rule = getattr(baselines, name)(config)
+        numbers = population.search(rule, *SEARCHES[env_id, name])
         others = json.loads(population.SHIPPED.read_text())
         entries = [other for other in others if not entry.items() <= other.items()]
         write_atomically(

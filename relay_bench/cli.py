@@ -132,7 +132,7 @@ def train(
     agent: Annotated[
         str | None,
         typer.Option(
-            help="csi (raw CSI), value, links, ppo, features, csi-ppo, dqn or mlp. "
+            help="csi (raw CSI), value, links, team, ppo, features, csi-ppo, dqn or mlp. "
             "[default: by the task]"
         ),
     ] = None,

@@ -16,13 +16,14 @@ import baselines
 from agents.pretrained import pretrained_names
 from baselines.rules.heuristics import MAX_KNOB
 from baselines.schemes import published_scheme
-from relay_env import SCENARIOS, Config, scenario
+from relay_env import SCENARIOS, Config, Team, scenario
 from relay_env.core_config import CoreConfig
+from relay_env.distributed.contention import MAX_MINISLOTS
 from relay_env.measure.policy import PolicyLike
 from relay_env.measure.setup import config_for
 from relay_env.scenarios import network_id
 from relay_env.support import plugins
-from relay_env.support.validation import unknown
+from relay_env.support.validation import unknown, whole_number
 
 BASELINE, OPTIMUM, BEST_RULE, CEILING = "MW-Max-Link", "Optimal", "Best-Rule", "Ceiling"
 RULES: dict[str, Callable[[Config], baselines.Scheduler]] = {
@@ -58,6 +59,14 @@ RULES_WITH_KNOB: dict[str, Callable[[CoreConfig, float], baselines.Scheduler]] =
     "Switched": baselines.SwitchedMaxLink,
     "Capped": baselines.CappedMaxLink,
 }
+PUBLISHED_TIMERS, BEST_TIMERS = "Optimal-Timers", "Best-Timers"
+TIMERS: dict[str, Callable[[Config, int | None], Team]] = {  # "@8" gives them 8 mini-slots
+    "Inverse-Timers": baselines.InverseTimers,
+    PUBLISHED_TIMERS: baselines.OptimalTimers,
+    "Ranked-Timers": baselines.RankedTimers,
+    "Planned-Timers": baselines.PlannedTimers,
+    BEST_TIMERS: baselines.best_timers,
+}
 
 
 class Source(NamedTuple):
@@ -76,8 +85,10 @@ def baseline_for(config: Config) -> str:
     return published_scheme(config)[0]
 
 
-def rules_for(config: Config) -> list[str]:
-    """The analytic rules that apply to a task."""
+def rules_for(config: Config, distributed: bool = False) -> list[str]:
+    """The baselines that apply to a network, with a central scheduler or without one."""
+    if distributed:
+        return ["Inverse-Timers", PUBLISHED_TIMERS, "Ranked-Timers", BEST_TIMERS]
     names = [BASELINE, "TW-Max-Link", "TW-Max-Min", "Greedy", "Buffer-Aware"]
     rules: dict[str, Any] = RULES | RULES_WITH_KNOB
     special = ["Fair", "Deadline", "Max-Link", "Max-Max", "Inversion", "MaxWeight", "Min-Delay"]
@@ -92,7 +103,7 @@ def _plain(name: str) -> str:
 def parse(text: str, env_id: str, folder: Path = Path()) -> Source:
     """Paths are taken from `folder`. No policy is built and no user's code runs."""
     name, at, knob = text.strip().partition("@")
-    for known, rule in (RULES | RULES_WITH_KNOB).items():
+    for known, rule in (RULES | RULES_WITH_KNOB | TIMERS).items():
         if _plain(name) in (_plain(known), _plain(getattr(rule, "__name__", known))):
             return Source("rule", known, _knob(known, knob) if at else None)
     if text.lower() == "shipped" or text in pretrained_names():
@@ -113,7 +124,7 @@ def parse(text: str, env_id: str, folder: Path = Path()) -> Source:
         return Source("code", attribute, file=str(file))
     if plugins.is_reference(text):
         return Source("code", text)
-    names = [*RULES, *RULES_WITH_KNOB, "shipped"]
+    names = [*RULES, *RULES_WITH_KNOB, *TIMERS, "shipped"]
     raise ValueError(f"{unknown('policy', text, names)}, a run folder, a .zip or module:function")
 
 
@@ -145,6 +156,9 @@ def build_method(sources: Sequence[Source], config: Config) -> Any:
 
 
 def _knob(name: str, text: str) -> float:
+    if name in TIMERS:
+        minislots = int(text) if text.strip().isdecimal() else text
+        return whole_number(f"the mini-slots of {name}", minislots, 1, MAX_MINISLOTS)
     if name not in RULES_WITH_KNOB:
         raise ValueError(f"{name} has no knob; {', '.join(RULES_WITH_KNOB)} have")
     if not re.fullmatch(r"\d*\.?\d+", text.strip()) or float(text) > MAX_KNOB:
@@ -162,6 +176,8 @@ def build(source: Source, config: Config) -> PolicyLike:
 def _rule(source: Source, config: Config) -> PolicyLike:
     if source.name in RULES:
         return RULES[source.name](config)
+    if source.name in TIMERS:
+        return TIMERS[source.name](config, None if source.knob is None else int(source.knob))
     rule = RULES_WITH_KNOB[source.name]
     return rule(config, baselines.tuned_knob(rule, config) if source.knob is None else source.knob)
 
@@ -222,7 +238,7 @@ def rule_name(rule: PolicyLike) -> str:
     kind = type(rule)
     known = (
         k
-        for k, v in (RULES | RULES_WITH_KNOB).items()
+        for k, v in (RULES | RULES_WITH_KNOB | TIMERS).items()
         if v is kind or _plain(k) == _plain(kind.__name__)
     )
     return next(known, kind.__name__)
@@ -234,6 +250,9 @@ def label(source: Source, policy: PolicyLike, text: str) -> str:
         return f"{text} ({len(policy)} runs)" if isinstance(policy, list) else text
     if source.name == BEST_RULE:
         return f"{BEST_RULE} ({rule_name(policy)})"
+    if source.name in TIMERS:
+        name = source.name if source.knob is None else f"{source.name}@{source.knob:g}"
+        return f"{name} ({rule_name(policy)})" if source.name == BEST_TIMERS else name
     return f"{source.name}@{policy.knob:g}" if hasattr(policy, "knob") else source.name
 
 

@@ -2,6 +2,7 @@
 
 from relay_env import scenarios, wrappers
 from relay_env.config import Config
+from relay_env.distributed.making import parallel_env, parallel_vector_env
 from relay_env.envs.compact import CompactEnv, CompactVectorEnv
 from relay_env.envs.compact_view import CompactView
 from relay_env.envs.single import RelayEnv
@@ -15,6 +16,7 @@ from relay_env.measure.evaluation import evaluate
 from relay_env.measure.intervals import Estimate
 from relay_env.measure.policy import Policy
 from relay_env.measure.result import FIGURES, Result
+from relay_env.measure.team import Team
 from relay_env.measure.trial import Trial
 from relay_env.network.actions import decode_action, encode_action
 from relay_env.network.hooks.batch import Batch
@@ -51,6 +53,7 @@ __all__ = [
     "RelayVectorEnv",
     "Result",
     "Reward",
+    "Team",
     "Trial",
     "as_config",
     "channel_views",
@@ -64,6 +67,8 @@ __all__ = [
     "kernel",
     "mechanisms",
     "over_seeds",
+    "parallel_env",
+    "parallel_vector_env",
     "phy",
     "scenario",
     "wrappers",

@@ -88,6 +88,18 @@ SCENARIOS["OneWayAdaptiveRate-v0"] = _OUTAGE_MODEL | {
     "reward": "goodput",
     "mechanisms": ("relay_env.mechanisms:AdaptiveRate",),
 }
+SCENARIOS["OneWayDistributed-v0"] = _OUTAGE_MODEL | {
+    "relays": 8,
+    "buffer_size": 4,
+    "snr_db": 2.7,
+    "arrival_rate": 0.3,
+    "queue_size": 8,
+    "reward": "backlog",
+    "loss_weight": 20.0,
+    "initial_fill": 0.0,
+}
+# Those whose baselines and pretrained agent contend by timers, with no central scheduler.
+DISTRIBUTED = ("OneWayDistributed-v0",)
 
 
 def compact_id(env_id: str) -> str:

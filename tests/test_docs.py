@@ -113,7 +113,10 @@ def test_every_field_and_id_is_documented():
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+        if path.startswith("https://"):
+            continue
         assert (target := page.parent / path if path else page).exists()
         if anchor:
             heading = rf"^#+ {anchor.replace('-', '.')}$"
-            assert re.search(heading, target.read_text(encoding="utf-8"), re.I | re.M), anchor
+            text = target.read_text(encoding="utf-8").replace("'", "")
+            assert re.search(heading, text, re.I | re.M), anchor

@@ -16,14 +16,15 @@ import baselines
 from baselines.by_buffers import buffers_suffice
 from baselines.rules.max_link import broadcasts_blind
 from relay_bench import ceilings, policies, records
-from relay_bench.policies import BEST_RULE, OPTIMUM
+from relay_bench.policies import BEST_RULE, BEST_TIMERS, OPTIMUM, Source
 from relay_bench.text import as_percent, with_interval
-from relay_env import Config, Estimate, Result, compare, evaluate, scenario
+from relay_env import Config, Estimate, Result, Team, compare, evaluate, scenario
 from relay_env.channels.seeding import checked_seed
+from relay_env.distributed.contention import MINISLOTS
 from relay_env.measure.intervals import MARK_MEANS
 from relay_env.measure.metrics import with_unit
 from relay_env.measure.policy import PolicyLike
-from relay_env.scenarios import network_id
+from relay_env.scenarios import DISTRIBUTED, network_id
 from relay_env.study.comparison import headline
 from relay_env.support.progress import progress_bar
 from relay_env.support.validation import whole_number
@@ -73,7 +74,9 @@ def gather(
     names = [
         rule
         for name in names
-        for rule in (policies.rules_for(config) if name == "rules" else [name])
+        for rule in (
+            policies.rules_for(config, env_id in DISTRIBUTED) if name == "rules" else [name]
+        )
     ]
     names = [policies.baseline_for(config), *names, BEST_RULE]
     methods = {tuple(policies.runs_of(name, env_id)): name for name in names}
@@ -83,6 +86,12 @@ def gather(
     ):  # a bad file fails before tuning
         policy = policies.build_method(runs, config)
         entrants[policies.label(runs[0], policy, methods[runs])] = policy
+    firsts = [each[0] if isinstance(each, list) else each for each in entrants.values()]
+    for minislots in sorted({each.minislots for each in firsts if isinstance(each, Team)}):
+        best = Source("rule", BEST_TIMERS, None if minislots == MINISLOTS else minislots)
+        policy = policies.build(best, config)
+        entrants[policies.label(best, policy, "")] = policy
+        notes = ["Rows with a collision_share contend by timers. The others have all CSI."]
     try:
         entrants[OPTIMUM] = baselines.Optimal(config)
     except baselines.NoOptimumError as error:
@@ -137,7 +146,7 @@ def _print(results: Mapping[str, Result], network: str, notes: Sequence[str]) ->
             "reward\n(per slot)": with_interval(result.reward, 4) + above,
             f"minus\n{baseline}": with_interval(pairs["reward_difference"]),
             **({"gap\nclosed": as_percent(pairs["gap_closed"])} if "gap_closed" in pairs else {}),
-            **{_heading(f, result): result.cell(f) for f in headline(result)[1:]},
+            **{_heading(f, result): result.cell(f) for f in headline(*results.values())[1:]},
         }
         more[name] = {_heading(figure, result): result.cell(figure) for figure in extras}
         if any(own.runs for own in results.values()):

@@ -21,7 +21,7 @@ from relay_env.measure.metrics import with_unit
 from relay_env.measure.policy import PolicyLike
 from relay_env.measure.setup import config_for
 from relay_env.network.rewards import reward_of
-from relay_env.scenarios import network_id
+from relay_env.scenarios import DISTRIBUTED, network_id
 from relay_env.study.comparison import headline
 from relay_env.support.storage import write_atomically
 from relay_env.support.validation import whole_number
@@ -148,8 +148,10 @@ def _board(
     env_id: str, own: dict[str, PolicyLike], slots: int, seed: int, warmup: int | None
 ) -> Leaderboard:
     config, bound = scenario(env_id), None
-    baseline = policies.baseline_for(config)
-    names = {_AGENT: "shipped", baseline: baseline, _RULE: BEST_RULE}
+    baseline, best = policies.baseline_for(config), BEST_RULE
+    if env_id in DISTRIBUTED:
+        baseline, best = policies.PUBLISHED_TIMERS, policies.BEST_TIMERS
+    names = {_AGENT: "shipped", baseline: baseline, _RULE: best}
     built = {
         label: policies.build(policies.parse(name, env_id), config) for label, name in names.items()
     }

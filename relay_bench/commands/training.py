@@ -30,11 +30,15 @@ def run(
     command: str,
     label: str = "",
 ) -> "Record":
+    agents.require_torch()
     own = agents.TrainSettings.model_fields
     for name in (name for name in fields if not (name in own or Config.takes(name))):
         raise ValueError(unknown("field", name, [*Config.model_fields, *own]))
     env_id = network_id(env_id)
     settings = agents.TrainSettings(**{name: fields[name] for name in fields if name in own})
+    from agents.training import settings_for_id
+
+    settings = settings_for_id(env_id, settings)
     config = scenario(env_id, **{name: fields[name] for name in fields if name not in own})
     network = policies.network_name(env_id, config)
 
@@ -42,7 +46,7 @@ def run(
         steps, *reward = record.curve[-1]
         levels = ", ".join(
             f"{name} {number(level, 4)}"
-            for name, level in reference_levels(config, quick=True).items()
+            for name, level in reference_levels(config, True, _minislots(record)).items()
         )
         print(
             f"{label}{steps:>10,} steps: reward {with_interval(Estimate(*reward), 4)} ({levels})",
@@ -103,11 +107,17 @@ def run_seeds(
     print(f"{out} holds {len(runs)} runs, which compare, leaderboard and sweeps take as one method")
 
 
+def _minislots(record: "Record") -> int | None:
+    return record.settings.minislots if record.settings.agent == "team" else None
+
+
 def _draw(out: Path, runs: Sequence["Record"], network: str) -> None:
     from relay_bench.figures import learning, plotting
 
     curves = {f"{runs[0].settings.agent} agent": [record.curve for record in runs]}
     plotting.save(
-        learning.plot_learning(curves, runs[0].config, quick=True, title=network),
+        learning.plot_learning(
+            curves, runs[0].config, quick=True, minislots=_minislots(runs[0]), title=network
+        ),
         out / "learning_curve",
     )

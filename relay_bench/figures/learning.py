@@ -18,7 +18,7 @@ from relay_env.study.seeds import interquartile_mean
 
 
 @memoised(8)
-def _levels(network: CoreConfig, quick: bool) -> dict[str, float]:
+def _levels(network: CoreConfig, quick: bool, minislots: int | None) -> dict[str, float]:
     from agents.training import validate
 
     config, top = as_config(network), {}
@@ -27,30 +27,43 @@ def _levels(network: CoreConfig, quick: bool) -> dict[str, float]:
     except baselines.NoOptimumError:
         with contextlib.suppress(baselines.NoCeilingError):
             top["ceiling"] = baselines.ceiling(config).mean
+    if minislots:
+        names = [policies.PUBLISHED_TIMERS, policies.BEST_TIMERS]
+        teams = {name: validate(policies.TIMERS[name](config, minislots), config) for name in names}
+        central = {f"central {name}": level for name, level in top.items()}
+        return {name: reward.mean for name, reward in teams.items()} | central
     names = [policies.baseline_for(config)]
     if not (quick and "optimum" in top):
         names.append(policies.BEST_RULE)
     return {name: validate(policies.RULES[name](config), config).mean for name in names} | top
 
 
-def reference_levels(config: ConfigLike, quick: bool = False) -> dict[str, float]:
+def reference_levels(
+    config: ConfigLike, quick: bool = False, minislots: int | None = None
+) -> dict[str, float]:
     """The references' rewards on a learning curve's own channels.
 
     `quick` leaves out the best tuned baseline where there is an optimum. It lies close to that
-    optimum, and tuning it can take longer than the training.
+    optimum, and tuning it can take longer than the training. `minislots` gives the timer schemes.
     """
-    return _levels(as_config(config).replace(observation="csi"), quick)
+    return _levels(as_config(config).replace(observation="csi"), quick, minislots)
 
 
 def plot_learning(
-    methods: Mapping[str, Sequence[Any]], config: ConfigLike, *, quick: bool = False, **look: Any
+    methods: Mapping[str, Sequence[Any]],
+    config: ConfigLike,
+    *,
+    quick: bool = False,
+    minislots: int | None = None,
+    **look: Any,
 ) -> Axes:
     """Each method is a list of runs: `agents.LearningCurve` callbacks, or their `curve`s.
 
     `look` takes the fields of a sweep's plot, and `axes` to draw on. `quick` saves tuning the best
-    baseline where the optimum can be drawn.
+    baseline where the optimum can be drawn. With `minislots`, the baselines are those that contend
+    by timers.
     """
-    levels, shown, last = reference_levels(config, quick), [], 0.0
+    levels, shown, last = reference_levels(config, quick, minislots), [], 0.0
     with plotting.drawn("Steps (millions)", "Reward per slot", **look) as plot:
         for index, (name, runs) in enumerate(methods.items(), 1):
             points = [*zip(*(getattr(run, "curve", run) for run in runs), strict=False)]

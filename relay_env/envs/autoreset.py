@@ -81,8 +81,11 @@ class AutoresetGroups:
             episode = Episode(self._keys[rows], number=last + 1, slots=EPISODE_SLOTS)
             self._all.append(AutoresetGroup(simulator, rows, episode))
 
-    def step(self, actions: IntArray) -> Played:
-        """Play one slot. A group whose episode has ended starts its next one instead."""
+    def step(self, actions: IntArray, collided: Array | None = None) -> Played:
+        """Play one slot. A group whose episode has ended starts its next one instead.
+
+        With `collided`, the relays have contended, as in `Simulator.after_contention`.
+        """
         if not self._all:
             raise RuntimeError("call reset() before step()")
         parts = []
@@ -92,7 +95,10 @@ class AutoresetGroups:
                 group.next_episode()
                 parts.append(Played(np.zeros(rows), np.zeros(rows, OUTCOME), np.zeros(rows, bool)))
                 continue
-            group.observation, reward, group.outcome = simulator.play(actions[group.rows])
+            chosen = actions[group.rows]
+            if collided is not None:
+                chosen = simulator.after_contention(chosen, collided[group.rows])
+            group.observation, reward, group.outcome = simulator.play(chosen)
             group.ended = simulator.slot >= self._limit or simulator.exhausted
             parts.append(Played(reward, group.outcome, np.full(rows, group.ended)))
         return Played(*map(self._merged, zip(*parts, strict=True)))
@@ -114,6 +120,10 @@ class AutoresetGroups:
     def ended(self) -> Array:
         """[row]."""
         return self._merged([np.full(len(group.rows), group.ended) for group in self._all])
+
+    def starting(self) -> Array:
+        """[row]: whether its episode has played no slot yet."""
+        return self._merged([np.full(len(each.rows), each.outcome is None) for each in self._all])
 
     def restart_ended(self) -> None:
         for group in self._all:

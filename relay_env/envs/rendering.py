@@ -24,6 +24,7 @@ class Scene(NamedTuple):
     link: tuple[int, int, int] | None  # mode, cluster and relay of the last slot
     caption: str
     shown: Mapping[str, Array] = MappingProxyType({})  # by the mechanisms
+    colliding: tuple[int, ...] = ()  # the relays whose timers ran out together
 
     @classmethod
     def of(cls, simulator: Simulator, outcomes: Array | None, row: int) -> Self:
@@ -48,6 +49,13 @@ class Scene(NamedTuple):
                     caption += f": {outcomes['groups'][row]} groups"
         shown = {key: value[row] for key, value in simulator.shown().items()}
         return cls(simulator.config, levels, link, f"slot {simulator.slot}: {caption}", shown)
+
+    def without_a_winner(self, colliding: list[int]) -> Self:
+        """After a contention in which these relays collided, or in which all were silent."""
+        event = f"collision of relays {', '.join(map(str, colliding))}" if colliding else "silence"
+        event = event if len(colliding) <= 8 else f"collision of {len(colliding)} relays"
+        caption = f"{self.caption.partition(':')[0]}: {event}"
+        return self._replace(caption=caption, colliding=tuple(colliding))
 
     @property
     def queue_size(self) -> int:
@@ -112,7 +120,7 @@ def as_image(scene: Scene) -> Array:
         [8.6] * len(relays),
         relays,
         min(260, 26000 / len(relays) ** 2),
-        _RELAY,
+        [_MODE_COLOURS[0] if relay in scene.colliding else _RELAY for relay in range(len(relays))],
         marker="^",
         zorder=3,
     )

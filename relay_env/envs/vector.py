@@ -10,7 +10,7 @@ from gymnasium.vector.utils import batch_space
 
 from relay_env.channels.seeding import checked_seed
 from relay_env.config import Config
-from relay_env.envs.autoreset import AutoresetGroups
+from relay_env.envs.autoreset import AutoresetGroups, Played
 from relay_env.envs.rendering import RENDERERS, Scene, checked_mode
 from relay_env.envs.single import INFO_KEYS, RelayEnv
 from relay_env.envs.spec import (
@@ -80,9 +80,16 @@ class RelayVectorEnv(Registered, VectorEnv[Any, Array, Array]):
     def _observe(self) -> Any:
         return self._groups.observation()
 
+    def _checked(self, actions: Any) -> IntArray:
+        count = self.single_action_space.n  # type: ignore[attr-defined]
+        return checked_actions(actions, self.num_envs, count)
+
     def _play(self, actions: IntArray) -> tuple[Array, Array, dict[str, Array]]:
+        return self._entries(self._groups.step(actions))
+
+    def _entries(self, played: Played) -> tuple[Array, Array, dict[str, Array]]:
         """The rewards, the truncations and the entries of `info`."""
-        reward, outcome, truncated = self._groups.step(actions)
+        reward, outcome, truncated = played
         return reward, truncated, {key: outcome[key] for key in INFO_KEYS} | self._groups.info()
 
     def _blank(self) -> dict[str, Array]:
@@ -168,9 +175,8 @@ class RelayVectorEnv(Registered, VectorEnv[Any, Array, Array]):
         if groups.any_ended:
             self._change_at_autoreset()
         if groups.all_ended:  # this step only resets, so it reads no action
-            actions = np.zeros(rows, np.int64)
-        count = self.single_action_space.n  # type: ignore[attr-defined]
-        reward, truncated, entries = self._play(checked_actions(actions, rows, count))
+            actions = np.zeros(self.action_space.shape or rows, np.int64)
+        reward, truncated, entries = self._play(self._checked(actions))
         observation, every = self._observe(), np.ones(rows, bool)
         info: dict[str, Any] = _with_masks(entries, every)
         if self.autoreset_mode == AutoresetMode.SAME_STEP and groups.any_ended:
@@ -194,8 +200,10 @@ class RelayVectorEnv(Registered, VectorEnv[Any, Array, Array]):
         """One frame for each row."""
         if self.render_mode is None:
             return None
-        scenes = (Scene.of(*self._groups.place_of(row)) for row in range(self.num_envs))
-        return tuple(map(RENDERERS[self.render_mode], scenes))
+        return tuple(RENDERERS[self.render_mode](self._scene(row)) for row in range(self.num_envs))
+
+    def _scene(self, row: int) -> Scene:
+        return Scene.of(*self._groups.place_of(row))
 
 
 def _row_of(batch: Observation | Array, row: int) -> Any:

@@ -23,9 +23,10 @@ from relay_env.measure.policy import (
     watched_for_training_mode,
 )
 from relay_env.measure.rare.replicas import RareReplicas, check_rare_events
-from relay_env.measure.replicas import Replicas, WrappedReplicas, joined
+from relay_env.measure.replicas import Replicas, TeamReplicas, WrappedReplicas, joined
 from relay_env.measure.result import Result
 from relay_env.measure.setup import Compact, Setup, Wrap, setup_for
+from relay_env.measure.team import Team
 from relay_env.network.trial_runs.warmup import default_warmup
 from relay_env.scenarios import ConfigLike
 from relay_env.support.progress import is_watched, progress_bar
@@ -134,6 +135,12 @@ def evaluate_together(
     policies = [checked_policy(entry.policy) for entry in entries]
     setups = [setup_for(entry.policy, entry.config, entry.wrap, compact) for entry in entries]
     for policy, setup in zip(policies, setups, strict=True):
+        if isinstance(policy, Team):
+            policy.check_fits(setup.config)
+            if rare_events or setup.wrap:
+                raise ValueError(
+                    "a Team takes neither rare_events nor wrap. For wrappers, use Trial.parallel"
+                )
         if rare_events:
             check_rare_events(setup)
         if domain != Domain.VALIDATION and hasattr(policy, "warn_if_unsuited"):
@@ -206,6 +213,8 @@ class _Player(NamedTuple):
             parts = adapter, setup, episode.rows(start, stop), plan.warmup
             if setup.wrap:
                 return WrappedReplicas(*parts, first=not start)
+            if isinstance(policy, Team):
+                return TeamReplicas(*parts, threads)
             return (RareReplicas if self.rare_events else Replicas)(*parts, threads)
 
         label = name or "evaluate"

@@ -10,6 +10,7 @@ from relay_env.interface.assumptions import Assumption, all_keep
 from relay_env.measure.accumulator import Accumulator
 from relay_env.measure.course import Recorder
 from relay_env.network.buffers import held
+from relay_env.network.hooks.checks import Figures
 from relay_env.network.simulator import Simulator
 from relay_env.network.trial_runs.warmup import backlogs
 from relay_env.support.arrays import Array, FloatArray, IntArray, Observation
@@ -37,6 +38,7 @@ class InstrumentedSimulator(Simulator):
         self._own, self.warmup, self.end = episode, warmup, episode.slots
         self.accumulator = Accumulator(config, self.rows)
         self._recorder = Recorder(warmup, self.end - warmup)
+        self._contention: Figures = {}
         self._at_end: dict[str, FloatArray] | None = None
 
     @property
@@ -71,6 +73,12 @@ class InstrumentedSimulator(Simulator):
         parameters, ma, bc = self.links.model
         self.links.model = parameters._replace(broadcasts_bits=detects), ma, bc
 
+    def after_contention(self, links: IntArray, collided: Array) -> IntArray:
+        if "collision_share" in self.figures:
+            raise ValueError("a mechanism's figure is called 'collision_share', as a team's is")
+        self._contention = {"collision_share": (collided.astype(float), np.ones(self.rows))}
+        return super().after_contention(links, collided)
+
     def transmit(self, actions: IntArray) -> Array:
         if self.slot == self.warmup:
             self._detect_broadcasts(True)
@@ -80,7 +88,8 @@ class InstrumentedSimulator(Simulator):
             self.advance(self.rows)
         if self.warmup <= self.slot < self.end:
             rewards = self.reward.earned(outcome) - outcome["penalty"]
-            self.accumulator.add(outcome, rewards, self.figures, self.buffers.further_delays)
+            figures = self.figures | self._contention if self._contention else self.figures
+            self.accumulator.add(outcome, rewards, figures, self.buffers.further_delays)
             if self.slot + 1 == self.end:
                 self._at_end = self._ends(self.end)
         return outcome

@@ -32,10 +32,11 @@ UNITS = {
     "loss_rate": "share of arrivals",
     "late_rate": "share of groups",
     "direct_share": "share of groups",
+    "collision_share": "share of slots",
     "diversity": "decades per 10 dB",
 }
 _SHARES = {"ber", "per", "pep", "ber_bound", "drop_rate", "late_rate", "loss_rate", "outage"}
-_SHARES |= {"ma_share", "invalid_share", "direct_share", "share"}
+_SHARES |= {"ma_share", "invalid_share", "direct_share", "collision_share", "share"}
 
 
 def unit_of(metric: str, config: CoreConfig | None = None) -> str:

@@ -55,6 +55,8 @@ def _is_known(thing: Any) -> bool:
 def takes_batches(policy: Any) -> bool:
     """Whether its `predict` is one that is known, or is said, to treat each row alone."""
     predict = getattr(policy, "predict", None)
+    if hasattr(policy, "contend"):  # a team is as good as its relays' policies
+        return bool(policy.takes_batches)
     said = hasattr(policy, "choose") or getattr(policy, "thread_safe", False)
     return bool(predict) and (_is_known(predict) or bool(said))
 
@@ -79,7 +81,7 @@ class PolicyAdapter:
     """One way to call them all, on a batch of what the policy observes. It keeps their `state`."""
 
     def __init__(self, policy: Any, deterministic: bool = True) -> None:
-        self.policy, self._deterministic = checked_policy(policy), deterministic
+        self.policy, self.deterministic = checked_policy(policy), deterministic
         self.state: Any = None
         self._predicts = hasattr(self.policy, "predict")
         self.takes_masks = bool(  # MaskablePPO does; those with `reads` look in the observation
@@ -94,8 +96,8 @@ class PolicyAdapter:
             return _actions([policy(row) for row in rows_of(batch)])
         options = {"action_masks": masks()} if self.takes_masks else {}
         # A stock DQN tosses one coin for a whole batch, which would tie the replicas together.
-        explores = not self._deterministic and type(policy).__name__ in ("DQN", "QRDQN")
-        options |= {"deterministic": self._deterministic or explores}  # type: ignore[dict-item]
+        explores = not self.deterministic and type(policy).__name__ in ("DQN", "QRDQN")
+        options |= {"deterministic": self.deterministic or explores}  # type: ignore[dict-item]
         answer = policy.predict(batch, state=self.state, episode_start=start, **options)
         if not (isinstance(answer, tuple | list) and len(answer) == 2):
             raise ValueError("predict() must return (actions, state), as Stable-Baselines3's does")

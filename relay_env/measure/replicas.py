@@ -55,6 +55,14 @@ class Replicas:
         """There is nothing to release."""
 
 
+class TeamReplicas(Replicas):
+    """Under a `Team`, whose relays contend for each slot."""
+
+    def _choose(self, batch: Observation, ask: Any) -> IntArray:
+        ask.state = ask.policy.contend(batch, ask.state, self._start, ask.deterministic)
+        return self._simulator.after_contention(ask.state.last.link, ask.state.last.collided)
+
+
 class _Row:
     """One wrapped replica, whether `wrap` gave a Gymnasium environment or a VecEnv of one."""
 

@@ -168,8 +168,8 @@ class Result:
         return [self.record()]
 
     def cell(self, figure: str) -> str:
-        """A figure as a table shows it."""
-        return with_interval(getattr(self, figure))
+        """A metric as a table shows it. It is blank if this run has none of that name."""
+        return with_interval(getattr(self, figure)) if figure in self.figures() else ""
 
     @property
     def caption(self) -> str:
@@ -224,7 +224,8 @@ class Result:
                 "a run's backlog differs between its two ends, and its reward is charged for that",
                 stacklevel=5,
             )
-        return Jackknife.of(statistics_of(self.config, totals)[figure], totals)
+        statistics = statistics_of(self.config, totals)
+        return Jackknife.of(statistics[choice("figure for pairing", figure, statistics)], totals)
 
 
 def paired_samples(runs: Sequence[Result], figure: str) -> list[Jackknife]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from relay_env.core_config import CoreConfig
 from relay_env.measure import course
-from relay_env.measure.accumulator import DELAY_BINS, OWN
+from relay_env.measure.accumulator import DELAY_BINS, OWN, WEIGHT
 from relay_env.measure.intervals import Estimate, Jackknife, Statistic, Totals, leave_one_out
 from relay_env.measure.metrics import UNITS, on_time, range_of, statistics_of
 from relay_env.measure.reliability import unreliable_metrics
@@ -90,7 +90,9 @@ def _estimates(
     for name, statistic in statistics_of(config, totals).items():
         sample = Jackknife.of_sums(statistic, *sums)
         plain = sample.leaning() if extended else sample.symmetric()
-        if OWN + name in totals:
+        if name == "collision_share" and name not in declared.metrics:
+            figures[name] = _counted(totals[OWN + name], totals[WEIGHT + name], 1)
+        elif OWN + name in totals:
             figures[name] = (
                 plain.within(*range_of(name, config)) if name in declared.metrics else plain
             )

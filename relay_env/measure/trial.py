@@ -1,10 +1,14 @@
 """`Trial`: the user's own loop, scored as `evaluate` would score the same actions."""
 
 import contextlib
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
 from relay_env.channels.seeding import Domain
+from relay_env.distributed.contention import MINISLOTS
+from relay_env.distributed.making import as_pettingzoo
+from relay_env.distributed.vector import ParallelVectorEnv
 from relay_env.measure.instrumented import InstrumentedSimulator, TrialError
 from relay_env.measure.plan import Plan
 from relay_env.measure.replicas import joined
@@ -58,6 +62,33 @@ class Trial:
         simulator = self._simulator(0, len(self), thread_count(options.get("threads")))
         options |= {"max_episode_steps": -1, "render_mode": self._render_mode}
         return self._setup.bare(simulator, True, num_envs=len(self), **options)
+
+    def parallel(self, minislots: int = MINISLOTS) -> Iterator[Any]:
+        """One PettingZoo environment for each replica. Step each until its `agents` are gone."""
+        self._begin()
+        for row in range(len(self)):
+            yield as_pettingzoo(self._contending(self._simulator(row, row + 1), minislots), None)
+            if self._simulators[-1].slot:
+                self._check(row)
+
+    def parallel_vector(self, minislots: int = MINISLOTS, **options: Any) -> ParallelVectorEnv:
+        """All replicas as one `parallel_vector_env`, which is far quicker. They end together."""
+        self._begin()
+        simulator = self._simulator(0, len(self), thread_count(options.get("threads")))
+        return self._contending(simulator, minislots, **options)
+
+    def _contending(
+        self, simulator: InstrumentedSimulator, minislots: int, **options: Any
+    ) -> ParallelVectorEnv:
+        if self._setup.view:
+            raise ValueError("a compact view ranks all relays: give the trial the full id")
+        options |= {"max_episode_steps": -1, "render_mode": self._render_mode}
+        with warnings.catch_warnings(action="ignore"):  # or each replica would repeat the config's
+            env = ParallelVectorEnv(
+                simulator.rows, simulator.config, minislots=minislots, **options
+            )
+        env.run_on(simulator)
+        return env
 
     def result(self) -> Result:
         self._bar.close()

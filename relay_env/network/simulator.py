@@ -202,6 +202,17 @@ class Simulator:
         """The part of `step` that changes the buffers. The clock and the channels stay."""
         return self.transmit(checked_actions(actions, self.rows, self.actions.count))
 
+    def after_contention(self, links: IntArray, collided: Array) -> IntArray:
+        """[row]: the actions to send once the relays have contended, and won these `links`.
+
+        A negative link marks a slot that nobody won. That is the idle action, or where there is
+        none an action that is masked for this slot. `collided` is for a simulator that counts.
+        """
+        is_lost = links < 0
+        if self.actions.idle is None:
+            self.valid[is_lost, 0] = 0
+        return np.where(is_lost, self.actions.idle or 0, links)
+
     def transmit(self, actions: IntArray) -> Array:
         """`send` for what `checked_actions` has returned. Kernels trust these actions."""
         outcome = self.send_hop(actions)

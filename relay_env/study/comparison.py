@@ -16,8 +16,8 @@ from relay_env.support.display import html_table, text_table
 from relay_env.support.validation import UnknownFieldError, unknown
 
 
-def headline(result: Result) -> list[str]:
-    """The metrics that a short table shows."""
+def headline(result: Result, *others: Result) -> list[str]:
+    """The metrics that a short table of these results shows."""
     declared, metrics = result.config.declared_without_import, ["ber", "delay"]
     if result.has_arrivals:
         metrics = ["latency", "latency_p99", "loss_rate", "throughput"]
@@ -26,7 +26,8 @@ def headline(result: Result) -> list[str]:
     reward = REWARDS.get(result.config.reward)
     if reward and reward.counts_outages and declared.is_error_free:
         metrics.insert(0, "outage")
-    return ["reward", *metrics, *dict(result.own)]
+    added = {name: None for each in (result, *others) for name, _ in each.own}
+    return ["reward", *metrics, *added]
 
 
 class Comparison(dict[str, Result]):
@@ -40,7 +41,8 @@ class Comparison(dict[str, Result]):
         if not self:
             return "", ["policy"], []
         first = next(iter(self.values()))
-        shown, method = headline(first), max((each.method for each in self.values()), key=len)
+        shown = headline(*self.values())
+        method = max((each.method for each in self.values()), key=len)
         if any(result.invalid_share.mean for result in self.values()):
             shown.append("invalid_share")
         header = ["policy", *(with_unit(metric, first.config) for metric in shown)]

@@ -6,7 +6,7 @@ import pytest
 
 import agents
 from agents.agent import SHIPPED
-from agents.training import settings_for, validate
+from agents.training import settings_for, settings_for_id, validate
 from baselines import Backpressure, Greedy, MWMaxLink, Optimal, best_rule, tuning
 from baselines.schemes import published_scheme
 from relay_env import SCENARIOS, RelayVectorEnv, compare, evaluate, scenario
@@ -26,7 +26,7 @@ def test_each_is_small_finished_and_says_how_it_was_made(env_id):
     assert (SHIPPED / f"{env_id}.safetensors").stat().st_size < 1e6
     assert record.finished and record.command.startswith(f"relay-bench train {env_id} ")
     assert record.config.replace(observation="csi") == scenario(env_id)
-    default = settings_for(record.config, agents.TrainSettings())
+    default = settings_for(record.config, settings_for_id(env_id, agents.TrainSettings()))
     assert record.settings == default.replace(steps=record.settings.steps)
 
 
@@ -149,7 +149,7 @@ def test_the_default_agent_still_wins_well_above_the_snr_that_it_was_trained_at(
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("env_id", [*SCENARIOS][-4:])
+@pytest.mark.parametrize("env_id", [*SCENARIOS][13:17])
 def test_on_the_other_systems_they_get_nearly_all_of_the_optimums_gain(env_id):
     agent, scheme = against(env_id, published_scheme(scenario(env_id))[1], 200_000)
     optimum = evaluate(Optimal(scheme.config), scheme.config, 200_000, seed=11)

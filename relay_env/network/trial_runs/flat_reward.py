@@ -68,8 +68,11 @@ def _probe(config: CoreConfig) -> _Probe | None:
             return None
     sent = ~(strong["idle"] | strong["invalid_action"] | weak["idle"] | weak["invalid_action"])
     earned = [simulator.reward.earned(each.ravel()).reshape(each.shape) for each in (strong, weak)]
+    is_alike = earned[0] == earned[1]
+    if simulator.reward.holding_cost:  # a hop to a relay pays later, by moving its group
+        is_alike &= strong["moved"] == weak["moved"]
     shares = [
-        float(np.mean((earned[0] == earned[1])[in_mode]))
+        float(np.mean(is_alike[in_mode]))
         for mode in range(2)
         if (in_mode := sent & (strong["mode"] == mode)).any()
     ]

@@ -1,0 +1,1 @@
+"""Baselines for relays that contend by timers, with no central scheduler."""
