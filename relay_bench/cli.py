@@ -99,7 +99,8 @@ def compare(
             help="A baseline's name, 'rules' for all of them, 'shipped', a run folder, "
             "'runs/*' for several seeds, "
             "module:function, file.py:function, or a Stable-Baselines3 .zip (which is unpickled). "
-            "MW-Max-Link, the best rule and the optimum are always included. [default: rules]",
+            "MW-Max-Link, the best rule and the optimum are always included, "
+            "and beside a team the best timers. [default: rules]",
         ),
     ] = None,
     changes: Changes = None,

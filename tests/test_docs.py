@@ -115,7 +115,8 @@ def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
         if path.startswith("https://"):
             continue
-        assert (target := page.parent / path if path else page).exists()
+        target = page.parent / path if path else page
+        assert target.exists()
         if anchor:
             heading = rf"^#+ {anchor.replace('-', '.')}$"
             text = target.read_text(encoding="utf-8").replace("'", "")

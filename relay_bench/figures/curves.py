@@ -14,6 +14,7 @@ from relay_bench.records import Point, Stored
 from relay_bench.text import for_plot
 from relay_env import Comparison, Config, Estimate, Result
 from relay_env.measure.metrics import declared_axis_label, range_of
+from relay_env.measure.result import UNDEFINED
 from relay_env.study.gains import warn_if_mixed
 from relay_env.study.seeds import interquartile_mean, pooled
 from relay_env.support.validation import choice
@@ -187,5 +188,10 @@ def _curve(given: Any, x: str, y: str) -> Curve:
             f"a curve has two results at one {x}: join seeds with relay_env.over_seeds"
         )
     warn_if_mixed(results, x)
-    values = (getattr(result, choice("figure", y, result.figures())) for result in results)
+    values = (
+        UNDEFINED  # a central scheduler has no collisions to draw
+        if y == "collision_share" and y not in result.figures()
+        else getattr(result, choice("figure", y, result.figures()))
+        for result in results
+    )
     return Curve(dict(zip(places, values, strict=True)), any(result.runs for result in results))

@@ -138,7 +138,7 @@ def expand(name: str, sweep: Sweep, folder: Path = Path()) -> Plan:
         entries += own
     if len(entries) > MAX_POINTS:
         raise ValueError(f"the runs make {len(entries):,} points and the limit is {MAX_POINTS:,}")
-    figures = [*FIGURES, SLOPE, *_own_figures(entries)]
+    figures = [*FIGURES, SLOPE, "collision_share", *_own_figures(entries)]
     plots: list[dict[str, Any]] = [
         {
             "y": choice("figure", p.y, figures),

@@ -78,8 +78,8 @@ class Contention:
         given = np.asarray(action)
         if given.size != 1 or given.dtype.kind not in "iu" or not 0 <= given.item() <= self.silence:
             raise ValueError(
-                f"{agent}: action {given.tolist()!r} is outside its space, the whole numbers from 0 to "
-                f"{self.silence}"
+                f"{agent}: action {given.tolist()!r} is outside its space, the whole numbers "
+                f"from 0 to {self.silence}"
             )
         return int(given.item())
 

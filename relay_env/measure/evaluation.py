@@ -134,13 +134,18 @@ def evaluate_together(
     """
     policies = [checked_policy(entry.policy) for entry in entries]
     setups = [setup_for(entry.policy, entry.config, entry.wrap, compact) for entry in entries]
-    for policy, setup in zip(policies, setups, strict=True):
+    for policy, setup, entry in zip(policies, setups, entries, strict=True):
         if isinstance(policy, Team):
-            policy.check_fits(setup.config)
+            policy.check_fits(entry.config)
             if rare_events or setup.wrap:
                 raise ValueError(
                     "a Team takes neither rare_events nor wrap. For wrappers, use Trial.parallel"
                 )
+        elif not hasattr(policy, "reads") and hasattr(entry.config, "possible_agents"):
+            raise ValueError(
+                "config is an environment with an agent for each relay: wrap their policy in "
+                "relay_env.Team(policy, env), or pass env.config to score a central one"
+            )
         if rare_events:
             check_rare_events(setup)
         if domain != Domain.VALIDATION and hasattr(policy, "warn_if_unsuited"):

@@ -96,7 +96,14 @@ class Plan(NamedTuple):
         if self.episode.domain == Domain.VALIDATION:
             return result
         where = f" (for {policy or 'the policy'} on {network_name(self.config)})"
-        if result.invalid_share.mean > _MANY_MASKED:
+        if result.invalid_share.mean > _MANY_MASKED and "collision_share" in dict(result.own):
+            warnings.warn(
+                f"the relays lost {result.invalid_share.mean:.1%} of the slots. This network has "
+                "no idle action, so those count as masked ones. They sent nothing, which flatters "
+                f"the error rates: compare the throughput too{where}",
+                stacklevel=4,
+            )
+        elif result.invalid_share.mean > _MANY_MASKED:
             warnings.warn(
                 f"{result.invalid_share.mean:.1%} of the actions were masked. Those slots sent "
                 "nothing, which spares them bad links and flatters the error rates. Respect "

@@ -10,7 +10,6 @@ from relay_env.distributed.contention import MINISLOTS, NO_LINK, Contest
 from relay_env.distributed.local_view import LocalView
 from relay_env.envs.from_csi import check_full_view, with_link_features
 from relay_env.measure.policy import PolicyAdapter, checked_policy, is_thread_safe, takes_batches
-from relay_env.network.observation import observation_space
 from relay_env.scenarios import ConfigLike, core_config
 from relay_env.support.arrays import Array, IntArray, Observation
 from relay_env.support.validation import unknown
@@ -84,8 +83,11 @@ class Team:
             return dict(zip(agents, self.act(stacked)[0].tolist(), strict=True))
         local = dict(observations)
         shape = self.config.relays, self.view.contention.silence + 1
-        if (found := np.shape(local["action_mask"])[1:]) != shape:
-            raise ValueError(f"this team was built for (relays, actions) = {shape}, not {found}")
+        if (found := np.shape(local["action_mask"]))[1:] != shape:
+            raise ValueError(
+                f"act() takes all relays' observations. With relays={shape[0]} and minislots="
+                f"{self.minislots}, their masks are [network, {shape[0]}, {shape[1]}], not {found}"
+            )
         state = self._start(len(local["action_mask"]), True)
         if missing := [key for key in self.reads if key not in local]:
             batch = self._completed(self._full_view.joined(local))
@@ -117,6 +119,8 @@ class Team:
         A lost slot is the idle action, or else a masked one. Pass `state` on to the next call, so
         that the relays hear how this contention ended.
         """
+        if isinstance(observation, Mapping) and "relay_0" in observation:
+            raise ValueError("these are the relays' own observations: pass them to team.act()")
         check_full_view(observation, type(self).__name__, self.config, self.observation)
         batch = {key: np.atleast_2d(value) for key, value in observation.items()}
         mask = batch["action_mask"]
@@ -139,14 +143,17 @@ class Team:
 
     def check_fits(self, config: ConfigLike) -> None:
         """Raise unless a network gives the relays the observations that this team was built for."""
-        needed = self.view.central_space
-        given = observation_space(core_config(config).replace(observation=self.observation))
-        for key in {"action_mask", *self.reads} & needed.keys():
-            if key not in given.spaces or given[key].shape != needed[key].shape:
-                raise ValueError(f"this team was built for a network with another {key}")
-        other = LocalView(core_config(config), self.minislots).contention
-        if other.agents != self.view.contention.agents:
-            raise ValueError(f"this team was built for relays={self.config.relays}")
+        if (minislots := minislots_of(config, None, self.minislots)) != self.minislots:
+            raise ValueError(f"this team was built for minislots={self.minislots}, not {minislots}")
+        config = core_config(config).replace(observation=self.observation)
+        remedy = "Build it for this network, as by agents.load(source, config)"
+        for name in ("relays", "clusters", "buffers", "depth"):
+            if (built := getattr(self.config, name)) != (given := getattr(config, name)):
+                raise ValueError(f"this team was built for {name}={built}, not {given}. {remedy}")
+        needed, offered = self.view.central_space, LocalView(config, minislots).central_space
+        for key in {*self.reads} & needed.keys() - {"action_mask"}:
+            if key not in offered.spaces or offered[key].shape != needed[key].shape:
+                raise ValueError(f"this team reads a {key!r} that this network lacks. {remedy}")
 
     @functools.cached_property
     def _full_view(self) -> LocalView:
@@ -177,7 +184,14 @@ class Team:
         actions = np.empty((len(start), contention.relays), np.int64)
         for relay, (agent, member) in enumerate(zip(contention.agents, state.members, strict=True)):
             own = {key: np.array(value[:, relay]) for key, value in local.items()}
-            chosen = member(own, start, own["action_mask"].astype(bool).copy)
+            try:
+                chosen = member(own, start, own["action_mask"].astype(bool).copy)
+            except KeyError as error:
+                error.add_note(
+                    f"{agent} observes {', '.join(own)}. For link features, build the Team on an "
+                    "environment with observation='features'"
+                )
+                raise
             if len(chosen) != len(start):
                 raise ValueError(f"{agent}: need {len(start)} action(s), found {len(chosen)}")
             actions[:, relay] = [contention.checked_one(agent, each) for each in chosen]

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from typing import Any
 
 from relay_env.channels.seeding import Domain
-from relay_env.distributed.contention import MINISLOTS
 from relay_env.distributed.making import as_pettingzoo
 from relay_env.distributed.vector import ParallelVectorEnv
 from relay_env.measure.instrumented import InstrumentedSimulator, TrialError
@@ -14,6 +13,7 @@ from relay_env.measure.plan import Plan
 from relay_env.measure.replicas import joined
 from relay_env.measure.result import Result
 from relay_env.measure.setup import Compact, setup_of, view_of
+from relay_env.measure.team import minislots_of
 from relay_env.scenarios import ConfigLike, core_config
 from relay_env.support.progress import is_watched, progress_bar
 from relay_env.support.threads import thread_count
@@ -44,6 +44,7 @@ class Trial:
         self._plan = Plan.of(self._setup.config, slots, seed, replicas, warmup, domain)
         self._render_mode, self._shown = render_mode, is_watched() if progress is None else progress
         self._simulators: list[InstrumentedSimulator] = []
+        self._minislots = minislots_of(config, None)
         self._bar = contextlib.ExitStack()
 
     def __len__(self) -> int:
@@ -63,23 +64,27 @@ class Trial:
         options |= {"max_episode_steps": -1, "render_mode": self._render_mode}
         return self._setup.bare(simulator, True, num_envs=len(self), **options)
 
-    def parallel(self, minislots: int = MINISLOTS) -> Iterator[Any]:
-        """One PettingZoo environment for each replica. Step each until its `agents` are gone."""
+    def parallel(self, minislots: int | None = None) -> Iterator[Any]:
+        """One PettingZoo environment for each replica. Step each until its `agents` are gone.
+
+        `minislots` are by default those of the environment that the trial was given, or else 4.
+        """
         self._begin()
         for row in range(len(self)):
             yield as_pettingzoo(self._contending(self._simulator(row, row + 1), minislots), None)
             if self._simulators[-1].slot:
                 self._check(row)
 
-    def parallel_vector(self, minislots: int = MINISLOTS, **options: Any) -> ParallelVectorEnv:
+    def parallel_vector(self, minislots: int | None = None, **options: Any) -> ParallelVectorEnv:
         """All replicas as one `parallel_vector_env`, which is far quicker. They end together."""
         self._begin()
         simulator = self._simulator(0, len(self), thread_count(options.get("threads")))
         return self._contending(simulator, minislots, **options)
 
     def _contending(
-        self, simulator: InstrumentedSimulator, minislots: int, **options: Any
+        self, simulator: InstrumentedSimulator, minislots: int | None, **options: Any
     ) -> ParallelVectorEnv:
+        minislots = self._minislots if minislots is None else minislots
         if self._setup.view:
             raise ValueError("a compact view ranks all relays: give the trial the full id")
         options |= {"max_episode_steps": -1, "render_mode": self._render_mode}

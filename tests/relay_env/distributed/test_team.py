@@ -93,8 +93,14 @@ def test_misfits_are_refused_by_name():
         Team({"relay_0": listens}, ID)
     with pytest.raises(ValueError, match="relay_7: action 99"):
         evaluate(Team([listens] * 7 + [lambda _: 99], ID), ID, **BRIEF)
-    with pytest.raises(ValueError, match="built for a network with another"):
+    with pytest.raises(ValueError, match="built for relays=8, not 3"):
         evaluate(Team(listens, ID), scenario(ID, relays=3), **BRIEF)
+    wider = parallel_env(ID, minislots=8)
+    with pytest.raises(ValueError, match="minislots=4, not 8"):
+        evaluate(Team(listens, ID), wider)
+    with pytest.raises(ValueError, match=r"relay_env\.Team"):
+        evaluate(listens, wider)
+    assert next(Trial(wider).parallel()).minislots == 8
     with pytest.raises(ValueError, match="rare_events"):
         evaluate(Team(listens, ID), ID, rare_events=True)
     with pytest.raises(ValueError, match="no idle or masked"):
