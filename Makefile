@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test long lint wheel lowest bench recipes install
+.PHONY: demo test long lint wheel lowest bench recipes arm install
 
 demo: install
 	$(BIN)/python examples/paper_comparison.py
@@ -26,6 +26,9 @@ lowest: install
 
 bench: install
 	$(BIN)/python benchmarks/speed.py
+
+arm: install
+	$(BIN)/python .ci/check_arm.py
 
 recipes:
 	$(PYTHON) -m venv .venv-recipes

@@ -45,7 +45,7 @@ floors = [
     )
     if not requirement.startswith("torch")
 ]
-(torch,) = re.findall(r"^torch==.*", (ROOT / "constraints.txt").read_text(), re.M)
+(torch,) = re.findall(r"^torch==.*", (ROOT / "constraints.txt").read_text(encoding="utf-8"), re.M)
 with tempfile.TemporaryDirectory() as scratch:
     home = Path(scratch)
     os.environ["RELAY_ENV_CACHE"] = str(home / "cache")

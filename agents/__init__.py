@@ -1,12 +1,16 @@
 """Learned schedulers. Everything here but `TrainSettings` needs the `train` extra."""
 
+import getpass
 import importlib
 import importlib.util
+import os
 import sys
 from typing import TYPE_CHECKING, Any
 
 from agents.settings import TrainSettings
 from relay_env.support.aliases import Moved
+from relay_env.support.cache import cache_folder
+from relay_env.support.progress import working
 
 if TYPE_CHECKING:
     from agents.agent import Agent, load
@@ -55,17 +59,22 @@ sys.meta_path.append(_MOVED)
 
 
 def require_torch() -> None:
-    """Say which extra to install, if it is missing."""
+    """Say which extra to install if it is missing, and let torch run for a user without a name."""
     for package in ("torch", "stable_baselines3", "sb3_contrib", "safetensors", "tensorboard"):
         if importlib.util.find_spec(package) is None:
             raise ImportError(
                 f"learned agents need {package}, from the `train` extra: "
                 'run pip install ".[train]" in a clone of relay-env'
             )
+    try:
+        getpass.getuser()
+    except (KeyError, OSError, ImportError):  # torch's optimisers name a folder after the user
+        os.environ.setdefault("TORCHINDUCTOR_CACHE_DIR", str(cache_folder() / "torch"))
 
 
 def __getattr__(name: str) -> Any:
     if name not in _MODULES:
         raise AttributeError(f"module 'agents' has no attribute {name!r}")
     require_torch()
-    return getattr(importlib.import_module(f"agents.{_MODULES[name]}"), name)
+    with working("importing torch"):
+        return getattr(importlib.import_module(f"agents.{_MODULES[name]}"), name)

@@ -212,7 +212,7 @@ class Agent:
 
     def _by_link(self, batch: Observation, deterministic: bool) -> Any:
         with torch.no_grad(), one_thread():
-            scores = self.policy(self._inputs(batch))[0]
+            scores = self.policy(self._inputs(batch))[0].T
             if not deterministic:
                 scores -= torch.empty(scores.shape).exponential_().log()
             return scores.numpy().argmax(axis=1)

@@ -32,6 +32,7 @@ class Record(Settings):
     curve: tuple[tuple[int, float, float, float], ...] = ()  # steps; validation reward, low, high
     seconds: float = 0.0
     trained_on: TraceSlots | None = None
+    awaits_score: bool = False  # the weights are final, and the curve lacks its last point
     inputs_of_release_3: bool = False  # for a `links` agent: see `FeatureExtractor`
 
     @property

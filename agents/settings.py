@@ -48,7 +48,9 @@ _OWN_DEFAULTS: dict[str, dict[str, float]] = {
     "csi": _Q_LEARNING | {"steps": 1_000_000, "gae_lambda": 0.35, "link_model_steps": 250_000},
     "links": {
         "steps": 4_000_000,
-        "rollouts_per_checkpoint": 64,
+        "envs": 256,
+        "rollout": 32,
+        "rollouts_per_checkpoint": 128,
         "epochs": 1,
         "learning_rate": 3e-3,
         "gamma": 0.99,

@@ -44,7 +44,7 @@ from relay_env.measure.policy import PolicyLike
 from relay_env.network.trial_runs.config_warnings import warn_about_config
 from relay_env.network.trial_runs.warmup import default_warmup
 from relay_env.scenarios import DISTRIBUTED, ConfigLike, as_config
-from relay_env.support.progress import progress_bar
+from relay_env.support.progress import is_watched, progress_bar, working
 from relay_env.support.randomness import borrowed_generators
 from relay_env.support.storage import write_atomically
 from relay_env.support.versions import versions
@@ -90,10 +90,8 @@ def train(
         unchecked_distributions(),
     ):
         stored, tensors = record.read(file) if resume and file.exists() else (None, {})
-        if stored and "agent" not in settings.model_fields_set:
-            settings = settings.replace(agent=stored.settings.agent)  # the default was another once
-        if stored and (stored.settings.agent, settings.agent) == ("csi-ppo", "csi"):
-            settings = settings.replace(agent="csi-ppo")  # it had that name up to release 0.3
+        if stored:
+            settings = _resumed(stored.settings, settings)
         settings = settings_for(config, settings)
         config = config.replace(observation=observation_kind(settings, config))
         reseed(seed, 0)
@@ -120,12 +118,14 @@ def train(
             "team": TeamLearner,
             "ppo": partial(CompactLearner, logger=logger),
         }.get(settings.agent)
-        learner = own(about) if own else StockLearner(about, predictor, logger)
+        with working("preparing the learner"):
+            learner = own(about) if own else StockLearner(about, predictor, logger)
+        scoring = "validate" if progress and is_watched() else False
         replay = getattr(getattr(learner, "model", None), "replay_buffer", None)
         if stored:
             load_weights(learner.policy, None, tensors)
             restore_optimizer(learner, tensors)
-        if stored and replay and not about.finished:
+        if stored and replay and not (about.finished or about.awaits_score):
             replay_files.load(folder, len(about.curve), replay)
         with (
             contextlib.closing(logger),
@@ -133,11 +133,16 @@ def train(
         ):
             advance(len(about.curve) * steps)
             while not about.finished:
-                learner.learn_stage(len(about.curve), advance)
+                if not about.awaits_score:
+                    learner.learn_stage(len(about.curve), advance)
                 weights, stages = weights_of(learner.policy, links), len(about.curve) + 1
-                reward = validate(agent_of(about, weights), config)
+                if stages == settings.stages:  # scoring a large network takes a while
+                    seconds = round(time.monotonic() - clock, 1)
+                    record.write(file, about.replace(awaits_score=True, seconds=seconds), weights)
+                reward = validate(agent_of(about, weights), config, progress=scoring)
                 curve = (*about.curve, (stages * steps, *reward))
-                about = about.replace(curve=curve, seconds=round(time.monotonic() - clock, 1))
+                seconds = round(time.monotonic() - clock, 1)
+                about = about.replace(curve=curve, seconds=seconds, awaits_score=False)
                 if replay and not about.finished:
                     replay_files.save(folder, stages, replay)
                 record.write(
@@ -171,6 +176,16 @@ def settings_for(config: Config, settings: TrainSettings) -> TrainSettings:
         settings = settings.replace(agent="links")
     check_kind(settings.agent, config)
     return settings
+
+
+def _resumed(stored: TrainSettings, given: TrainSettings) -> TrainSettings:
+    """A setting that is not named is the run's own, since defaults change between releases."""
+    named = {name: getattr(given, name) for name in given.model_fields_set}
+    if (stored.agent, named.get("agent")) == ("csi-ppo", "csi"):
+        del named["agent"]  # it had that name up to release 0.3
+    if named.get("agent", stored.agent) != stored.agent:
+        return given
+    return TrainSettings(**dict(stored) | named)
 
 
 def _begin(

@@ -18,6 +18,7 @@ from relay_env.support.threads import thread_count
 
 SHIPPED = Path(__file__).with_name("numbers.json")  # benchmarks/tune_rules.py writes it
 _POPULATION, _GENERATIONS = 32, 24
+_MOST_LINKS = 1000  # beyond them a search would take minutes, so only the starts are compared
 
 
 def stored_parameters(
@@ -38,10 +39,10 @@ def stored_parameters(
 class Population:
     """Plays many candidates for a rule's parameters at once. It leaves the rule with the last."""
 
-    def __init__(self, rule: Any, runs: int) -> None:
+    def __init__(self, rule: Any, runs: int, size: int = _POPULATION) -> None:
         self._rule = rule
         config = rule.config.replace(observation=rule.observation)
-        rows, self._slots = _POPULATION * runs, min(max(mixing_slots(config), 600), 1500)
+        rows, self._slots = size * runs, min(max(mixing_slots(config), 600), 1500)
         self._simulator = Simulator(config, rows, thread_count(None), rule.reads, bits=False)
 
     def rewards(self, points: FloatArray, number: int) -> FloatArray:
@@ -66,27 +67,33 @@ class Population:
 
 def search(
     rule: Any,
-    generations: int = _GENERATIONS,
+    generations: int = 0,
     runs: int = 0,
     others: Sequence[dict[str, float]] = (),
 ) -> dict[str, float]:
-    """Tuned parameters, from the best start among the rule's own, `others` and the stored ones."""
+    """Tuned parameters, from the best start among the rule's own, `others` and the stored ones.
+
+    On over 1,000 links, and unless `generations` are given, that start is taken as it is.
+    """
     from cmaes import CMA
 
     names, defaults = rule.tunable(), rule.named_numbers()
     runs = runs or min(max(400 // rule.config.actions, 2), 8)
-    population = Population(rule, runs)
     known = [defaults, *others, *(defaults | numbers for numbers in stored_parameters(type(rule)))]
     starts = np.array([[numbers[name] for name in names] for numbers in known])
+    only_starts = not generations and rule.config.links > _MOST_LINKS
+    population = Population(rule, 1, len(starts)) if only_starts else Population(rule, runs)
 
     def best_of(points: FloatArray, number: int) -> FloatArray:
         rewards = sum(population.rewards(points, number + more) for more in (0, 2))
         return np.asarray(points[np.argmax(rewards)])
 
-    start, means = best_of(starts, generations), []
-    spread = (0.3 if (start == starts[0]).all() else 0.1) * max(
-        float(np.sqrt(np.mean(start**2))), 1
-    )
+    start, means = best_of(starts, generations or _GENERATIONS), []
+    if only_starts:
+        return dict(zip(names, start.tolist(), strict=True))
+    is_tuned = not (start == starts[: 1 + len(others)]).all(axis=1).any()
+    generations = generations or _GENERATIONS
+    spread = (0.1 if is_tuned else 0.3) * max(float(np.sqrt(np.mean(start**2))), 1)
     cma = CMA(start.copy(), spread, seed=0, population_size=_POPULATION)
     with progress_bar(f"tune {type(rule).__name__}", generations, is_watched()) as advance:
         for number in range(generations):

@@ -11,14 +11,14 @@ from relay_env.interface.assumptions import Assumption, Power, why_unsupported
 from relay_env.kernels.compiler import Kernel, inlined
 from relay_env.network.buffers import Buffers, allocate, pop, push, restart
 from relay_env.network.constants import MA
-from relay_env.network.draws.channel_samples import ChannelSamples
+from relay_env.network.draws.channel_samples import ChannelSamples, why_channels_have_memory
 from relay_env.network.prediction.options import options_of
 from relay_env.network.prediction.predicted_reward import action_costs
 from relay_env.network.rewards import reward_of
 from relay_env.network.trial_runs.warmup import mixing_slots
 from relay_env.support.arrays import Array, FloatArray
 
-_ROWS = 32
+_ROWS, _MOST_WARMUP_WORK = 32, 2**20  # the latter in slots × buffers
 NEEDS = {Assumption[name] for name in ("BUFFERS", "MASKS", "HOPS", "CSI", "CHARGES", "PACKETS")}
 
 
@@ -52,9 +52,13 @@ class Playing(NamedTuple):
 
 
 class Replay:
+    """Records `slots` slots as runs of equal length, and plays a rule's parameters on them."""
+
     def __init__(self, rule: TunedRule, slots: int) -> None:
         self._rule, config = rule, rule.config
-        episode = Episode(replica_keys(1, _ROWS), Domain.VALIDATION, slots=slots // _ROWS)
+        # Where slots are independent, a wide and short record is quicker, and is laid end to end.
+        width = _ROWS if why_channels_have_memory(config) or config.links > 200 else 4 * _ROWS
+        episode = Episode(replica_keys(1, width), Domain.VALIDATION, slots=slots // width)
         samples, recorded = ChannelSamples(config, episode, (rule.key,)), []
         # The forecast has the mean of what is earned, and none of its noise.
         is_known = not (config.csi_beta or config.feedback_delay) or (
@@ -71,21 +75,30 @@ class Replay:
                 earned = success = options.quality if is_known else options.of(samples.earned())
             recorded.append((options.quality, earned, success, options.of(samples.stuck())))
         *numbers, stuck = (np.stack(part, axis=1) for part in zip(*recorded, strict=True))
-        self.recording = Recording._make([*(part.astype(np.float32) for part in numbers), stuck])
-        self._buffers = allocate(_ROWS, config.buffers, config.depth)
+        parts = [*(part.astype(np.float32) for part in numbers), stuck]
+        # A run must be long beside the time that the buffers take to forget their start.
+        warmup = min(mixing_slots(config), _MOST_WARMUP_WORK // config.buffers)
+        self.runs = _ROWS
+        while self.runs > 1 and width * len(recorded) < 2 * warmup * self.runs:
+            self.runs //= 2
+        shape = self.runs, -1, 2, config.buffers
+        self.recording = Recording._make(part.reshape(shape) for part in parts)
+        self._buffers = allocate(self.runs, config.buffers, config.depth)
         self._playing = Playing(
-            warmup=min(mixing_slots(config), 4 * len(recorded)),
+            warmup=warmup,
             packets=config.users * config.antennas if rule.task.goodput else 0,
             oldest_age=config.declared.oldest_age or 0,
             delay_weight=float(config.delay_weight),
         )
         self._bound: Any = None
 
-    def reward(self, numbers: Any) -> float:
+    def reward(self, numbers: Any, runs: slice = slice(None)) -> float:
+        """The mean reward per slot on those `runs`, which must follow each other."""
         rule, config = self._rule, self._rule.config
+        recording = Recording._make(part[runs] for part in self.recording)
         restart(self._buffers, config.initial_groups)
         scratch = rule.fixed_state.copy(), np.empty((2, config.buffers))
-        arguments = numbers, rule.task, self._playing, self._buffers, self.recording, *scratch
+        arguments = numbers, rule.task, self._playing, self._buffers, recording, *scratch
         self._bound = self._bound or _play.bind(*arguments)
         return float(self._bound(*arguments))
 
@@ -139,8 +152,9 @@ def _play(
     """The mean reward, after a warm-up on the recording's end. `error` holds a whole packet's."""
     rows, slots, total = len(recording.quality), recording.quality.shape[1], 0.0
     for row in range(rows):
+        at = -playing.warmup % slots - 1
         for slot in range(playing.warmup + slots):
-            at = (slot + 4 * slots - playing.warmup) % slots
+            at = at + 1 if at + 1 < slots else 0
             _observe(playing.oldest_age, buffers, row, slot, state)
             score(numbers, task, recording.quality[row, at], state, scores)
             mode, buffer = _best_option(task.depth, state, scores)

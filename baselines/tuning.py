@@ -1,5 +1,6 @@
 """Choosing a rule's numbers for a task, and the best rule, on channels that no evaluation meets."""
 
+import warnings
 from collections.abc import Callable
 from functools import cache, partial
 from typing import Any, TypeVar, cast
@@ -15,7 +16,7 @@ from baselines.rules.link_prices import LinkBackpressure, Lookahead
 from baselines.rules.max_link import MWMaxLink
 from baselines.rules.queueing import CappedMaxLink, LuoTeh, MaxWeight, MinDelayMaxLink
 from baselines.scheduler import Scheduler
-from relay_env import Team, evaluate
+from relay_env import Result, Team, evaluate
 from relay_env.channels.seeding import Domain
 from relay_env.channels.trace import training_slots
 from relay_env.config_cache import cached
@@ -23,15 +24,17 @@ from relay_env.core_config import CoreConfig
 from relay_env.interface.assumptions import without_onlookers
 from relay_env.measure.plan import default_replicas, most_slots
 from relay_env.network.trial_runs.config_warnings import warn_about_config
-from relay_env.network.trial_runs.warmup import default_warmup
+from relay_env.network.trial_runs.warmup import default_warmup, mixing_slots
 from relay_env.scenarios import ConfigLike, core_config
 from relay_env.support.arrays import FloatArray
+from relay_env.support.progress import working
 
 Rule = TypeVar("Rule", bound=TunedRule | LinkBackpressure)
-_SLOTS = 2**17
+_SLOTS, _MOST_WARMUP_WORK = 2**17, 2**23  # the latter in slots × links, of one replica
 KNOBS = (0.0, *(round(2 ** (step / 2), 3) for step in range(-9, 7)))
 
 
+@working("tuning the scheme")
 def tuned_knob(
     rule: Callable[[CoreConfig, float], Scheduler], config: ConfigLike, slots: int = 100_000
 ) -> float:
@@ -40,15 +43,18 @@ def tuned_knob(
     return max(KNOBS, key=lambda knob: validation_reward(rule(config, knob), config, slots))
 
 
-def validation_reward(
-    policy: Scheduler | Team, config: CoreConfig, slots: int, replicas: int | None = None
-) -> float:
-    domain, replicas = Domain.VALIDATION, replicas or default_replicas(config)
+def validation_reward(policy: Scheduler | Team, config: CoreConfig, slots: int) -> float:
+    """The mean reward on channels that no evaluation meets."""
+    return _validate(policy, config, slots, default_replicas(config)).reward.mean
+
+
+def _validate(policy: Scheduler | Team, config: CoreConfig, slots: int, replicas: int) -> Result:
+    domain = Domain.VALIDATION
     room = most_slots(config, domain, replicas, warmup := default_warmup(config))
     if not room:  # a trace too short for the usual warm-up
         room = most_slots(config, domain, replicas := 2, warmup := 0)
     options: Any = {"domain": domain, "replicas": replicas, "warmup": warmup, "progress": False}
-    return evaluate(policy, config, max(min(slots, room), 1), **options).reward.mean
+    return evaluate(policy, config, max(min(slots, room), 1), **options)
 
 
 def _slots_for(config: CoreConfig) -> int:
@@ -79,19 +85,27 @@ def _search(rule: TunedRule) -> dict[str, float]:
         return {}
     if not can_replay(config):
         return population.search(rule)
-    reward = Replay(rule, _slots_for(config)).reward
+    replay = Replay(rule, _slots_for(config) // (1 if len(names) > 2 else 4))
     generations = max(min(9 * len(names), 600 // config.buffers), 10)
-    numbers = rule.numbers
+    numbers, played = rule.numbers, 0
     # The overall scale is found first and then held: beside the others it makes a curved valley.
-    for spread, share, free in ((0.8, 0.4, names), (0.25, 0.6, [n for n in names if n != "scale"])):
+    coarse, fine = (16, 6) if len(names) <= 8 else (6, 2)  # the parts that the runs are cut into
+    stages = (0.8, 0.4, coarse, names), (0.25, 0.6, fine, [n for n in names if n != "scale"])
+    for spread, share, parts, free in stages:
         start = np.array([getattr(numbers, name) for name in free])
         spread *= max(float(np.sqrt(np.mean(start**2))), 1)
         search, trial = CMA(start, spread, seed=0), partial(_with, numbers, free)
+        count, means = max(replay.runs // parts, min(replay.runs, 2)), []
         for _ in range(round(share * generations)):
+            # A generation plays only some of the runs, and the next one others.
+            first = played % (replay.runs - count + 1)
+            runs, played = slice(first, first + count), played + count
             points = [search.ask() for _ in range(search.population_size)]
-            search.tell([(point, -reward(trial(point))) for point in points])
-        # The search's mean has averaged the noise out, where its best trial has been lucky.
-        numbers = max(numbers, trial(search.mean), key=reward)
+            search.tell([(point, -replay.reward(trial(point), runs)) for point in points])
+            means.append(search.mean.copy())
+        # The last means have averaged the noise out, where the best trial has been lucky.
+        found = trial(np.mean(means[-max(len(means) // 4, 1) :], axis=0))
+        numbers = max(numbers, found, key=replay.reward)
     return dict(numbers._asdict())
 
 
@@ -116,17 +130,37 @@ def _candidates(config: CoreConfig) -> dict[str, Callable[[CoreConfig], Schedule
 
 
 def best_rule(config: ConfigLike) -> Scheduler:
-    """The tuned rule with the highest reward on validation channels."""
+    """The best tuned baseline: the scheme with the highest reward on validation channels.
+
+    Its parameters are tuned for this network, which takes some seconds and is cached. On a network
+    too large to validate in that time, it is the tuned backpressure scheme.
+
+    Args:
+        config: The network: a `Config`, an id or an environment.
+
+    Example:
+        >>> type(best_rule("TWMaxLink-v0")).__name__
+        'Backpressure'
+    """
     config = core_config(config)
     warn_about_config(config)
     rules = _candidates(config)
     built = cache(lambda name: rules[name](config))  # tuning for a user's reward is not on disk
-    replicas = 64 if config.trace is None and config.links <= 200 else None
+    if mixing_slots(config) * config.links > _MOST_WARMUP_WORK:
+        return built("prices" if "prices" in rules else "links")
+    winner = partial(_race, config, [*rules], built)
+    return built(cached("best rule", config.replace(observation="csi"), winner))
 
-    def choose() -> str:
-        return max(
-            rules,
-            key=lambda name: validation_reward(built(name), config, _slots_for(config), replicas),
-        )
 
-    return built(cached("best rule", config.replace(observation="csi"), choose))
+def _race(config: CoreConfig, names: list[str], built: Callable[[str], Scheduler]) -> str:
+    """The name with the highest reward. A short run first drops those that are surely worse."""
+    replicas = 64 if config.trace is None and config.links <= 200 else default_replicas(config)
+    for slots in (_slots_for(config) // 8, _slots_for(config)):
+        results = {name: _validate(built(name), config, slots, replicas) for name in names}
+        best = max(names, key=lambda name: results[name].reward.mean)
+        with warnings.catch_warnings(action="ignore"):  # of backlogs that differ at the two ends
+            leads = {name: results[best].difference(results[name]) for name in names}
+        names = [name for name, lead in leads.items() if not lead.low > lead.mean / 3]
+        if len(names) == 1:
+            break
+    return best

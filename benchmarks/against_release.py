@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 from timing import show
-from workloads import SLOTS, STEPS, WAITS
+from workloads import JOBS, SLOTS, STEPS, WAITS, job
 
 RELEASE = "34369b1"
 ROOT = Path(__file__).parent.parent
@@ -72,6 +72,17 @@ def waits():
         for name in WAITS:
             both(name)
             show_both(name, [both(name) for _ in range(7)], 1e6, "µs")
+
+
+def jobs():
+    """Whole jobs. The release is not timed on the large network, where it takes very long."""
+    with turns() as both:
+        for name in JOBS:
+            if "large" in name:
+                show(name, [job(name) for _ in range(2)][1:], "s")
+            else:
+                rounds = [both(name) for _ in range(2 if "paper" in name else 4)]
+                show_both(name, rounds[1:], 1, "s")  # the first round compiles
 
 
 def compact_steps():

@@ -9,7 +9,7 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 import torch
-from against_release import compact_steps, first_run, learning, slots, waits
+from against_release import compact_steps, first_run, jobs, learning, slots, waits
 from sionna_pipeline import SionnaNetwork
 from tasks import task_scaling, task_slots, task_steps
 from timing import show, side_by_side
@@ -168,7 +168,7 @@ def start():
 PARTS = {
     part.__name__: part
     for part in (
-        *(sionna, slots, waits, learning, first_run, threads, steps, scaling, start),
+        *(sionna, slots, waits, jobs, learning, first_run, threads, steps, scaling, start),
         *(compact_steps, task_slots, task_steps, task_scaling),
     )
 }

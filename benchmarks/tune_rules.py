@@ -31,7 +31,7 @@ if __name__ == "__main__":
         else:
             rule = getattr(baselines, name)(config)
         numbers = population.search(rule, *SEARCHES[env_id, name])
-        others = json.loads(population.SHIPPED.read_text())
+        others = json.loads(population.SHIPPED.read_bytes())
         entries = [other for other in others if not entry.items() <= other.items()]
         write_atomically(
             population.SHIPPED,

@@ -1,19 +1,23 @@
 """Work that any release can do. Reads names from its input, and answers with seconds per unit."""
 
+import itertools
+import os
 import shutil
+import subprocess
 import sys
 import tempfile
 import time
 import warnings
 from functools import cache, partial
 from pathlib import Path
+from unittest import mock
 
 import gymnasium as gym
 import numpy as np
 
 import agents
-from baselines import MaxLink, MWMaxLink, Optimal
-from relay_env import SCENARIOS, Config, evaluate, scenario
+from baselines import MaxLink, MWMaxLink, Optimal, best_rule, ceiling
+from relay_env import SCENARIOS, Config, Estimate, evaluate, scenario
 from relay_env.scenarios import compact_id
 
 DELAY = scenario("MWMaxLinkDelay-v0")
@@ -105,9 +109,49 @@ def training(seed):
     return float("nan")
 
 
+LARGE = {"relays": 100, "clusters": 50, "buffer_size": 60}
+_fresh = itertools.count()
+
+
+def untuned(env_id, snr_db, **fields):
+    """An SNR that no cache has met, and that makes no difference."""
+    return scenario(env_id, snr_db=snr_db + (time.time() % 1e3 + next(_fresh)) * 1e-9, **fields)
+
+
+def links_steps():
+    settings = agents.TrainSettings(agent="links", steps=2**15)
+    with tempfile.TemporaryDirectory() as out, mock.patch("agents.training.validate") as validate:
+        validate.return_value = Estimate(0, 0, 0)
+        agents.train(scenario("MWMaxLinkOverheard-v0"), out, 0, settings, progress=False)
+
+
+def paper(*parts):
+    with tempfile.TemporaryDirectory() as out:
+        run = "import sys; from relay_bench.cli import main; main()"
+        command = [sys.executable, "-c", run, "paper", "--out", out, "--workers", "1"]
+        command += [word for part in parts for word in ("--part", part)]
+        subprocess.run(command, check=True, capture_output=True)
+
+
+JOBS = {  # what users wait for, whole
+    "best_rule on an untuned network": lambda: best_rule(untuned("MWMaxLink-v0", 6)),
+    "best_rule on a large network": lambda: best_rule(untuned("MWMaxLink-v0", 5, **LARGE)),
+    "ceiling on Traffic at 6 dB": lambda: ceiling(untuned("MWMaxLinkTraffic-v0", 6)),
+    "32,768 steps of the links agent on Overheard": links_steps,
+    "relay-bench paper": paper,
+}
+
+
+def job(name):
+    """Seconds of processor time, with those of any child processes."""
+    start = sum(os.times()[:4])
+    JOBS[name]()
+    return sum(os.times()[:4]) - start
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     for line in sys.stdin:
         name = line.strip()
-        work = slot if name in SLOTS else wait if name in WAITS else step
+        work = job if name in JOBS else slot if name in SLOTS else wait if name in WAITS else step
         print(training(int(name)) if name.isdigit() else work(name), flush=True)

@@ -349,7 +349,7 @@ def main() -> None:
             stream.reconfigure(errors="spell-out")
     warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
     try:
-        app()
+        app(windows_expand_args=False)  # a pattern such as runs/* names one method
     except (ValueError, OSError, ImportError) as error:
         print("error:", *str(error).split(), file=sys.stderr)
         sys.exit(2)

@@ -23,6 +23,7 @@ from relay_env.measure.policy import PolicyLike
 from relay_env.measure.setup import config_for
 from relay_env.scenarios import network_id
 from relay_env.support import plugins
+from relay_env.support.storage import user_path
 from relay_env.support.validation import unknown, whole_number
 
 BASELINE, OPTIMUM, BEST_RULE, CEILING = "MW-Max-Link", "Optimal", "Best-Rule", "Ceiling"
@@ -108,18 +109,16 @@ def parse(text: str, env_id: str, folder: Path = Path()) -> Source:
             return Source("rule", known, _knob(known, knob) if at else None)
     if text.lower() == "shipped" or text in pretrained_names():
         return Source("shipped", env_id if text.lower() == "shipped" else text)
-    path = (folder / Path(text).expanduser()).absolute()
+    path = (folder / user_path(text)).absolute()
     if pair := re.fullmatch(r"(.+\.zip)\+(.+)", text, re.IGNORECASE):
-        model, statistics = (str((folder / Path(p).expanduser()).absolute()) for p in pair.groups())
+        model, statistics = (str((folder / user_path(p)).absolute()) for p in pair.groups())
         return Source("zip", "", file=model, statistics=statistics)
     if path.suffix.lower() == ".zip":
         return Source("zip", "", file=str(path))
     if text.strip() and path.exists() and path.suffix != ".py":
         return Source("run", "", file=str(path / "agent.safetensors" if path.is_dir() else path))
     module, _, attribute = text.rpartition(":")
-    file = (
-        folder / Path(module if module.endswith(".py") else f"{module}.py").expanduser()
-    ).absolute()
+    file = (folder / user_path(module if module.endswith(".py") else f"{module}.py")).absolute()
     if module.endswith(".py") or file.is_file():
         return Source("code", attribute, file=str(file))
     if plugins.is_reference(text):
@@ -130,12 +129,10 @@ def parse(text: str, env_id: str, folder: Path = Path()) -> Source:
 
 def runs_of(text: str, env_id: str, folder: Path = Path()) -> list[Source]:
     """Several for a method: a folder of `train --seeds`, or a pattern with a star."""
-    path = folder / Path(text).expanduser()
+    path = folder / user_path(text)
     found = sorted(path.glob("seed-*/agent.safetensors")) if path.is_dir() and text.strip() else []
     if "*" in text and not path.exists():
-        found = sorted(
-            map(Path, glob.glob(str(Path(glob.escape(str(folder)), Path(text).expanduser()))))
-        )
+        found = sorted(map(Path, glob.glob(str(Path(glob.escape(str(folder)), user_path(text))))))
         if not found:
             raise ValueError(f"no file matches the policy {text!r}")
     return [parse(str(own.absolute()), env_id) for own in found] or [parse(text, env_id, folder)]

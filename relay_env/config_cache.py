@@ -11,6 +11,7 @@ from relay_env.core_config import CoreConfig
 from relay_env.interface.assumptions import without_onlookers
 from relay_env.support import plugins
 from relay_env.support.cache import cached_on_disk
+from relay_env.support.progress import working
 from relay_env.support.storage import digest, source_digest
 from relay_env.support.tables import CHANNEL_MODELS, RECEIVERS, REWARDS
 
@@ -76,6 +77,11 @@ def cached(
     With an `aspect`, such as "links", fields that affect only later parts of a slot do not count.
     A user's code can change without our knowing, so what rests on it lasts for this process only.
     """
+
+    def announced() -> Any:
+        with working(f"computing the {name}"):
+            return compute()
+
     config = without_onlookers(config)
     trace = config.trace and load_trace(config).digest
     key = [
@@ -85,9 +91,9 @@ def cached(
         config.fields_up_to(aspect) if aspect else config.changes(),
     ]
     if not (own := own_code(config)):
-        return cached_on_disk(key, compute)
+        return cached_on_disk(key, announced)
     if (mark := (digest(key), *map(id, own))) not in _kept:
-        _kept[mark] = compute(), own  # held, so that no other object takes their ids
+        _kept[mark] = announced(), own  # held, so that no other object takes their ids
         if len(_kept) > _MOST_KEPT:
             del _kept[next(iter(_kept))]
     return _kept[mark][0]

@@ -59,8 +59,8 @@ class LinkLearner:
             if simulator.exhausted:  # the end of a trace
                 batch = simulator.reset(episode._replace(number=episode.number + rollout))
             left = 1 - (stage * rollouts + rollout) / (settings.stages * rollouts)
-            batch, (inputs, flat) = self._play(batch)
-            self._fit(inputs, flat, left)
+            batch, (seen, by_slot) = self._play(batch)
+            self._fit(seen, by_slot, left)
             advance(settings.envs * settings.rollout)
 
     def _luck(self, inputs: Inputs, actions: Array, outcome: Array) -> Array:
@@ -68,9 +68,9 @@ class LinkLearner:
         luck, rows = np.zeros((len(actions), 3), np.float32), np.arange(len(actions))
         luck[:, 0] = outcome["arrived"] - self._simulator.mean_arrivals.sum(axis=1)
         if self._chance_is_known:
-            chances = inputs.links[:, 0].flatten(1).numpy()
-            chances = np.hstack([chances, inputs.direct[:, :1].flatten(1).numpy()])
-            surprise = outcome["moved"] - chances[rows, actions % chances.shape[1]]
+            parts = inputs.links[0], inputs.direct[:1]
+            chances = np.vstack([part.numpy().reshape(-1, len(rows)) for part in parts])
+            surprise = outcome["moved"] - chances[actions % len(chances), rows]
             luck[rows, 1 + (outcome["mode"] > 0)] = surprise * ~outcome["idle"]
         return luck
 
@@ -80,16 +80,15 @@ class LinkLearner:
         seen, slots = [], list[Any]()
         scores, values, worth = self.policy(inputs := self._encoder(batch))
         while len(slots) < settings.rollout and not simulator.exhausted:
-            logs = scores.log_softmax(1)
-            below = logs.clamp(min=-60).exp().cumsum(1).numpy()
-            draws = self._rng.uniform(1e-6, 1 - 1e-6, (len(below), 1)) * below[:, -1:]
-            actions = (below < draws).sum(axis=1)
+            logs = scores.log_softmax(0)
+            below = logs.clamp(min=-60).exp().numpy().cumsum(axis=0)
+            actions = (below < self._rng.uniform(1e-6, 1 - 1e-6, settings.envs) * below[-1]).sum(0)
             stored = simulator.buffers.level.sum(axis=1)
             batch, reward, outcome = simulator.play(actions)
             reward = reward + self._advance * (outcome["stored"] - stored)
             seen.append(inputs)
-            luck, taken = self._luck(inputs, actions, outcome), torch.from_numpy(actions)[:, None]
-            before = taken, logs.gather(1, taken)[:, 0], values, worth, torch.from_numpy(luck)
+            luck, taken = self._luck(inputs, actions, outcome), torch.from_numpy(actions)
+            before = taken, logs.gather(0, taken[None])[0], values, worth.T, torch.from_numpy(luck)
             scores, values, worth = self.policy(inputs := self._encoder(batch))
             scaled = torch.from_numpy(self._about.scaling.reward(reward)).float()
             slots.append((*before, scaled + settings.gamma * values - before[2]))
@@ -98,26 +97,25 @@ class LinkLearner:
         gains = errors - (worth * lucks).sum(2)
         for slot in range(len(gains) - 2, -1, -1):
             gains[slot] += settings.gamma * settings.gae_lambda * gains[slot + 1]
-        flat = [part.flatten(0, 1) for part in (taken, logs, gains, values + gains, lucks, errors)]
-        return batch, (Inputs(*map(torch.cat, zip(*seen, strict=True))), flat)
+        return batch, (seen, [taken, logs, gains, values + gains, lucks, errors])
 
-    def _fit(self, inputs: Inputs, flat: list[Tensor], left: float) -> None:
-        settings, unit = self._about.settings, flat[2].std() + 1e-12
+    def _fit(self, seen: list[Inputs], by_slot: list[Tensor], left: float) -> None:
+        """A minibatch is a few of the rollout's slots, taken at random, with all their rows."""
+        settings, unit = self._about.settings, by_slot[2].std() + 1e-12
         self.optimizer.param_groups[0]["lr"] = settings.learning_rate * max(left, 0.01)
         for _ in range(settings.epochs):
-            order = torch.from_numpy(self._rng.permutation(len(flat[0])))
-            for part in torch.split(order, settings.batch_size):
-                taken, old, gains, targets, luck, errors = (x.index_select(0, part) for x in flat)
-                scores, values, worth = self.policy(
-                    Inputs(*(x.index_select(0, part) for x in inputs))
-                )
-                logs, gains = scores.log_softmax(1), (gains - gains.mean()) / unit
-                ratio = (logs.gather(1, taken)[:, 0] - old).exp()
+            order = torch.from_numpy(self._rng.permutation(len(seen)))
+            for part in torch.split(order, max(settings.batch_size // settings.envs, 1)):
+                taken, old, gains, targets, luck, errors = (x[part].flatten(0, 1) for x in by_slot)
+                chosen = zip(*(seen[slot] for slot in part.tolist()), strict=True)
+                scores, values, worth = self.policy(Inputs(*(torch.cat(x, -1) for x in chosen)))
+                logs, gains = scores.log_softmax(0), (gains - gains.mean()) / unit
+                ratio = (logs.gather(0, taken[None])[0] - old).exp()
                 gain = torch.minimum(ratio * gains, ratio.clamp(1 - _CLIP, 1 + _CLIP) * gains)
                 floored = logs.clamp(min=-30)  # keeps denormal chances, which are slow, out of it
-                entropy = -(floored.exp() * floored).sum(1).mean()
+                entropy = -(floored.exp() * floored).sum(0).mean()
                 misses = (values - targets).var(correction=0) + (
-                    (worth * luck).sum(1) - errors
+                    (worth.T * luck).sum(1) - errors
                 ).square().mean()
                 loss = (
                     _CRITIC_WEIGHT * misses / unit**2

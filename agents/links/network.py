@@ -10,10 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from agents.links.products import link_scores, pooled_over_clusters
+from agents.row_last import linear
 from baselines.rules.features import FeatureExtractor
 from relay_env.core_config import CoreConfig
 from relay_env.interface.declaration import UNBOUNDED
-from relay_env.network.constants import BC
+from relay_env.network.constants import BC, MA
 from relay_env.support.arrays import FloatArray, Observation
 
 MASKED = -1e9
@@ -21,11 +23,13 @@ _SCORE_GAIN, _VALUE_GAIN = 4, 10
 
 
 class Inputs(NamedTuple):
-    links: Tensor  # [row, figure, level, mode, cluster, relay]; the first figure is the chance
-    buffers: Tensor  # [row, buffer, figure]
-    relays: Tensor  # [row, relay, figure]
-    direct: Tensor  # [row, figure, level, cluster] of any direct links
-    closed: Tensor  # [row, action]: 0, or MASKED
+    """The row of the batch comes last, as in `agents.row_last`."""
+
+    links: Tensor  # [feature, level, mode, cluster, relay, row]; the first is the chance of success
+    buffers: Tensor  # [feature, buffer, row]
+    relays: Tensor  # [feature, relay, row]
+    direct: Tensor  # [feature, level, cluster, row] of any direct links
+    closed: Tensor  # [action, row]: 0, or MASKED
 
 
 class Encoder:
@@ -41,11 +45,16 @@ class Encoder:
         self.observation = self.features.observation
         if reward.counts_packets:
             self.reads, self.observation = (*self.reads, "intact"), "full"
+        self._keys = {*self.reads, "action_mask", "buffer"}
+        if config.declared.age_limit:
+            self._keys.add("age")
         gains = config.gains_db.mean(axis=0)
         self._gains = np.float32((gains - gains.mean()) / 3)
 
     def __call__(self, batch: Observation) -> Inputs:
         config, features, rows = self.config, self.features, len(batch["buffer"])
+        # These arrays still have the row axis first, but it lies innermost in memory.
+        batch = {key: np.asfortranarray(batch[key]) for key in self._keys if key in batch}
         chance, valid = features.success(batch), features.actions.split(batch["action_mask"])[:, 0]
         groups = None
         if self._shows_groups:  # the groups that a hop can move, as a share of half a buffer
@@ -93,51 +102,48 @@ class Encoder:
             buffers.append(features.tilts)
         relays = [self._gains.mean(axis=0), *(x[:, 0, 0] for x in seen["relay"])]
         for x in pooled:
-            by_relay = np.ascontiguousarray(x.transpose(3, 1, 0, 2))  # quicker to reduce
-            buffers += (
-                [
-                    *(4 * by_relay.max(axis=0) - 2)[..., None],
-                    *(4 * by_relay.mean(axis=0) - 2)[..., None],
-                ]
-                if shared
-                else [*(4 * x - 2).swapaxes(0, 1)]
-            )
-            by_cluster = np.ascontiguousarray(x.transpose(2, 1, 0, 3))
-            usable = by_cluster * valid.transpose(2, 1, 0, 3)
-            relays += [*(4 * part - 2 for part in (*usable.max(axis=0), *by_cluster.mean(axis=0)))]
-            relays += [*(4 * usable.mean(axis=0))]
+            for part in (x.max(axis=3), x.sum(axis=3) / config.relays) if shared else ():
+                buffers += _by_mode(4 * part[..., None] - 2)
+            if not shared:
+                buffers += _by_mode(4 * x - 2)
+            usable = x * valid
+            relays += _by_mode(4 * usable.max(axis=2) - 2)
+            relays += _by_mode(x.sum(axis=2) * (4 / config.clusters) - 2)
+            relays += _by_mode(usable.sum(axis=2) * (4 / config.clusters))
         for x in seen["link"]:
-            buffers += (
-                [*np.einsum("rmzn->mrz", x)[..., None] / config.relays]
-                if shared
-                else [*x.swapaxes(0, 1)]
-            )
-            relays += [*np.einsum("rmzn->mrn", x) / config.clusters]
+            buffers += _by_mode(x.sum(axis=3, keepdims=True) / config.relays if shared else x)
+            relays += _by_mode(x.sum(axis=2) / config.clusters)
         closed = (batch["action_mask"] == 0) * np.float32(MASKED)
         return Inputs(
-            _stacked(links, chance.shape).movedim(0, 1),
-            _stacked(buffers, fill.shape).flatten(2).permute(1, 2, 0).contiguous(),
-            _stacked(relays, (rows, config.relays)).permute(1, 2, 0).contiguous(),
-            torch.from_numpy(direct),
-            torch.from_numpy(closed),
+            _stacked(links, chance.shape),
+            _stacked(buffers, fill.shape).flatten(1, 2),
+            _stacked(relays, (rows, config.relays)),
+            torch.from_numpy(np.ascontiguousarray(np.moveaxis(direct, 0, -1))),
+            torch.from_numpy(np.ascontiguousarray(closed.T)),
         )
 
 
+def _by_mode(values: FloatArray) -> list[FloatArray]:
+    """[row, mode, ...] as the uplink's and the downlink's [row, ...]."""
+    return [values[:, MA], values[:, BC]]
+
+
 def _stacked(parts: list[FloatArray], shape: tuple[int, ...]) -> Tensor:
-    out = np.empty((len(parts), *shape), np.float32)
-    for place, part in zip(out, parts, strict=True):
+    """[part, ..., row], from parts that broadcast to `shape`, which is [row, ...]."""
+    out = np.empty((len(parts), *shape[1:], shape[0]), np.float32)
+    for place, part in zip(np.moveaxis(out, -1, 1), parts, strict=True):
         place[...] = part
     return torch.from_numpy(out)
 
 
 class LinkNetwork(nn.Module):
-    """Gives scores [row, action], values [row], and what [row, 3] of luck are worth."""
+    """Gives scores [action, row], values [row], and what [3, row] of luck are worth."""
 
     def __init__(self, example: Inputs, width: int) -> None:
         super().__init__()
-        self.count = count = example.links.shape[1] + 1
-        self.buffer_in = nn.Linear(example.buffers.shape[2], width)
-        self.relay_in = nn.Linear(example.relays.shape[2], width // 2)
+        self.count = count = len(example.links) + 1
+        self.buffer_in = nn.Linear(len(example.buffers), width)
+        self.relay_in = nn.Linear(len(example.relays), width // 2)
         self.whole = nn.Linear(2 * width + width // 2, width)
         self.buffer_own, self.relay_own = nn.Linear(width, width), nn.Linear(width // 2, width // 2)
         self.sent = nn.Linear(width, width // 2, bias=False)
@@ -147,11 +153,11 @@ class LinkNetwork(nn.Module):
             nn.Linear(width // 2, 2 * count),
         )
         self.summary, self.row_out = nn.Linear(2 * width + width // 2, width), nn.Linear(width, 5)
-        self.direct = nn.Linear(example.buffers.shape[2], 1, bias=False)
+        self.direct = nn.Linear(len(example.buffers), 1, bias=False)
         self.prior = nn.Parameter(torch.zeros(count, 1, 2, 1, 1))
         outputs = [self.buffer_out, self.relay_out, self.row_out, self.direct]
         if example.direct.numel():
-            self.direct_out = nn.Linear(width, 1 + example.direct.shape[1])
+            self.direct_out = nn.Linear(width, 1 + len(example.direct))
             outputs.append(self.direct_out)
         for layer in outputs:
             for tensor in layer.parameters():
@@ -159,32 +165,30 @@ class LinkNetwork(nn.Module):
 
     def forward(self, inputs: Inputs) -> tuple[Tensor, Tensor, Tensor]:
         links, act = inputs.links, nn.functional.silu
-        rows, _, _, _, clusters, relays = links.shape
-        buffer, relay = act(self.buffer_in(inputs.buffers)), act(self.relay_in(inputs.relays))
-        whole = act(self.whole(torch.cat([buffer.mean(1), buffer.amax(1), relay.mean(1)], 1)))
-        told = self.told(whole)[:, None].split([buffer.shape[2], relay.shape[2]], 2)
-        sent, chance = self.sent(buffer), links[:, 0, 0, BC]
-        if buffer.shape[1] == clusters:
-            heard = chance.transpose(1, 2) @ sent
-        else:
-            heard = (chance[..., None] * sent.view(rows, clusters, relays, -1)).sum(1)
-        buffer = act(self.buffer_own(buffer) + told[0])
-        relay = act(self.relay_own(relay) + told[1] + heard * (2 / clusters))
-        summary = act(self.summary(torch.cat([whole, buffer.mean(1), relay.mean(1)], 1)))
-        out = self.row_out(summary)
+        _, _, _, clusters, relays, rows = links.shape
+        buffer = act(linear(self.buffer_in, inputs.buffers))
+        relay = act(linear(self.relay_in, inputs.relays))
+        pooled = torch.cat([buffer.mean(1), buffer.amax(1), relay.mean(1)])
+        whole = act(linear(self.whole, pooled))
+        to_buffers, to_relays = linear(self.told, whole)[:, None].split([len(buffer), len(relay)])
+        sent = linear(self.sent, buffer).view(len(relay), clusters, -1, rows)
+        heard = pooled_over_clusters(sent, links[0, 0, BC])
+        buffer = act(linear(self.buffer_own, buffer) + to_buffers)
+        relay = act(linear(self.relay_own, relay) + to_relays + heard)
+        summary = act(linear(self.summary, torch.cat([whole, buffer.mean(1), relay.mean(1)])))
+        out = linear(self.row_out, summary)
 
-        shape = rows, self.count, 1, 2
-        weights = (
-            self.buffer_out(buffer).transpose(1, 2).reshape(*shape, clusters, -1) + 4 * self.prior
-        )
-        weights = weights + self.relay_out(relay).transpose(1, 2).reshape(*shape, 1, relays)
-        scores = _SCORE_GAIN * (weights[:, 0] + (weights[:, 1:] * links).sum(1)).flatten(1)
+        shape = self.count, 1, 2
+        of_buffers = linear(self.buffer_out, buffer).view(*shape, clusters, -1, rows)
+        of_buffers = of_buffers + 4 * self.prior[..., None]
+        of_relays = linear(self.relay_out, relay).view(*shape, 1, relays, rows)
+        scores = link_scores(links, of_buffers, of_relays).view(-1, rows)
         if inputs.direct.numel():
-            of_clusters = buffer.view(rows, clusters, -1, buffer.shape[2]).mean(2)
-            weights = self.direct_out(of_clusters).transpose(1, 2)[:, :, None]
-            direct = weights[:, 0] + (weights[:, 1:] * inputs.direct).sum(1)
-            scores = torch.cat([scores, _SCORE_GAIN * direct.flatten(1)], 1)
-        if inputs.closed.shape[1] > scores.shape[1]:
-            scores = torch.cat([scores, _SCORE_GAIN * out[:, 4:]], 1)
-        values = _VALUE_GAIN * (out[:, 0] + self.direct(inputs.buffers.mean(1))[:, 0])
-        return scores + inputs.closed, values, out[:, 1:4]
+            of_clusters = buffer.view(len(buffer), clusters, -1, rows).mean(2)
+            weights = linear(self.direct_out, of_clusters)[:, None]
+            direct = weights[0] + (weights[1:] * inputs.direct).sum(0)
+            scores = torch.cat([scores, direct.view(-1, rows)])
+        if len(inputs.closed) > len(scores):
+            scores = torch.cat([scores, out[4:]])
+        values = _VALUE_GAIN * (out[0] + linear(self.direct, inputs.buffers.mean(1))[0])
+        return torch.add(inputs.closed, scores, alpha=_SCORE_GAIN), values, out[1:4]

@@ -2,13 +2,14 @@
 
 Both networks work on *pairs*: a relay and one cluster, with the uplink and the downlink between
 them. All pairs share the weights, so an agent runs on any number of relays and clusters.
-The row axis comes last in every tensor, since torch is slow over short last axes.
+The row axis comes last in every tensor.
 """
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from agents.row_last import linear
 from baselines.timers.features import Distances, Public, public_keys
 from relay_env.core_config import CoreConfig
 from relay_env.network.observation import optional_keys
@@ -118,14 +119,14 @@ class TeamNetwork(nn.Module):
 
     def logits(self, features: Tensor, masks: Tensor) -> Tensor:
         """[action, relay, row], which is the shape of `masks`. Each relay's rest on its own."""
-        hidden = _applied(self.actor_in, features[:-1]).relu()
-        mixed = _applied(self.actor_own, hidden)
+        hidden = linear(self.actor_in, features[:-1]).relu()
+        mixed = linear(self.actor_own, hidden)
         if features.shape[1] > 1:  # a relay weighs each cluster against its others
-            mixed = mixed + _applied(self.actor_others, hidden.amax(1, keepdim=True))
+            mixed = mixed + linear(self.actor_others, hidden.amax(1, keepdim=True))
         entries = self.table.index_select(1, features[-1].long().flatten()).view(
             -1, *features.shape[1:]
         )
-        sending = _applied(self.actor_out, mixed.relu()) + _TABLE_GAIN * entries
+        sending = linear(self.actor_out, mixed.relu()) + _TABLE_GAIN * entries
         # Links that will fail start out silent. Else they jam the late timers, and no other link
         # ever learns to use those.
         prior = (features[:2] / _SUCCESS_GAIN).clamp(min=1e-13).log() - 2
@@ -135,21 +136,13 @@ class TeamNetwork(nn.Module):
     def values(self, features: Tensor) -> tuple[Tensor, Tensor]:
         """The value [row] of losing the slot, and what each link [own link, relay, row] adds."""
         features = features[:-1]
-        hidden = _applied(self.critic_in, features).relu()
-        whole = _applied(self.critic_all, hidden.mean((1, 2))).relu()
-        lost = _applied(self.critic_value, torch.cat([whole, features.mean((1, 2))]))[0]
-        mixed = _applied(self.critic_own, hidden) + _applied(self.critic_told, whole)[:, None, None]
+        hidden = linear(self.critic_in, features).relu()
+        whole = linear(self.critic_all, hidden.mean((1, 2))).relu()
+        lost = linear(self.critic_value, torch.cat([whole, features.mean((1, 2))]))[0]
+        mixed = linear(self.critic_own, hidden) + linear(self.critic_told, whole)[:, None, None]
         # A hop that fails is worth a lost slot, which tells that value where few slots are lost.
-        gains = _applied(self.critic_gain, mixed.relu()) * features[:2] / _SUCCESS_GAIN
+        gains = linear(self.critic_gain, mixed.relu()) * features[:2] / _SUCCESS_GAIN
         return _VALUE_GAIN * lost, gains.flatten(0, 1)
-
-
-def _applied(layer: nn.Linear, inputs: Tensor) -> Tensor:
-    """The layer's output for inputs whose first axis is the feature."""
-    flat = inputs.flatten(1)
-    if layer.bias is None:
-        return (layer.weight @ flat).view(-1, *inputs.shape[1:])
-    return torch.addmm(layer.bias[:, None], layer.weight, flat).view(-1, *inputs.shape[1:])
 
 
 def masks_of(local: Observation) -> Tensor:

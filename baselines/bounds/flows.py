@@ -1,5 +1,7 @@
 """Bounds that hold whatever masks the actions or makes hops fail, for any scheduler's knowledge."""
 
+import math
+
 import numpy as np
 
 from baselines.bounds.records import episode_of, mean_of
@@ -19,21 +21,23 @@ def fits(config: Config) -> bool:
     return reward_of(config).counts_packets and config.declared.is_error_free
 
 
-def _samples(config: Config, most_slots: int) -> ChannelSamples:
+def _samples(config: Config, most_slots: int, rows: int | None = None) -> ChannelSamples:
     episode = episode_of(config.replace(reward="ber"))
+    episode = episode.rows(0, rows or len(episode.keys))
     samples = ChannelSamples(config, episode._replace(slots=min(episode.slots, most_slots)), ())
     samples.ignore_other_failures()
     return samples
 
 
-def chances(config: Config) -> FloatArray:
+def chances(config: Config, share: float = 1, rows: int | None = None) -> FloatArray:
     """[row, slot, sending action]: that a hop counts, given the true channels.
 
-    Errors are counted, since a union bound on them would understate the chance.
+    Errors are counted, since a union bound on them would understate the chance. `share` scales the
+    usual number of slots in a row, and `rows` limits the rows.
     """
     has_arq, in_bc = config.declared.detects_errors, Actions(config).parts()[1] == 1
     slots = min(_COUNTED_LINKS // 64 // config.actions + 1, 160) if has_arq else 2**11
-    samples, by_slot = _samples(config, slots), []
+    samples, by_slot = _samples(config, math.ceil(share * slots), rows), []
     words = config.packet_symbols // np.where(in_bc, BROADCASTS[config.broadcast].relays, 1)
     for _ in samples:
         chance = samples.chances()

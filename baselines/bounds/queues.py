@@ -24,7 +24,7 @@ from relay_env.support.arrays import FloatArray, IntArray
 
 _MOST_STATES, _MOST_WORK, _MOST_SWEEPS = 6000, 2**25, 60  # work: states × options × samples
 _FORGETTING = 1e-5  # in a slot, so that a policy that is stuck somewhere still has values
-_MOST_POOLED = 20_000
+_MOST_POOLED, _MOST_TURNS = 20_000, 8
 _EXACT_NEEDS = [Assumption[name] for name in ("LEVELS", "MASKS", "CHANCES", "CHARGES", "CSI")]
 MODELLED = "Traffic", "Deadline", "Fairness"  # the bounds model these, or leave out their charges
 
@@ -164,9 +164,9 @@ def _solved(chain: Chain, chances: FloatArray, costs: FloatArray) -> Estimate:
     return Estimate(gain, float(gain - half), float(gain + half))
 
 
-def _by_level(config: Config) -> tuple[FloatArray, FloatArray]:
+def _by_level(config: Config, share: float = 1) -> tuple[FloatArray, FloatArray]:
     """The best link's chance [sample, mode, buffer, level], and each level's cost."""
-    found, actions = flows.chances(config), Actions(config)
+    found, actions = flows.chances(config, share), Actions(config)
     ways = actions.by_buffer(found.reshape(-1, found.shape[2]))
     costs = config.declared.costs
     return ways.reshape(*ways.shape[:3], len(costs), -1).max(axis=4), costs
@@ -191,13 +191,15 @@ def pooled(config: Config) -> Estimate:
         return Estimate(*[-float(rates.sum()) * min(2, config.loss_weight)] * 3)
     best = np.ones((1, 2, z))
     if not why_channels_have_memory(config):
-        best = _by_level(config)[0].max(axis=3).reshape(-1, 2, z, config.buffers // z).max(axis=3)
         alike = not np.ptp(kinds_of(config.replace(buffer_sharing="cluster")))
-        best = (
-            np.maximum.accumulate(best, axis=2)
-            if alike
-            else best.max(axis=2, keepdims=True).repeat(z, 2)
-        )
+        # Clusters that are alike can each stand first, so a slot gives a sample for each.
+        turns = min(z, _MOST_TURNS) if alike and config.declared.detects_errors else 1
+        best = _by_level(config, 1 / turns)[0].max(axis=3).reshape(-1, 2, z, config.buffers // z)
+        best = np.concatenate([np.roll(best.max(axis=3), turn, axis=2) for turn in range(turns)])
+        if alike:
+            best = np.maximum.accumulate(best, axis=2)
+        else:
+            best = best.max(axis=2, keepdims=True).repeat(z, 2)
     best = np.pad(best[:10_000], ((0, 0), (0, 0), (1, 0)))  # by the clusters that can take part
     arriving = np.array([1.0])
     for rate in rates:

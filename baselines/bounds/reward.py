@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Callable
 from typing import Any
 
-from baselines.bounds import flows, queues, records
+from baselines.bounds import flows, queues, records, schedules
 from baselines.optimum.levels import TooManyStatesError
 from baselines.optimum.optimal import Optimal
 from baselines.optimum.values import NoOptimumError
@@ -15,6 +15,7 @@ from relay_env.config_cache import cached
 from relay_env.interface.assumptions import Assumption, kept_by, why_unsupported
 from relay_env.mechanisms import Deadline
 from relay_env.network.argmax import best_valid
+from relay_env.network.draws.channel_samples import why_channels_have_memory
 from relay_env.network.rewards import REWARDS, reward_of
 from relay_env.network.simulator import Simulator
 from relay_env.network.trial_runs.config_warnings import warn_about_config
@@ -96,7 +97,8 @@ def _least_bound(config: Config, advance: Callable[[int], Any]) -> Estimate:
         with contextlib.suppress(TooManyStatesError):
             return queues.exact(config)
     if config.reward == "backlog":
-        return queues.pooled(config)
+        has_memory = why_channels_have_memory(config) and schedules.fits(config)
+        return min([queues.pooled(config), *([schedules.bound(config)] if has_memory else [])])
     bounds = []
     is_soft = config.declared.marks_late
     if is_soft or flows.fits(config) or why_unsupported(config, NEEDS, records.MODELLED):

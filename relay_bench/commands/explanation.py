@@ -21,6 +21,7 @@ from relay_env.measure.setup import setup_for
 from relay_env.network.observation import buffer_levels
 from relay_env.network.simulator import Simulator
 from relay_env.support.arrays import IntArray, Observation
+from relay_env.support.progress import working
 from relay_env.support.storage import write_atomically
 
 _ROWS, _FRAMES, _MOST_VALUES = 32, 40, 2**25
@@ -32,6 +33,7 @@ class _Watched(Replicas):
         return self.actions
 
 
+@working("watching the policy")
 def observe(policy: PolicyLike, config: Config, slots: int = 50_000, seed: int = 0) -> Behaviour:
     """A second simulator on the same channels follows the policy, and shows everything."""
     setup, full = setup_for(policy, config), config.replace(observation="full")
@@ -81,6 +83,7 @@ def observe(policy: PolicyLike, config: Config, slots: int = 50_000, seed: int =
     return Behaviour(config, actions, quality, levels, waiting, sounded, label, scenes)
 
 
+@working("drawing the animation")
 def animation(scenes: list[Scene]) -> bytes:
     """A GIF."""
     from PIL import Image

@@ -1,6 +1,7 @@
 """`relay-bench train`: a run, and its learning curve redrawn at each checkpoint."""
 
 import multiprocessing
+import os
 import sys
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
@@ -13,6 +14,7 @@ from relay_bench.figures.learning import reference_levels
 from relay_bench.text import number, with_interval
 from relay_env import Config, Estimate, scenario
 from relay_env.scenarios import network_id
+from relay_env.support.progress import working
 from relay_env.support.threads import usable_cores
 from relay_env.support.validation import unknown
 
@@ -36,7 +38,8 @@ def run(
         raise ValueError(unknown("field", name, [*Config.model_fields, *own]))
     env_id = network_id(env_id)
     settings = agents.TrainSettings(**{name: fields[name] for name in fields if name in own})
-    from agents.training import settings_for_id
+    with working("importing torch"):
+        from agents.training import settings_for_id
 
     settings = settings_for_id(env_id, settings)
     config = scenario(env_id, **{name: fields[name] for name in fields if name not in own})
@@ -87,7 +90,8 @@ def run_seeds(
 ) -> None:
     """Side by side, each into `out`/seed-K."""
     context = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(min(len(commands), usable_cores()), context) as pool:
+    workers = min(len(commands), usable_cores(), 61)  # Windows waits for at most 61 processes
+    with ProcessPoolExecutor(workers, context, _hide_progress) as pool, working("training"):
         futures = [
             pool.submit(
                 run,
@@ -105,6 +109,10 @@ def run_seeds(
         runs = [future.result() for future in futures]
     _draw(out, runs, policies.network_name(network_id(env_id), runs[0].config, {"observation"}))
     print(f"{out} holds {len(runs)} runs, which compare, leaderboard and sweeps take as one method")
+
+
+def _hide_progress() -> None:
+    os.environ["RELAY_ENV_PROGRESS"] = "0"  # runs side by side would draw over each other's bars
 
 
 def _minislots(record: "Record") -> int | None:

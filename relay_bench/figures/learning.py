@@ -15,9 +15,11 @@ from relay_env.core_config import CoreConfig
 from relay_env.measure.metrics import range_of
 from relay_env.scenarios import ConfigLike, as_config
 from relay_env.study.seeds import interquartile_mean
+from relay_env.support.progress import working
 
 
 @memoised(8)
+@working("scoring the baselines")
 def _levels(network: CoreConfig, quick: bool, minislots: int | None) -> dict[str, float]:
     from agents.training import validate
 

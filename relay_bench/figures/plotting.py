@@ -19,6 +19,7 @@ from relay_bench.text import for_plot
 from relay_env import Estimate
 from relay_env.measure.intervals import MARK
 from relay_env.study.gains import LOGARITHMIC as LOGARITHMIC
+from relay_env.support.progress import working
 from relay_env.support.storage import write_atomically
 
 AXIS_NAMES = {
@@ -172,6 +173,7 @@ def figure(stem: Path, x: str, y: str, title: str = "") -> Iterator[Plot]:
     save(plot.axes, stem)
 
 
+@working("saving a plot")
 def save(picture: Figure | Axes, stem: Path) -> None:
     """As `stem`.png and `stem`.pdf."""
     canvas: Any = picture.figure

@@ -15,6 +15,7 @@ from relay_bench.figures.slopes import SLOPE, slopes
 from relay_bench.records import Point, Stored
 from relay_bench.text import as_latex, with_interval
 from relay_env.measure.metrics import with_unit
+from relay_env.support.progress import working
 from relay_env.support.storage import write_atomically
 
 _TEMPLATE = Path(__file__).with_name("report.html")
@@ -24,7 +25,7 @@ def write(folder: Path) -> Path:
     """Redraw everything for all the sweeps in `folder`, and return the report's path."""
     store = Stored(folder)
     store.sweeps()  # refuse a wrong folder before leaving a lock file in it
-    with FileLock(folder / ".report.lock"):
+    with working("drawing the report"), FileLock(folder / ".report.lock"):
         sections = [_section(store, sweep) for sweep in store.sweeps()]
         points = [point for section in sections for point in section["points"]]
         records.write_table(folder / "results", points)

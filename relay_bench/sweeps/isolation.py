@@ -52,13 +52,16 @@ class Isolated:
 
     def _start(self) -> subprocess.Popen[bytes]:
         one_core = {"RELAY_ENV_THREADS": "1", "OMP_NUM_THREADS": "1"}
+        quiet = {"RELAY_ENV_PROGRESS": "0"}  # the terminal's line is the sweep's
         code = f"import sys; sys.path[:] = sys.argv[1:]; import {__name__} as i; i.serve()"
         self._child = subprocess.Popen(
             [sys.executable, "-c", code, *sys.path],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            env=os.environ | one_core,
-            start_new_session=True,  # a signal to its group reaches no one else
+            env=os.environ | one_core | quiet,
+            # Ctrl-C then reaches only the sweep, and a signal to the child's group no one else.
+            start_new_session=True,
+            creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),  # on Windows
         )
         return self._child
 

@@ -18,7 +18,7 @@ from relay_bench.policies import Source
 from relay_env import Config, Estimate, config_cache, evaluate
 from relay_env.measure.plan import MAX_TOTAL_SLOTS
 from relay_env.support import plugins
-from relay_env.support.storage import digest, file_digest
+from relay_env.support.storage import digest, file_digest, user_path
 from relay_env.support.validation import Real, Settings, Whole
 
 _ROOT = Path(__file__).parents[2]
@@ -56,7 +56,7 @@ class Job(NamedTuple):
         references = [self.config.reward, self.config.channel_model]
         references += [call.partition("(")[0] for call in self.config.mechanisms]
         if self.config.trace:
-            found["trace"] = Path(self.config.trace).expanduser()
+            found["trace"] = user_path(self.config.trace)
         if isinstance(self.policy, Source):
             references.append(self.policy.name)
             if self.policy.file:
@@ -119,7 +119,7 @@ def run(job: Job, code: str, trained: bytes | None, sent: Mapping[str, bytes | P
     """Work out one point. `sent` has the job's files, or copies of them, if no disk is shared."""
     if code != code_digest():
         raise ValueError("this worker runs another version of relay-env than the sweep does")
-    with tempfile.TemporaryDirectory() as scratch:
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
         config, source = _unpack(job, sent, Path(scratch))
         if isinstance(source, Source) and source.kind in ("ceiling", "formula"):
             return Done(_computed(job, config, source), None)

@@ -23,6 +23,8 @@ from relay_env.measure.metrics import declared_axis_label
 from relay_env.network.draws.channel_samples import why_channels_have_memory
 from relay_env.network.simulator import Simulator
 from relay_env.scenarios import network_id
+from relay_env.support.progress import working
+from relay_env.support.storage import user_path
 from relay_env.support.validation import Settings, Whole, choice, unknown
 
 MAX_POINTS = 10_000
@@ -121,6 +123,7 @@ class Plan(NamedTuple):
     table: list[list[str]] | None = None  # computed rather than simulated
 
 
+@working("checking the sweep")
 def expand(name: str, sweep: Sweep, folder: Path = Path()) -> Plan:
     """Validate every point before any work. Paths are taken from `folder`."""
     count = math.prod(map(len, (sweep.policies, sweep.seeds, *sweep.grid.values())))
@@ -225,7 +228,7 @@ def _entries(sweep: Sweep, spec: PolicySpec, folder: Path) -> Iterator[Entry]:
                 f"rare_events needs channels that are independent from slot to slot: {memory}"
             )
         if config.trace:
-            config = config.replace(trace=(folder / Path(config.trace).expanduser()).absolute())
+            config = config.replace(trace=(folder / user_path(config.trace)).absolute())
             for note in trace_notes(config):
                 warnings.warn(f"trace {config.trace}: {note}", stacklevel=1)
         seeds = list(dict.fromkeys(sweep.seeds))

@@ -16,7 +16,10 @@ def run(sweep: str, request: bytes) -> bytes:
     job, code, agent, names, contents = pickle.loads(request)
     with _one_at_a_time:
         if sweep not in _sweeps:
-            _sweeps[sweep] = Isolated(), tempfile.TemporaryDirectory(prefix="relay-bench-")
+            _sweeps[sweep] = (
+                Isolated(),
+                tempfile.TemporaryDirectory(prefix="relay-bench-", ignore_cleanup_errors=True),
+            )
         child, folder = _sweeps[sweep]
         for name, content in contents.items():
             Path(folder.name, name).write_bytes(content)

@@ -1,8 +1,9 @@
 """Where jobs run: in local processes, or on a Dask cluster. Both yield results as they finish."""
 
+import contextlib
 import queue
 from collections.abc import Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor, as_completed
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeAlias
 
 from relay_bench.sweeps import cluster, jobs
@@ -35,7 +36,13 @@ def locally(work: Work, workers: int) -> Finished:
     with ThreadPoolExecutor(len(children) or 1) as pool:
         try:
             keys = {pool.submit(attempt, key, *item): key for key, item in work.items()}
-            yield from ((keys[future], future.result()) for future in as_completed(keys))
+            finished: queue.SimpleQueue[Future[Done | str]] = queue.SimpleQueue()
+            for future in keys:
+                future.add_done_callback(finished.put)
+            while keys:
+                with contextlib.suppress(queue.Empty):  # on Windows, Ctrl-C cannot end a wait
+                    future = finished.get(timeout=0.5)
+                    yield keys.pop(future), future.result()
         finally:
             for child in children:
                 child.close()

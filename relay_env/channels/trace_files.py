@@ -17,7 +17,8 @@ from relay_env.channels.trace_axes import ARRAYS, Reading, Shape, reading_of, si
 from relay_env.channels.trace_formats import opened
 from relay_env.core_config import MAX_BYTES, CoreConfig
 from relay_env.support.arrays import Array, ComplexArray, FloatArray
-from relay_env.support.storage import file_digest
+from relay_env.support.progress import working
+from relay_env.support.storage import file_digest, user_path
 
 _PLAUSIBLE_POWER = 1e-3, 1e3
 _MOST_IMBALANCE_DB = 15  # between the two hops
@@ -41,7 +42,7 @@ class Trace(NamedTuple):
 @contextmanager
 def _named(trace: object) -> Iterator[Path]:
     try:
-        yield Path(str(trace)).expanduser()
+        yield user_path(str(trace))
     except (OSError, ValueError) as error:
         reason = error.strerror if isinstance(error, OSError) and error.strerror else error
         raise ValueError(f"trace {trace}: {reason}") from error
@@ -113,6 +114,7 @@ def trace_notes(config: CoreConfig) -> list[str]:
 
 
 @functools.lru_cache(maxsize=2)
+@working("reading the trace")
 def _load(path: Path, stamp: object, shapes: tuple[Shape, ...], normalize: bool) -> Trace:
     with opened(path) as contents:
         readings, notes = reading_of(contents, shapes)

@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import gc
-import hashlib
 import os
 import re
 import sys
@@ -17,15 +16,15 @@ from numba.core import event
 from numba.extending import overload
 
 from relay_env.kernels import linking
-from relay_env.kernels.disk_cache import DiskCache
 from relay_env.kernels.records import Constant as Constant
 from relay_env.kernels.records import Function as Function
 from relay_env.kernels.records import by_address as by_address
 from relay_env.kernels.records import keeps_constants as keeps_constants
 from relay_env.kernels.records import plain as plain
 from relay_env.kernels.records import type_of
-from relay_env.support.cache import cache_folder, locked
-from relay_env.support.storage import digest, file_digest
+from relay_env.support.cache import cache_folder, locked, report_fault
+from relay_env.support.progress import working
+from relay_env.support.storage import digest, file_digest, source_files
 
 # Kernels never allocate. Without Numba's runtime, passing an array costs no atomic reference count.
 _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
@@ -81,8 +80,7 @@ def implements(declared: Callable[..., Any], owner: type) -> Callable[[Function]
 @functools.cache
 def _sources(package: Path) -> list[str]:
     """A hash of each file that can put code or constants into a kernel."""
-    texts = (file.read_bytes() for file in sorted(package.rglob("*.py")))
-    return [hashlib.sha256(text).hexdigest() for text in texts if _MARK.search(text)]
+    return [file_digest(file) for file in source_files(package) if _MARK.search(file.read_bytes())]
 
 
 class Kernel:
@@ -103,30 +101,35 @@ class Kernel:
             dispatcher = self.dispatcher
             if signature not in dispatcher.overloads:
                 # Workers that start together wait for the one that compiles.
-                with locked(self._function.__name__) as dispatcher._cache.may_save, _announced():
+                with (
+                    working("compiling kernels"),
+                    locked(self._function.__name__) as dispatcher._cache.may_save,
+                    _announced(),
+                ):
                     dispatcher.compile(signature)
             return cast(Callable[..., Any], dispatcher.overloads[signature].entry_point)
 
     @functools.cached_property
     def dispatcher(self) -> Any:
         """Numba's, which checks the types of every call, and compiles for new ones."""
-        if numba.config.DISABLE_JIT:
-            raise ValueError(
-                "NUMBA_DISABLE_JIT is set, but relay-env's kernels use SIMD instructions that "
-                "exist only when compiled: unset it"
-            )
+        linking.refuse_unusable_settings()
         file = Path(self._function.__code__.co_filename)
         tops = (_PACKAGE.parent / name for name in _OURS)
         if not file.is_file():  # a notebook's cell, whose edits no cache could notice
             return numba.njit(nogil=self._releases_gil, **_OPTIONS)(self._function)
-        own = [file_digest(file), *(_sources(top) for top in tops if top in file.parents)]
-        name = digest(
-            [_sources(_PACKAGE), own, self._function.__qualname__, numba.__version__, sys.version]
-        )
         dispatcher = numba.njit(nogil=self._releases_gil, **_OPTIONS, **linking.OUTER)(
             self._function
         )
-        dispatcher._cache = DiskCache(self._function, cache_folder() / "kernels" / name, _foreign)
+        own = [file_digest(file), *(_sources(top) for top in tops if top in file.parents)]
+        tools = numba.__version__, sys.version, linking.settings(), bool(linking.OUTER)
+        name = digest([_sources(_PACKAGE), own, self._function.__qualname__, tools])
+        try:
+            from relay_env.kernels.disk_cache import DiskCache
+
+            folder = cache_folder() / "kernels" / name
+            dispatcher._cache = DiskCache(self._function, folder, _foreign)
+        except (ImportError, AttributeError, TypeError) as error:  # it rests on Numba's insides
+            report_fault(f"cannot keep kernels under Numba {numba.__version__}", repr(error))
         return dispatcher
 
 

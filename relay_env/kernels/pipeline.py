@@ -1,8 +1,8 @@
 """A shorter compilation for kernels.
 
 Numba optimises each function and makes machine code of it, and does both again in every caller.
-Ours stay as LLVM IR until a kernel links them. That leans on Numba's insides, so a version that
-we have not tested takes Numba's own way.
+Ours stay as LLVM IR until a kernel links them. That leans on Numba's insides, so only `linking`
+imports this module, and only under a Numba that it was tested with.
 """
 
 import operator
@@ -15,7 +15,6 @@ from numba.core import codegen, compiler, ir, lowering, typed_passes, untyped_pa
 from numba.core.compiler_machinery import FunctionPass, register_pass
 from numba.extending import intrinsic
 
-_TESTED = (0, 62) <= numba.version_info.short <= (0, 68)
 # Our kernels have no closures, array expressions or `with`, and no references to release.
 _NEEDLESS = "inline_closure_likes", "nopython_rewrites", "with_lifting", "ir_legalization"
 
@@ -169,7 +168,7 @@ class _Typing:
         return self._known[key]
 
 
-class _Inner(compiler.Compiler):  # type: ignore[misc]
+class Inner(compiler.Compiler):  # type: ignore[misc]
     library: type[_Finished] = _Unfinished
 
     def compile_extra(self, function: Any) -> Any:
@@ -192,9 +191,5 @@ class _Inner(compiler.Compiler):  # type: ignore[misc]
         return pipelines
 
 
-class _Outer(_Inner):
+class Outer(Inner):
     library = _Finished
-
-
-INNER = {"pipeline_class": _Inner} if _TESTED else {}
-OUTER = {"pipeline_class": _Outer} if _TESTED else {}

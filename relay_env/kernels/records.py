@@ -86,9 +86,10 @@ def keeps_constants(owner: Function) -> Function:
 
 
 def by_address(owner: Function) -> Function:
-    """Likewise, and kernels pass it as one address, which is quicker to compile and to call.
+    """Let kernels pass a NamedTuple as one address, which is quicker to compile and to call.
 
-    They can then read its fields by name, but not build, unpack or return one.
+    Its fields may be `Constant`s. Kernels can read them by name, but not build, unpack or
+    return one.
     """
     typeof_impl.register(owner)(lambda value, _: _Record(_kinds(value), owner))
     return owner

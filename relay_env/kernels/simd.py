@@ -17,9 +17,18 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 from numba.np.arrayobj import populate_array
 
+
+def _has_avx512() -> bool:
+    if config.CPU_FEATURES is not None:
+        return "+avx512f" in config.CPU_FEATURES
+    try:
+        return bool(config.ENABLE_AVX and binding.get_host_cpu_features().get("avx512f"))
+    except RuntimeError:  # LLVM cannot ask some processors
+        return False
+
+
 LANES = 16
-_FEATURES = config.CPU_FEATURES or binding.get_host_cpu_features().flatten()
-REGISTER = LANES if "+avx512f" in _FEATURES else LANES // 2
+REGISTER = LANES if _has_avx512() else LANES // 2
 Lanes: TypeAlias = Any
 
 _INT = ir.IntType(32)

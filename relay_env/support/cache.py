@@ -1,10 +1,12 @@
 """The per-user cache of compiled kernels and computed constants. A fault in it costs only time."""
 
+import atexit
 import contextlib
 import functools
 import hashlib
 import json
 import os
+import shutil
 import tempfile
 import warnings
 from collections.abc import Callable, Iterator
@@ -45,7 +47,24 @@ def is_writable(folder: Path) -> bool:
 @functools.cache
 def cache_folder() -> Path:
     """`$RELAY_ENV_CACHE`, else the user's cache folder. It may be missing, full or read-only."""
-    return Path(os.environ.get("RELAY_ENV_CACHE") or platformdirs.user_cache_path("relay-env"))
+    with contextlib.suppress(RuntimeError, KeyError, OSError):  # there may be no home folder
+        if chosen := os.environ.get("RELAY_ENV_CACHE"):
+            return Path(chosen).expanduser().absolute()
+        if (usual := platformdirs.user_cache_path("relay-env")).is_absolute():
+            return usual
+    # Numba unpickles its part, so this folder must be one that nobody else can have prepared.
+    report_fault("has no folder of its own", "this user has no home folder")
+    try:
+        folder = tempfile.mkdtemp(prefix="relay-env-")
+    except OSError:
+        return Path(os.devnull, "relay-env")
+    atexit.register(_remove_if_owner, folder, os.getpid())
+    return Path(folder)
+
+
+def _remove_if_owner(folder: str, process: int) -> None:
+    if os.getpid() == process:  # and not a forked child
+        shutil.rmtree(folder, ignore_errors=True)
 
 
 @contextlib.contextmanager

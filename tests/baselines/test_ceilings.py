@@ -10,13 +10,13 @@ from scipy.optimize import linprog
 
 import baselines
 from baselines import Optimal, best_rule, ceiling, tuning
-from baselines.bounds import queues, relaxation
+from baselines.bounds import queues, relaxation, schedules
 from baselines.bounds import records as bounds
 from baselines.bounds.fairness import least_cost
 from baselines.optimum.ages import AgeStates
 from baselines.optimum.levels import LevelStates
 from relay_env import Config, RelayEnv, RelayVectorEnv, evaluate, scenario
-from tests.helpers import assert_near, random_valid, standard_error
+from tests.helpers import assert_near, long, random_valid, standard_error
 
 TINY = Config(clusters=2, relays=2, buffer_size=4, delay_weight=1e-3)
 
@@ -216,3 +216,22 @@ def test_a_fault_in_a_bound_is_not_swallowed(monkeypatch):
     monkeypatch.setattr(bounds, "_by_values", lambda *_: int("a fault"))
     with pytest.raises(ValueError, match="a fault"):
         bounds.upper_bounds(TINY)
+
+
+def test_the_programme_gives_the_delays_of_a_lone_group_and_of_two_that_meet():
+    config, arrived = (
+        scenario("MWMaxLinkTraffic-v0", clusters=2, loss_weight=1000),
+        np.zeros((200, 2)),
+    )
+    success = np.broadcast_to([[0.5], [0.25]], (200, 2, 2))
+    arrived[0, 0] = 1  # it waits for two geometric times, with means of 2 and 4 slots
+    assert 200 * schedules.least_cost(config, success, arrived) == pytest.approx(6)
+    arrived[0, 1] = 1  # on perfect links, one leaves after two slots and the other after four
+    assert 200 * schedules.least_cost(config, np.ones((200, 2, 2)), arrived) == pytest.approx(6)
+
+
+@pytest.mark.parametrize("fields", [{"doppler": 0.05}, long({"coherence_slots": 4})])
+def test_under_memory_the_bound_is_above_a_good_scheme_and_far_below_perfect_links(fields):
+    config = scenario("OneWayDistributed-v0", relays=3, snr_db=7, arrival_rate=0.2, **fields)
+    bound, scheme = ceiling(config), evaluate(baselines.MinDelayMaxLink(config), config, 50_000)
+    assert scheme.reward.low < bound.high < -1.3 * 2 * 0.2

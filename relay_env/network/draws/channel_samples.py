@@ -155,7 +155,11 @@ class ChannelSamples:
         With `whole_words`, the streams count as one.
         """
         simulator, config = self._simulator, self._config
-        rank = by_buffer(config, self._truth().link_errors()).argsort().argsort()
+        bounds = by_buffer(config, self._truth().link_errors())
+        rank = bounds.argsort().argsort()
+        if whole_words:  # a link far behind the best one is hardly ever taken for it
+            is_behind = bounds > 2 * bounds.min(axis=3, keepdims=True) + 0.2 / config.packet_bits
+            rank = np.where(is_behind, np.maximum(rank, 3), rank)
         symbols = np.take(_COUNTED_SYMBOLS, by_action(config, rank), mode="clip")
         out = np.zeros((*symbols.shape, config.users, 1 if whole_words else config.antennas))
         if simulator.links.model[0].ideal:
