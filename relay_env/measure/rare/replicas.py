@@ -148,8 +148,10 @@ class RareReplicas(Replicas):
 
     def _margins(self, levels: IntArray) -> IntArray:
         """[row, 4]: each mode's valid links, and the least room and groups of any buffer."""
-        least = self._config.depth - levels.max(axis=1), levels.min(axis=1)
-        return np.column_stack([self._valid(levels).sum(axis=2), *least])
+        config, by_buffer = self._config, np.ascontiguousarray(levels.T)  # quicker to reduce
+        usable = (by_buffer < config.depth).sum(axis=0), (by_buffer > 0).sum(axis=0)
+        least = config.depth - by_buffer.max(axis=0), by_buffer.min(axis=0)
+        return np.array([*(count * (config.links // config.buffers) for count in usable), *least]).T
 
     def _is_rare(self, levels: IntArray) -> Array:
         """By what the warm-up met."""

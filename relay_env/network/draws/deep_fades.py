@@ -13,6 +13,7 @@ import numpy as np
 from relay_env.channels import layout
 from relay_env.channels.seeding import Episode
 from relay_env.config import Config
+from relay_env.config_cache import own_code
 from relay_env.core_config import CoreConfig
 from relay_env.kernels.launcher import Launcher
 from relay_env.link.modulation import MODULATIONS
@@ -29,6 +30,8 @@ EDGES = _BEND * np.expm1(_STEP * np.arange(CELLS + 1))
 _DRAWS_PER_LINK, _LEAST_DRAWS, _SHRUNK_DRAWS, _ROW = 2048, 2**16, 2**14, 256
 _SPLICE = 1 / 64  # the share of links that come from the shrunk draws
 _SHRINKS = np.arange(0, DEEPEST + 3, 1.5)  # in depth
+_MOST_KEPT_BYTES = 2**27
+_kept: dict[object, FloatArray] = {}  # the least recently used first
 
 
 def cell_of(depths: FloatArray) -> IntArray:
@@ -53,8 +56,24 @@ class DeepFadeSampler:
         return DEEPEST if self._directions[mode] is not None else math.log(self._draws / 100)
 
     def cells(self, mode: int, episode: Episode, pool: int) -> FloatArray:
-        """[cell, entry]: one link from each cell of depth. Other pools are independent."""
-        rng = np.random.default_rng([*episode.keys[0].tolist(), int(episode.domain), mode, pool])
+        """[cell, entry]: one link from each cell of depth. Other pools are independent.
+
+        The latest are kept, since paired policies and the points of a sweep ask for the same ones.
+        """
+        seed = *episode.keys[0].tolist(), int(episode.domain), mode, pool
+        plain = self._plain.replace(snr_db=0) if self._by == "distance" else self._plain
+        if own_code(plain):  # a user's receiver may be redefined
+            return self._drawn_cells(mode, np.random.default_rng(seed))
+        key = plain, self._by, self._draws, seed
+        if (cells := _kept.pop(key, None)) is None:
+            cells = self._drawn_cells(mode, np.random.default_rng(seed))
+            cells.setflags(write=False)
+        _kept[key] = cells
+        while sum(each.nbytes for each in [*_kept.values()]) > _MOST_KEPT_BYTES:
+            _kept.pop(next(iter(_kept)), None)
+        return cells
+
+    def _drawn_cells(self, mode: int, rng: np.random.Generator) -> FloatArray:
         draws = _normal(rng, (self._draws, *self._shapes[mode]))
         weakness, weights = self._weakness(mode, draws), np.full(self._draws, 1 / self._draws)
         if self._directions[mode] is not None:

@@ -83,11 +83,9 @@ class Proposal:
         out = layout.allocate(config, len(pools))
         ma, bc = parts = layout.views(config, out)
         for mode, part in enumerate(parts):
-            part[...] = (
-                self._cells[mode][pools[:, None], cells[:, mode]]
-                .transpose(0, 2, 1)
-                .reshape(part.shape)
-            )
+            every = self._cells[mode].reshape(-1, self._cells[mode].shape[2])
+            drawn = every.take(pools[:, None] * CELLS + cells[:, mode], axis=0)
+            part[...] = drawn.transpose(0, 2, 1).reshape(part.shape)
         for user in range(config.users * config.reciprocal):
             m = config.antennas
             ma[:, :m, user * m : (user + 1) * m] = bc[:, user].swapaxes(1, 2)
@@ -104,7 +102,8 @@ class Proposal:
     def draw(self, sets: Array, rng: np.random.Generator) -> tuple[IntArray, FloatArray]:
         """For `sets` [row, set, mode, link]: the cells [row, mode, link], and each row's weight."""
         rows = np.arange(len(sets))
-        paces = sets * self._critical
+        # NumPy is slow over short last axes, so these arrays lie with their rows innermost.
+        paces = np.multiply(np.asfortranarray(sets), self._critical, order="F")
         peak = paces.sum(axis=3)
         paces /= np.maximum(peak, 1e-99)[..., None]
         # δ is uniform on one of two ranges: all that can matter, or around the expected peak.
@@ -126,7 +125,7 @@ class Proposal:
         any_link = self._weaken_one(depths, sets[:, 0], np.flatnonzero(kind == len(_CHANCES)), rng)
 
         with np.errstate(divide="ignore"):
-            least = (depths[:, None] / paces).min(axis=3)
+            least = np.divide(np.asfortranarray(depths)[:, None], paces, order="F").min(axis=3)
         shifted = ((np.exp(least.clip(low, high)) - np.exp(low)) / (high - low)).mean(axis=0)
         ratios = np.where(peak > 0, _PLAIN_MODE + (1 - _PLAIN_MODE) * shifted, 1).prod(axis=2)
         return cell_of(depths), 1 / (_PLAIN + _ANY_LINK * any_link + ratios @ _CHANCES)
