@@ -170,7 +170,9 @@ class LinkNetwork(nn.Module):
         relay = act(linear(self.relay_in, inputs.relays))
         pooled = torch.cat([buffer.mean(1), buffer.amax(1), relay.mean(1)])
         whole = act(linear(self.whole, pooled))
-        to_buffers, to_relays = linear(self.told, whole)[:, None].split([len(buffer), len(relay)])
+        to_buffers, to_relays = torch.split(
+            linear(self.told, whole)[:, None], [len(buffer), len(relay)]
+        )
         sent = linear(self.sent, buffer).view(len(relay), clusters, -1, rows)
         heard = pooled_over_clusters(sent, links[0, 0, BC])
         buffer = act(linear(self.buffer_own, buffer) + to_buffers)

@@ -5,6 +5,8 @@ Its probabilities of using each link in each slot then satisfy linear constraint
 queues follow linearly from them. The least cost under those constraints is below any scheduler's.
 """
 
+from typing import Any
+
 import numpy as np
 import scipy  # its parts load at their first use
 
@@ -43,7 +45,8 @@ def least_cost(config: Config, success: FloatArray, arrived: FloatArray) -> floa
     The variables, each [slot, cluster], are the probabilities of an uplink and of a downlink, the
     mean groups lost, and those waiting and stored after the slot.
     """
-    sparse, (slots, clusters) = scipy.sparse, arrived.shape
+    sparse: Any = scipy.sparse
+    slots, clusters = arrived.shape
     size = slots * clusters
     same, before = sparse.eye_array(size), sparse.eye_array(size, k=-clusters)
     up, down = (sparse.diags_array(success[:, mode].ravel()) for mode in range(2))
@@ -63,7 +66,8 @@ def least_cost(config: Config, success: FloatArray, arrived: FloatArray) -> floa
     most = np.ones((5, size))
     most[2], most[3] = arrived.ravel(), config.queue_size
     most[4] = config.depth * config.buffers // clusters
-    solution = scipy.optimize.linprog(
+    linprog: Any = scipy.optimize.linprog
+    solution = linprog(
         np.repeat(costs, size),
         allowed,
         np.concatenate([np.zeros(2 * size), np.ones(slots)]),

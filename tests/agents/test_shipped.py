@@ -27,7 +27,10 @@ def test_each_is_small_finished_and_says_how_it_was_made(env_id):
     assert record.finished and record.command.startswith(f"relay-bench train {env_id} ")
     assert record.config.replace(observation="csi") == scenario(env_id)
     default = settings_for(record.config, settings_for_id(env_id, agents.TrainSettings()))
-    assert record.settings == default.replace(steps=record.settings.steps)
+    # The `links` agents were trained on narrower batches, of as many slots, than today's default.
+    batches = ("envs", "rollout", "rollouts_per_checkpoint") if default.agent == "links" else ()
+    own = {name: getattr(record.settings, name) for name in ("steps", *batches)}
+    assert record.settings == default.replace(**own)
 
 
 @pytest.mark.parametrize("env_id", ["MWMaxLink-v0", "MWMaxLinkDelay-v0"])
