@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test long lint wheel lowest bench recipes arm install
+.PHONY: demo test long lint wheel lowest bench recipes docs arm install
 
 demo: install
 	$(BIN)/python examples/paper_comparison.py
@@ -27,6 +27,9 @@ lowest: install
 bench: install
 	$(BIN)/python benchmarks/speed.py
 
+docs: install
+	$(BIN)/mkdocs build --strict
+
 arm: install
 	$(BIN)/python .ci/check_arm.py
 
@@ -39,5 +42,5 @@ install: .venv/installed
 
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install -q -c constraints.txt -e ".[train,multiagent,cluster,bench,dev]"
+	$(BIN)/pip install -q -c constraints.txt -e ".[train,multiagent,cluster,bench,dev,docs]"
 	touch $@

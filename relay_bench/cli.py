@@ -99,7 +99,7 @@ def compare(
             help="A baseline's name, 'rules' for all of them, 'shipped', a run folder, "
             "'runs/*' for several seeds, "
             "module:function, file.py:function, or a Stable-Baselines3 .zip (which is unpickled). "
-            "MW-Max-Link, the best rule and the optimum are always included, "
+            "The published scheme, the best tuned baseline and the optimum are always included, "
             "and beside a team the best timers. [default: rules]",
         ),
     ] = None,
@@ -112,7 +112,14 @@ def compare(
     rare_events: RareEvents = False,
     warmup: Warmup = None,
 ) -> None:
-    """Rank policies on the same channels, with paired intervals."""
+    """Rank policies on the same channels.
+
+    Every policy meets the same channels, so their differences have paired intervals.
+
+    \b
+    Example:
+      relay-bench compare MWMaxLink-v0 shipped runs/mine --set snr_db=8
+    """
     from relay_bench.commands import comparison
 
     with _no_exit():
@@ -132,10 +139,7 @@ def train(
     changes: Changes = None,
     agent: Annotated[
         str | None,
-        typer.Option(
-            help="csi (raw CSI), value, links, team, ppo, features, csi-ppo, dqn or mlp. "
-            "[default: by the task]"
-        ),
+        typer.Option(help="One of the kinds above. [default: what suits the network]"),
     ] = None,
     steps: Annotated[int | None, typer.Option(help="Environment steps to train for.")] = None,
     resume: Annotated[
@@ -146,7 +150,29 @@ def train(
         str | None, typer.Option(metavar="N|A,B,...", help="Train N seeds, or these, side by side.")
     ] = None,
 ) -> None:
-    """Train an agent. --set takes Config fields and training settings."""
+    """Train an agent.
+
+    --set takes the network's fields and the training settings. The kinds of agent are:
+
+    \b
+    csi    learns from raw CSI and the reward alone
+    value  is given each link's expected reward; the default where it fits
+    links  scores every link; the default with queues, idling or mechanisms
+    team   is one policy for relays that contend by timers
+
+    These older kinds keep working:
+
+    \b
+    ppo       Stable-Baselines3's PPO, unchanged, on the compact view
+    features  MaskablePPO with weights shared over the links
+    csi-ppo   the same, behind the csi agent's model of the links
+    dqn       DQN with masking and those shared weights
+    mlp       MaskablePPO with a plain MLP
+
+    \b
+    Example:
+      relay-bench train MWMaxLink-v0 --agent csi --out runs/mine
+    """
     from relay_bench.commands import training
 
     given = {
@@ -189,7 +215,14 @@ def explain(
     seed: Seed = 0,
     out: Out = Path("explanation"),
 ) -> None:
-    """Draw what a policy chooses, where the best rule differs, and its buffers over time."""
+    """Draw what a policy chooses.
+
+    The plots show its choices, where the best tuned baseline differs, and its buffers over time.
+
+    \b
+    Example:
+      relay-bench explain runs/mine --out explanation
+    """
     from relay_bench import policies
     from relay_bench.commands import explanation
 
@@ -206,7 +239,14 @@ def gain(
     figure: Annotated[str, typer.Option(help="ber, outage, throughput or any other.")] = "ber",
     over: Annotated[str | None, typer.Option(help="The reference. [default: the first]")] = None,
 ) -> None:
-    """Each curve's gain in dB at a target."""
+    """Give each curve's gain in dB.
+
+    This is how much less SNR a curve of a sweep needs to reach a target.
+
+    \b
+    Example:
+      relay-bench gain runs/receivers --figure ber --target 1e-3
+    """
     from relay_bench.commands import gains
 
     print(gains.table(folder, figure, target, over))
@@ -221,7 +261,14 @@ def sweep(
     rare_events: RareEvents = False,
     warmup: Warmup = None,
 ) -> None:
-    """Run a grid of networks, policies and seeds. Finished points are kept and skipped."""
+    """Run a grid of networks and policies.
+
+    Finished points are kept, so the same command goes on after an interruption.
+
+    \b
+    Example:
+      relay-bench sweep examples/receivers.toml --out runs/receivers
+    """
     from relay_bench.sweeps import sweep_file, sweeping
 
     with _no_exit():
@@ -245,7 +292,14 @@ def paper(
         ),
     ] = None,
 ) -> None:
-    """Run the paper's experiments, and those that it leaves out."""
+    """Run the paper's experiments.
+
+    Some that the paper leaves out are run too, such as buffer sizes and diversity.
+
+    \b
+    Example:
+      relay-bench paper --part ber --out runs/paper
+    """
     from relay_bench.commands import paper
     from relay_bench.sweeps import sweeping
 
@@ -268,7 +322,14 @@ def reproduce(
     workers: Workers = None,
     scheduler: Scheduler = None,
 ) -> None:
-    """Draw a system's classic plot: its published scheme, our baselines and the optimum."""
+    """Draw a system's classic plot.
+
+    It shows the published scheme, our baselines and the optimum.
+
+    \b
+    Example:
+      relay-bench reproduce secrecy
+    """
     from relay_bench.commands import reproduction
     from relay_bench.sweeps import sweeping
 
@@ -281,7 +342,14 @@ def reproduce(
 def report(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="A sweep's folder.")],
 ) -> None:
-    """Redraw a sweep's tables, figures and report without simulating."""
+    """Redraw a sweep's report.
+
+    The tables and plots are made anew from the stored points, without simulating.
+
+    \b
+    Example:
+      relay-bench report runs/receivers
+    """
     from relay_bench.figures import report
 
     print(report.write(folder))
@@ -306,7 +374,15 @@ def leaderboard(
     ] = None,
     warmup: Warmup = None,
 ) -> None:
-    """For every id: the published rule, the best rule, the shipped agent and the ceiling."""
+    """Score policies on every environment.
+
+    Each has its published scheme, the best tuned baseline, the pretrained agent, and the optimum or
+    an upper bound.
+
+    \b
+    Example:
+      relay-bench leaderboard --id MWMaxLinkFading-v0 --slots 100000
+    """
     from relay_bench.commands import leaderboard
 
     with _no_exit():
@@ -318,7 +394,14 @@ def trace(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="A .npz, HDF5 or .mat file.")],
     changes: Changes = None,
 ) -> None:
-    """Show how a channel trace is read, what is odd about it, and the fields that fit it."""
+    """Describe a file of channels.
+
+    This shows how the trace is read, what is odd about it, and the fields that fit it.
+
+    \b
+    Example:
+      relay-bench trace channels.mat
+    """
     from relay_bench.commands import trace_report
 
     print(*trace_report.describe(file, _fields(changes)), sep="\n")

@@ -105,9 +105,16 @@ def test_the_sweep_files_are_valid(tmp_path):
         assert len(sweep_file.read(ROOT / f"examples/{name}.toml").entries) == points
 
 
-def test_every_field_and_id_is_documented():
+def test_every_field_is_documented():
     page = (ROOT / "docs/environment.md").read_text(encoding="utf-8")
-    assert not [name for name in [*Config.model_fields, *SCENARIOS] if f"`{name}`" not in page]
+    assert not [name for name in Config.model_fields if f"`{name}`" not in page]
+
+
+def test_the_generated_pages_are_up_to_date():
+    for name, page in runpy.run_path(str(ROOT / "docs/site/generate.py"))["PAGES"].items():
+        stored = (ROOT / "docs" / name).read_text(encoding="utf-8")
+        assert stored == page(), "run python docs/site/generate.py"
+    assert all((ROOT / f"docs/environments/{env_id}.png").exists() for env_id in SCENARIOS)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -13,7 +13,8 @@ from relay_bench.figures import behaviour, plotting
 from relay_bench.figures.behaviour import Behaviour
 from relay_env import Config
 from relay_env.channels.seeding import Domain
-from relay_env.envs.rendering import Scene, as_image
+from relay_env.envs.picture import as_image
+from relay_env.envs.scene import Scene
 from relay_env.measure.plan import Plan
 from relay_env.measure.policy import PolicyAdapter, PolicyLike, takes_batches
 from relay_env.measure.replicas import Replicas

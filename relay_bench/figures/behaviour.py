@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 from relay_bench.figures.plotting import STYLE, style
 from relay_bench.text import for_plot
 from relay_env import Config
-from relay_env.envs.rendering import Scene
+from relay_env.envs.scene import Scene
 from relay_env.network.actions import Actions
 from relay_env.support.arrays import Array, FloatArray, IntArray
 

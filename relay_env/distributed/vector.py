@@ -9,7 +9,7 @@ from gymnasium.vector.utils import batch_space
 from relay_env.config import Config
 from relay_env.distributed.contention import COLLISION, MINISLOTS, SILENCE, Contest
 from relay_env.distributed.local_view import LocalView
-from relay_env.envs.rendering import Scene
+from relay_env.envs.scene import Scene
 from relay_env.envs.vector import RelayVectorEnv
 from relay_env.network.simulator import Simulator
 from relay_env.support.arrays import Array, IntArray, Observation

@@ -125,6 +125,10 @@ class AutoresetGroups:
         """[row]: whether its episode has played no slot yet."""
         return self._merged([np.full(len(each.rows), each.outcome is None) for each in self._all])
 
+    def in_first_slot(self) -> Array:
+        """[row]: whether its episode has played at most one slot."""
+        return self._merged([np.full(len(g.rows), g.simulator.slot <= 1) for g in self._all])
+
     def restart_ended(self) -> None:
         for group in self._all:
             if group.ended:

@@ -10,7 +10,8 @@ import numpy as np
 
 from relay_env.channels.seeding import Episode, checked_seed, keys_of
 from relay_env.config import Config
-from relay_env.envs.rendering import RENDERERS, Scene, checked_mode
+from relay_env.envs.rendering import RENDERERS, checked_mode
+from relay_env.envs.scene import Scene
 from relay_env.envs.spec import (
     Registered,
     config_of,
@@ -52,6 +53,7 @@ class RelayEnv(Registered, gym.Env[Any, Any]):
     """
 
     metadata = {"render_modes": list(RENDERERS), "render_fps": 4}  # noqa: RUF012
+    _delivered = 0, 0  # the packets and the wrong bits of this episode
 
     def __init__(
         self,
@@ -101,7 +103,7 @@ class RelayEnv(Registered, gym.Env[Any, Any]):
             if (seed := self.np_random_seed) < 0:  # the user has set a generator of unknown seed
                 seed = int(self.np_random.integers(2**63))
             episode = Episode(keys_of([seed]), slots=EPISODE_SLOTS)
-        self._outcome = None
+        self._outcome, self._delivered = None, (0, 0)
         return self._shown(self.simulator.reset(episode)), dict(self._no_outcome)
 
     def _shown(self, batch: Observation) -> Any:
@@ -121,6 +123,9 @@ class RelayEnv(Registered, gym.Env[Any, Any]):
         outcome: Any = simulator.transmit(self._action)
         self._outcome = outcome
         info = _Info(*_FIELDS.unpack(outcome.base)).__dict__
+        if self.render_mode:  # for the picture's running BER
+            packets, errors = self._delivered
+            self._delivered = packets + info["packets"], errors + info["bit_errors"]
         if simulator.info:
             info |= {key: values.item() for key, values in simulator.info.items()}
         term: Any = simulator.reward
@@ -136,4 +141,6 @@ class RelayEnv(Registered, gym.Env[Any, Any]):
         """The network after the last slot, as text or as an RGB image."""
         if self.render_mode is None:
             return None
-        return RENDERERS[self.render_mode](Scene.of(self.simulator, self._outcome, 0))
+        return RENDERERS[self.render_mode](
+            Scene.of(self.simulator, self._outcome, 0).with_errors(*self._delivered)
+        )

@@ -11,7 +11,8 @@ from gymnasium.vector.utils import batch_space
 from relay_env.channels.seeding import checked_seed
 from relay_env.config import Config
 from relay_env.envs.autoreset import AutoresetGroups, Played
-from relay_env.envs.rendering import RENDERERS, Scene, checked_mode
+from relay_env.envs.rendering import RENDERERS, checked_mode
+from relay_env.envs.scene import Scene
 from relay_env.envs.single import INFO_KEYS, RelayEnv
 from relay_env.envs.spec import (
     Registered,
@@ -65,6 +66,7 @@ class RelayVectorEnv(Registered, VectorEnv[Any, Array, Array]):
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self._seeds: list[int] = []
+        self._delivered = np.zeros((2, self.num_envs), np.int64)  # packets, and wrong bits
 
     def _simulator(self, config: Config, rows: int) -> Simulator:
         return Simulator(config, rows, self._threads)
@@ -90,6 +92,9 @@ class RelayVectorEnv(Registered, VectorEnv[Any, Array, Array]):
     def _entries(self, played: Played) -> tuple[Array, Array, dict[str, Array]]:
         """The rewards, the truncations and the entries of `info`."""
         reward, outcome, truncated = played
+        if self.render_mode:  # for the picture's running BER
+            self._delivered *= ~self._groups.in_first_slot()
+            self._delivered += np.array([outcome["packets"], outcome["bit_errors"]])
         return reward, truncated, {key: outcome[key] for key in INFO_KEYS} | self._groups.info()
 
     def _blank(self) -> dict[str, Array]:
@@ -203,7 +208,9 @@ class RelayVectorEnv(Registered, VectorEnv[Any, Array, Array]):
         return tuple(RENDERERS[self.render_mode](self._scene(row)) for row in range(self.num_envs))
 
     def _scene(self, row: int) -> Scene:
-        return Scene.of(*self._groups.place_of(row))
+        simulator, outcome, place = self._groups.place_of(row)
+        scene = Scene.of(simulator, outcome, place)
+        return scene if outcome is None else scene.with_errors(*self._delivered[:, row].tolist())
 
 
 def _row_of(batch: Observation | Array, row: int) -> Any:

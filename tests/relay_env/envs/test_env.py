@@ -13,6 +13,7 @@ from stable_baselines3.common.env_checker import check_env as sb3_check_env
 
 from baselines import MWMaxLink
 from relay_env import SCENARIOS, RelayEnv
+from relay_env.envs.rendering import RENDERERS
 from tests.helpers import SAMPLES, assert_same, first_valid, random_valid
 
 
@@ -157,6 +158,21 @@ def test_the_picture_follows_the_network(fields):
     after = env.render()
     assert (after.shape, after.dtype) == ((480, 800, 3), np.uint8)
     assert (before != after)[100:].any()
+
+
+def test_the_picture_has_the_episodes_errors_and_each_links_distance(monkeypatch):
+    monkeypatch.setitem(RENDERERS, "rgb_array", lambda scene: scene)
+    options = {"snr_db": -3, "initial_fill": 0, "render_mode": "rgb_array"}
+    env, batch = RelayEnv(**options), gym.make_vec("MWMaxLink-v0", 2, **options)
+    for _ in range(2):  # the second episode counts anew
+        env.reset(seed=4), batch.reset(seed=3)
+        steps = [env.step(action) for action in (0, 50, 10, 60)]
+        for action in (0, 50, 10, 60):
+            batch.step(np.array([0, action]))
+        for scene in (env.render(), batch.render()[1]):
+            assert scene.bit_errors == sum(step[4]["bit_errors"] for step in steps) > 0
+            assert scene.bits == 2 * 4 * 100
+            np.testing.assert_allclose(scene.distances.ravel(), steps[-1][0]["distance"], 1e-4)
 
 
 def test_record_video_writes_a_film(tmp_path):

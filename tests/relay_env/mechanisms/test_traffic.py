@@ -210,4 +210,4 @@ def test_the_queues_and_the_age_of_the_links_are_drawn():
         "age of BC by relay: 2 2",
     ]
     changed = (frames["rgb_array"][0] != frames["rgb_array"][1])[100:]
-    assert changed[:, :270].any() and changed[:, 730:].any()
+    assert changed[:, :130].any() and changed[:, 430:450].any()  # the queue, and the relays' ages

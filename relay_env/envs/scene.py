@@ -1,0 +1,107 @@
+"""What a rendered frame shows, and that as text."""
+
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from relay_env.core_config import CoreConfig
+from relay_env.network.constants import BC
+from relay_env.network.simulator import Simulator
+from relay_env.support.arrays import Array, IntArray
+
+
+class Scene(NamedTuple):
+    config: CoreConfig
+    levels: IntArray  # [cluster, buffer of that cluster]
+    link: tuple[int, int, int] | None  # mode, cluster and relay of the last slot
+    caption: str
+    shown: Mapping[str, Array] = MappingProxyType({})  # by the mechanisms
+    colliding: tuple[int, ...] = ()  # the relays whose timers ran out together
+    distances: Array = np.zeros((2, 0, 0))  # [mode, cluster, relay], as the scheduler sees them
+    bits: int = 0  # delivered in this episode
+    bit_errors: int = 0
+
+    @classmethod
+    def of(cls, simulator: Simulator, outcomes: Array | None, row: int) -> Self:
+        levels = simulator.buffers.level[row].reshape(simulator.config.clusters, -1)
+        link, caption = None, "start"
+        if outcomes is not None:
+            mode, cluster, relay = (int(outcomes[key][row]) for key in ("mode", "cluster", "relay"))
+            if outcomes["invalid_action"][row]:
+                caption = "idle (masked action)"
+            elif outcomes["idle"][row]:
+                caption = "idle"
+            else:
+                link, ends = (mode, cluster, relay), (f"cluster {cluster}", f"relay {relay}")
+                caption = ("MA, {} -> {}", "BC, {1} -> {0}", "direct, in {}")[mode].format(*ends)
+                config = simulator.config
+                caption += _level_text(config, outcomes["level"][row])
+                if mode == BC and config.broadcast != "single":
+                    caption += f", {config.broadcast} with a partner"
+                if outcomes["outage"][row]:
+                    caption += ": outage"
+                elif outcomes["groups"][row] > 1:
+                    caption += f": {outcomes['groups'][row]} groups"
+        shown = {key: value[row] for key, value in simulator.shown().items()}
+        config, caption = simulator.config, f"slot {simulator.slot}: {caption}"
+        scene = cls(config, levels, link, caption, shown)
+        distances = np.zeros(2 * config.links)
+        if simulator.episode is not None:
+            distances = simulator.links.distances(simulator.seen)[row, : 2 * config.links]
+        return scene._replace(distances=distances.reshape(2, config.clusters, config.relays))
+
+    def with_errors(self, packets: int, bit_errors: int) -> Self:
+        """With the packets and the wrong bits that the episode has delivered so far."""
+        return self._replace(bits=packets * self.config.packet_bits, bit_errors=bit_errors)
+
+    def without_a_winner(self, colliding: list[int]) -> Self:
+        """After a contention in which these relays collided, or in which all were silent."""
+        event = f"collision of relays {', '.join(map(str, colliding))}" if colliding else "silence"
+        event = event if len(colliding) <= 8 else f"collision of {len(colliding)} relays"
+        caption = f"{self.caption.partition(':')[0]}: {event}"
+        return self._replace(caption=caption, colliding=tuple(colliding))
+
+    @property
+    def queue_size(self) -> int:
+        return self.config.declared.source_queue_size or 0
+
+    @property
+    def waiting(self) -> IntArray | None:
+        """[cluster]: the groups in the users' queues."""
+        fill = self.shown.get("queue")
+        return None if fill is None else np.rint(fill * self.queue_size).astype(int)
+
+    @property
+    def ages(self) -> tuple[IntArray, IntArray] | None:
+        """Of each cluster's MA links, and of each relay's BC links."""
+        if "csi_age" not in self.shown:
+            return None
+        ages = self.shown["csi_age"].reshape(2, self.config.clusters, -1).astype(int)
+        return ages[0, :, 0], ages[1, 0]
+
+
+def _level_text(config: CoreConfig, level: int) -> str:
+    """Such as " at +3 dB", or " at rate=2"."""
+    parts = []
+    for axis in config.declared.axes:
+        value = config.declared.values_of(axis.name)[level]
+        if len(axis.values) > 1 and axis.unit == "dB":
+            parts.append(f"{value:+g} dB")
+        elif len(axis.values) > 1:
+            parts.append(f"{axis.name}={value:g} {axis.unit}".rstrip())
+    return f" at {', '.join(parts)}" if parts else ""
+
+
+def as_text(scene: Scene) -> str:
+    """One line for the slot, and one for each cluster's buffers."""
+    lines = [scene.caption]
+    for cluster, levels in enumerate(scene.levels):
+        bars = (f"[{'#' * level:.<{scene.config.depth}}]" for level in levels)
+        lines.append(f"cluster {cluster} {' '.join(bars)}")
+        if scene.waiting is not None:
+            lines[-1] += f" queue [{'o' * scene.waiting[cluster]:.<{scene.queue_size}}]"
+    for name, ages in zip(("MA by cluster", "BC by relay"), scene.ages or (), strict=False):
+        lines.append(f"age of {name}: {' '.join(map(str, ages))}")
+    return "\n".join(lines) + "\n"
