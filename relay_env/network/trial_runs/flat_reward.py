@@ -60,7 +60,9 @@ def _probe(config: CoreConfig) -> _Probe | None:
         return None
     rows = max(min(_ROWS, 3200 // config.links, 2**26 // config.bytes_per_row), 1)
     config = without_onlookers(config).replace(initial_fill=0, observation="csi")
-    with warnings.catch_warnings(action="ignore"):  # the real run gives them
+    with warnings.catch_warnings():
+        # The real run gives them again, except that a fault of the cache is told only once.
+        warnings.filterwarnings("ignore", "(?!relay-env's cache)")
         simulator = Simulator(config, rows, reads=(), bits=False)
         try:
             strong, weak = (_play(simulator, sign) for sign in (1, -1))
