@@ -55,7 +55,16 @@ def observation_kind(settings: TrainSettings, config: Config) -> str:
 
 
 class Agent:
-    """A trained scheduler for `config`, by default the one that it was trained on."""
+    """A trained scheduler, as `agents.load` and `agents.train` return it.
+
+    Call it on an observation to get an action, or pass it to `relay_env.evaluate`.
+
+    Args:
+        about: The record of its training run, which it keeps as `record`.
+        weights: The tensors of its neural networks, by name.
+        config: The network to schedule: a `Config`, an id or an environment. By default it is the
+            one that the agent was trained on.
+    """
 
     def __init__(
         self, about: Record, weights: dict[str, Tensor], config: ConfigLike | None = None
@@ -152,7 +161,11 @@ class Agent:
 
     @property
     def trained_on(self) -> TraceSlots | None:
-        """Format 1 did not store it, but its config tells while the file is still there."""
+        """The slots of a channel trace that the agent was trained on, or None.
+
+        An agent file of format 1 did not store them, but its config tells while the trace is still
+        there.
+        """
         with contextlib.suppress(ValueError):
             return self.record.trained_on or training_slots(self.record.config)
         return None
@@ -163,7 +176,7 @@ class Agent:
         warn_if_built_for_another("this agent", self.config, config, remedy)
 
     def for_network(self, config: ConfigLike) -> "Agent":
-        """The same weights, loaded for another network."""
+        """Return an agent with the same weights, loaded for another network."""
         return agent_of(self.record, weights_of(self.policy, self.links), config)
 
     def __call__(self, observation: Any) -> Any:
@@ -178,7 +191,16 @@ class Agent:
         deterministic: bool = True,
         action_masks: Any = None,
     ) -> tuple[Any, Any]:
-        """(action, None) for one observation or a batch."""
+        """Return (action, None) for one observation, or (actions, None) for a batch.
+
+        Args:
+            observation: An observation, or a batch with the environments along the first axis.
+            state: It has no effect, and is accepted as in Stable-Baselines3.
+            episode_start: It has no effect, and is accepted as in Stable-Baselines3.
+            deterministic: False samples the actions.
+            action_masks: Booleans shaped like `action_mask`, where False rules out further actions.
+                An agent on a compact view ignores them.
+        """
         if self.observation == "compact":
             with one_thread():
                 return self.policy.predict(observation, deterministic=deterministic)[0], None
@@ -317,11 +339,18 @@ def _bundle(policy: nn.Module | None, links: nn.Module | None) -> nn.ModuleDict:
 
 
 def load(source: str | os.PathLike[str], config: ConfigLike | None = None) -> Agent:
-    """A trained agent. Nothing is unpickled.
+    """Load a pretrained agent, or one that `agents.train` saved. Nothing is unpickled.
 
-    `source` is an id, for its pretrained agent; an id and "-csi", such as "MWMaxLink-v0-csi", for
-    the one that reads raw CSI; "generalist"; or the folder or the file of a training run.
-    `config` is a `Config`, an id or an environment, by default the network that it was trained on.
+    Args:
+        source: An id, for its pretrained agent; an id and "-csi", such as "MWMaxLink-v0-csi", for
+            the one that reads raw CSI; "generalist"; or the folder or the file of a training run.
+        config: The network to schedule: a `Config`, an id or an environment. By default it is the
+            one that the agent was trained on.
+
+    Example:
+        >>> config = relay_env.scenario("MWMaxLink-v0", snr_db=8)
+        >>> agent = agents.load("MWMaxLink-v0", config)
+        >>> result = relay_env.evaluate(agent, config)
     """
     if not isinstance(source, str | os.PathLike):
         raise ValueError(

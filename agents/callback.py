@@ -14,11 +14,20 @@ from relay_env.support.validation import whole_number
 
 
 class LearningCurve(BaseCallback):
-    """Scores the model `every` so many steps, and at the end, on validation channels.
+    """A Stable-Baselines3 callback that scores the model on validation channels as it learns.
 
-    Each score is printed beside that of MW-Max-Link, or of Max-Link on a one-way network. `config`
-    is a `Config`, an id or an environment, and `options` are those of `evaluate`. `curve` holds
-    (steps, reward, low, high) in physical units. The steps go on counting over calls of `learn`.
+    Each score is printed beside that of the network's published scheme, such as MW-Max-Link, or
+    Max-Link on a one-way network. The steps go on counting over calls of `learn`.
+
+    Args:
+        config: The network: a `Config`, an id or an environment.
+        every: The steps between two scores. The model is also scored at the end.
+        verbose: 0 turns the printing off.
+        options: Keywords of `relay_env.evaluate`, such as `wrap`.
+
+    Attributes:
+        curve: A list of (steps, reward, low, high): the mean reward per slot in physical units, and
+            its 95% interval.
     """
 
     def __init__(

@@ -74,7 +74,30 @@ def train(
     command: str = "agents.train",
     on_checkpoint: Callable[[Record], None] | None = None,
 ) -> Agent:
-    """Train an agent into the folder `out`. An earlier run there needs `resume` or `overwrite`."""
+    """Train one of our agents on a network, and return it.
+
+    The run goes in stages. Each ends with a score on validation channels and a checkpoint, which
+    `agents.load` reads and from which the run can resume.
+
+    Args:
+        config: The network: a `Config`, an id or an environment.
+        out: The folder for the checkpoint, `run.json` and the TensorBoard log. An earlier run there
+            needs `resume` or `overwrite`.
+        seed: The seed of the initial weights, the exploration and the training channels.
+        settings: The kind of agent and its hyperparameters. By default the kind is chosen to suit
+            the network.
+        resume: Whether to continue an earlier run in `out`, which must have the same network,
+            settings and seed.
+        overwrite: Whether to replace an earlier run in `out`, or to train beside other files there.
+        progress: Whether to show progress bars.
+        command: The text that the run's record keeps to say how it was started.
+        on_checkpoint: A function that is called with the run's record after each checkpoint.
+
+    Example:
+        >>> settings = agents.TrainSettings(steps=500_000)
+        >>> agent = agents.train("MWMaxLink-v0", "runs/first", settings=settings)
+        >>> result = relay_env.evaluate(agent, "MWMaxLink-v0")
+    """
     folder, seed, settings = Path(out), checked_seed(seed), settings or TrainSettings()
     file, clock = folder / record.FILE_NAME, time.monotonic()
     if isinstance(config, str):

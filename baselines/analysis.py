@@ -39,32 +39,62 @@ _NEEDS = Assumption.MASKS, Assumption.HOPS
 
 
 def mutual_information(channel: ComplexArray, energy_per_antenna: float) -> FloatArray:
-    """log2 det(I + g²·H·Hᴴ) for channels [..., antenna, stream]. The paper's I_DF is its mean."""
+    """Return log2 det(I + g²·H·Hᴴ) for each channel, in bits per channel use.
+
+    The paper's I_DF is its mean.
+
+    Args:
+        channel: Complex matrices H, [..., antenna, stream]. The result has the leading axes.
+        energy_per_antenna: g², the linear SNR over the number of antennas M that a user has.
+    """
     gram = energy_per_antenna * channel @ channel.conj().swapaxes(-1, -2)
     return np.asarray(np.linalg.slogdet(np.eye(channel.shape[-2]) + gram)[1] / math.log(2))
 
 
 def df_capacity(ma: ComplexArray, bc: ComplexArray, energy_per_antenna: float) -> float:
-    """C_DF = ½·min(I_MA, I_BC), each averaged over the channels given."""
+    """Return the decode-and-forward capacity C_DF = ½·min(I_MA, I_BC), in bits per channel use.
+
+    Each hop's mutual information is averaged over the channels that are given.
+
+    Args:
+        ma: The uplink (multiple-access) channels, as complex matrices [..., antenna, stream].
+        bc: The downlink (broadcast) channels, as complex matrices [..., antenna, stream].
+        energy_per_antenna: g², the linear SNR over the number of antennas M that a user has.
+    """
     return min(float(mutual_information(h, energy_per_antenna).mean()) for h in (ma, bc)) / 2
 
 
 def metric_count(streams: int, symbol_distances: int) -> int:
-    """The paper's X = Σ 2^(i−1)·W^i·C(M', i): metrics to compute for one channel matrix.
+    """Return the paper's X = Σ 2^(i−1)·W^i·C(M', i), the distances to compute for one matrix.
 
-    The paper takes W = 3 for QPSK, which has 4 non-zero differences up to sign; 4 counts them all.
+    Args:
+        streams: M', the number of streams. The sum runs over i from 1 to M'.
+        symbol_distances: W, the number of non-zero differences between symbols, up to sign. It is 1
+            for BPSK. The paper takes 3 for QPSK, which has 4; passing 4 counts them all.
     """
     terms = range(1, streams + 1)
     return sum(2 ** (i - 1) * symbol_distances**i * math.comb(streams, i) for i in terms)
 
 
 class Operations(NamedTuple):
+    """The arithmetic of one slot's link selection, as `operations` counts it.
+
+    Attributes:
+        additions: The number of additions.
+        multiplications: The number of multiplications.
+    """
+
     additions: float
     multiplications: float
 
 
 def operations(scheme: str, config: ConfigLike) -> Operations:
-    """The paper's count for one slot's selection."""
+    """Return the paper's count of the additions and multiplications in one slot's selection.
+
+    Args:
+        scheme: "MW-Max-Link", "TW-Max-Link" or "TW-Max-Min".
+        config: The network, with BPSK or QPSK: a `Config`, an id or an environment.
+    """
     config = as_config(config)
     links = {
         "MW-Max-Link": config.links,
@@ -78,15 +108,29 @@ def operations(scheme: str, config: ConfigLike) -> Operations:
 
 
 class BufferChain(NamedTuple):
+    """The steady state of the buffers under MW-Max-Link, as `buffer_chain` computes it.
+
+    Attributes:
+        occupancy: Entry k is the probability that a buffer holds k groups (blocks of M packets).
+        backlog: The mean number of groups in all buffers together.
+        delay: The mean slots from a group's uplink to its downlink.
+    """
+
     occupancy: FloatArray  # [level]: the chance that a buffer holds that many groups
     backlog: float  # mean groups in all buffers
     delay: float  # mean slots from MA to BC
 
 
 def buffer_chain(config: ConfigLike, samples: int = 2**19) -> BufferChain:
-    """The levels' steady state under MW-Max-Link, from sampled distances and without packets.
+    """Return the steady state of the Markov chain of the buffer occupancies under MW-Max-Link.
 
-    Half of all slots deliver a group, so by Little's law the delay is twice the backlog.
+    It is computed from sampled distances, and no packets are sent. Half of all slots deliver a
+    group (a block of M packets), so by Little's law the delay is twice the backlog.
+
+    Args:
+        config: The network: a `Config`, an id or an environment. It raises a `ValueError` if the
+            occupancies are no Markov chain there, or if hops can fail.
+        samples: About how many slots of channels to sample.
     """
     config = as_config(config)
     if reason := why_not_markov(config) or why_unsupported(config, _NEEDS):
@@ -106,7 +150,14 @@ def buffer_chain(config: ConfigLike, samples: int = 2**19) -> BufferChain:
 
 
 def link_outage(config: ConfigLike) -> float:
-    """p = 1 − exp(−(2^(2R) − 1)/E), for one-way relaying with one antenna in Rayleigh fading."""
+    """Return the outage probability of one link, p = 1 − exp(−(2^(2R) − 1)/E).
+
+    R is the `target_rate`, and E is the linear SNR.
+
+    Args:
+        config: A one-way network with one antenna, a `target_rate`, Rayleigh fading, exact CSI and
+            no link gains, as a `Config`, an id or an environment. Any other raises a `ValueError`.
+    """
     config = as_config(config)
     needs = {
         "exchange='one-way', antennas=1 and a target_rate": (
@@ -128,26 +179,54 @@ def link_outage(config: ConfigLike) -> float:
 
 
 def max_min_outage(config: ConfigLike) -> float:
-    """(1 − (1 − p)²)^N: the chance that a packet's two hops fail without buffers."""
+    """Return the outage probability of max-min selection without buffers, (1 − (1 − p)²)^N.
+
+    It is the probability that none of the N relays has two good hops. Each link fails with
+    probability p.
+
+    Args:
+        config: A network for which `link_outage` gives p: a `Config`, an id or an environment.
+    """
     config = as_config(config)
     p = link_outage(config)
     return (p * (2 - p)) ** config.links
 
 
 def max_max_outage(config: ConfigLike) -> float:
-    """1 − (1 − p^N)²: the same for max-max, with endless buffers."""
+    """Return the outage probability of max-max selection with endless buffers, 1 − (1 − p^N)².
+
+    It is the probability that either hop fails at all N relays. Each link fails with probability p.
+
+    Args:
+        config: A network for which `link_outage` gives p: a `Config`, an id or an environment.
+    """
     config = as_config(config)
     hop = link_outage(config) ** config.links
     return hop * (2 - hop)
 
 
 class OutageChain(NamedTuple):
+    """The steady state of Max-Link under outages, as `max_link_chain` computes it.
+
+    Attributes:
+        outage: The share of slots that are in outage.
+        delay: The mean slots from a packet's reception at a relay to its forwarding.
+    """
+
     outage: float  # the share of slots
     delay: float  # mean slots from reception to forwarding
 
 
 def max_link_chain(config: ConfigLike) -> OutageChain:
-    """Max-Link's Markov chain. With D valid links a slot fails with chance p^D, else any wins."""
+    """Return Max-Link's outage probability and delay, from the Markov chain of its buffers.
+
+    Each link fails with probability p. With D valid links a slot fails with probability p^D, and
+    otherwise each of them is equally likely to be chosen.
+
+    Args:
+        config: A network for which `link_outage` gives p: a `Config`, an id or an environment. It
+            needs `coherence_slots=1`.
+    """
     config = as_config(config)
     if config.coherence_slots > 1:
         raise ValueError("the chain needs coherence_slots=1")

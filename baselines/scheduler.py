@@ -19,7 +19,27 @@ from relay_env.support.arrays import FloatArray, IntArray, Observation
 
 
 class Scheduler:
-    """A subclass defines `scores`, or `choose` if it has memory. No masked action is ever taken."""
+    """The base class of the baselines, which also turns your own scores into a policy.
+
+    A subclass defines `scores`, or `choose` if it has memory. Both get a batch of observations with
+    each key as [row, value], where a row is one environment. No masked action is ever taken. An
+    instance can be called on an observation, and has Stable-Baselines3's `predict`.
+
+    Args:
+        config: The network: a `Config`, an id or an environment.
+
+    Attributes:
+        observation: The kind of observation that it needs, "csi", "features" or "full", or None for
+            any of them.
+        reads: The keys that it reads, so that `evaluate` can leave out costly others.
+        fixed_power: Whether it sees and uses only the default power level, such as 0 dB.
+
+    Example:
+        >>> class Strongest(baselines.Scheduler):
+        ...     def scores(self, observation):
+        ...         return observation["distance"]
+        >>> result = relay_env.evaluate(Strongest("MWMaxLink-v0"), "MWMaxLink-v0", slots=20_000)
+    """
 
     observation: str | None = None
     reads: tuple[str, ...] = ("distance", "action_mask")
@@ -36,18 +56,29 @@ class Scheduler:
 
     @classmethod
     def applies_to(cls, config: CoreConfig) -> bool:
-        """Whether the scheme is worth a row when baselines are compared on this network."""
+        """Return whether the scheme belongs in a comparison of the baselines on this network."""
         return True
 
     def scores(self, observation: Observation) -> FloatArray:
-        """[row, action]: the valid action with the highest score is taken.
+        """Score every action. The valid action with the highest score is taken.
 
-        Without a column for the idle action, that is taken only when no link is valid.
+        Args:
+            observation: A batch, with each key as [row, value]. A row is one environment.
+
+        Returns:
+            The scores, [row, action]. Without a column for the idle action, that is taken only when
+                no link is valid.
         """
         raise NotImplementedError
 
     def choose(self, observation: Observation, memory: IntArray) -> IntArray:
-        """[row]. `memory` is [row, 2], zero at the start of an episode, and may be changed."""
+        """Return an action for each environment of a batch, by default the best by `scores`.
+
+        Args:
+            observation: A batch, with each key as [row, value]. A row is one environment.
+            memory: Integers [row, 2] that are zero at the start of an episode. Change them in place
+                to keep something for the next slot.
+        """
         scores, mask = self.scores(observation), observation["action_mask"]
         sending = self.config.sending_actions
         links_only = np.shape(scores) == (len(mask), sending) and mask.shape[1] > sending
@@ -71,9 +102,15 @@ class Scheduler:
         deterministic: bool = True,
         action_masks: Any = None,
     ) -> tuple[Any, Any]:
-        """(action, state) for one observation or a batch.
+        """Return (action, state) for one observation, or (actions, state) for a batch.
 
-        Without `state` it continues from the last such call, since some callers drop it.
+        Args:
+            observation: A dict observation, or a batch with each key as [environment, value].
+            state: The state that the last call returned. Without it the scheduler continues from
+                the last such call, since some callers drop the state.
+            episode_start: A boolean for each environment. True clears that environment's memory.
+            deterministic: It has no effect, and is accepted as in Stable-Baselines3.
+            action_masks: Booleans shaped like `action_mask`, where False rules out further actions.
         """
         self._check(observation)
         config = self.config

@@ -71,8 +71,8 @@ def compare_schemes(
 
     Args:
         policies: By name, anything that `relay_env.compare` takes. A class such as
-            `baselines.Optimal` is built for each SNR, and an agent from `agents.load` is loaded
-            for each. Any other policy is used as it is.
+            `baselines.Optimal` is built for each SNR, and an agent from `agents.load` is loaded for
+            each. Any other policy is used as it is.
         config: The multi-way network: a `Config`, an id or an environment.
         slots: The slots to measure, for each policy and SNR.
         seed: The seed of the channels, the data and the noise.
@@ -81,10 +81,12 @@ def compare_schemes(
 
     Returns:
         A `Comparison`, which prints as a table. For several SNRs it is a list with one for each,
-        which `relay_bench.plot` draws.
+            which `relay_bench.plot` draws.
 
-    >>> print(compare_schemes({"optimum": Optimal}))
-    >>> relay_bench.plot(compare_schemes(snr_db=range(0, 11, 2))).figure.savefig("ber.pdf")
+    Example:
+        >>> table = baselines.compare_schemes({"optimum": baselines.Optimal})
+        >>> over_snr = baselines.compare_schemes(snr_db=range(0, 11, 2))
+        >>> relay_bench.plot(over_snr).figure.savefig("ber.pdf")
     """
     if not isinstance(policies, Mapping | None):
         raise ValueError(f"policies must be a dict such as {{'PPO': model}}, not {policies!r}")

@@ -38,7 +38,16 @@ KNOBS = (0.0, *(round(2 ** (step / 2), 3) for step in range(-9, 7)))
 def tuned_knob(
     rule: Callable[[CoreConfig, float], Scheduler], config: ConfigLike, slots: int = 100_000
 ) -> float:
-    """The one of `KNOBS` with the highest reward, on channels that no evaluation meets."""
+    """Return the value of a baseline's one parameter, `knob`, that earns the highest reward.
+
+    It tries 17 values from 0 to 8, on validation channels that no evaluation meets.
+
+    Args:
+        rule: A class such as `BufferAwareMaxLink`, or a function from (config, knob) to a
+            `Scheduler`.
+        config: The network: a `Config`, an id or an environment.
+        slots: The slots to measure for each value.
+    """
     config = core_config(config)
     return max(KNOBS, key=lambda knob: validation_reward(rule(config, knob), config, slots))
 
@@ -65,7 +74,15 @@ def _slots_for(config: CoreConfig) -> int:
 
 
 def tuned(kind: type[Rule], config: ConfigLike) -> Rule:
-    """The rule with all its numbers tuned together, by CMA-ES. The numbers are cached."""
+    """Return a baseline with all its parameters tuned together for a network, by CMA-ES.
+
+    Tuning uses validation channels that no evaluation meets, and the parameters are cached.
+
+    Args:
+        kind: The baseline's class: `Backpressure`, `Predictive`, `BufferState`, `LinkBackpressure`,
+            `SoundingBonus` or `Lookahead`.
+        config: The network: a `Config`, an id or an environment.
+    """
     config = core_config(config)
     task = without_onlookers(config).replace(observation="csi")
     search: Any = population.search if issubclass(kind, LinkBackpressure) else _search

@@ -53,11 +53,18 @@ class Config(CoreConfig):
     """A relay network and a task on it. Every field is also a keyword of `gym.make`.
 
     The defaults are the network of MWMaxLink-v0. A config is frozen, and `config.replace(snr_db=8)`
-    gives a changed copy. A wrong or unknown field raises a `ValueError` that names it.
+    gives a changed copy. A wrong or unknown field raises a `ValueError` that names it. A group is a
+    block of M packets, where M is `antennas`.
 
     The fields from `deadline` on are shorthand for built-in mechanisms: `Config(deadline=8)` equals
     `Config(mechanisms=[Deadline(deadline=8)])`. A field of any listed mechanism has the name
     "Battery.capacity", as in `config.replace(**{"Battery.capacity": 5})`.
+
+    Example:
+        >>> config = relay_env.Config(relays=4, snr_db=8)
+        >>> config.replace(relays=6).relays
+        6
+        >>> result = relay_env.evaluate(baselines.MWMaxLink(config), config)
     """
 
     deadline: Annotated[Whole, Field(ge=1, le=1_000_000)] | None = None
@@ -120,7 +127,7 @@ class Config(CoreConfig):
         return recipes
 
     def value_of(self, field: str) -> Any:
-        """That of a field of the config, or of a mechanism's, such as "Battery.capacity"."""
+        """Return the value of a field, such as "snr_db" or a mechanism's "Battery.capacity"."""
         if "." not in field:
             return getattr(self, field)
         owner, _, name = field.partition(".")

@@ -29,14 +29,31 @@ class SharedQNetwork(SharedNetwork):
 
 
 class SharedQPolicy(Designed, MultiInputPolicy):
-    """`MaskedDQN(SharedQPolicy, env, policy_kwargs={"config": config})`, on "features"."""
+    """A policy for `MaskedDQN` whose duelling Q-network shares its weights over links and buffers.
+
+    It needs `observation="features"`. Pass the class, as in
+    `MaskedDQN(SharedQPolicy, env, policy_kwargs={"config": config})`.
+
+    Args:
+        args: The positional arguments of the base policy, which the algorithm gives.
+        config: The network: a `Config`, an id or an environment.
+        scaling: The scales of the link features. By default they are measured on the network.
+        width: The size of the hidden layers.
+        kwargs: Further keywords of the base policy.
+    """
 
     def make_q_net(self) -> Any:
+        """Build a Q-network in which no maximum takes a masked action."""
         return SharedQNetwork(*self._design)
 
 
 class MaskedDQN(DQN):
-    """Explores among valid actions only, each environment tossing its own coin."""
+    """Stable-Baselines3's DQN, with exploration among the valid actions only.
+
+    It takes the arguments of `DQN`, and reads the mask from the observation's `action_mask`. Each
+    environment of a batch decides on its own whether to explore. With `SharedQPolicy`, the greedy
+    choice and the target are masked too.
+    """
 
     def predict(
         self,
@@ -46,6 +63,16 @@ class MaskedDQN(DQN):
         deterministic: bool = False,
         action_masks: Any = None,
     ) -> tuple[Array, Any]:
+        """Return (action, state) for one observation, or (actions, state) for a batch.
+
+        Args:
+            observation: A dict observation, or a batch with each key as [environment, value].
+            state: It is passed on to the policy, as in Stable-Baselines3.
+            episode_start: It is passed on to the policy, as in Stable-Baselines3.
+            deterministic: With False, a random valid action is taken with probability
+                `exploration_rate`.
+            action_masks: Booleans shaped like `action_mask`, where False rules out further actions.
+        """
         observation = narrowed(observation, action_masks)
         actions, state = self.policy.predict(observation, state, episode_start, True)
         if deterministic:

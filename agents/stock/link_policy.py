@@ -21,8 +21,21 @@ class LinkPolicy(ScoredPolicy):
     the same with `MaskablePPO` or `A2C`. It reads the mask from the observation, so it never takes
     a masked action. It learns far sooner from `agents.make_vec_env(id)`, whose rewards are scaled.
 
-    `policy_kwargs` may set `width`, the size of the hidden layers, and `probes`, the number of
-    learned directions in which it measures each multiple-access channel.
+    The algorithm builds the policy. Set `width` and `probes` through its `policy_kwargs`.
+
+    Args:
+        observation_space: The environment's own dict space, which no wrapper may have changed.
+        action_space: The environment's own discrete space.
+        args: Further positional arguments of the base policy, such as the learning rate schedule.
+        width: The size of the hidden layers.
+        probes: The number of learned directions in which it measures each uplink channel.
+        use_sde: It must be False, since the actions are discrete.
+        kwargs: Further keywords of sb3-contrib's `MaskableMultiInputActorCriticPolicy`.
+
+    Example:
+        >>> from stable_baselines3 import PPO
+        >>> env = agents.make_vec_env("MWMaxLink-v0")
+        >>> model = PPO(agents.LinkPolicy, env, n_steps=32, batch_size=512).learn(300_000)
     """
 
     def __init__(

@@ -10,7 +10,18 @@ from agents.stock.scored_policy import ScoredPolicy
 
 
 class SharedPolicy(Designed, ScoredPolicy):
-    """`MaskablePPO(SharedPolicy, env, policy_kwargs={"config": config})`, on "features"."""
+    """A policy for `MaskablePPO` that shares its weights over links and buffers.
+
+    It needs `observation="features"`. Pass the class, as in
+    `MaskablePPO(SharedPolicy, env, policy_kwargs={"config": config})`.
+
+    Args:
+        args: The positional arguments of the base policy, which the algorithm gives.
+        config: The network: a `Config`, an id or an environment.
+        scaling: The scales of the link features. By default they are measured on the network.
+        width: The size of the hidden layers.
+        kwargs: Further keywords of the base policy.
+    """
 
     def make_network(self) -> SharedNetwork:
         return SharedNetwork(*self._design)

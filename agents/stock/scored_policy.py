@@ -17,10 +17,14 @@ class ScoredPolicy(MaskableMultiInputActorCriticPolicy):
     """
 
     def make_network(self) -> Any:
+        """Build the torch module that holds the policy's weights."""
         raise NotImplementedError
 
     def score(self, observation: Any, deterministic: bool) -> tuple[Tensor, Tensor]:
-        """The logits [row, action], with `MASKED` for a masked action, and the values [row, 1]."""
+        """Return the logits [environment, action] and the state values [environment, 1].
+
+        A masked action has the logit `MASKED`, which is −1e9.
+        """
         raise NotImplementedError
 
     def _build(self, lr_schedule: Any) -> None:

@@ -41,14 +41,21 @@ class RewardMap(Protocol):
 def make_vec_env(
     env_id: ConfigLike, num_envs: int = 64, seed: int | None = None, **fields: Any
 ) -> "RelayVecEnv":
-    """A Stable-Baselines3 `VecEnv` of `num_envs` networks in one native batch, for training.
+    """Return a Stable-Baselines3 `VecEnv` for training, which simulates its networks in one batch.
 
-    `env_id` is an id, a `Config` or an environment, and keywords change its fields. Observations
-    and actions are those of `gym.make(env_id)`. Rewards are scaled as `relay_env.wrappers.
-    ScaleReward` scales them, or by a compact id's view, and their running mean is taken off.
-    `info["episode"]` has the physical return. No evaluation meets these channels.
+    Observations and actions are those of `gym.make(env_id)`. Rewards are scaled as
+    `relay_env.wrappers.ScaleReward` scales them, or by a compact id's view, and their running mean
+    is taken off. `info["episode"]` has the physical return. No evaluation meets these channels.
 
-    >>> model = PPO(agents.LinkPolicy, agents.make_vec_env("MWMaxLink-v0", snr_db=8))
+    Args:
+        env_id: The network: an id, a `Config` or an environment.
+        num_envs: The number of environments. Stable-Baselines3's spelling, `n_envs`, works too.
+        seed: The seed of the channels, the data and the noise. By default it is random.
+        fields: `Config` fields to change, such as `snr_db=8`.
+
+    Example:
+        >>> from stable_baselines3 import PPO
+        >>> model = PPO(agents.LinkPolicy, agents.make_vec_env("MWMaxLink-v0", snr_db=8))
     """
     num_envs = fields.pop("n_envs", num_envs)  # as Stable-Baselines3 spells it
     warn_about_config(config := core_config(env_id).replace(**fields), for_learning=True)
@@ -58,10 +65,20 @@ def make_vec_env(
 
 
 class RelayVecEnv(VecEnv):
-    """`num_envs` networks on training's own random streams, which no evaluation meets.
+    """A Stable-Baselines3 `VecEnv` that simulates its networks in one batch.
 
-    With `scaling`, rewards come scaled and centred; `info["episode"]` always has the physical
-    return. `view` replaces each raw observation by one in `viewed_space`.
+    It uses training's own random streams, which no evaluation meets. `info["episode"]` always has
+    the physical return. `make_vec_env` builds one with scaled rewards.
+
+    Args:
+        config: The network: a `Config`, an id or an environment.
+        num_envs: The number of environments.
+        seed: The seed of the channels, the data and the noise. By default it is random.
+        scaling: An object whose method `reward` scales the rewards, such as the `scale` of a
+            `ScaleReward`. They are then also centred. With None, the rewards are the physical ones.
+        view: A function that replaces each batch of raw observations by one with the keys of the
+            "features" observation, less `distance`.
+        threads: The most threads to use. By default it is the number of cores, up to 4.
     """
 
     render_mode = None
@@ -98,16 +115,18 @@ class RelayVecEnv(VecEnv):
         return Simulator(config, rows, self._threads, bits=False)
 
     def seed(self, seed: int | None = None) -> Sequence[int]:
-        """Takes effect at the next reset."""
+        """Set the seed from the next reset on, and return it once for each environment."""
         seed = secrets.randbits(32) if seed is None else checked_seed(seed)
         self._keys, self.next_episode = replica_keys(seed, self.num_envs), 0
         self._steps, self._mean = 0, 0.0
         return [seed] * self.num_envs
 
     def set_options(self, options: Any = None) -> None:
-        """`Config` fields, for all environments from the next reset on. The last call holds.
+        """Change the network of all environments from the next reset on. The last call holds.
 
-        A list has a dict for each environment, and they must be equal: all share one network.
+        Args:
+            options: A dict of `Config` fields, or a list with one for each environment. Those must
+                be equal, since all environments share one network.
         """
         if isinstance(options, list | tuple):
             if len(options) != self.num_envs or any(each != options[0] for each in options):
@@ -122,6 +141,7 @@ class RelayVecEnv(VecEnv):
         self._next = config
 
     def reset(self) -> Any:
+        """Start the next episode in every environment, and return the observations."""
         with self.simulator.channels.keeping_trace():
             return self._reset()
 
@@ -135,9 +155,14 @@ class RelayVecEnv(VecEnv):
         return self._viewed(self.simulator.reset(episode))
 
     def step_async(self, actions: Array) -> None:
+        """Keep the actions, one for each environment, for `step_wait` to play."""
         self._actions = actions
 
     def step_wait(self) -> tuple[Any, Array, Array, list[dict[str, Any]]]:
+        """Play one slot, and return (observations, rewards, dones, infos).
+
+        All episodes end together, and the environments are then reset.
+        """
         batch, physical, rewards, outcome = self._play(self._actions)
         observation = self._viewed(batch)
         self._returns += physical
@@ -165,6 +190,7 @@ class RelayVecEnv(VecEnv):
         return np.asarray(rewards - self._mean)
 
     def action_masks(self) -> Array:
+        """Return booleans [environment, action], which are True where the action is valid."""
         return self.simulator.action_masks()
 
     def _viewed(self, observation: Observation) -> Any:
@@ -173,24 +199,28 @@ class RelayVecEnv(VecEnv):
     def env_method(
         self, method_name: str, *args: Any, indices: Any = None, **kwargs: Any
     ) -> list[Any]:
+        """Return the chosen environments' masks. "action_masks" is the only method on offer."""
         if method_name != "action_masks":
             raise AttributeError(f"the rows of RelayVecEnv offer action_masks, not {method_name}")
         return list(self.action_masks()[list(self._get_indices(indices))])
 
     def get_attr(self, attr_name: str, indices: Any = None) -> list[Any]:
+        """Return an attribute of the whole batch, once for each chosen environment."""
         return [getattr(self, attr_name) for _ in self._get_indices(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
+        """Set `config` for all environments. Anything else raises an `AttributeError`."""
         if attr_name != "config" or len([*self._get_indices(indices)]) < self.num_envs:
             raise AttributeError(f"cannot set {attr_name}: the rows share one frozen config")
         self.config = value
 
     def env_is_wrapped(self, wrapper_class: type, indices: Any = None) -> list[bool]:
+        """Return True for `Monitor` alone, since episode statistics come as it would give them."""
         # Episode statistics come as Monitor gives them, so evaluate_policy may rely on them.
         return [wrapper_class.__name__ == "Monitor" for _ in self._get_indices(indices)]
 
     def close(self) -> None:
-        """There is nothing to release."""
+        """Do nothing, since there is nothing to release."""
 
 
 class CompactVecEnv(RelayVecEnv):

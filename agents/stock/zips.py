@@ -43,7 +43,18 @@ _SMALL = {"buffer_size": 1, "n_envs": 1, "batch_size": 64}
 def load_zip(
     path: str | os.PathLike[str], vecnormalize: str | os.PathLike[str] | None = None
 ) -> Policy:
-    """A model with discrete actions, and the file that its `VecNormalize` saved, if it had one."""
+    """Load a model with discrete actions that Stable-Baselines3 or sb3-contrib saved.
+
+    Loading unpickles the files, which can run any code, so load only what you trust. The algorithm
+    is worked out from the file.
+
+    Args:
+        path: The model's .zip file.
+        vecnormalize: The file that its `VecNormalize` saved, if it was trained with one.
+
+    Returns:
+        The model, on the CPU and ready for `relay_env.evaluate`. Its training buffers are shrunk.
+    """
     if not zipfile.is_zipfile(path):
         raise ValueError(f"{path} is missing, cut off or no Stable-Baselines3 .zip")
     files = f"{path} and {vecnormalize}" if vecnormalize else path

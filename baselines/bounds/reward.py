@@ -27,14 +27,32 @@ _STAGES, _TRIAL_SLOTS = 4, 64
 
 
 class NoCeilingError(ValueError):
-    """Nothing can be proved about this config's reward."""
+    """Raised by `ceiling` if no upper bound on this network's reward can be proved."""
 
 
 def ceiling(config: ConfigLike, knows: str = "rewards", progress: bool | None = None) -> Estimate:
-    """The optimum where there is one, and otherwise the least of our upper bounds.
+    """Return an upper bound on the mean reward per slot of any scheduler.
 
-    It covers a scheduler that `knows` its past "rewards" and `info`. Under late CSI those reveal
-    fresher channels, so the bound for one that reads its "observations" alone is tighter.
+    It is the optimum's reward where `Optimal` covers the network, and otherwise the least of our
+    upper bounds, which may be loose.
+
+    Args:
+        config: The network: a `Config`, an id or an environment.
+        knows: What the scheduler may use. "rewards" covers one that also knows its past rewards and
+            `info`. Under outdated CSI those reveal fresher channels, so the bound for one that
+            reads its "observations" alone is tighter.
+        progress: Whether to show a progress bar. By default it shows on a terminal and in a
+            notebook.
+
+    Returns:
+        The bound, with a 95% interval for the sampling of the channels.
+
+    Raises:
+        NoCeilingError: If no bound covers the network. The message gives the reason.
+
+    Example:
+        >>> bound = baselines.ceiling("MWMaxLinkDelay-v0")
+        >>> mean, low, high = bound
     """
     config = as_config(config)
     warn_about_config(config)

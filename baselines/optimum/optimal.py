@@ -50,10 +50,26 @@ NEEDS = [Assumption[name] for name in ("LEVELS", "MASKS", "HOPS", "CSI", "CHARGE
 
 
 class Optimal(Scheduler):
-    """Takes the link with the highest expected link term + value of the levels that it leads to.
+    """The scheduler with the highest long-run reward, found by dynamic programming.
 
-    The values come from average-reward value iteration on sampled channels. `predicted_reward` is
-    the mean reward per slot, with a 95% interval for the sampling.
+    It takes the link with the highest sum of the expected per-hop reward and the value of the
+    buffer occupancies that follow. The values come from average-reward value iteration on sampled
+    channels, and are cached. It needs channels that are independent from slot to slot, and few
+    enough states. Elsewhere `ceiling` gives an upper bound.
+
+    Args:
+        config: The network: a `Config`, an id or an environment.
+
+    Attributes:
+        predicted_reward: The mean reward per slot, with a 95% interval for the sampling.
+
+    Raises:
+        NoOptimumError: If the optimum cannot be computed here. The message gives the reason.
+
+    Example:
+        >>> optimum = baselines.Optimal("MWMaxLink-v0")
+        >>> predicted = optimum.predicted_reward
+        >>> measured = relay_env.evaluate(optimum, "MWMaxLink-v0").reward
     """
 
     fitted = True

@@ -18,7 +18,7 @@ _MOST_SWEEPS, _MOST_BACKUPS = 300, 4000
 
 
 class NoOptimumError(ValueError):
-    """The optimum of this config cannot be computed. The message says why."""
+    """Raised by `Optimal` if it cannot compute this network's optimum. The message says why."""
 
     def __init__(self, reason: str) -> None:
         super().__init__(f"no optimum: {reason.removeprefix('no optimum: ')}")

@@ -170,16 +170,19 @@ class TunedRule(Scheduler):
         return Task(config.depth, *quality_scale(config, self.key), self._reward.counts_packets)
 
     def tunable(self) -> list[str]:
-        """The numbers that can matter on this network."""
+        """Return the names of the parameters that can matter on this network."""
         return list(self.kind._fields)
 
     def named_numbers(self) -> dict[str, float]:
+        """Return the parameters by name."""
         return dict(self.numbers._asdict())
 
     def use_by_row(self, points: FloatArray, candidate: IntArray) -> None:
-        """For tuning: each row takes its `candidate`'s values of the `tunable` numbers.
+        """For tuning, let each environment of a batch play its own candidate's parameters.
 
-        The rows of one candidate must lie together, in the order of `points`.
+        Args:
+            points: The values of the `tunable` parameters, [candidate, parameter].
+            candidate: Each environment's index into `points`, in ascending order.
         """
         starts = np.searchsorted(candidate, np.arange(len(points) + 1)).tolist()
         self._by_rows = []
@@ -206,11 +209,15 @@ class TunedRule(Scheduler):
 
 
 class Backpressure(TunedRule):
-    """Drift plus penalty (Tassiulas and Ephremides, 1992; Neely, 2010).
+    """The drift-plus-penalty baseline (Tassiulas and Ephremides, 1992; Neely, 2010).
 
-    A link's reward, less the price of the place that MA fills, or plus that of the one that BC
-    frees. Prices rise with the buffer's level and the backlog. A cluster's lack of service and the
-    oldest group's age add to the score.
+    A link's score is its per-hop reward, less the price of the place in the buffer that an uplink
+    fills, or plus that of the place that a downlink frees. Prices rise with the buffer's occupancy
+    and the backlog. A cluster's lack of service and the age of the oldest packets add to the score.
+
+    Args:
+        config: The network: a `Config`, an id or an environment.
+        numbers: Parameters by name. The others keep their defaults. `baselines.tuned` tunes them.
     """
 
     kind = Prices
@@ -230,14 +237,28 @@ class Backpressure(TunedRule):
 
 
 class Predictive(Backpressure):
-    """`Backpressure` on each link's expected reward given all estimates so far (Kalman)."""
+    """The `Backpressure` baseline on predicted rewards, for outdated or noisy CSI.
+
+    It scores each link by its expected reward given all estimates so far, from a Kalman filter.
+
+    Args:
+        config: The network: a `Config`, an id or an environment.
+        numbers: Parameters by name. The others keep their defaults. `baselines.tuned` tunes them.
+    """
 
     predicted = True
 
 
 class BufferState(TunedRule):
-    """In the manner of Luo and Teh (2015): among the links that are good enough, the one that moves
-    a buffer from furthest toward its target. If none is good enough, the best link.
+    """A baseline that steers each buffer toward a target, in the manner of Luo and Teh (2015).
+
+    Among the links that are good enough, it takes the one that moves the buffer that is furthest
+    from its target occupancy toward it. If none is good enough, it takes the best link.
+
+    Args:
+        config: The network: a `Config`, an id or an environment.
+        numbers: Parameters by name: `slack` sets how good a link must be, and `target` is the
+            target occupancy less 1.5. `baselines.tuned` tunes both.
     """
 
     kind, predicted = Threshold, True

@@ -23,9 +23,14 @@ _PLAYED_LINKS, _PLAYED_SLOTS = 12_800, 512
 
 
 def balance_constant(config: ConfigLike) -> float:
-    """C = E[max B_MA] / E[max B_BC] over all links, on Ĥ, to 0.3% or better.
+    """Return MW-Max-Link's constant C = E[max B_MA] / E[max B_BC], to 0.3% or better.
 
-    Under a mechanism's `gain` it is measured on the scaled links, in a run of 512 slots.
+    B_MA and B_BC are the minimum distances of an uplink and a downlink, from the estimates Ĥ, and
+    each maximum is over all links. Under a mechanism's `gain`, C is measured on the scaled links,
+    in a run of 512 slots.
+
+    Args:
+        config: The network: a `Config`, an id or an environment.
     """
     config = core_config(config)
     return _constants(config, per_cluster=False)[0]

@@ -16,7 +16,12 @@ MAX_KNOB = 100
 
 
 class RandomValid(Scheduler):
-    """A uniformly random valid action. The same seed gives the same run."""
+    """A baseline that takes a uniformly random valid action.
+
+    Args:
+        config: The network: a `Config`, an id or an environment.
+        seed: The seed of its choices. The same seed gives the same run.
+    """
 
     reads = ("action_mask",)
     thread_safe = False  # rows draw from one generator
@@ -43,7 +48,13 @@ class RandomValid(Scheduler):
 
 
 class Greedy(Scheduler):
-    """The valid link with the highest `link_reward`, blind to what follows."""
+    """A baseline that takes the valid link with the highest `link_reward`, blind to later slots.
+
+    The minimum distance breaks ties.
+
+    Args:
+        config: The network: a `Config`, an id or an environment.
+    """
 
     observation = "features"
     reads = ("link_reward", "distance", "action_mask")
@@ -64,7 +75,7 @@ class _Tilted(MWMaxLink):
         self.knob = knob
 
     def tilt(self, observation: Observation) -> tuple[FloatArray, FloatArray]:
-        """For MA and for BC, each [row, buffer]."""
+        """Return what `knob` multiplies, for uplinks and downlinks: [environment, buffer]."""
         raise NotImplementedError
 
     def scores(self, observation: Observation) -> FloatArray:
@@ -74,14 +85,30 @@ class _Tilted(MWMaxLink):
 
 
 class BufferAwareMaxLink(_Tilted):
-    """The fuller a buffer, the less it receives and the more it sends. A larger knob cuts delay."""
+    """MW-Max-Link with a bias by which a fuller buffer receives less and sends more.
+
+    An uplink's score is multiplied by e^(−knob·fill) and a downlink's by e^(knob·fill), where fill
+    is the buffer's occupancy from 0 to 1.
+
+    Args:
+        config: The network: a `Config`, an id or an environment.
+        knob: The strength of the bias, from 0 to 100. With 0 it is MW-Max-Link. A larger value cuts
+            the delay.
+    """
 
     def tilt(self, observation: Observation) -> tuple[FloatArray, FloatArray]:
         return -observation["buffer"], observation["buffer"]
 
 
 class FairMaxLink(_Tilted):
-    """Proportional fairness: a cluster's scores over its recent share to the power knob."""
+    """MW-Max-Link with proportional fairness among the clusters.
+
+    A cluster's scores are divided by its share of the recent deliveries to the power `knob`.
+
+    Args:
+        config: A network with a `fairness_weight` above 0: a `Config`, an id or an environment.
+        knob: The strength of the bias, from 0 to 100. With 0 it is MW-Max-Link.
+    """
 
     @classmethod
     def applies_to(cls, config: CoreConfig) -> bool:
@@ -100,7 +127,15 @@ class FairMaxLink(_Tilted):
 
 
 class DeadlineMaxLink(_Tilted):
-    """A buffer's BC gains as its oldest group nears the deadline."""
+    """MW-Max-Link with a bias toward sending the packets that are near their deadline.
+
+    A downlink's score is multiplied by e^(knob·age/deadline), where age is that of the oldest
+    packets in its buffer.
+
+    Args:
+        config: A network with a `deadline`: a `Config`, an id or an environment.
+        knob: The strength of the bias, from 0 to 100. With 0 it is MW-Max-Link.
+    """
 
     @classmethod
     def applies_to(cls, config: CoreConfig) -> bool:

@@ -20,7 +20,14 @@ _RATES_SAMPLED, _ROUNDS = 2**20, 80
 
 
 class SwitchedMaxLink(Scheduler):
-    """The valid link with the largest minimum distance, that of a direct link times `knob`."""
+    """Switched Max-Link, which chooses among the relays' links and the direct links.
+
+    It takes the valid link with the largest minimum distance, after weighting the direct links.
+
+    Args:
+        config: A network with a `direct_gain_db`: a `Config`, an id or an environment.
+        knob: The factor on a direct link's distance, from 0 to 100.
+    """
 
     fixed_power = uses_direct = True
 
@@ -42,7 +49,13 @@ class SwitchedMaxLink(Scheduler):
 
 
 class MaxRatio(Scheduler):
-    """The valid link with the largest (1 + SNR)/(1 + E), where E is the eavesdropper's SNR."""
+    """Max-Ratio, the secrecy scheme: the valid link with the largest (1 + SNR)/(1 + E).
+
+    E is the eavesdropper's SNR from the link's sender.
+
+    Args:
+        config: A network with the mechanism `Eavesdropper`: a `Config`, an id or an environment.
+    """
 
     fixed_power, observation, reads = True, "csi", ("csi_ma", "csi_bc", "eavesdropper_rate")
 
@@ -64,10 +77,16 @@ class MaxRatio(Scheduler):
 
 
 class AdaptiveLinkSelection(Scheduler):
-    """The valid link with the largest μ·C into a buffer, or (1 − μ)·C out of it. C is its rate.
+    """Adaptive link selection, the scheme for adaptive rates: the largest weighted rate wins.
 
-    Each buffer's μ, in `weights`, makes as much enter it as leaves it, if buffers are endless.
-    `endless_rate` is then delivered, in bit/s/Hz.
+    A valid link of rate C scores μ·C if it leads into a buffer, and (1 − μ)·C if it leads out.
+
+    Args:
+        config: A network with `broadcast="single"`: a `Config`, an id or an environment.
+
+    Attributes:
+        weights: Each buffer's μ. With endless buffers, it makes as much enter as leaves.
+        endless_rate: The rate that endless buffers would deliver, in bit/s/Hz.
     """
 
     fixed_power, fitted, observation, reads = True, True, "csi", ("csi_ma", "csi_bc")

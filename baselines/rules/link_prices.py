@@ -13,8 +13,16 @@ from relay_env.support.validation import unknown
 
 
 class LinkBackpressure(FeatureScheduler):
-    """A link's term, plus its chance of success times the worth of moving that group, plus a price
-    on all that the mechanisms show of it. It idles when no score is above `idle`.
+    """A backpressure baseline that scores every link, for queues, idling and your own mechanisms.
+
+    A link's score is its per-hop reward, plus its probability of success times the value of moving
+    that group (a block of M packets), plus a weighted sum of all that the mechanisms show of the
+    link. The baseline idles when no score is above the parameter `idle`. In the shapes below, a row
+    is one environment of a batch.
+
+    Args:
+        config: The network: a `Config`, an id or an environment.
+        numbers: Parameters by name. The others keep their defaults. `baselines.tuned` tunes them.
     """
 
     values_sounding = False
@@ -38,7 +46,7 @@ class LinkBackpressure(FeatureScheduler):
         self._weak = np.float32((gains.mean() - gains) / 3).reshape(config.clusters, -1)
 
     def defaults(self) -> dict[str, float]:
-        """The numbers that can matter on this network."""
+        """Return the default value of each parameter that can matter on this network."""
         config, queues = self.config, self.config.declared.source_queue_size is not None
         numbers = {"ma": 1.0, "bc": float(queues), "ma_level": 0.5, "bc_level": 0.5}
         groups = {
@@ -60,22 +68,29 @@ class LinkBackpressure(FeatureScheduler):
         return numbers
 
     def tunable(self) -> list[str]:
+        """Return the names of the parameters that can matter on this network."""
         return list(self.numbers)
 
     def named_numbers(self) -> dict[str, float]:
+        """Return the parameters by name."""
         return dict(self.numbers)
 
     def use_by_row(self, points: FloatArray, candidate: IntArray) -> None:
-        """For tuning: each row takes its `candidate`'s values of the `tunable` numbers."""
+        """For tuning, let each environment of a batch play its own candidate's parameters.
+
+        Args:
+            points: The values of the `tunable` parameters, [candidate, parameter].
+            candidate: Each environment's index into `points`.
+        """
         columns = points.astype(np.float32)[candidate].T[..., None, None]
         self.numbers = dict(zip(self.tunable(), columns, strict=True))
 
     def number(self, name: str) -> Any:
-        """One number, or in tuning [row, 1, 1]."""
+        """Return a parameter, or 0 if this network has no such one. In tuning it is [row, 1, 1]."""
         return self.numbers.get(name, 0.0)
 
     def worth(self, observation: Observation) -> FloatArray:
-        """[row, mode, cluster, 1 or relay]."""
+        """Return the value of moving a group over each link, [row, mode, cluster, 1 or relay]."""
         features, n, depth = self.features, self.number, self.config.depth
         levels = features.levels(observation)
         fill, full, stored = levels / depth, levels == depth, levels.sum(axis=(1, 2), keepdims=True)
@@ -105,12 +120,15 @@ class LinkBackpressure(FeatureScheduler):
         return np.stack([ma, bc], axis=1, dtype=np.float32)
 
     def pair(self, form: str) -> FloatArray:
-        """The numbers of MA and BC, [row or 1, mode, 1, 1]."""
+        """Return the uplink's and the downlink's parameter together, as [row or 1, mode, 1, 1].
+
+        Their names are `form`, with "ma" or "bc" in place of "{}".
+        """
         both = [np.reshape(self.number(form.format(mode)), (-1, 1, 1)) for mode in ("ma", "bc")]
         return np.stack(both, axis=1, dtype=np.float32)
 
     def bonus(self, observation: Observation, worth: FloatArray) -> Any:
-        """[row, mode, cluster, relay], or less of it."""
+        """Return the scores' further terms, which broadcast to [row, mode, cluster, relay]."""
         total: Any = 0
         for shown in self._priced:
             seen = self.features.spread(shown.scope, shown.scaled(observation[shown.key]))
@@ -147,7 +165,14 @@ class LinkBackpressure(FeatureScheduler):
 
 
 class SoundingBonus(LinkBackpressure):
-    """Under overheard pilots, also a bonus that grows with the age of what a hop would sound."""
+    """`LinkBackpressure` with a bonus for refreshing outdated CSI, under overheard pilots.
+
+    The bonus grows with the age of the CSI of the links that a hop would sound.
+
+    Args:
+        config: A network with `pilots="overheard"`: a `Config`, an id or an environment.
+        numbers: Parameters by name. The others keep their defaults. `baselines.tuned` tunes them.
+    """
 
     values_sounding = True
 
@@ -161,7 +186,10 @@ class SoundingBonus(LinkBackpressure):
         return super().defaults() | {"ma_stale": 0.2, "bc_stale": 0.2, "ma_time": 0, "bc_time": 0}
 
     def staleness(self, observation: Observation) -> tuple[FloatArray, FloatArray]:
-        """From 0 to 1: of MA as [row, cluster, 1], and of BC as [row, 1, relay]."""
+        """Return how outdated the CSI is that each hop would refresh, from 0 to 1.
+
+        The uplinks' array is [row, cluster, 1], and the downlinks' is [row, 1, relay].
+        """
         ages = self.features.spread("link", observation[self.features.age_key])
         ma, bc = (
             1 - np.exp(-age / 6 * np.exp(-np.float32(self.number(f"{mode}_time"))))
@@ -170,6 +198,7 @@ class SoundingBonus(LinkBackpressure):
         return ma, bc
 
     def sounding(self, observation: Observation, worth: FloatArray) -> tuple[Any, Any]:
+        """Return the bonus for the links that each hop sounds, for uplinks and for downlinks."""
         ma, bc = self.staleness(observation)
         return self.number("ma_stale") * ma, self.number("bc_stale") * bc
 
@@ -180,10 +209,15 @@ class SoundingBonus(LinkBackpressure):
 
 
 class Lookahead(SoundingBonus):
-    """A one-step-lookahead index: a hop's own worth, plus what it adds to the next slot's choice.
+    """A baseline for overheard pilots that looks one slot ahead.
 
-    Sounding pays only if groups will be there to use it, and less if a good link is known anyway.
-    Using a good link keeps it known, and one that was just sounded will not stay good.
+    A hop's score is its own value, as in `SoundingBonus`, plus what it adds to the next slot's
+    choice. Sounding pays only if packets will be there to use it, and less if a good link is known
+    anyway. Using a good link keeps it known, and one that was just sounded will not stay good.
+
+    Args:
+        config: A network with `pilots="overheard"`: a `Config`, an id or an environment.
+        numbers: Parameters by name. The others keep their defaults. `baselines.tuned` tunes them.
     """
 
     def defaults(self) -> dict[str, float]:

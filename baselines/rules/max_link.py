@@ -26,7 +26,21 @@ class _Balanced(Scheduler):
 
 
 class MWMaxLink(_Balanced):
-    """The best MA link if max B_MA / max B_BC ≥ C, else the best BC link."""
+    """MW-Max-Link, the paper's scheme: the strongest valid link of all clusters and relays.
+
+    It takes the best uplink if max B_MA / max B_BC ≥ C, and otherwise the best downlink. B_MA and
+    B_BC are the minimum distances of the valid uplinks and downlinks. The constant C, which
+    balances the two modes, is in the attribute `balance`.
+
+    Args:
+        config: The network: a `Config`, an id or an environment.
+
+    Example:
+        >>> env = gym.make("MWMaxLink-v0")
+        >>> policy = baselines.MWMaxLink(env)
+        >>> observation, info = env.reset(seed=0)
+        >>> observation, reward, terminated, truncated, info = env.step(policy(observation))
+    """
 
     def __init__(self, config: ConfigLike) -> None:
         config = core_config(config)
@@ -39,7 +53,14 @@ class MWMaxLink(_Balanced):
 
 
 class TWMaxLink(_Balanced):
-    """Max-Link within one cluster, with that cluster's C. Clusters take turns of one slot."""
+    """TW-Max-Link, the two-way scheme: the strongest valid link of one cluster.
+
+    Clusters take turns of one slot. An uplink's minimum distance is divided by that cluster's
+    constant C, which balances the two modes.
+
+    Args:
+        config: The network: a `Config`, an id or an environment.
+    """
 
     def __init__(self, config: ConfigLike) -> None:
         config = core_config(config)
@@ -58,9 +79,14 @@ class TWMaxLink(_Balanced):
 
 
 class TWMaxMin(Scheduler):
-    """MA to the relay with the largest min(B_MA, B_BC), then BC from it. Clusters take turns.
+    """TW-Max-Min, the two-way scheme without buffering: one relay serves both hops.
 
-    It picks one relay for both hops, so the channels must last two slots, as on TWMaxMin-v0.
+    The relay whose weaker hop has the largest minimum distance receives, and broadcasts in the next
+    slot. Clusters take turns.
+
+    Args:
+        config: The network: a `Config`, an id or an environment. Its channels must last two slots,
+            as on TWMaxMin-v0. Otherwise the scheme warns.
     """
 
     fixed_power = True

@@ -33,10 +33,14 @@ def link_rates(config: CoreConfig, observation: Observation, direct: bool = Fals
 
 
 class MaxLink(Scheduler):
-    """The strongest valid link of either hop (Krikidis, Charalambous and Thompson, 2012).
+    """Max-Link, the one-way scheme that takes the strongest valid link of either hop.
 
-    Any direct link is one more link. Strength is the distance. With several antennas and a target
-    rate, it is the rate.
+    It is that of Krikidis, Charalambous and Thompson (2012). Any direct link is one more link. A
+    link's strength is its minimum distance. With several antennas and a target rate, it is the
+    link's rate.
+
+    Args:
+        config: The network: a `Config`, an id or an environment.
     """
 
     fixed_power = uses_direct = True
@@ -58,7 +62,13 @@ class MaxLink(Scheduler):
 
 
 class MaxMax(MaxLink):
-    """Hops take turns, each on its strongest link (Ikhlef, Michalopoulos and Schober, 2012)."""
+    """Max-Max, the one-way scheme in which the two hops take turns, each on its strongest link.
+
+    It is that of Ikhlef, Michalopoulos and Schober (2012).
+
+    Args:
+        config: The network: a `Config`, an id or an environment.
+    """
 
     uses_direct = False
 
@@ -71,10 +81,14 @@ class MaxMax(MaxLink):
 
 
 class MaxMin(Scheduler):
-    """Selection without buffers: the relay whose weaker hop is best receives, and sends at once.
+    """Max-Min, the one-way scheme without buffering: one relay serves both hops.
 
-    The choice is for both hops, so it needs `coherence_slots=2`. A packet whose first hop fails
-    loses the second slot too, which keeps the rule in step with the channels.
+    The relay whose weaker hop is best receives, and sends at once. A packet whose first hop fails
+    loses the second slot too, which keeps the scheme in step with the channels.
+
+    Args:
+        config: The network: a `Config`, an id or an environment. The choice is for both hops, so it
+            needs `coherence_slots=2`.
     """
 
     fixed_power = True

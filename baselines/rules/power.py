@@ -13,9 +13,15 @@ from relay_env.support.arrays import FloatArray, IntArray, Observation
 
 
 class ChannelInversion(MWMaxLink):
-    """MW-Max-Link's link, at the least power level that brings energy × distance up to a target.
+    """MW-Max-Link with power control by channel inversion.
 
-    The target is e^((knob − 2)/4) times the typical distance of the links that it picks.
+    It takes MW-Max-Link's link, at the least power level that brings energy × minimum distance up
+    to a target.
+
+    Args:
+        config: The network: a `Config`, an id or an environment.
+        knob: From 0 to 100. The target is e^((knob − 2)/4) times the typical distance of the links
+            that it picks.
     """
 
     fixed_power = False

@@ -32,8 +32,13 @@ class FeatureScheduler(Scheduler):
 
 
 class MaxWeight(FeatureScheduler):
-    """The difference in backlog across a hop, times its chance of success (Tassiulas and
-    Ephremides, 1992). The distance decides between equals.
+    """MaxWeight, the classic baseline for queues (Tassiulas and Ephremides, 1992).
+
+    It takes the valid link with the largest difference in backlog across the hop, times the hop's
+    probability of success. The minimum distance breaks ties.
+
+    Args:
+        config: The network: a `Config`, an id or an environment.
     """
 
     @classmethod
@@ -61,8 +66,14 @@ class MaxWeight(FeatureScheduler):
 
 
 class MinDelayMaxLink(FeatureScheduler):
-    """Any BC that is likely to succeed goes first, from the fullest buffer. Otherwise such an MA,
-    into the emptiest. Otherwise the likeliest link.
+    """A baseline for low delay, which empties the buffers before it fills them.
+
+    A downlink that is likely to succeed goes first, from the fullest buffer. Next comes an uplink
+    that is likely to succeed, into the emptiest buffer. If there is neither, it takes the link with
+    the highest probability of success.
+
+    Args:
+        config: The network: a `Config`, an id or an environment.
     """
 
     @classmethod
@@ -82,7 +93,13 @@ class MinDelayMaxLink(FeatureScheduler):
 
 
 class CappedMaxLink(MinDelayMaxLink):
-    """`MinDelayMaxLink` with at most `knob` groups at all relays together. It idles if it may."""
+    """`MinDelayMaxLink` with a cap on what the relays store. It idles if the network allows it.
+
+    Args:
+        config: The network: a `Config`, an id or an environment.
+        knob: The most groups (blocks of M packets) at all relays together, from 0 to 100. A value
+            below 1 acts as 1.
+    """
 
     def __init__(self, config: ConfigLike, knob: float = 3) -> None:
         if not 0 <= knob <= 100:
@@ -104,7 +121,10 @@ class _AmongGoodLinks(FeatureScheduler):
         return config.users == 1 and config.declared.has_outages
 
     def priorities(self, levels: FloatArray) -> FloatArray:
-        """[row, mode, cluster, 1 or relay], each 1 or more, from the buffers' `levels`."""
+        """Return each link's priority, which is 1 or more, from the buffer occupancies `levels`.
+
+        The result is [environment, mode, cluster, 1 or relay].
+        """
         raise NotImplementedError
 
     def scores(self, observation: Observation) -> FloatArray:
@@ -114,8 +134,14 @@ class _AmongGoodLinks(FeatureScheduler):
 
 
 class LuoTeh(_AmongGoodLinks):
-    """Selection by buffer state (Luo and Teh, 2015). Of the links that reach the rate: one into an
-    empty buffer; else out of the longest that holds two groups; else into the shortest; else any.
+    """Relay selection by buffer state (Luo and Teh, 2015), for one-way networks with outages.
+
+    Of the links that reach the target rate, it prefers one into an empty buffer. Next comes one out
+    of the longest buffer that holds at least two groups (blocks of M packets), then one into the
+    shortest buffer, and then any.
+
+    Args:
+        config: The network: a `Config`, an id or an environment.
     """
 
     def priorities(self, levels: FloatArray) -> FloatArray:
@@ -125,8 +151,12 @@ class LuoTeh(_AmongGoodLinks):
 
 
 class Tian(_AmongGoodLinks):
-    """Selection with reduced delay (Tian et al.). Of the links that reach the rate: any out of a
-    relay; else any.
+    """Relay selection with reduced delay (Tian et al.), for one-way networks with outages.
+
+    Of the links that reach the target rate, it prefers one out of a relay to one into a relay.
+
+    Args:
+        config: The network: a `Config`, an id or an environment.
     """
 
     def priorities(self, levels: FloatArray) -> FloatArray:

@@ -26,7 +26,7 @@ class TimerScheme(Team):
         self.reads, self.silence = tuple(reads), self.view.contention.silence
 
     def choose(self, local: Observation) -> IntArray:
-        """[row, relay]: the actions, from observations [row, relay, value]."""
+        """Return the actions [environment, relay] for observations [environment, relay, value]."""
         raise NotImplementedError
 
     def valid_links(self, local: Observation) -> Array:

@@ -39,7 +39,7 @@ class InverseTimers(TimerScheme):
         return float(scales[np.argmax(sum(population.rewards(scales, run) for run in range(3))), 0])
 
     def use_by_row(self, points: FloatArray, candidate: IntArray) -> None:
-        """For tuning: each row of a batch plays the `scale` of its candidate."""
+        """For tuning, give each environment of a batch the `scale` at `points[candidate]`."""
         self.scale = points[candidate]
 
     def choose(self, local: Observation) -> IntArray:

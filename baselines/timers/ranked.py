@@ -42,12 +42,12 @@ BY_STRENGTH = Parameters(2, 2, -3.5, -0.5, 0.1, -3.5, 0.5, 0, 3, 0, 0, 0.1, 1, 0
 
 
 class RankedTimers(TimerScheme):
-    """A tuned rule for any network: relays take turns by their public rank, and by their links.
+    """A tuned baseline for any network: relays take turns by their public rank and their links.
 
-    A relay scores its links by their probability of success, their strength, the buffer's level
-    and the queue, and contends with the best one if that scores above 0. Its timer grows with the
-    share of contenders that rank before it, and falls with that score. Relays rank by the groups
-    that they hold, and then by index.
+    A relay scores its links by their probability of success, their strength, the buffer's
+    occupancy and the queue, and contends with the best one if that scores above 0. Its timer grows
+    with the share of contenders that rank before it, and falls with that score. Relays rank by the
+    groups (blocks of M packets) that they hold, and then by index.
 
     Args:
         config: The network: a `Config`, an id or an environment.
@@ -91,7 +91,7 @@ class RankedTimers(TimerScheme):
         return self.parameters._asdict()
 
     def use_by_row(self, points: FloatArray, candidate: IntArray) -> None:
-        """For tuning: each row of a batch plays the parameters of its candidate."""
+        """For tuning, give each environment of a batch the parameters at `points[candidate]`."""
         self.parameters = Parameters(*points[candidate].T.astype(np.float32)[..., None])
 
     def choose(self, local: Observation) -> IntArray:

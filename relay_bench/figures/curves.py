@@ -146,10 +146,22 @@ def plot(
     y: str = "ber",
     **look: Any,
 ) -> Axes:
-    """A figure `y` against a field `x`. `look` takes the fields of a sweep's plot, and `axes`.
+    """Plot a metric against a field of the config, such as the BER against the SNR.
 
-    `results` is a sweep's folder, a list of comparisons, or for each label a list of results. A
-    ceiling or a closed form is given as {x: value} in place of such a list.
+    Args:
+        results: A sweep's folder, a list of comparisons, or a dict with a list of results for each
+            label. An upper bound or a closed form is given as {x: value} in place of such a list.
+        x: The field of `Config`, or of a mechanism, such as "Battery.capacity".
+        y: The metric of `Result`, such as "ber", "delay" or "reward".
+        look: The Matplotlib `axes` to draw on, and the fields of a sweep's plot: `title`, `xlabel`,
+            `ylabel`, `xlim`, `ylim`, `xscale`, `yscale`, `legend` and `order`.
+
+    Returns:
+        The Matplotlib axes, whose `figure.savefig` saves the plot.
+
+    Example:
+        >>> over_snr = baselines.compare_schemes(snr_db=[0, 4, 8], slots=20_000)
+        >>> relay_bench.plot(over_snr, x="snr_db", y="ber").figure.savefig("ber.pdf")
     """
     if not (isinstance(x, str) and "." in x):  # else it is a mechanism's field
         x = choice("x axis", x, Config.model_fields)

@@ -59,11 +59,21 @@ def plot_learning(
     minislots: int | None = None,
     **look: Any,
 ) -> Axes:
-    """Each method is a list of runs: `agents.LearningCurve` callbacks, or their `curve`s.
+    """Plot learning curves, with lines for the baselines and for the optimum or an upper bound.
 
-    `look` takes the fields of a sweep's plot, and `axes` to draw on. `quick` saves tuning the best
-    baseline where the optimum can be drawn. With `minislots`, the baselines are those that contend
-    by timers.
+    Each curve is the interquartile mean of a method's runs, with a band for its 95% interval.
+
+    Args:
+        methods: By name, a list of runs: `agents.LearningCurve` callbacks, or their `curve`s. The
+            runs of a method must have been scored at the same steps.
+        config: The network on which they were scored: a `Config`, an id or an environment.
+        quick: Whether to leave out the best tuned baseline where the optimum can be drawn, which
+            saves tuning it.
+        minislots: If given, the baselines are those that contend by this many timer values.
+        look: The Matplotlib `axes` to draw on, and the fields of a sweep's plot, such as `title`.
+
+    Returns:
+        The Matplotlib axes, whose `figure.savefig` saves the plot.
     """
     levels, shown, last = reference_levels(config, quick, minislots), [], 0.0
     with plotting.drawn("Steps (millions)", "Reward per slot", **look) as plot:

@@ -37,17 +37,22 @@ class _Viewed:
 
 
 class CompactEnv(_Viewed, RelayEnv):
-    """`RelayEnv` in a form that stock learners can learn. The network and the keywords are its.
+    """A `RelayEnv` with a compact view: reduced observations and actions for standard learners.
 
-    Action: `mode·choices + rank`, and then any idle one. Rank 0 is the choice with the mode's best
-    valid link. A masked action takes that link, or else the other mode's, so no slot is wasted.
+    The action is `mode·choices + rank`, and then any idle one. Rank 0 is the choice with the mode's
+    best valid link. A masked action takes that link, or else the other mode's, so no slot is
+    wasted.
 
-    Observation: one flat `Box` of each rank's link figure and buffer state, and the backlog.
+    The observation is one flat `Box` of each rank's link feature and buffer state, and the backlog.
 
-    Reward: the physical one, centred for each mode, scaled and softly limited. `info` also has
-    `physical_reward`, the full action used as `link`, and `redirected`.
+    The reward is the physical one, centred for each mode, scaled and softly limited. `info` also
+    has `physical_reward`, the full action used as `link`, and `redirected`.
 
-    `view_version` and `scales` are those of `CompactView`.
+    Args:
+        arguments: The positional arguments of `RelayEnv`: `config` and `render_mode`.
+        view_version: The `version` of the `CompactView`, 0 or 1.
+        scales: `Config` fields that pin the view's scales, such as `{"snr_db": 5}`.
+        keywords: The keywords of `RelayEnv`, which include every `Config` field.
     """
 
     def _simulator(self, config: Config) -> Simulator:
@@ -89,7 +94,14 @@ class CompactEnv(_Viewed, RelayEnv):
 
 
 class CompactVectorEnv(_Viewed, RelayVectorEnv):
-    """`num_envs` copies of `CompactEnv` in one batch."""
+    """A vector environment of `num_envs` copies of `CompactEnv`, simulated in one batch.
+
+    Args:
+        arguments: The positional arguments of `RelayVectorEnv`, which start with `num_envs`.
+        view_version: The `version` of the `CompactView`, 0 or 1.
+        scales: `Config` fields that pin the view's scales, such as `{"snr_db": 5}`.
+        keywords: The keywords of `RelayVectorEnv`, which include every `Config` field.
+    """
 
     def _simulator(self, config: Config, rows: int) -> Simulator:
         self.view = self._view_of(config)

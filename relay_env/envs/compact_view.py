@@ -58,10 +58,20 @@ class CompactObservation(NamedTuple):
 
 
 class CompactView:
-    """Its scales come from the network's own links, on channels that no evaluation meets.
+    """The reduced observations, actions and rewards of a network, as the "Compact" ids have them.
 
-    `scales` pins them: they are measured with those fields, such as `{"snr_db": 5}`. A network that
-    version 0 cannot show gets version 1. With shared buffers and no chances the two are equal.
+    Each action stands for the best valid link of a set, such as one buffer's, and the sets are
+    ranked by those links. Features and rewards are scaled to order 1. The scales are measured on
+    the network's own links, on channels that no evaluation meets. In the shapes below, a row is one
+    environment of a batch.
+
+    Args:
+        config: The network: a `Config`, an id or an environment.
+        version: 0 gives each cluster an action in each mode, and 1 each buffer. A network that
+            version 0 cannot show gets version 1. The two are equal if buffers are shared and links
+            are not ranked by their probability of success.
+        scales: `Config` fields with which the scales are measured, such as `{"snr_db": 5}`. This
+            pins the scales when those fields of the network change.
     """
 
     def __init__(
@@ -95,10 +105,11 @@ class CompactView:
         self._set_scales(self.config.replace(**self.scales))
 
     def for_network(self, config: CoreConfig) -> "CompactView":
+        """Return the view of another network, with the same version and the same pinned scales."""
         return CompactView(config, self.version, self.scales)
 
     def warn_if_rescaled(self, trained: Mapping[str, Any]) -> None:
-        """For a model that was trained on a config with these `changes`."""
+        """Warn if the scales are not those of training, whose `config.changes()` is `trained`."""
         now, fields = self.config.changes(), Config.model_fields
         moved = (key for key in _SCALING if trained.get(key) != now.get(key))
         if loose := {k: trained.get(k, fields[k].default) for k in moved if k not in self.scales}:
@@ -187,24 +198,34 @@ class CompactView:
         return [usual.mean(axis=0).tolist(), spread, float(best.mean())]
 
     def spaces(self) -> tuple[Any, Any]:
+        """Return the observation space and the action space of one environment."""
         box = spaces.Box(-BOUND, BOUND, (self._width,), np.float32)
         marks = {"view_version": self.version, "scales": self.scales}
         return marked_spaces(self.config, box, self.actions, COMPACT, **marks)
 
     def offer(self, batch: Observation) -> CompactObservation:
-        """The view of a batch of full observations, each key being [row, value]."""
+        """Return the compact view of a batch of full observations.
+
+        Args:
+            batch: The observations of the network `view.config`, with each key as [row, value].
+
+        Returns:
+            A named tuple of the `observation` [row, entry], the `links` [row, action], which are
+                the full actions that the compact ones stand for, and `valid` [row, action], which
+                is False where that link replaces a masked one.
+        """
         batch = kernel_ready(batch, self._inputs)
         ranking = self.ranking(len(batch["buffer"]))
         return CompactObservation(self.rank_own(batch, ranking), ranking.links[0], ranking.valid)
 
     def ranking(self, rows: int) -> Ranking:
-        """Room for `ranked`, which may be used again."""
+        """Allocate the arrays that `ranked` fills for `rows` environments. They can be reused."""
         shape = rows, self.actions
         keys = np.empty(self.config.actions, np.int64)
         return Ranking(np.empty((3, *shape), np.int64), np.empty(shape, bool), keys)
 
     def ranked(self, batch: Observation, ranking: Ranking) -> FloatArray:
-        """The observation. What its actions stand for is left in `ranking`."""
+        """Return the compact observations [row, entry], and put the actions' links in `ranking`."""
         batch = kernel_ready(batch, self._inputs)
         room = self.ranking(len(batch["buffer"]))
         for given, needed in zip(ranking, room, strict=True):
@@ -217,7 +238,7 @@ class CompactView:
         return self.rank_own(batch, ranking)
 
     def rank_own(self, batch: Observation, ranking: Ranking) -> FloatArray:
-        """`ranked` for a batch that a `Simulator` has just given, which needs no check."""
+        """Do what `ranked` does without its checks, for a batch straight from a `Simulator`."""
         fill, mask, calls = batch["buffer"], batch["action_mask"], self._calls
         out = np.empty((len(fill), self._width), np.float32)
         calls[rank](
@@ -232,16 +253,22 @@ class CompactView:
         return out
 
     def chances(self, batch: Observation) -> Array | None:
-        """[row, full action], where `reward` takes the chance that the hop succeeds."""
+        """Return the success probabilities [row, full action] if `reward` uses them, else None."""
         return batch[self._key] if self._pays_chances else None
 
     def reward(self, physical: Any, info: Mapping[str, Any], chance: Any = None) -> Any:
-        """Rising with the physical reward, centred for each mode, and of order 1.
+        """Return the learner's reward, which rises with the physical one and is of order 1.
 
-        One mode's links are better, which lures a learner into filling or emptying every buffer. So
-        a group is charged that lead as it enters, and repaid as it leaves: no total changes. Under
-        a backlog, each hop earns at once about the waiting that it saves. Paying by its `chance`
-        keeps the luck of the hop out of what a learner sees.
+        It is centred for each mode. One mode's links are better, which lures a learner into filling
+        or emptying every buffer. So a group (a block of M packets) is charged that lead as it
+        enters, and repaid as it leaves: no total changes. Under the reward "backlog", each hop
+        earns at once about the waiting that it saves.
+
+        Args:
+            physical: The network's own reward, as a number or as [row].
+            info: The `info` of the same step.
+            chance: The probability that the hop succeeds, from `chances`, or None. Paying by it
+                keeps the luck of the hop out of what a learner sees.
         """
         groups = info["groups"] if "groups" in info else info["moved"]
         mode, hops = info["mode"], groups if chance is None else chance

@@ -30,26 +30,33 @@ _FIELDS = struct.Struct(
 
 
 class RelayEnv(Registered, gym.Env[Any, Any]):
-    """Z pairs of users exchange packets through N buffered relays. Each slot, pick one link.
+    """The Gymnasium environment in which a scheduler picks one link of a relay network each slot.
 
-    Action: `((level·2 + mode)·Z + cluster)·N + relay`. By default there is one power level.
-    With `idle` or arrivals, one more action, the last, sends nothing.
+    Z pairs of users (clusters) exchange packets through N relays with buffers. The action is
+    `((level·2 + mode)·Z + cluster)·N + relay`. Mode 0 is the uplink (multiple access, MA), and mode
+    1 the downlink (broadcast, BC). By default there is one power level. With `idle` or arrivals,
+    one more action, the last, sends nothing.
 
     | Mode   | What happens                                                    | Needs          |
     |--------|-----------------------------------------------------------------|----------------|
     | 0 (MA) | Both users send M packets; the relay stores their XOR, a group  | room           |
     | 1 (BC) | The relay sends the oldest group; each user XORs it with its own| a stored group |
 
-    Observation: flat arrays `distance`, `buffer`, `age` and `action_mask`, with `csi_ma` and
-    `csi_bc` (observation="csi"), `link_reward` ("features"), or both and more ("full").
+    The observation is a dict of the flat arrays `distance`, `buffer`, `age` and `action_mask`, with
+    `csi_ma` and `csi_bc` (observation="csi"), `link_reward` ("features"), or both and more
+    ("full").
 
-    Reward: the link term that `reward` names, minus `delay_weight` for each stored group. A masked
-    action idles the slot and earns less than any valid one.
+    The reward is the per-hop reward that the field `reward` names, minus `delay_weight` for each
+    stored group. A masked action idles the slot and earns less than any valid one.
 
-    End: episodes never terminate. The ids in `relay_env.SCENARIOS` truncate after 1,000 slots, and
-    the end of a trace truncates too.
+    Episodes never terminate. The ids in `relay_env.SCENARIOS` truncate after 1,000 slots, and the
+    end of a trace truncates too.
 
-    Keywords are `Config` fields. They override `config`, which may be a mapping of fields.
+    Args:
+        config: The network: a `Config`, an id, an environment or a mapping of fields. By default it
+            is that of MWMaxLink-v0.
+        render_mode: "ansi" for text, "rgb_array" for an image, or None.
+        fields: `Config` fields, such as `snr_db=8`. They override `config`.
     """
 
     metadata = {"render_modes": list(RENDERERS), "render_fps": 4}  # noqa: RUF012
@@ -72,6 +79,7 @@ class RelayEnv(Registered, gym.Env[Any, Any]):
         return Simulator(config, 1)
 
     def run_on(self, simulator: Simulator) -> None:
+        """Play on this simulator from now on, as `Trial` needs to measure the environment."""
         self.simulator = simulator
         self._no_outcome = _NO_OUTCOME | {
             k: kind() for k, kind in simulator.config.declared.info.items()
@@ -81,10 +89,15 @@ class RelayEnv(Registered, gym.Env[Any, Any]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
-        """Start the first episode of `seed`, or without one the next episode.
+        """Start an episode.
 
-        `options` are `Config` fields, which hold from this episode on. `info` has the keys of a
-        step's, all zero, since recorders need the two alike.
+        Args:
+            seed: Start the first episode of this seed. With None, start the next episode.
+            options: `Config` fields, which hold from this episode on.
+
+        Returns:
+            The observation and `info`. That has the keys of a step's `info`, all zero, since
+                recorders need the two alike.
         """
         with self.simulator.channels.keeping_trace():
             return self._reset(None if seed is None else checked_seed(seed), options)
@@ -115,7 +128,7 @@ class RelayEnv(Registered, gym.Env[Any, Any]):
         return action
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
-        """Play one slot."""
+        """Play one slot, and return (observation, reward, terminated, truncated, info)."""
         simulator, kind = self.simulator, type(action)
         if not ((kind is int or kind is np.int64) and 0 <= action < self._actions):
             (action,) = checked_actions(np.ravel(action), 1, self._actions)
@@ -134,11 +147,11 @@ class RelayEnv(Registered, gym.Env[Any, Any]):
         return self._shown(simulator.next_slot()), reward, False, simulator.exhausted, info
 
     def action_masks(self) -> Array:
-        """True for each valid action, as MaskablePPO asks."""
+        """Return a boolean for each action, True where it is valid, as MaskablePPO asks."""
         return np.asarray(self.simulator.action_masks()[0])
 
     def render(self) -> Any:
-        """The network after the last slot, as text or as an RGB image."""
+        """Draw the network after the last slot, as text or as an RGB image."""
         if self.render_mode is None:
             return None
         return RENDERERS[self.render_mode](

@@ -30,11 +30,23 @@ _MODES = {name: mode for mode in AutoresetMode for name in (mode.value, mode.nam
 
 
 class RelayVectorEnv(Registered, VectorEnv[Any, Array, Array]):
-    """`num_envs` copies of `RelayEnv` in one batch. Row i under seed s equals a single one's s + i.
+    """A vector environment of `num_envs` copies of `RelayEnv`, simulated in one batch.
 
-    It behaves as Gymnasium's `SyncVectorEnv` does, in each `autoreset_mode`. A `max_episode_steps`
-    of None is the ids' 1,000, and −1 is no limit. There is no checker for `disable_env_checker` to
-    turn off.
+    `gym.make_vec` builds it. It behaves as Gymnasium's `SyncVectorEnv` does, in each
+    `autoreset_mode`. Environment i under seed s equals a single environment under seed s + i.
+
+    Args:
+        num_envs: The number of environments.
+        config: The network: a `Config`, an id, an environment or a mapping of fields. By default it
+            is that of MWMaxLink-v0.
+        max_episode_steps: The slots after which an episode is truncated. None is the ids' 1,000,
+            and −1 is no limit.
+        render_mode: "ansi" for text, "rgb_array" for an image, or None.
+        threads: The most threads to use. By default it is the number of cores, up to 4.
+        autoreset_mode: When an environment whose episode has ended is reset, as a Gymnasium
+            `AutoresetMode` or its name.
+        disable_env_checker: It has no effect, since there is no checker to turn off.
+        fields: `Config` fields, such as `snr_db=8`. They override `config`.
     """
 
     metadata = {**RelayEnv.metadata, "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
@@ -76,6 +88,7 @@ class RelayVectorEnv(Registered, VectorEnv[Any, Array, Array]):
         return self._simulator(self._playing, rows)
 
     def run_on(self, simulator: Simulator) -> None:
+        """Play on this simulator from now on, as `Trial` needs to measure the environments."""
         self.simulator = simulator
         self._groups = AutoresetGroups(simulator, self._some_rows, self.max_episode_steps)
 
@@ -106,7 +119,7 @@ class RelayVectorEnv(Registered, VectorEnv[Any, Array, Array]):
 
     @property
     def np_random_seed(self) -> Any:
-        """What `reset(seed=...)` takes to replay the run: a number, or one for each row."""
+        """The seed with which `reset` replays the run: a number, or one for each environment."""
         if self._seeds and self._seeds != [self._seeds[0] + r for r in range(self.num_envs)]:
             return tuple(self._seeds)
         return super().np_random_seed
@@ -117,9 +130,13 @@ class RelayVectorEnv(Registered, VectorEnv[Any, Array, Array]):
         seed: int | Sequence[int | None] | None = None,
         options: dict[str, Any] | None = None,
     ) -> tuple[Any, dict[str, Any]]:
-        """Start rows from `seed + row` or a list of seeds; with None, on their next episode.
+        """Start an episode in every environment, and return the observations and `info`.
 
-        `options` may hold a `reset_mask`, or `Config` fields, which hold from this episode on.
+        Args:
+            seed: A number, of which environment i gets `seed + i`, or a list with a seed for each.
+                With None, an environment starts its next episode.
+            options: `Config` fields, which hold from this episode on, or a `reset_mask` of
+                `num_envs` booleans, which resets only some environments.
         """
         fields = dict(options or {})
         chosen = np.asarray(fields.pop("reset_mask", np.ones(self.num_envs, bool)))
@@ -173,7 +190,7 @@ class RelayVectorEnv(Registered, VectorEnv[Any, Array, Array]):
         return [None if one is None else checked_seed(one) for one in seed]
 
     def step(self, actions: Array) -> tuple[Any, Array, Array, Array, dict[str, Any]]:
-        """Play one slot in every row."""
+        """Play one slot in every environment, with one action for each."""
         groups, rows = self._groups, self.num_envs
         if self.autoreset_mode == AutoresetMode.DISABLED and groups.any_ended:
             raise RuntimeError("an episode has ended and autoreset_mode is disabled: call reset()")
@@ -198,11 +215,11 @@ class RelayVectorEnv(Registered, VectorEnv[Any, Array, Array]):
         return observation, reward, np.zeros(rows, bool), truncated, info
 
     def action_masks(self) -> Array:
-        """[row, action]: True for each valid action."""
+        """Return booleans [environment, action], which are True where the action is valid."""
         return self._groups.action_masks()
 
     def render(self) -> tuple[Any, ...] | None:
-        """One frame for each row."""
+        """Return one frame for each environment, or None without a `render_mode`."""
         if self.render_mode is None:
             return None
         return tuple(RENDERERS[self.render_mode](self._scene(row)) for row in range(self.num_envs))

@@ -15,7 +15,10 @@ AnyConfig = TypeVar("AnyConfig", bound="CoreConfig")
 
 
 class Assumption(enum.Enum):
-    """What a solver may need of every mechanism. `Mechanism.keeps` takes these, or their names."""
+    """A property that the optimum, an upper bound or a baseline may need of every mechanism.
+
+    Each member's value says what is assumed. `Mechanism.keeps` takes the members, or their names.
+    """
 
     LEVELS = "the buffer levels are the whole state"
     BUFFERS = "all state lies in the buffers"

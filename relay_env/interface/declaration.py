@@ -30,34 +30,49 @@ def field(default: Any = ..., description: str = "", *, affects: str = "", **lim
 
 
 class Gain(NamedTuple):
-    """Linear factors on power, each of which broadcasts to [row, mode, cluster, relay].
+    """The linear factors on power that `Mechanism.gain` returns for one slot.
 
-    A link's SNR is multiplied by power·path/noise.
+    A link's SNR is multiplied by power·path/noise. Each factor broadcasts to
+    [row, mode, cluster, relay], where a row is one environment of a batch.
     """
 
     power: Any = 1
-    """On the sender's power. It also counts in `energy`."""
+    """The factor on the sender's power. It also counts in `energy`."""
     path: Any = 1
-    """On the power of H. The estimation error stays as it is."""
+    """The factor on the power of the channel H. The estimation error stays as it is."""
     noise: Any = 1
-    """On the noise and interference at the receiver."""
+    """The factor on the noise and interference at the receiver."""
 
 
 class Observed(NamedTuple):
-    """A key that a mechanism adds to the observation. Learners read (value − centre) / scale."""
+    """The description of a key that a mechanism adds to the observation.
+
+    It gives the key's `scope` and its range from `low` to `high`. Learners read the key as
+    (value − centre) / scale.
+    """
 
     scope: str
     """What it has one value for: "link" (2ZN), "buffer", "cluster", "relay" or "row"."""
     low: float = -UNBOUNDED
+    """The lowest value that the key can take."""
     high: float = UNBOUNDED
+    """The highest value that the key can take."""
     centre: float | None = None
     """A typical value, by default the middle of the range."""
     scale: float | None = None
-    """A typical distance from it, by default half the range. Without either, logarithms."""
+    """A typical distance from the centre, by default half the range. With neither a scale nor a
+    range, learners read logarithms."""
 
 
 class Metric(NamedTuple):
-    """How tables and plots name one of a mechanism's `figures`, and the range of its interval."""
+    """How tables and plots show one of the metrics that `Mechanism.figures` returns.
+
+    Attributes:
+        label: Its name in tables and plots.
+        unit: Its unit.
+        low: The lowest value that it can take. Its interval is cut there.
+        high: The highest value that it can take. Its interval is cut there.
+    """
 
     label: str = ""
     unit: str = ""
@@ -66,10 +81,15 @@ class Metric(NamedTuple):
 
 
 class Axis(NamedTuple):
-    """One more choice in every action, such as a power level or a rate."""
+    """One more choice that a mechanism adds to every action, such as a power level or a rate.
+
+    Each link then has one action for each of the `values`. Pass it as `Declaration(axis=...)`.
+    """
 
     name: str
+    """The name by which `Batch.chosen` finds it."""
     values: Sequence[float]
+    """The values among which the scheduler chooses."""
     power: Sequence[float] | None = None
     """For each value, a linear factor on the sender's power. It counts in `energy`."""
     cost: Sequence[float] | None = None
@@ -77,10 +97,15 @@ class Axis(NamedTuple):
     default: int = 0
     """The index of the value that schemes use which do not choose one, such as MW-Max-Link."""
     unit: str = ""
+    """The unit of the values, such as "dB"."""
 
 
 class Declaration(NamedTuple):
-    """What `Mechanism.declare` returns. Give only the entries that apply, by keyword."""
+    """What a mechanism adds to the network, as `Mechanism.declare` returns it.
+
+    Baselines, agents, compact views, metrics and plots read it. Give only the entries that apply,
+    by keyword.
+    """
 
     shows: Mapping[str, Any] = {}
     """Keys of `observe`, beside those of the attribute `shows`, each with its `Observed`."""

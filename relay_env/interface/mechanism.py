@@ -19,11 +19,27 @@ if TYPE_CHECKING:
 
 
 class Mechanism:
-    """One thing that a paper adds to the network. Subclass it, and define the methods you need.
+    """The base class of an addition to the network, such as a deadline, a battery or a power cap.
 
-    Annotated class attributes are its fields: `Battery(capacity=3)`. Each simulator builds its own
-    instance from them, so `reset` may keep state on `self`. Every array has the row axis first, a
-    row being one network of a batch. `slot` is a read-only record array with the keys of `info`.
+    Subclass it, and define the methods that you need. Annotated class attributes are its fields:
+    `Battery(capacity=3)`. Each simulator builds its own instance from them, so `reset` may keep
+    state on `self`.
+
+    The methods get `network`, which is a `Batch`, and `slot`, a read-only record array [row] with
+    the keys of a step's `info`. Every array has the row axis first, where a row is one environment
+    of a batch. A group is a block of M packets.
+
+    Args:
+        fields: The values of its fields. A wrong or unknown one raises a `ValueError`.
+
+    Example:
+        >>> from relay_env import Config, Gain, Mechanism, field
+        >>> class Shadowing(Mechanism):
+        ...     loss_db: float = field(3.0, "The loss on every link, in dB.", ge=0)
+        ...
+        ...     def gain(self, network):
+        ...         return Gain(path=10 ** (-self.loss_db / 10))
+        >>> config = Config(mechanisms=[Shadowing(loss_db=6)])
     """
 
     shows: Mapping[str, Any] = {}
@@ -46,54 +62,65 @@ class Mechanism:
 
     @property
     def name(self) -> str:
+        """The name of the mechanism's class, as in the field name "Battery.capacity"."""
         return type(self).__name__
 
     def declare(self, config: "Config") -> Declaration:
-        """What it adds to the network, for all that must know without running it."""
+        """Return what the mechanism adds to the network, for code that must know before a run."""
         return Declaration()
 
     def check(self, config: "Config") -> None:
-        """Raise `ValueError` if it does not fit this network."""
+        """Raise `ValueError` if the mechanism does not fit this network."""
 
     def config_warnings(self, config: "Config") -> Collection[str]:
-        """Reasons why this task is probably not the one that was meant."""
+        """Return a warning for each sign that this task is not the one that was meant."""
         return ()
 
     def reset(self, network: "Batch") -> None:
         """Make the state that an episode starts with."""
 
     def gain(self, network: "Batch") -> Gain:
-        """The factors on each link's SNR in this slot."""
+        """Return the factors on each link's SNR in this slot."""
         return Gain()
 
     def allows(self, network: "Batch") -> Any:
-        """Booleans that broadcast to [row, mode, cluster, relay]. False masks that link."""
+        """Return booleans that broadcast to [row, mode, cluster, relay]. False masks that link."""
         return True
 
     def observe(self, network: "Batch") -> Mapping[str, Array]:
-        """What the scheduler sees of it: [row, value] for each key of `shows`."""
+        """Return what the scheduler observes: an array [row, value] for each key of `shows`."""
         return {}
 
     def chances(self, links: Any) -> Any:
-        """[row, sending action]: the probability that `counts` holds, or its expected number."""
+        """Predict what `counts` will return, for each link that the scheduler could choose.
+
+        Args:
+            links: The metrics of the links, such as `links.link_rates()`, each
+                [row, sending action].
+
+        Returns:
+            The probability that the hop counts, or the expected number of groups that it can move,
+                as [row, sending action].
+        """
         return 1.0
 
     def counts(self, network: "Batch", slot: Array) -> Any:
-        """[row]: whether the hop just sent counts, or the most groups that it moves.
+        """Return, for each row, whether the hop just sent counts, or the most groups it moves.
 
         A hop with False or 0 is an outage. True sets no limit of its own.
         """
         return True
 
     def arrivals(self, network: "Batch") -> Any:
-        """The mean number of groups that arrive in this slot, broadcasting to [row, cluster].
+        """Return the mean number of groups that arrive in this slot, for [row, cluster].
 
-        The whole part arrives for certain, and the rest is the probability of one more.
+        The result may have any shape that broadcasts to that. The whole part arrives for certain,
+        and the rest is the probability of one more.
         """
         return 0.0
 
     def pilots(self, network: "Batch", slot: Array) -> tuple[Any, Any]:
-        """Booleans [row, cluster] and [row, relay]: the senders whose pilots were heard.
+        """Return the senders whose pilots were heard, as booleans [row, cluster] and [row, relay].
 
         A cluster's pilot sounds its links to all relays, and a relay's its links to all clusters.
         """
@@ -103,27 +130,31 @@ class Mechanism:
         """Change the state, once the hop has moved its group and the arrivals have come."""
 
     def reward(self, network: "Batch", slot: Array) -> Any:
-        """[row]: its term of the reward."""
+        """Return the mechanism's term of this slot's reward, for each row."""
         return 0.0
 
     def info(self, network: "Batch", slot: Array) -> Mapping[str, Any]:
-        """[row] for each key that it declares for a step's info."""
+        """Return an array [row] for each key that `Declaration.info` adds to a step's info."""
         return {}
 
     def figures(self, network: "Batch", slot: Array) -> Mapping[str, Any]:
-        """Its metrics: [row] to average over slots, or a pair of them for the ratio of sums."""
+        """Return the mechanism's own metrics for this slot, by name.
+
+        Each is an array [row], which is averaged over the slots, or a pair of such arrays, for the
+        ratio of their sums.
+        """
         return {}
 
     def state(self, network: "Batch") -> Mapping[str, Array]:
-        """By name, the arrays [row, ...] that must settle before a run is measured.
+        """Return, by name, the arrays [row, ...] that must settle before a run is measured.
 
-        By default they are all the arrays that it keeps with the row axis first. Define this to
-        leave out one that grows for ever and affects nothing, such as a running total.
+        By default they are all the arrays that the mechanism keeps with the row axis first. Define
+        this to leave out one that grows for ever and affects nothing, such as a running total.
         """
         return dict(_arrays_in(vars(self), network.rows))
 
     def defines(self, method: str) -> bool:
-        """Whether its class has a method of that name of its own. A field is no method."""
+        """Return whether a subclass defines a method of that name. A field is no method."""
         found = getattr(type(self), method, None)
         return callable(found) and found is not getattr(Mechanism, method, None)
 

@@ -13,6 +13,12 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     A call then costs about as much as two NumPy operations. The machine code is cached on disk
     until the function's file changes, so it must call nothing of yours from another file. It cannot
     allocate arrays, so pass it the ones to fill. Indices are not checked.
+
+    Args:
+        function: The function to compile. Write `@kernel` above its definition.
+
+    Returns:
+        A function with the same positional arguments, which is compiled at its first call.
     """
     compiled = BriefKernel(function)
     dispatcher = None

@@ -17,25 +17,52 @@ from relay_env.support.validation import choice
 
 
 def q_function(x: FloatArray) -> FloatArray:
-    """The tail of the standard normal distribution."""
+    """Return Q(x), the probability that a standard normal variable exceeds x.
+
+    Args:
+        x: Real values of any shape. The result has the same shape.
+    """
     from scipy.special import ndtr  # slow to import, and stepping rarely needs it
 
     return np.asarray(ndtr(-np.asarray(x)))
 
 
 def pairwise_error(distance: FloatArray, energy_per_antenna: float) -> FloatArray:
-    """The paper's PEP, Q(√(g²·B'/2)), shaped like `distance`."""
+    """Return the paper's pairwise error probability (PEP) of one hop, Q(√(g²·B'/2)).
+
+    Args:
+        distance: The minimum distances B', as `min_distance` gives them. The result has their
+            shape.
+        energy_per_antenna: g², the linear SNR over the number of antennas M that a user has.
+    """
     return q_function(np.sqrt(np.asarray(distance) * (energy_per_antenna / 2)))
 
 
 def worst_case_pep(distance: FloatArray, energy_per_antenna: float) -> FloatArray:
-    """The paper's two-hop estimate 1 − (1 − PEP)², expanded so that a tiny PEP keeps its digits."""
+    """Return the paper's two-hop error estimate, 1 − (1 − PEP)².
+
+    PEP is the `pairwise_error` of one hop. The square is expanded, so a tiny PEP keeps its digits.
+
+    Args:
+        distance: The minimum distances B', as `min_distance` gives them. The result has their
+            shape.
+        energy_per_antenna: g², the linear SNR over the number of antennas M that a user has.
+    """
     one_hop = pairwise_error(distance, energy_per_antenna)
     return one_hop * (2 - one_hop)
 
 
 def modulate(bits: IntArray, modulation: str = "bpsk") -> ComplexArray:
-    """Unit-power symbols from bits [..., bit]: the real part's bits, then the imaginary part's."""
+    """Map bits to complex symbols of unit mean power.
+
+    Args:
+        bits: Zeros and ones, [..., bit]. The last axis holds one symbol's bits: those of the real
+            part, and then those of the imaginary part.
+        modulation: "bpsk", "qpsk" or "16qam".
+
+    Returns:
+        The symbols, shaped like `bits` without its last axis.
+    """
     scheme = MODULATIONS[choice("modulation", modulation, MODULATIONS)]
     bits = np.asarray(bits)
     if bits.shape[-1:] != (scheme.bits,) or not np.isin(bits, (0, 1)).all():
@@ -45,7 +72,15 @@ def modulate(bits: IntArray, modulation: str = "bpsk") -> ComplexArray:
 
 
 def min_distance(channel: ComplexArray, modulation: str = "bpsk") -> FloatArray:
-    """B' = min ‖H(x − x')‖² over distinct symbol vectors, [...]."""
+    """Return the minimum distance B' = min ‖H(x − x')‖² over distinct symbol vectors x and x'.
+
+    Args:
+        channel: Square complex matrices H, [..., antenna, stream].
+        modulation: "bpsk", "qpsk" or "16qam".
+
+    Returns:
+        One distance for each matrix, shaped like `channel` without its last two axes.
+    """
     hop = _hop(channel, 1.0, modulation, xor=False)
     out = np.empty(np.shape(channel)[:-2])
     parts.distances(maximum_likelihood(hop), hop, _flat("channel", channel), out.reshape(-1))
@@ -60,7 +95,22 @@ def link_error(
     receiver: str = "ml",
     xor: bool = False,
 ) -> FloatArray:
-    """The expected share of wrong bits, [...]. With `xor`, of the XOR of the word's halves."""
+    """Return the expected share of wrong bits on each channel: the per-hop BER bound.
+
+    The received signal is y = g·H·x + n, with noise n ~ CN(0, 1).
+
+    Args:
+        channel: The true channels H, as square complex matrices [..., antenna, stream].
+        energy_per_antenna: g², the linear SNR over the number of antennas M that a user has.
+        estimate: The receiver's CSI, shaped like `channel`. By default its CSI is perfect.
+        modulation: "bpsk", "qpsk" or "16qam".
+        receiver: The detector, such as "ml", "zf", "mmse" or "mmse-sic".
+        xor: Whether to count the errors in the XOR of the first and the second half of the streams,
+            which is what a relay stores. It needs an even number of streams.
+
+    Returns:
+        One value from 0 to 1 for each matrix, shaped like `channel` without its last two axes.
+    """
     hop = _hop(channel, energy_per_antenna, modulation, xor)
     if estimate is not None and np.shape(estimate) != np.shape(channel):
         raise ValueError(
@@ -76,7 +126,12 @@ def link_error(
 
 
 def check_link_errors(receiver: str, errors: FloatArray) -> None:
-    """Refuse what a user's receiver gave in place of a share of wrong bits."""
+    """Raise `ValueError` unless the error rates that a receiver gave all lie from 0 to 1.
+
+    Args:
+        receiver: The receiver's name, for the message.
+        errors: What its `link_error` gave, of any shape.
+    """
     if not (valid := (errors >= 0) & (errors <= 1)).all():
         raise ValueError(
             f"receiver {receiver!r}: its link_error must lie from 0 to 1, and gave "
@@ -91,7 +146,18 @@ def detect(
     modulation: str = "bpsk",
     receiver: str = "ml",
 ) -> IntArray:
-    """Hard decisions [..., symbol, stream, bit] for `received` [..., symbol, antenna]."""
+    """Detect the bits that were sent, from received vectors y = g·H·x + n with n ~ CN(0, 1).
+
+    Args:
+        received: The complex vectors y, [..., symbol, antenna].
+        estimate: The receiver's CSI, as square complex matrices [..., antenna, stream].
+        energy_per_antenna: g², the linear SNR over the number of antennas M that a user has.
+        modulation: "bpsk", "qpsk" or "16qam".
+        receiver: The detector, such as "ml", "zf", "mmse" or "mmse-sic".
+
+    Returns:
+        Hard decisions of 0 or 1, [..., symbol, stream, bit].
+    """
     hop = _hop(estimate, energy_per_antenna, modulation, xor=False)
     shape, leading = np.shape(received), np.shape(estimate)[:-2]
     if len(shape) < 2 or (shape[:-2], shape[-1]) != (leading, hop.streams):

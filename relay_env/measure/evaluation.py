@@ -84,6 +84,14 @@ def evaluate(
             are marked as unreliable. By default it is 10,000,000 for our baselines and agents,
             a tenth of that for other policies, and less on networks of over 50 links. It is at
             least three times the first run.
+
+    Returns:
+        A `Result`, which prints as a table and has an `Estimate` for each metric.
+
+    Example:
+        >>> policy = baselines.MWMaxLink("MWMaxLink-v0")
+        >>> result = relay_env.evaluate(policy, "MWMaxLink-v0", slots=20_000)
+        >>> mean, low, high = result.ber
     """
     label = progress if isinstance(progress, str) else ""
     options: dict[str, Any] = {

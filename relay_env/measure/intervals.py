@@ -20,6 +20,11 @@ class Estimate(NamedTuple):
     """A metric and its 95% interval. All three are NaN where the run gives no value.
 
     `float(estimate)` and a format such as `f"{estimate:.2e}"` give the mean alone.
+
+    Attributes:
+        mean: The estimated value.
+        low: The lower end of the interval.
+        high: The upper end of the interval.
     """
 
     mean: float
@@ -51,11 +56,12 @@ class Estimate(NamedTuple):
         return False
 
     def within(self, least: float, most: float) -> "Estimate":
-        """With its interval cut to the range that the metric can take."""
+        """Return the estimate with its interval cut to the metric's range, `least` to `most`."""
         low, high = np.clip([self.low, self.high], min(least, self.mean), max(most, self.mean))
         return type(self)(self.mean, float(low), float(high))
 
     def marked(self, unreliable: bool = True) -> "Estimate":
+        """Return the estimate marked as unreliable, or unchanged if `unreliable` is False."""
         return Unreliable(*self) if unreliable else self
 
 

@@ -13,14 +13,14 @@ from relay_env.support.arrays import Array, Observation
 
 
 class Policy(Protocol):
-    """Stable-Baselines3's `predict`, which `evaluate` calls on batches.
+    """The protocol of a policy with Stable-Baselines3's `predict`, as `evaluate` calls it.
 
     `evaluate` also honours three optional attributes:
 
-    observation  "csi", "features", "full" or "compact": the kind that the policy needs.
-    reads        the keys that it reads, so that costly others are not computed.
-    thread_safe  True if it treats each row alone and keeps its memory in `state`. Otherwise the
-                 batches have one row, and the replicas are played one after another.
+    - `observation` is the kind that the policy needs: "csi", "features", "full" or "compact".
+    - `reads` names the keys that it reads, so that costly others are not computed.
+    - `thread_safe` is True if it treats each environment of a batch alone and keeps its memory in
+        `state`. Otherwise each batch has one environment, and the runs are played in turn.
     """
 
     def predict(
@@ -29,7 +29,19 @@ class Policy(Protocol):
         state: Any = None,
         episode_start: Any = None,
         deterministic: bool = True,
-    ) -> tuple[Any, Any]: ...
+    ) -> tuple[Any, Any]:
+        """Choose an action for each environment of a batch.
+
+        Args:
+            observation: The observations, with the environments along the first axis.
+            state: The state that the last call returned, or None in the first call.
+            episode_start: A boolean for each environment, True where an episode has just started.
+            deterministic: False asks for sampled actions.
+
+        Returns:
+            The actions, and the state for the next call, which may be None.
+        """
+        ...
 
 
 PolicyLike: TypeAlias = Policy | Callable[[Any], Any]

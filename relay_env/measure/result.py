@@ -148,14 +148,15 @@ class Result:
 
     @property
     def unreliable(self) -> tuple[str, ...]:
-        """The figures whose intervals can't be believed."""
+        """The names of the metrics whose intervals can't be believed."""
         return tuple(name for name, figure in self.figures().items() if figure.unreliable)
 
     def figures(self) -> dict[str, Estimate]:
+        """Return every metric by name, including those of your own mechanisms."""
         return {name: getattr(self, name) for name in FIGURES} | dict(self.own)
 
     def record(self) -> dict[str, Any]:
-        """One flat row: the counts, each figure with its `_low` and `_high`, and the config."""
+        """Return a flat dict of the counts, the config, and each metric with `_low` and `_high`."""
         row = {name: getattr(self, name) for name in COUNTS}
         for name, (mean, low, high) in self.figures().items():
             row |= {name: mean, f"{name}_low": low, f"{name}_high": high}
@@ -164,11 +165,11 @@ class Result:
         return row | {f"{name}_kind" if name in row else name: value for name, value in fields}
 
     def records(self) -> list[dict[str, Any]]:
-        """For `pandas.DataFrame(result.records())`."""
+        """Return `record()` in a list, for `pandas.DataFrame(result.records())`."""
         return [self.record()]
 
     def cell(self, figure: str) -> str:
-        """A metric as a table shows it. It is blank if this run has none of that name."""
+        """Return the metric named `figure` as a table shows it, or "" if this run has none."""
         return with_interval(getattr(self, figure)) if figure in self.figures() else ""
 
     @property
@@ -178,7 +179,7 @@ class Result:
 
     @property
     def method(self) -> str:
-        """How it was measured, and what a mark means if there is one."""
+        """A line on how the result was measured, and on what a mark means if there is one."""
         method = f"{self.slots:,} slots, seed {self.seed}, 95% intervals"
         return f"{method}. {MARK_MEANS}" if self.unreliable else method
 
@@ -186,13 +187,25 @@ class Result:
         return html_table(self.caption, _COLUMNS, self._rows())
 
     def difference(self, other: "Result", figure: str = "reward") -> Estimate:
-        """This figure minus `other`'s, with an interval that pairs the replicas."""
+        """Return this result's metric minus another's, with an interval that pairs their runs.
+
+        Args:
+            other: A result with the same seed, slots, replicas and warm-up, as `compare` gives.
+            figure: The name of the metric, such as "reward", "ber" or "delay".
+        """
         figure = choice("figure for pairing", figure, statistics_of(self.config, self.totals))
         mine, theirs = paired_samples([self, other], figure)
         return mine.minus(theirs).symmetric().marked(figure in self.unreliable + other.unreliable)
 
     def gap_closed(self, baseline: "Result", optimum: "Result") -> Estimate:
-        """The share of the reward from `baseline` up to `optimum` that this run gains."""
+        """Return the share of the optimum's gain in reward that this result reaches.
+
+        It is 0 at the baseline's reward and 1 at the optimum's.
+
+        Args:
+            baseline: The baseline's result on the same network and channels, as `compare` gives.
+            optimum: The optimum's result on the same network and channels.
+        """
         for other in (baseline, optimum):
             if fields := differing_fields(self.config, other.config):
                 warnings.warn(
@@ -206,9 +219,14 @@ class Result:
         return share
 
     def chance_to_beat(self, other: "Result", figure: str = "reward") -> float:
-        """That one of this method's runs has a higher `figure` than one of `other`'s.
+        """Return the probability that a training run of this method scores above one of another.
 
-        A run that gives no value, as when it delivers nothing, counts as the highest.
+        A tie counts as a half. A run that gives no value, as when it delivers nothing, counts as
+        the highest.
+
+        Args:
+            other: The other method's result, from `over_seeds` or of a single run.
+            figure: The name of the metric. A higher value wins, even for "ber" or "delay".
         """
         name = choice("figure", figure, self.figures())
         means = ([getattr(run, name).mean for run in x.runs or [x]] for x in (self, other))

@@ -97,7 +97,17 @@ class Team:
     def contend(
         self, batch: Observation, state: TeamState | None, start: Array, deterministic: bool = True
     ) -> TeamState:
-        """One slot's contention, from a batch of central observations. `last` has its outcome."""
+        """Play one slot's contention on a batch of central observations, and return the new state.
+
+        Args:
+            batch: The central observations, with each key as [environment, value].
+            state: What the last call returned, or None in the first call.
+            start: A boolean for each environment, True where an episode has just started.
+            deterministic: False samples the relays' actions.
+
+        Returns:
+            The team's state, whose `last` has the outcome of this contention.
+        """
         if state is None or len(state.last.link) != len(start):
             state = self._start(len(start), deterministic)
         elif start.any():
@@ -114,10 +124,15 @@ class Team:
         episode_start: Any = None,
         deterministic: bool = True,
     ) -> tuple[Any, Any]:
-        """(action, state) in the central environment, for one observation or a batch.
+        """Return (action, state) in the central environment, for one observation or a batch.
 
-        A lost slot is the idle action, or else a masked one. Pass `state` on to the next call, so
-        that the relays hear how this contention ended.
+        A lost slot is the idle action, or else a masked one.
+
+        Args:
+            observation: An observation of the central environment, or a batch of them.
+            state: What the last call returned, so that the relays hear how that contention ended.
+            episode_start: A boolean for each environment, True where an episode has just started.
+            deterministic: False samples the relays' actions.
         """
         if isinstance(observation, Mapping) and "relay_0" in observation:
             raise ValueError("these are the relays' own observations: pass them to team.act()")

@@ -20,11 +20,34 @@ from relay_env.support.threads import thread_count
 
 
 class Trial:
-    """Iterating gives one environment for each replica: wrap it, reset it, and step it until it is
-    truncated. The channels come from `seed`, whatever seed a reset is given.
+    """An evaluation in your own loop, scored as `evaluate` would score the same actions.
 
-    `config` is a `Config`, an id or an environment. A compact id or environment gives its view, and
-    so does `compact`: "v0", "v1" or a `CompactView`. The other arguments are those of `evaluate`.
+    Iterating gives one environment for each replica, which is an independent run. Wrap it if you
+    like, reset it, and step it until it is truncated. Then call `result()`. A trial is played once.
+
+    Args:
+        config: The network: a `Config`, an id or an environment. A compact id or environment gives
+            its compact view.
+        slots: The slots to measure. They are shared among the replicas.
+        seed: The seed of the channels, the data and the noise. A seed given to `reset` is ignored.
+        replicas: The number of replicas, by default 256, or fewer on a large or a slow network.
+        warmup: The slots that each replica plays before it is measured. By default it is chosen for
+            the network.
+        compact: "v0", "v1" or a `CompactView` gives the environments that compact view.
+        render_mode: "ansi" for text, "rgb_array" for an image, or None.
+        progress: Whether to show a progress bar. By default it shows on a terminal and in a
+            notebook.
+        domain: The stream of random channels. Tuning uses another than evaluation.
+
+    Example:
+        >>> trial = relay_env.Trial("MWMaxLink-v0", slots=2000, replicas=4)
+        >>> for env in trial:
+        ...     observation, info = env.reset()
+        ...     truncated = False
+        ...     while not truncated:
+        ...         action = observation["action_mask"].argmax()
+        ...         observation, reward, terminated, truncated, info = env.step(action)
+        >>> result = trial.result()
     """
 
     def __init__(
@@ -58,16 +81,22 @@ class Trial:
                 self._check(row)
 
     def vector(self, **options: Any) -> Any:
-        """All replicas as one vector environment, which is far quicker. Its rows end together."""
+        """Return all replicas as one vector environment, which is far quicker. They end together.
+
+        Args:
+            options: Keywords of `RelayVectorEnv`, such as `threads`.
+        """
         self._begin()
         simulator = self._simulator(0, len(self), thread_count(options.get("threads")))
         options |= {"max_episode_steps": -1, "render_mode": self._render_mode}
         return self._setup.bare(simulator, True, num_envs=len(self), **options)
 
     def parallel(self, minislots: int | None = None) -> Iterator[Any]:
-        """One PettingZoo environment for each replica. Step each until its `agents` are gone.
+        """Yield a PettingZoo environment for each replica. Step each until its `agents` are gone.
 
-        `minislots` are by default those of the environment that the trial was given, or else 4.
+        Args:
+            minislots: The number of timer values. By default it is that of the environment that the
+                trial was given, or else 4.
         """
         self._begin()
         for row in range(len(self)):
@@ -76,7 +105,15 @@ class Trial:
                 self._check(row)
 
     def parallel_vector(self, minislots: int | None = None, **options: Any) -> ParallelVectorEnv:
-        """All replicas as one `parallel_vector_env`, which is far quicker. They end together."""
+        """Return all replicas as one `parallel_vector_env`, which is far quicker.
+
+        They end together.
+
+        Args:
+            minislots: The number of timer values. By default it is that of the environment that the
+                trial was given, or else 4.
+            options: Keywords of the vector environment, such as `threads`.
+        """
         self._begin()
         simulator = self._simulator(0, len(self), thread_count(options.get("threads")))
         return self._contending(simulator, minislots, **options)
@@ -96,6 +133,7 @@ class Trial:
         return env
 
     def result(self) -> Result:
+        """Return the metrics of what was played. A replica that was left early is an error."""
         self._bar.close()
         for index in range(len(self._simulators)):
             self._check(index)

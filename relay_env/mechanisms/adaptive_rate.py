@@ -8,9 +8,11 @@ from relay_env import Batch, Config, Declaration, Mechanism
 
 
 class AdaptiveRate(Mechanism):
-    """A hop moves ⌊rate / `target_rate`⌋ groups, as far as there are any and there is room.
+    """Adaptive-rate transmission, in which a stronger link carries more packets.
 
-    A hop that could carry none is an outage. In a broadcast the weaker user's rate decides.
+    A hop moves ⌊rate / `target_rate`⌋ groups (blocks of M packets), as far as there are any and
+    there is room. A hop that could carry none is an outage. On the downlink the weaker user's rate
+    decides. It needs a `target_rate` and `packets="ideal"`.
     """
 
     keeps = ("levels", "chances", "bits")

@@ -6,7 +6,11 @@ from relay_env import Batch, Config, Declaration, Mechanism, field
 
 
 class Deadline(Mechanism):
-    """A group that is too old is dropped wherever it waits, or stays and earns nothing."""
+    """A limit on the age of a group, which is a block of M packets.
+
+    A group that is too old is dropped wherever it waits. Under a soft deadline, `late="keep"`, it
+    stays, must still be sent, and earns nothing.
+    """
 
     deadline: int = field(
         ..., "The slots within which a group must be delivered.", affects="queues", ge=1, le=10**6
@@ -38,7 +42,7 @@ class Deadline(Mechanism):
         ]
 
     def after(self, network: Batch, slot: Any) -> None:
-        """A group that has waited `deadline` slots would be past it in the next one."""
+        """Drop or mark each group that has waited `deadline` slots, as it cannot be on time."""
         if self.late == "drop":
             for queues in network.queues:
                 queues.drop_aged(self.deadline)

@@ -8,8 +8,9 @@ from relay_env import Batch, Config, Declaration, Mechanism, Observed, field, ke
 
 
 class Fairness(Mechanism):
-    """The reward loses a weight times 1 − Jain's index of the clusters' recent deliveries.
+    """A penalty for serving the clusters unequally.
 
+    The reward loses `fairness_weight` times 1 − Jain's index of the clusters' recent deliveries.
     The observation gains `service`, each cluster's share of those deliveries.
     """
 
@@ -45,7 +46,7 @@ class Fairness(Mechanism):
         return self._rewards
 
     def state(self, network: Batch) -> dict[str, Any]:
-        """`memory` gives the deliveries time to settle, and the reward shows any drift."""
+        """Return nothing: `memory` lets the deliveries settle, and the reward shows any drift."""
         return {}
 
 

@@ -4,7 +4,10 @@ from relay_env import Config, Declaration, Mechanism
 
 
 class IdealPackets(Mechanism):
-    """No bits are sent, and a hop that is no outage has no errors."""
+    """The outage model: no bits are sent, and a hop that is not in outage has no errors.
+
+    It needs a `target_rate`, or another mechanism that fails hops.
+    """
 
     keeps = ("levels",)
 

@@ -8,7 +8,10 @@ from relay_env import Batch, Config, Declaration, Mechanism, field
 
 
 class Outage(Mechanism):
-    """A hop whose rate falls short of the target moves nothing. In BC the weaker user decides."""
+    """A target rate: a hop whose rate falls short of it is an outage, and moves nothing.
+
+    On the downlink the weaker user's rate decides.
+    """
 
     target_rate: float = field(..., "In bits per channel use.", affects="links", gt=0, le=100)
 

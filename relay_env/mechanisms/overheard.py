@@ -8,10 +8,10 @@ from relay_env import Batch, Config, Declaration, Mechanism, kernel
 
 
 class OverheardPilots(Mechanism):
-    """The scheduler knows a link as it was when it last carried a pilot.
+    """Outdated CSI: the scheduler knows a link as it was when it last carried a pilot.
 
-    A multiple-access hop sounds its cluster's links to all relays, and a broadcast sounds its
-    relay's links to all clusters. Every link is sounded once as an episode starts.
+    An uplink hop sounds its cluster's links to all relays, and a downlink hop sounds its relay's
+    links to all clusters. Every link is sounded once as an episode starts.
     """
 
     keeps = ("hinders",)

@@ -8,7 +8,7 @@ from relay_env import Axis, Config, Declaration, Mechanism, field
 
 
 class PowerLevels(Mechanism):
-    """Each action also picks a power level, and the reward pays for the energy that it uses."""
+    """Power control: each action also picks a power level, and the reward pays for its energy."""
 
     power_levels_db: tuple[Annotated[float, field(ge=-30, le=30)], ...] = field(
         (0.0,), "In dB relative to snr_db.", affects="links", min_length=1, max_length=16

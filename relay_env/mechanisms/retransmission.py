@@ -8,7 +8,10 @@ from relay_env import Batch, Config, Declaration, Mechanism
 
 
 class Retransmission(Mechanism):
-    """A hop with any wrong bit moves nothing, so a bad link costs time and no errors."""
+    """Automatic repeat request (ARQ): a hop with any wrong bit moves nothing.
+
+    Its packets must be sent again, so a bad link costs time and causes no errors.
+    """
 
     keeps = ("levels", "chances")
 

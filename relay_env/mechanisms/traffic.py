@@ -10,7 +10,10 @@ Probability = Annotated[float, field(ge=0, le=1)]
 
 
 class Traffic(Mechanism):
-    """Groups arrive at random, and wait in a queue at their cluster's users."""
+    """Random arrivals of groups (blocks of M packets), which queue at their cluster's users.
+
+    A group that meets a full queue is lost.
+    """
 
     arrival_rate: Probability | tuple[Probability, ...] = field(
         ..., "The probability of an arrival in a slot, or one for each cluster.", affects="queues"
@@ -24,6 +27,7 @@ class Traffic(Mechanism):
 
     @property
     def keeps(self) -> tuple[str, ...]:  # type: ignore[override]
+        """The assumptions that hold. "charges" is one of them only without a `loss_weight`."""
         return ("bits",) if self.loss_weight else ("bits", "charges")
 
     def declare(self, config: Config) -> Declaration:

@@ -8,7 +8,7 @@ from relay_env import Batch, Config, Declaration, Gain, Mechanism, Observed, fie
 
 
 class Underlay(Mechanism):
-    """Each sender's power is multiplied by min(1, cap/U).
+    """Underlay cognitive radio: each sender's power is multiplied by min(1, cap/U).
 
     U is the sender's Exp(1) power gain to the primary receiver, drawn anew in each slot. The
     scheduler knows it: the observation gains `power_share`, that factor for each link.

@@ -74,12 +74,19 @@ class Link(NamedTuple):
 def encode_action(
     config: ConfigLike, mode: Any, cluster: Any, relay: Any, power_level: Any = None
 ) -> Any:
-    """The action that uses a link: `encode_action(env, mode=1, cluster=0, relay=3)`.
+    """Return the action that uses a link: `encode_action(env, mode=1, cluster=0, relay=3)`.
 
-    Mode 0 is multiple access, mode 1 is broadcast, and with `direct_gain_db` mode 2 is the direct
-    link, which takes `relay=0`. Arrays give an array of actions.
-    `power_level` is an index into `power_levels_db`, by default that of the level nearest 0 dB.
-    If a mechanism adds another axis, it counts the combinations, the first axis changing slowest.
+    Any part of the link may be an array, which gives an array of actions.
+
+    Args:
+        config: The network: a `Config`, an id or an environment.
+        mode: 0 for the uplink (multiple access) or 1 for the downlink (broadcast). With
+            `direct_gain_db`, 2 is the direct link, which takes `relay=0`.
+        cluster: The index of the pair of users, from 0.
+        relay: The index of the relay, from 0.
+        power_level: An index into `power_levels_db`, by default that of the level nearest 0 dB. If
+            a mechanism adds another axis, it counts the combinations, the first axis changing
+            slowest.
     """
     config = core_config(config)
     power_level = config.nominal_level if power_level is None else power_level
@@ -97,10 +104,15 @@ def encode_action(
 
 
 def decode_action(config: ConfigLike, action: Any) -> Link:
-    """The (mode, cluster, relay) of an action, or of an array of them.
+    """Return the link that an action uses, as a named tuple (mode, cluster, relay).
 
-    The idle action uses no link, and raises a `ValueError`. With several power levels, the index
+    Mode 0 is the uplink, 1 the downlink and 2 the direct link. With several power levels, the index
     of the level is `action // (2 * clusters * relays)`.
+
+    Args:
+        config: The network: a `Config`, an id or an environment.
+        action: An action, or an array of them, which gives an array for each part. The idle action
+            uses no link, and raises a `ValueError`.
     """
     actions = Actions(core_config(config))
     action = _index("action", action, actions.count)

@@ -92,7 +92,16 @@ def observation_space(config: CoreConfig) -> spaces.Dict:
 
 
 def channel_views(observation: Observation, config: ConfigLike) -> ChannelViews:
-    """The estimates Ĥ in one observation or a batch, as complex arrays that share its memory."""
+    """Return an observation's channel estimates Ĥ, as complex arrays that share its memory.
+
+    Args:
+        observation: One dict observation or a batch, with the keys `csi_ma` and `csi_bc`.
+        config: The network: a `Config`, an id or an environment.
+
+    Returns:
+        A named tuple of the uplinks `ma`, [..., cluster, relay, relay antenna, stream], and the
+            downlinks `bc`, [..., cluster, relay, user, user antenna, stream].
+    """
     if not isinstance(observation, Mapping):
         raise ValueError("channel_views takes a dict observation first, and then the network")
     if "csi_ma" not in observation:
@@ -105,7 +114,16 @@ def channel_views(observation: Observation, config: ConfigLike) -> ChannelViews:
 
 
 def direct_channels(observation: Observation, config: ConfigLike) -> ComplexArray:
-    """The estimates Ĥ of the direct links, as [..., cluster, destination antenna, stream]."""
+    """Return an observation's channel estimates Ĥ of the direct links.
+
+    Args:
+        observation: One dict observation or a batch, with the key `csi_direct`.
+        config: The network, which must have a `direct_gain_db`: a `Config`, an id or an
+            environment.
+
+    Returns:
+        A complex array [..., cluster, destination antenna, stream].
+    """
     config = core_config(config)
     if "csi_direct" not in observation:
         raise ValueError('direct channels need a direct_gain_db and observation="csi"')

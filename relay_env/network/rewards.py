@@ -37,10 +37,14 @@ def _error_preview(simulator: LinkFigures, distance: FloatArray) -> FloatArray:
 
 
 class Reward(NamedTuple):
-    """A per-hop reward, and what baselines, agents and metrics must know of it."""
+    """A per-hop reward, and what baselines, agents and metrics must know of it.
+
+    Only `earned` is required. It takes a record array [row] with the keys of a step's `info`, where
+    a row is one environment of a batch, and returns each row's reward.
+    """
 
     earned: Callable[[Array], Array]
-    """[row], from the slot's outcomes. It is 0 for an idle slot."""
+    """The function from the slot's outcomes to the reward, [row]. It gives 0 for an idle slot."""
     preview: Callable[[Any, FloatArray], FloatArray] = _error_preview
     """[row, sending action]: what each hop would earn if it counts, from the links and their
     distances."""
@@ -75,7 +79,7 @@ class Reward(NamedTuple):
 
     @property
     def rests_on_rare_slots(self) -> bool:
-        """Whether deep fades make up its mean at a high SNR."""
+        """Whether deep fades make up the reward's mean at a high SNR."""
         return self.is_error_rate and not self.reads_bits
 
 

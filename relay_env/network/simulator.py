@@ -69,11 +69,21 @@ def kernel_parameters(config: CoreConfig, bits: bool = True) -> KernelParameters
 
 
 class Simulator:
-    """`rows` networks on one clock. Every array that it returns is new and has the row axis first.
+    """The simulator behind every environment, which steps a batch of networks slot by slot.
 
-    `reads`, if given, names the observation's keys that are needed; costly others are left out.
-    With `bits=False`, bits are sent only if the reward or the state depends on them. `fleeting`
-    has no effect, and is accepted for programs written against release 0.3.
+    Every array that it returns is new and has the row axis first, where a row is one environment of
+    the batch.
+
+    Args:
+        config: The network: a `Config`, an id or an environment.
+        rows: The number of environments, which are all in the same slot.
+        threads: The most threads to share them among.
+        reads: The keys of the observation that are needed, so that costly others are left out. By
+            default all are computed.
+        bits: With False, bits are sent only if the reward or the state depends on them.
+        corrected: Whether `expected_reward` is scaled, where that is needed, by a measured ratio of
+            what links earn to what was predicted.
+        fleeting: It has no effect, and is accepted for programs written against release 0.3.
     """
 
     def __init__(

@@ -31,10 +31,13 @@ def headline(result: Result, *others: Result) -> list[str]:
 
 
 class Comparison(dict[str, Result]):
-    """Results by policy. It prints as a table. Policies on one network met the same channels."""
+    """A dict from each policy's name to its `Result`, as `compare` returns it.
+
+    It prints as a table. Policies on one network met the same channels.
+    """
 
     def records(self) -> list[dict[str, Any]]:
-        """One flat row for each policy: `pandas.DataFrame(comparison.records())`."""
+        """Return a flat dict for each policy, for `pandas.DataFrame(comparison.records())`."""
         return [{"policy": name, **result.record()} for name, result in self.items()]
 
     def _table(self) -> tuple[str, list[str], list[list[str]]]:
@@ -71,14 +74,30 @@ def compare(
     wrap: Wrap | Mapping[str, Wrap] | None = None,
     **options: Any,
 ) -> Comparison:
-    """`evaluate` each policy on the same channels, data and noise, for `Result.difference`.
+    """Evaluate several policies on the same channels, data and noise.
 
-    `config` is a `Config`, an id or an environment. A list of policies is one method, trained from
-    several seeds: see `over_seeds`. `options` are those of `evaluate`. If one policy's run has
-    not settled, all are run for longer, so that they stay paired.
+    The results are paired, as `Result.difference` needs. If one policy's run has not settled, all
+    are run for longer, so that they stay paired.
 
-    `wrap` can give a function for each name. A single one is for all but the policies with `reads`,
-    such as our rules and agents, which take the network's own observation.
+    Args:
+        policies: By name, anything that `evaluate` takes. A list of policies is one method, trained
+            from several seeds: see `over_seeds`.
+        config: The network: a `Config`, an id or an environment.
+        slots: The slots to measure, for each policy.
+        seed: The seed of the channels, the data and the noise.
+        wrap: The function that wrapped the training environment, or such functions by name. A
+            single one is for all but the policies with `reads`, such as our baselines and agents,
+            which take the network's own observation.
+        options: Further keywords of `evaluate`, such as `replicas`.
+
+    Returns:
+        A `Comparison`, which holds a `Result` for each name and prints as a table.
+
+    Example:
+        >>> config = relay_env.scenario("MWMaxLink-v0", snr_db=8)
+        >>> policies = {"paper": baselines.MWMaxLink(config), "greedy": baselines.Greedy(config)}
+        >>> results = relay_env.compare(policies, config, slots=20_000)
+        >>> change = results["greedy"].difference(results["paper"], "ber")
     """
     if not isinstance(policies, Mapping):
         raise ValueError(f"policies must be a dict such as {{'PPO': model}}, not {policies!r}")

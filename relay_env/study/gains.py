@@ -81,9 +81,20 @@ def snr_at(curve: Curve, figure: str, target: float) -> Estimate:
 
 
 def gain_db(curve: Curve, over: Curve, figure: str, target: float) -> Estimate:
-    """How much less SNR `curve` needs than `over` to reach `target`.
+    """Return how much less SNR, in dB, one curve needs than another to reach a target.
 
-    The two curves' errors are taken as independent, which errs on the wide side if they are paired.
+    The curves are interpolated, and a target outside either raises a `ValueError`. Their errors are
+    taken as independent, which errs on the wide side if they are paired.
+
+    Args:
+        curve: One policy's results at several SNRs, or a mapping from `snr_db` to a `Result` or an
+            `Estimate`.
+        over: The curve to measure it against, in either form.
+        figure: The name of the metric, such as "ber".
+        target: The value of that metric at which the curves are compared, such as 1e-3.
+
+    Returns:
+        The gain with its 95% interval. It is positive if `curve` needs the lower SNR.
     """
     own, other = snr_at(curve, figure, target), snr_at(over, figure, target)
     gain, half = (

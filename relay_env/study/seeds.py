@@ -93,7 +93,16 @@ def _check_one_method(runs: Sequence[Result]) -> None:
 
 
 def over_seeds(runs: Sequence[Result]) -> Result:
-    """One result for the runs of several training seeds, scored alike on one network."""
+    """Join the results of several training seeds of one method into one result.
+
+    Args:
+        runs: A `Result` for each training seed, all scored on one network with the same seed,
+            replicas and warm-up.
+
+    Returns:
+        A `Result` in which each metric is the runs' interquartile mean. Its intervals allow for
+            both the training seeds and the channels. A single run is returned as it is.
+    """
     if not isinstance(runs, Iterable):
         raise ValueError("runs must be a list of results, one for each training seed")
     if len(runs := list(runs)) == 1 and isinstance(runs[0], Result):

@@ -25,16 +25,19 @@ def _table_for(env: Any, space: gym.Space[Any], rows: int) -> LinkTable:
 class PerLinkObservation(gym.ObservationWrapper[Any, Any, Any], gym.utils.RecordConstructorArgs):
     """Observations as a float32 `Box` [action, feature], for networks that treat all links alike.
 
-    Row a describes action a: its mode (0 is multiple access, 1 is broadcast), whether it is valid,
-    its minimum distance, the fill and the ages of its buffer, whatever else the observation shows
+    Entry a describes action a: its mode (0 is the uplink, 1 the downlink), whether it is valid, its
+    minimum distance, the occupancy and the ages of its buffer, whatever else the observation shows
     of its link, cluster or relay, and its channel matrix. `feature_names` lists the columns. A
-    feature that an action lacks is 0, as `csi_bc` is for a multiple-access link. Nothing is scaled.
+    feature that an action lacks is 0, as `csi_bc` is for an uplink. Nothing is scaled.
 
-    Given a vector environment, it returns a `VectorPerLinkObservation`.
+    Args:
+        env: An environment with the network's own dict observation, so not a compact one. For a
+            vector environment, the result is a `VectorPerLinkObservation`.
 
-    >>> env = PerLinkObservation(gym.make("MWMaxLink-v0"))
-    >>> table, info = env.reset(seed=0)
-    >>> distance = table[:, env.feature_names.index("distance")]
+    Example:
+        >>> env = PerLinkObservation(gym.make("MWMaxLink-v0"))
+        >>> table, info = env.reset(seed=0)
+        >>> distance = table[:, env.feature_names.index("distance")]
     """
 
     def __new__(cls, env: Any = None) -> Any:
@@ -49,15 +52,22 @@ class PerLinkObservation(gym.ObservationWrapper[Any, Any, Any], gym.utils.Record
         self.observation_space, self.feature_names = self._table.space, self._table.names
 
     def observation(self, observation: Observation) -> Array:
+        """Return a dict observation as a table [action, feature]."""
         return self._table(observation)
 
     def action_masks(self) -> Array:
-        """[action]: True where the action is valid."""
+        """Return a boolean for each action, which is True where the action is valid."""
         return np.asarray(self.env.get_wrapper_attr("action_masks")())
 
 
 class VectorPerLinkObservation(gym.vector.VectorObservationWrapper):
-    """`PerLinkObservation` for a vector environment: float32 [environment, action, feature]."""
+    """A vector environment's observations as a float32 `Box` [environment, action, feature].
+
+    The features are those of `PerLinkObservation`, and `feature_names` lists them.
+
+    Args:
+        env: A vector environment with the network's own dict observation, so not a compact one.
+    """
 
     def __init__(self, env: gym.vector.VectorEnv[Any, Any, Any]) -> None:
         # Gymnasium's base class refuses same-step autoreset, whose final observations `step` maps.
@@ -67,9 +77,11 @@ class VectorPerLinkObservation(gym.vector.VectorObservationWrapper):
         self.observation_space = batch_space(self._table.space, env.num_envs)
 
     def observations(self, observations: Any) -> Any:
+        """Return a batch of dict observations as tables [environment, action, feature]."""
         return self._table(observations)
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
+        """Play one slot in every environment. Any `final_obs` in `info` becomes a table too."""
         observations, rewards, terminated, truncated, info = self.env.step(actions)
         if "final_obs" in info:
             final = np.full(self.num_envs, None, object)
@@ -79,7 +91,7 @@ class VectorPerLinkObservation(gym.vector.VectorObservationWrapper):
         return self._table(observations), rewards, terminated, truncated, info
 
     def action_masks(self) -> Array:
-        """[environment, action]: True where the action is valid."""
+        """Return booleans [environment, action], which are True where the action is valid."""
         return vector_action_masks(self.env)
 
 

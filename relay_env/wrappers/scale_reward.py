@@ -64,7 +64,16 @@ class ScaleReward(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorAr
     the result grows logarithmically, so a very bad link or a masked action still ranks lowest but
     does not swamp a critic.
 
-    Given a vector environment, it returns a `VectorScaleReward`.
+    Args:
+        env: An environment without a compact view, since that scales its own rewards. For a vector
+            environment, the result is a `VectorScaleReward`.
+
+    Example:
+        >>> env = ScaleReward(gym.make("MWMaxLink-v0"))
+        >>> observation, info = env.reset(seed=0)
+        >>> action = observation["action_mask"].argmax()
+        >>> observation, reward, terminated, truncated, info = env.step(action)
+        >>> physical = info["physical_reward"]
     """
 
     def __new__(cls, env: Any = None) -> Any:
@@ -78,21 +87,29 @@ class ScaleReward(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorAr
         self.scale = _scale_for(env)
 
     def reset(self, **options: Any) -> tuple[Any, dict[str, Any]]:
+        """Reset the environment, and add a `physical_reward` of 0 to `info`."""
         observation, info = self.env.reset(**options)
         return observation, info | {"physical_reward": 0.0}
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        """Play one slot, and return the scaled reward. `info` has the `physical_reward`."""
         observation, reward, terminated, truncated, info = self.env.step(action)
         info = info | {"physical_reward": reward}
         return observation, float(self.scale.reward(reward)), terminated, truncated, info
 
     def action_masks(self) -> Array:
-        """[action]: True where the action is valid."""
+        """Return a boolean for each action, which is True where the action is valid."""
         return np.asarray(self.env.get_wrapper_attr("action_masks")())
 
 
 class VectorScaleReward(gym.vector.VectorWrapper):
-    """`ScaleReward` for a vector environment. A step that only resets keeps its reward of 0."""
+    """A vector environment's rewards, scaled to order 1 as `ScaleReward` scales them.
+
+    The originals are in `info["physical_reward"]`. A step that only resets keeps its reward of 0.
+
+    Args:
+        env: A vector environment without a compact view, since that scales its own rewards.
+    """
 
     def __init__(self, env: gym.vector.VectorEnv[Any, Any, Any]) -> None:
         super().__init__(env)
@@ -102,12 +119,14 @@ class VectorScaleReward(gym.vector.VectorWrapper):
         self._only_resets = np.zeros(env.num_envs, bool)
 
     def reset(self, **options: Any) -> tuple[Any, dict[str, Any]]:
+        """Reset the environments, with the `seed` and `options` of the wrapped one's `reset`."""
         chosen = (options.get("options") or {}).get("reset_mask", True)
         observations, info = self.env.reset(**options)
         self._only_resets = self._only_resets & np.logical_not(chosen)
         return observations, info
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
+        """Play one slot in every environment, and return the scaled rewards."""
         observations, rewards, terminated, truncated, info = self.env.step(actions)
         scaled = np.where(self._only_resets, 0.0, self.scale.reward(rewards))
         self._only_resets = (terminated | truncated) & self._resets_in_next_step
@@ -115,5 +134,5 @@ class VectorScaleReward(gym.vector.VectorWrapper):
         return observations, scaled, terminated, truncated, info
 
     def action_masks(self) -> Array:
-        """[environment, action]: True where the action is valid."""
+        """Return booleans [environment, action], which are True where the action is valid."""
         return vector_action_masks(self.env)

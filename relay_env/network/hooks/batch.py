@@ -18,7 +18,19 @@ from relay_env.support.arrays import Array, ComplexArray, FloatArray, IntArray
 
 
 class Batch:
-    """`rows` networks on one clock, as the methods of a `Mechanism` get them."""
+    """The networks that a `Mechanism` acts on, as its methods get them in `network`.
+
+    It holds `rows` environments that are all in the same slot, and `config` describes their
+    network. Every array has the row axis first, where a row is one environment. The simulator
+    builds it, so a mechanism never has to.
+
+    Args:
+        config: The network.
+        buffers: The relays' buffers, which hold groups (blocks of M packets).
+        sources: The queues at the users, which have no entries if the users always have data.
+        channels: The true channels and their estimates.
+        turn: The simulator's record of the slot, and of what the acting mechanism may do.
+    """
 
     episode: Episode
 
@@ -37,37 +49,41 @@ class Batch:
 
     @property
     def slot(self) -> int:
-        """It counts from 0 in each episode."""
+        """The number of the current slot, which counts from 0 in each episode."""
         return self._turn.slot
 
     @property
     def levels(self) -> IntArray:
-        """[row, buffer]: the groups that each of the relays' buffers holds. It is read-only."""
+        """The groups that each of the relays' buffers holds, as a read-only array [row, buffer]."""
         return self.buffers.levels
 
     def mark_late(self, age: int) -> None:
-        """Every group that has waited `age` slots or more stays, and counts in no throughput."""
+        """Mark each group that has waited `age` slots or more: it stays, but adds no throughput."""
         self._turn.outcomes_for("mark_late", "marks_late", self._turn.may_mark_late)
         if (until := self._turn.slot - checked_age(age)) > self._late_until[0]:
             self._late_until.fill(until)
 
     def chosen(self, slot: Array, axis: str) -> FloatArray:
-        """[row]: the value that the slot's action took on the axis of that name."""
+        """Return, for each row, the value that the slot's action took on the named `Axis`."""
         return np.take(self.config.declared.values_of(axis), slot["level"])
 
     def channels(self, true: bool = True) -> tuple[ComplexArray, ComplexArray]:
-        """H, or else the receivers' Ĥ, before any `gain`, shaped as `channel_views` gives them."""
+        """Return the uplink and downlink channels before any `gain`, shaped as by `channel_views`.
+
+        Args:
+            true: True gives the true channels H, and False the receivers' estimates Ĥ.
+        """
         source = self._channels.true if true else self._channels.estimate
         ma, bc = layout.unpack(self.config, source)
         return read_only(ma), read_only(bc)
 
     def uniform(self, name: str, *shape: int) -> FloatArray:
-        """[row, *shape] in (0, 1). They depend on the seed, the slot and `name` alone."""
+        """Draw [row, *shape] uniformly in (0, 1), from the seed, the slot and `name` alone."""
         words = self._drawn(random.draw_words, np.uint32, name, shape)
         return np.asarray((words + 0.5) * 2.0**-32)
 
     def rayleigh(self, name: str, *shape: int) -> ComplexArray:
-        """[row, *shape] from CN(0, 1). They depend on the seed, the slot and `name` alone."""
+        """Draw [row, *shape] from CN(0, 1), from the seed, the slot and `name` alone."""
         parts = self._drawn(random.draw_block_of_normals, np.float32, name, (*shape, 2))
         return np.asarray(parts[..., 0] + 1j * parts[..., 1], np.complex128)
 
