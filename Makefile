@@ -28,7 +28,7 @@ bench: install
 	$(BIN)/python benchmarks/speed.py
 
 docs: install
-	$(BIN)/mkdocs build --strict
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 arm: install
 	$(BIN)/python .ci/check_arm.py

@@ -96,7 +96,14 @@ def _by_kind(name: str, low: float, high: float) -> Any:
 
 
 class TrainSettings(Settings):
-    """docs/training.md explains each field."""
+    """How `agents.train` trains: the kind of agent, the steps, and the algorithm's settings.
+
+    Every field is a keyword, and one that is left out has the default of that kind of `agent`.
+    The manual's page on training lists them.
+
+    Example:
+        >>> agents.TrainSettings(agent="csi", steps=500_000)
+    """
 
     agent: Annotated[str, BeforeValidator(lambda value: choice("agent", value, KINDS))] = "value"
     steps: Whole = _by_kind("steps", 1, 10**10)
@@ -143,4 +150,5 @@ class TrainSettings(Settings):
 
     @property
     def stages(self) -> int:
+        """The number of checkpoints in the run."""
         return -(-self.steps // self.stage_steps)

@@ -131,9 +131,15 @@ def network_id(env_id: str) -> str:
 
 
 def scenario(env_id: str, /, **fields: Any) -> Config:
-    """The config of a registered id, with some fields changed.
+    """The `Config` of a registered environment, with some fields changed.
 
-    `mechanisms` are added to the id's own, and one of the same class takes its place.
+    Args:
+        env_id: An id such as "MWMaxLink-v0", or that of its compact view.
+        fields: `Config` fields. `mechanisms` are added to the environment's own, and one of the
+            same class takes its place.
+
+    Example:
+        >>> relay_env.scenario("MWMaxLinkDelay-v0", snr_db=8, relays=4)
     """
     of_id = SCENARIOS[network_id(env_id)]
     return Config(**with_mechanisms(of_id | fields, of_id.get("mechanisms", ())))
