@@ -347,7 +347,7 @@ def load(source: str | os.PathLike[str], config: ConfigLike | None = None) -> Ag
         config: The network to schedule: a `Config`, an id or an environment. By default it is the
             one that the agent was trained on.
 
-    Example:
+    Examples:
         >>> config = relay_env.scenario("MWMaxLink-v0", snr_db=8)
         >>> agent = agents.load("MWMaxLink-v0", config)
         >>> result = relay_env.evaluate(agent, config)

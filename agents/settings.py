@@ -101,7 +101,7 @@ class TrainSettings(Settings):
     Every field is a keyword, and one that is left out has the default of that kind of `agent`.
     The manual's page on training lists them.
 
-    Example:
+    Examples:
         >>> agents.TrainSettings(agent="csi", steps=500_000)
     """
 

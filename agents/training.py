@@ -93,7 +93,7 @@ def train(
         command: The text that the run's record keeps to say how it was started.
         on_checkpoint: A function that is called with the run's record after each checkpoint.
 
-    Example:
+    Examples:
         >>> settings = agents.TrainSettings(steps=500_000)
         >>> agent = agents.train("MWMaxLink-v0", "runs/first", settings=settings)
         >>> result = relay_env.evaluate(agent, "MWMaxLink-v0")

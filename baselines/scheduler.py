@@ -34,7 +34,7 @@ class Scheduler:
         reads: The keys that it reads, so that `evaluate` can leave out costly others.
         fixed_power: Whether it sees and uses only the default power level, such as 0 dB.
 
-    Example:
+    Examples:
         >>> class Strongest(baselines.Scheduler):
         ...     def scores(self, observation):
         ...         return observation["distance"]

@@ -83,7 +83,7 @@ def compare_schemes(
         A `Comparison`, which prints as a table. For several SNRs it is a list with one for each,
             which `relay_bench.plot` draws.
 
-    Example:
+    Examples:
         >>> table = baselines.compare_schemes({"optimum": baselines.Optimal})
         >>> over_snr = baselines.compare_schemes(snr_db=range(0, 11, 2))
         >>> relay_bench.plot(over_snr).figure.savefig("ber.pdf")

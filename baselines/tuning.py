@@ -155,7 +155,7 @@ def best_rule(config: ConfigLike) -> Scheduler:
     Args:
         config: The network: a `Config`, an id or an environment.
 
-    Example:
+    Examples:
         >>> type(best_rule("TWMaxLink-v0")).__name__
         'Backpressure'
     """

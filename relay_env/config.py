@@ -60,7 +60,7 @@ class Config(CoreConfig):
     `Config(mechanisms=[Deadline(deadline=8)])`. A field of any listed mechanism has the name
     "Battery.capacity", as in `config.replace(**{"Battery.capacity": 5})`.
 
-    Example:
+    Examples:
         >>> config = relay_env.Config(relays=4, snr_db=8)
         >>> config.replace(relays=6).relays
         6

@@ -138,7 +138,7 @@ def scenario(env_id: str, /, **fields: Any) -> Config:
         fields: `Config` fields. `mechanisms` are added to the environment's own, and one of the
             same class takes its place.
 
-    Example:
+    Examples:
         >>> relay_env.scenario("MWMaxLinkDelay-v0", snr_db=8, relays=4)
     """
     of_id = SCENARIOS[network_id(env_id)]

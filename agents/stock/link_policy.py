@@ -32,7 +32,7 @@ class LinkPolicy(ScoredPolicy):
         use_sde: It must be False, since the actions are discrete.
         kwargs: Further keywords of sb3-contrib's `MaskableMultiInputActorCriticPolicy`.
 
-    Example:
+    Examples:
         >>> from stable_baselines3 import PPO
         >>> env = agents.make_vec_env("MWMaxLink-v0")
         >>> model = PPO(agents.LinkPolicy, env, n_steps=32, batch_size=512).learn(300_000)

@@ -53,7 +53,7 @@ def make_vec_env(
         seed: The seed of the channels, the data and the noise. By default it is random.
         fields: `Config` fields to change, such as `snr_db=8`.
 
-    Example:
+    Examples:
         >>> from stable_baselines3 import PPO
         >>> model = PPO(agents.LinkPolicy, agents.make_vec_env("MWMaxLink-v0", snr_db=8))
     """

@@ -50,7 +50,7 @@ def ceiling(config: ConfigLike, knows: str = "rewards", progress: bool | None = 
     Raises:
         NoCeilingError: If no bound covers the network. The message gives the reason.
 
-    Example:
+    Examples:
         >>> bound = baselines.ceiling("MWMaxLinkDelay-v0")
         >>> mean, low, high = bound
     """

@@ -66,7 +66,7 @@ class Optimal(Scheduler):
     Raises:
         NoOptimumError: If the optimum cannot be computed here. The message gives the reason.
 
-    Example:
+    Examples:
         >>> optimum = baselines.Optimal("MWMaxLink-v0")
         >>> predicted = optimum.predicted_reward
         >>> measured = relay_env.evaluate(optimum, "MWMaxLink-v0").reward

@@ -35,7 +35,7 @@ class MWMaxLink(_Balanced):
     Args:
         config: The network: a `Config`, an id or an environment.
 
-    Example:
+    Examples:
         >>> env = gym.make("MWMaxLink-v0")
         >>> policy = baselines.MWMaxLink(env)
         >>> observation, info = env.reset(seed=0)

@@ -159,7 +159,7 @@ def plot(
     Returns:
         The Matplotlib axes, whose `figure.savefig` saves the plot.
 
-    Example:
+    Examples:
         >>> over_snr = baselines.compare_schemes(snr_db=[0, 4, 8], slots=20_000)
         >>> relay_bench.plot(over_snr, x="snr_db", y="ber").figure.savefig("ber.pdf")
     """

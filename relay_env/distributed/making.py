@@ -36,7 +36,7 @@ def parallel_env(
         max_cycles: The slots after which an episode is truncated.
         fields: `Config` fields to change, such as `relays=4`.
 
-    Example:
+    Examples:
         >>> env = parallel_env("OneWayDistributed-v0")
         >>> observations, infos = env.reset(seed=0)
         >>> actions = {agent: env.action_space(agent).sample() for agent in env.agents}

@@ -32,7 +32,7 @@ class Mechanism:
     Args:
         fields: The values of its fields. A wrong or unknown one raises a `ValueError`.
 
-    Example:
+    Examples:
         >>> from relay_env import Config, Gain, Mechanism, field
         >>> class Shadowing(Mechanism):
         ...     loss_db: float = field(3.0, "The loss on every link, in dB.", ge=0)

@@ -88,7 +88,7 @@ def evaluate(
     Returns:
         A `Result`, which prints as a table and has an `Estimate` for each metric.
 
-    Example:
+    Examples:
         >>> policy = baselines.MWMaxLink("MWMaxLink-v0")
         >>> result = relay_env.evaluate(policy, "MWMaxLink-v0", slots=20_000)
         >>> mean, low, high = result.ber

@@ -39,7 +39,7 @@ class Team:
             `parallel_vector_env` and returns actions [network, relay]. That is far quicker, and it
             is then up to that function to keep each relay to its own entries.
 
-    Example:
+    Examples:
         >>> def first_valid(observation):
         ...     return observation["action_mask"].argmax()
         >>> team = Team(first_valid, "OneWayDistributed-v0")

@@ -39,7 +39,7 @@ class Trial:
             notebook.
         domain: The stream of random channels. Tuning uses another than evaluation.
 
-    Example:
+    Examples:
         >>> trial = relay_env.Trial("MWMaxLink-v0", slots=2000, replicas=4)
         >>> for env in trial:
         ...     observation, info = env.reset()

@@ -93,7 +93,7 @@ def compare(
     Returns:
         A `Comparison`, which holds a `Result` for each name and prints as a table.
 
-    Example:
+    Examples:
         >>> config = relay_env.scenario("MWMaxLink-v0", snr_db=8)
         >>> policies = {"paper": baselines.MWMaxLink(config), "greedy": baselines.Greedy(config)}
         >>> results = relay_env.compare(policies, config, slots=20_000)

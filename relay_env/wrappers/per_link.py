@@ -34,7 +34,7 @@ class PerLinkObservation(gym.ObservationWrapper[Any, Any, Any], gym.utils.Record
         env: An environment with the network's own dict observation, so not a compact one. For a
             vector environment, the result is a `VectorPerLinkObservation`.
 
-    Example:
+    Examples:
         >>> env = PerLinkObservation(gym.make("MWMaxLink-v0"))
         >>> table, info = env.reset(seed=0)
         >>> distance = table[:, env.feature_names.index("distance")]

@@ -68,7 +68,7 @@ class ScaleReward(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorAr
         env: An environment without a compact view, since that scales its own rewards. For a vector
             environment, the result is a `VectorScaleReward`.
 
-    Example:
+    Examples:
         >>> env = ScaleReward(gym.make("MWMaxLink-v0"))
         >>> observation, info = env.reset(seed=0)
         >>> action = observation["action_mask"].argmax()
