@@ -62,9 +62,9 @@ def least_cost(config: Config, success: FloatArray, arrived: FloatArray) -> floa
             [in_slot, in_slot, None, None, None],  # one hop in a slot
         ]
     )
-    costs = 0, 0, config.loss_weight, 1, 1 + config.delay_weight
+    costs = 0, 0, traffic_of(config)[1], 1, 1 + config.delay_weight
     most = np.ones((5, size))
-    most[2], most[3] = arrived.ravel(), config.queue_size
+    most[2], most[3] = arrived.ravel(), config.declared.source_queue_size
     most[4] = config.depth * config.buffers // clusters
     linprog: Any = scipy.optimize.linprog
     solution = linprog(

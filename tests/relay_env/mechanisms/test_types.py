@@ -20,7 +20,7 @@ FIELDS = {field: name for name, shorthand in SHORTHANDS.items() for field in sho
 MAY_READ = {
     "baselines/optimum/sampled.py": {"Traffic"},
     "baselines/bounds/queues.py": {"Traffic"},
-    "baselines/bounds/schedules.py": {"Traffic"},
+    "baselines/timers/planned.py": {"Traffic", "Outage"},
     "baselines/bounds/fairness.py": {"Fairness"},
     "baselines/bounds/records.py": {"Fairness"},
     "agents/value/learning.py": {"Fairness"},
