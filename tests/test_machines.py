@@ -195,6 +195,8 @@ def terminal(monkeypatch):
 def test_a_bar_is_drawn_although_nothing_advances_it(terminal):
     with progress.progress_bar("ceiling", 4):
         assert terminal(r"ceiling: +0%")
+        with progress.working("solving"):
+            assert terminal(r"left, solving")
 
 
 def test_whatever_is_computed_for_the_cache_says_so(terminal):

@@ -15,7 +15,7 @@ from relay_env.core_config import CoreConfig
 from relay_env.measure.metrics import range_of
 from relay_env.scenarios import ConfigLike, as_config
 from relay_env.study.seeds import interquartile_mean
-from relay_env.support.progress import working
+from relay_env.support.progress import is_watched, working
 
 
 @memoised(8)
@@ -24,20 +24,24 @@ def _levels(network: CoreConfig, quick: bool, minislots: int | None) -> dict[str
     from agents.training import validate
 
     config, top = as_config(network), {}
+
+    def level(name: str, policy: Any) -> float:
+        return validate(policy, config, progress=f"score {name}" if is_watched() else False).mean
+
     try:
-        top["optimum"] = validate(baselines.Optimal(config), config).mean
+        top["optimum"] = level("the optimum", baselines.Optimal(config))
     except baselines.NoOptimumError:
         with contextlib.suppress(baselines.NoCeilingError):
             top["ceiling"] = baselines.ceiling(config).mean
     if minislots:
         names = [policies.PUBLISHED_TIMERS, policies.BEST_TIMERS]
-        teams = {name: validate(policies.TIMERS[name](config, minislots), config) for name in names}
-        central = {f"central {name}": level for name, level in top.items()}
-        return {name: reward.mean for name, reward in teams.items()} | central
+        teams = {name: level(name, policies.TIMERS[name](config, minislots)) for name in names}
+        central = {f"central {name}": reward for name, reward in top.items()}
+        return teams | central
     names = [policies.baseline_for(config)]
     if not (quick and "optimum" in top):
         names.append(policies.BEST_RULE)
-    return {name: validate(policies.RULES[name](config), config).mean for name in names} | top
+    return {name: level(name, policies.RULES[name](config)) for name in names} | top
 
 
 def reference_levels(

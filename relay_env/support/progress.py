@@ -62,13 +62,14 @@ def progress_bar(label: str, total: int, shown: bool = True) -> Iterator[Callabl
             yield bar.update
         return
     options |= {"mininterval": _PAUSE, "delay": _PAUSE, "miniters": 0, "smoothing": 0}
-    lock = threading.Lock()
+    lock, outer_waits = threading.Lock(), len(_waits)
 
     def advance(amount: int = 0) -> None:
         with lock:
+            bar.set_postfix_str("".join(_waits[outer_waits:][-1:])[:40], refresh=False)
             bar.update(amount)
 
-    with tqdm(bar_format="{l_bar}{bar}| {elapsed}, {remaining} left", **options) as bar:
+    with tqdm(bar_format="{l_bar}{bar}| {elapsed}, {remaining} left{postfix}", **options) as bar:
         _bars.append(mark := object())
         try:
             with _ticking(advance):
@@ -81,7 +82,7 @@ def progress_bar(label: str, total: int, shown: bool = True) -> Iterator[Callabl
 def working(label: str) -> Iterator[None]:
     """For a job whose length is not known: once it takes a while, a terminal shows its seconds.
 
-    Nested jobs share one line, and an open bar takes that line's place.
+    Nested jobs share one line, and under an open bar the job's name follows the bar.
     """
     if not is_watched():
         yield

@@ -124,7 +124,9 @@ def test_the_pretrained_team_lies_between_the_tuned_rule_and_the_central_optimum
     assert results[2].reward.high > -3.35
 
 
-@pytest.mark.parametrize("env_id", [long(ID), long("MWMaxLinkTraffic-v0"), long("OneWaySecrecy-v0")])
+@pytest.mark.parametrize(
+    "env_id", [long(ID), long("MWMaxLinkTraffic-v0"), long("OneWaySecrecy-v0")]
+)
 def test_a_trained_team_is_stored_with_its_minislots(env_id, tmp_path):
     settings = agents.TrainSettings(minislots=3, steps=256, envs=16)
     trained = agents.train(env_id, tmp_path, 0, settings, progress=False)
