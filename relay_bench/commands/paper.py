@@ -6,7 +6,8 @@ from typing import Any
 from baselines import analysis
 from baselines.schemes import SCHEMES
 from relay_bench.figures.slopes import SLOPE
-from relay_bench.sweeps.plan import Plan, Sweep, expand
+from relay_bench.sweeps.jobs import Stop
+from relay_bench.sweeps.plan import Entry, Plan, Sweep, expand
 from relay_env import Config
 from relay_env.support.validation import choice
 
@@ -72,7 +73,16 @@ def _diversity(slots: int, seed: int) -> Plan:
         "stop": {"max_slots": slots},
         "plots": [{"y": SLOPE}],
     }
-    return expand("diversity", Sweep(rare_events=True, seeds=(seed,), **fields))
+    plan = expand("diversity", Sweep(rare_events=True, seeds=(seed,), **fields))
+    entries = [_briefly(each) if each.label == "Optimal" else each for each in plan.entries]
+    return plan._replace(entries=entries)
+
+
+def _briefly(entry: Entry) -> Entry:
+    """The optimum's slope comes from its solution, so its simulation is only a rough check."""
+    stop = Stop(max_slots=max(entry.job.stop.max_slots // 10, 1))
+    job = entry.job._replace(stop=stop, warmup=200)
+    return entry._replace(job=job, key=job.key())
 
 
 def _complexity() -> list[list[str]]:
