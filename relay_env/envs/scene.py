@@ -47,7 +47,7 @@ class Scene(NamedTuple):
         shown = {key: value[row] for key, value in simulator.shown().items()}
         config, caption = simulator.config, f"slot {simulator.slot}: {caption}"
         scene = cls(config, levels, link, caption, shown)
-        distances = np.zeros(2 * config.links)
+        distances: Array = np.zeros(2 * config.links)
         if simulator.episode is not None:
             distances = simulator.links.distances(simulator.seen)[row, : 2 * config.links]
         return scene._replace(distances=distances.reshape(2, config.clusters, config.relays))
