@@ -32,7 +32,6 @@ _FREE_FIELDS = {
 }
 _MOST_RELAYS, _MOST_MINISLOTS = 32, 32
 _ITERATIONS, _STARTS, _SWEEPS = 8, 6, 12
-ONLY_UPLINK, ONLY_DOWNLINK, BOTH = range(3)  # which of a relay's links are good and valid
 
 
 def why_no_plan(config: CoreConfig, minislots: int) -> str | None:
@@ -94,7 +93,7 @@ class PlannedTimers(TimerScheme):
         # In a listed state, the relays of one kind stand in the order of their levels.
         order = np.argsort(self._kinds * (config.depth + 1) + levels, axis=1, kind="stable")
         places = np.argsort(self._kinds, kind="stable")[order.argsort(axis=1)]
-        known = good[..., 0] + 2 * good[..., 1] - 1
+        known = good[..., 0] + 2 * good[..., 1] - 1  # only the uplink, only the downlink, or both
         return np.where(known < 0, self.silence, self._plan[state[:, None], places, known])
 
 
