@@ -1,9 +1,9 @@
-"""`relay-bench leaderboard`: rules and agents between the published rule and the ceiling."""
+"""`relay-bench leaderboard`: baselines, agents and the optimum on every environment."""
 
 import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -26,24 +26,28 @@ from relay_env.study.comparison import headline
 from relay_env.support.storage import write_atomically
 from relay_env.support.validation import whole_number
 
-_RULE, _AGENT, _CSI_AGENT = "Best rule", "Shipped agent", "Agent on raw CSI"
+if TYPE_CHECKING:
+    from relay_bench.figures.leaderboard import Panel
+
+_RULE, _AGENT, _CSI_AGENT = "Best tuned baseline", "Pretrained agent", "Agent on raw CSI"
+_STORED_AS = {_RULE: "Best rule", _AGENT: "Shipped agent"}  # what scripts look up in CSV and JSON
 _HEADER = (
-    "Id",
+    "Environment",
     "Policy",
     "Reward per slot",
-    "Minus the best rule",
-    "Gap closed",
+    "Minus the best baseline",
+    "Share of the gain",
     "In physical units",
 )
 
 
 class Leaderboard(NamedTuple):
-    """One id's results."""
+    """One environment's results."""
 
     env_id: str
     results: Comparison
     rule: str
-    bound: Estimate | None  # the ceiling, where there is no optimum to run
+    bound: Estimate | None  # the upper bound, where there is no optimum to run
 
     @property
     def baseline(self) -> str:
@@ -83,8 +87,8 @@ class Leaderboard(NamedTuple):
             result, share = results[name], as_percent(self.gap_closed(name))
             lead = "" if name == _RULE else with_interval(result.difference(results[_RULE]), 2)
             if result.runs:
-                lead += f"; chance to win {result.chance_to_beat(results[_RULE]):.2f}"
-            label = {_RULE: f"{name}: {self.rule}", OPTIMUM: "Ceiling: the optimum"}.get(name, name)
+                lead += f"; wins with probability {result.chance_to_beat(results[_RULE]):.2f}"
+            label = {_RULE: f"{name}: {self.rule}", OPTIMUM: "The optimum"}.get(name, name)
             reward = with_interval(result.reward, 4) + self.above(name)
             yield ["", label, reward, lead, share * (name != OPTIMUM), _physical(result)]
         if self.bound:
@@ -92,7 +96,26 @@ class Leaderboard(NamedTuple):
             physical = ", ".join(
                 f"{with_unit(name)} {number(limit.mean)}" for name, limit in limits
             )
-            yield ["", "Ceiling: a bound", with_interval(self.bound, 4), "", "", physical]
+            yield ["", "An upper bound", with_interval(self.bound, 4), "", "", physical]
+
+    def panels(self) -> Iterator["Panel"]:
+        """The metric that the reward aims at, and each one that the reward trades against it."""
+        from relay_bench.figures.leaderboard import PUBLISHED, Panel
+
+        config = self.results[self.baseline].config
+        metrics = [reward_of(config).metric]
+        if config.delay_weight:
+            metrics.append("delay")
+        if config.declared.energy_price:
+            metrics.append("energy")
+        if "fairness" in config.declared.headline:
+            metrics.append("fairness")
+        bounds = ceilings.physical(config, self.bound) if self.bound else {}
+        labels = {self.baseline: PUBLISHED, OPTIMUM: "Optimum"}
+        for metric in metrics:
+            values = {labels.get(k, k): getattr(each, metric) for k, each in self.results.items()}
+            bound = bounds[metric].mean if metric in bounds else None
+            yield Panel(self.env_id, metric, values, bound)
 
 
 def _physical(result: Result) -> str:
@@ -112,11 +135,11 @@ def markdown(
     out: Path | None = None,
     warmup: int | None = None,
 ) -> str:
-    """Rewards per slot. `names` are users' policies; each runs on the ids that it fits."""
+    """Rewards per slot. `names` are users' policies; each runs wherever it fits."""
     whole_number("slots", slots, 1, 10**10), checked_seed(seed)
     own = {env_id: _own(env_id, names) for env_id in map(network_id, ids or SCENARIOS)}
     for name in (name for name in names if not any(name in found for found in own.values())):
-        raise ValueError(f"{name} fits none of the ids")
+        raise ValueError(f"{name} fits none of the environments")
     if out:
         out.mkdir(parents=True, exist_ok=True)
     boards = [_board(env_id, found, slots, seed, warmup) for env_id, found in own.items()]
@@ -178,17 +201,17 @@ def _board(
 
 def _write(stem: Path, boards: Sequence[Leaderboard], text: str) -> None:
     from relay_bench.figures import plotting
+    from relay_bench.figures.leaderboard import picture
 
-    points, shares = [], {}
+    points = []
     for board in boards:
         closed = {name: board.gap_closed(name) for name in board.entrants()}
-        shares[board.env_id + ("" if board.bound is None else " (bound)")] = closed
         for name, result in board.results.items():
             point = records.point_of(result, result.config.model_dump(mode="json"))
             extra = {"ceiling": board.bound or board.results[OPTIMUM].reward}
             extra |= {"gap_closed": closed[name]} if name in closed else {}
             point["figures"] |= records.stored_figures(extra)
-            points.append({"policy": name, "network": board.env_id, **point})
+            points.append({"policy": _STORED_AS.get(name, name), "network": board.env_id, **point})
     records.write_table(stem, points)
     write_atomically(stem.with_suffix(".md"), text + "\n")
-    plotting.shares(stem, shares, "Share of the gap from the published rule to the ceiling (%)")
+    plotting.save(picture([panel for board in boards for panel in board.panels()]), stem)

@@ -14,7 +14,7 @@ from relay_env.envs.scene import Scene
 from relay_env.network.actions import Actions
 from relay_env.support.arrays import Array, FloatArray, IntArray
 
-_MODES, _RULE = ("MA", "BC"), "best rule"
+_MODES, _RULE = ("MA", "BC"), "best baseline"
 _BINS, _LEAST, _TRACE = 8, 20, 300  # a cell with fewer cases than _LEAST stays blank
 
 
@@ -147,7 +147,7 @@ def summary(seen: Behaviour, name: str) -> str:
     same, alike = (100 * (x[..., 0] == x[..., 1]).mean() for x in (actions, options))
     idle = 100 * (options < 0).mean(axis=(0, 1))
     return (
-        f"In {options[..., 0].size:,} slots, {name} takes the best rule's link in {same:.0f}%, "
-        f"and its mode and buffer in {alike:.0f}%. It idles in {idle[0]:.1f}%; "
-        f"the rule would in {idle[1]:.1f}%."
+        f"In {options[..., 0].size:,} slots, {name} takes the best baseline's link in "
+        f"{same:.0f}%, and its mode and buffer in {alike:.0f}%. It idles in "
+        f"{idle[0]:.1f}%; the baseline would in {idle[1]:.1f}%."
     )

@@ -1,4 +1,4 @@
-"""Learning curves, with a band over the seeds, and the rules and the ceiling as lines."""
+"""Learning curves, with a band over the seeds, and the baselines and the bound as lines."""
 
 import contextlib
 from collections.abc import Mapping, Sequence

@@ -1,4 +1,4 @@
-"""Figures that stay legible in one IEEE column and in greyscale."""
+"""Plots that stay legible in one IEEE column and in greyscale."""
 
 import contextlib
 import io
@@ -17,7 +17,6 @@ from matplotlib.ticker import LogLocator, NullFormatter
 from relay_bench.figures.plot_style import PlotStyle
 from relay_bench.text import for_plot
 from relay_env import Estimate
-from relay_env.measure.intervals import MARK
 from relay_env.study.gains import LOGARITHMIC as LOGARITHMIC
 from relay_env.support.progress import working
 from relay_env.support.storage import write_atomically
@@ -44,6 +43,8 @@ AXIS_NAMES = {
     "throughput": "Throughput (packets per slot)",
     "reward": "Reward per slot",
     "outage": "Outage probability",
+    "fairness": "Fairness (Jain's index)",
+    "energy": "Mean energy of a slot",
     "diversity": "Diversity (decades per 10 dB)",
 }
 _COLOURS = "#000000", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#8C6D00", "#56B4E9"
@@ -167,7 +168,7 @@ def drawn(x: str, y: str, /, axes: Axes | None = None, **fields: Any) -> Iterato
 
 @contextlib.contextmanager
 def figure(stem: Path, x: str, y: str, title: str = "") -> Iterator[Plot]:
-    """Likewise, and it is then saved."""
+    """Draw on the plot yielded, which is then saved as `stem`.png and `stem`.pdf."""
     with drawn(x, y, title=title) as plot:
         yield plot
     save(plot.axes, stem)
@@ -182,42 +183,3 @@ def save(picture: Figure | Axes, stem: Path) -> None:
         with matplotlib.rc_context(STYLE):
             canvas.savefig(content, format=suffix, dpi=300, metadata=metadata)
         write_atomically(stem.with_name(f"{stem.name}.{suffix}"), content.getvalue())
-
-
-def shares(stem: Path, rows: Mapping[str, Mapping[str, Estimate]], label: str) -> None:
-    """For each row, a bar for each series, in percent."""
-    with matplotlib.rc_context(STYLE):
-        names = list(dict.fromkeys(name for row in rows.values() for name in row))
-        canvas = Figure((6.4, 1.1 + len(rows) * (0.12 + 0.09 * len(names))), layout="constrained")
-        axes = canvas.add_subplot(xlabel=label, xlim=(-4, 106), ylim=(len(rows) - 0.5, -0.5))
-        axes.set_yticks(range(len(rows)), [for_plot(name) for name in rows])
-        axes.grid(axis="y", visible=False)
-        axes.axvline(100, color="0.3", linewidth=0.8)
-        height, handles = 0.8 / max(len(names), 1), []
-        for index, name in enumerate(names):
-            found = {y: row[name] for y, row in enumerate(rows.values()) if name in row}
-            y = np.array([*found]) + (index + 0.5) * height - 0.4
-            mean, low, high = 100 * np.array([*found.values()]).T
-            colour, drawn = _COLOURS[(index + 1) % len(_COLOURS)], mean.clip(-4, 106)
-            errors = np.nan_to_num([mean - low, high - mean], posinf=0) * (drawn == mean)
-            look: Any = {"color": colour, "alpha": 0.85 if index % 2 else 0.45}
-            handles.append(
-                axes.barh(y, drawn, height * 0.9, xerr=errors, error_kw={"lw": 0.7}, **look)
-            )
-            for place, share, estimate in zip(y, mean, found.values(), strict=True):
-                axes.text(
-                    1,
-                    place,
-                    f"{share:.1f}" + f" {MARK}" * estimate.unreliable,
-                    va="center",
-                    size=6.5,
-                )
-        labels = [for_plot(name[:60]) for name in names]
-        canvas.legend(
-            [bars[0] for bars in handles],
-            labels,
-            loc="outside upper center",
-            ncols=3,
-            frameon=False,
-        )
-        save(canvas, stem)

@@ -116,7 +116,7 @@ def test_the_leaderboard_takes_users_policies_and_draws_them(bench, tmp_path, mo
     monkeypatch.setenv("PYTHONIOENCODING", "cp1252")
     options = "--id", "TWMaxLink-v0", "--slots", 20_000, "--out", "out"
     printed = bench("leaderboard", "mine.py:first", *options, encoding="cp1252").stdout
-    assert "Ceiling: the optimum" in printed and "Best rule: Backpressure" in printed
+    assert "The optimum" in printed and "Best tuned baseline: Backpressure" in printed
     rows = csv.DictReader((tmp_path / "out/leaderboard.csv").read_text().splitlines())
     closed = {row["policy"]: float(row["gap_closed"] or "nan") for row in rows}
     assert closed["mine.py:first"] < 0 and closed["Shipped agent"] > 0.95

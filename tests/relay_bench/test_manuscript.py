@@ -112,8 +112,8 @@ def test_seeds_are_trained_side_by_side_and_ranked_as_one_method(bench, tmp_path
     assert picture.exists()
     for name in (f"{tmp_path}/runs", f"{tmp_path}/runs/seed-*"):
         comparison.run("TWMaxLink-v0", {}, [name], 2000, 0, None, warmup=40)
-        assert "(2 runs)" in (printed := capsys.readouterr().out) and "chance to beat" in printed
-    assert "chance to win" in leaderboard.markdown(2000, 0, [name], ["TWMaxLink-v0"])
+        assert "(2 runs)" in (printed := capsys.readouterr().out) and "of beating" in printed
+    assert "wins with probability" in leaderboard.markdown(2000, 0, [name], ["TWMaxLink-v0"])
 
 
 def test_a_callback_scores_a_users_model_on_validation_channels():
@@ -132,7 +132,7 @@ def test_a_callback_scores_a_users_model_on_validation_channels():
 
 def test_a_board_with_a_bound_gives_shares_of_it_and_marks_a_score_above_it():
     config = scenario("TWMaxLink-v0")
-    rules = {"MW-Max-Link": MWMaxLink(config), "Best rule": Optimal(config)}
+    rules = {"MW-Max-Link": MWMaxLink(config), "Best tuned baseline": Optimal(config)}
     results = Comparison(compare(rules, config, 50_000))
     low, high = (result.reward.mean for result in results.values())
     for share in (0.5, 2):
@@ -140,14 +140,14 @@ def test_a_board_with_a_bound_gives_shares_of_it_and_marks_a_score_above_it():
         board = leaderboard.Leaderboard(
             "TWMaxLink-v0", results, "Optimal", Estimate(top, top - 1e-6, top + 1e-6)
         )
-        assert board.gap_closed("Best rule").mean == pytest.approx(share)
+        assert board.gap_closed("Best tuned baseline").mean == pytest.approx(share)
         with (
-            pytest.warns(UserWarning, match="above its ceiling")
+            pytest.warns(UserWarning, match="above its upper bound")
             if share > 1
             else contextlib.nullcontext()
         ):
             _, rule, bound = board.rows()
-        assert (ceilings.ABOVE in rule[2]) == (share > 1) and bound[1] == "Ceiling: a bound"
+        assert (ceilings.ABOVE in rule[2]) == (share > 1) and bound[1] == "An upper bound"
 
 
 @pytest.mark.long
