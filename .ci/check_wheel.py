@@ -1,10 +1,11 @@
 """Install the package as a stranger would, outside the checkout, and use it.
 
 By default it installs a freshly built wheel. With --git it installs from this checkout's git URL,
-and with --train it goes on to the `train` extra.
+and with --train it goes on to the `train` extra and the README's examples.
 """
 
 import argparse
+import re
 import subprocess
 import sys
 import tempfile
@@ -32,6 +33,13 @@ def run(*command, cwd, status=0):
     if done.returncode != status:
         sys.exit(f"{command} ended with {done.returncode}\n{done.stdout}{done.stderr}")
     return done.stdout + done.stderr
+
+
+def readme_code():
+    """The README's Python, with a short training."""
+    readme = (ROOT / "README.md").read_text(encoding="utf-8")
+    code = "\n".join(re.findall(r"```python\n(.*?)```", readme, re.S))
+    return re.sub(r"\.learn\([\d_]+", ".learn(4096", code)
 
 
 def main():
@@ -68,8 +76,11 @@ def main():
             assert "[train]" in run(bench, *command, cwd=work, status=2)
         if options.train:
             run(*install, f"relay-env[train] @ {source}", cwd=home)
-            run(bench, "train", "MWMaxLink-v0", "--out", "run", "--steps", "8000", cwd=work)
-            run(bench, "compare", "MWMaxLink-v0", "shipped", "run", "--slots", "9000", cwd=work)
+            assert "Optimum" in run(python, "-c", readme_code(), cwd=home)
+            brief = "--agent", "csi", "--steps", "8000", "--set", "link_model_steps=8000"
+            run(bench, "train", "MWMaxLink-v0", "--out", "run", *brief, cwd=work)
+            policies = "shipped", "MWMaxLink-v0-csi", "run"
+            run(bench, "compare", "MWMaxLink-v0", *policies, "--slots", "9000", cwd=work)
     print(f"installs and runs from {'git' if options.git else 'the wheel'}")
 
 

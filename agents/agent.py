@@ -363,7 +363,7 @@ def load(source: str | os.PathLike[str], config: ConfigLike | None = None) -> Ag
     if not file.is_file():
         shipped = ", ".join(pretrained_names())
         problem = f"holds no {record.FILE_NAME}" if path.is_dir() else "is no run folder"
-        raise ValueError(f"{source} {problem}, and is none of the shipped agents ({shipped})")
+        raise ValueError(f"{source} {problem}, and is no pretrained agent ({shipped})")
     return agent_of(*record.read(file), config)
 
 

@@ -15,7 +15,7 @@ KINDS = {
     "features": "MaskablePPO with weights shared over links, on link_reward and distance",
     "csi-ppo": "the csi agent's link model, followed by the features agent's MaskablePPO",
     "dqn": "DQN with masking and the shared network",
-    "mlp": "MaskablePPO with the stock MultiInputPolicy, on the features observation",
+    "mlp": "MaskablePPO with the default MultiInputPolicy, on the features observation",
     "ppo": "Stable-Baselines3's PPO with its default settings, on the compact view",
 }
 _DEFAULTS: dict[str, float] = {
@@ -102,7 +102,7 @@ class TrainSettings(Settings):
     The manual's page on training lists them.
 
     Examples:
-        >>> agents.TrainSettings(agent="csi", steps=500_000)
+        >>> settings = agents.TrainSettings(agent="csi", steps=500_000)
     """
 
     agent: Annotated[str, BeforeValidator(lambda value: choice("agent", value, KINDS))] = "value"

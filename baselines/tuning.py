@@ -156,7 +156,7 @@ def best_rule(config: ConfigLike) -> Scheduler:
         config: The network: a `Config`, an id or an environment.
 
     Examples:
-        >>> type(best_rule("TWMaxLink-v0")).__name__
+        >>> type(baselines.best_rule("TWMaxLink-v0")).__name__
         'Backpressure'
     """
     config = core_config(config)

@@ -27,7 +27,7 @@ def networks(seed):
 
 
 if __name__ == "__main__":
-    warnings.filterwarnings("ignore", "this run closes")  # a rule is no ceiling
+    warnings.filterwarnings("ignore", "this run beats")  # a tuned baseline is no optimum
     source, seed = [*sys.argv[1:], *["generalist", 1][len(sys.argv) - 1 :]]
     shares = []
     for config in networks(int(seed)):

@@ -47,6 +47,6 @@ FIELDS = {"packets": "ideal", "idle": True, "reward": "goodput", "snr_db": 5}
 
 if __name__ == "__main__":
     config = scenario("OneWayMaxLink-v0", mechanisms=Battery(harvest=0.15), **FIELDS)
-    rules = {"Max-Link": baselines.MaxLink(config), "best rule": baselines.best_rule(config)}
-    print(compare(rules, config))
-    print("ceiling", baselines.ceiling(config))
+    policies = {"Max-Link": baselines.MaxLink(config), "tuned": baselines.best_rule(config)}
+    print(compare(policies, config))
+    print("upper bound", baselines.ceiling(config))

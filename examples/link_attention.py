@@ -69,6 +69,6 @@ envs = PerLinkObservation(trial.vector())
 with torch.no_grad():
     while not all(truncated):
         table, _, _, truncated, _ = envs.step(model(table)[0].argmax(1).numpy())
-learned, rule = trial.result(), relay_env.evaluate(MWMaxLink(ENV_ID), ENV_ID)
-print(relay_env.Comparison({"attention": learned, "MW-Max-Link": rule}))
-print("Difference in BER:", learned.difference(rule, "ber"))
+learned, paper = trial.result(), relay_env.evaluate(MWMaxLink(ENV_ID), ENV_ID)
+print(relay_env.Comparison({"attention": learned, "MW-Max-Link": paper}))
+print("Difference in BER:", learned.difference(paper, "ber"))

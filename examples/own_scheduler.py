@@ -27,7 +27,11 @@ class DrainTheFullest(Scheduler):
 
 if __name__ == "__main__":
     config = scenario("MWMaxLinkDelay-v0")
-    policies = {"rule": MWMaxLink(config), "function": send_first, "class": DrainTheFullest(config)}
+    policies = {
+        "paper": MWMaxLink(config),
+        "function": send_first,
+        "class": DrainTheFullest(config),
+    }
     results = compare(policies, config, slots=20_000)
     for name, result in results.items():
-        print(f"{name}: delay {result.delay}, reward gain {result.difference(results['rule'])}")
+        print(f"{name}: delay {result.delay}, reward gain {result.difference(results['paper'])}")

@@ -1,4 +1,4 @@
-"""A ceiling in physical units, and the mark of a score that beats one."""
+"""An upper bound in physical units, and the mark of a score that beats one."""
 
 import warnings
 
@@ -10,11 +10,11 @@ from relay_env.interface.assumptions import Assumption, Power, all_keep, why_uns
 from relay_env.network.rewards import reward_of
 
 ABOVE = "‡"
-ABOVE_MEANS = f"{ABOVE} above its ceiling: a chance result, a gain from the run's ends, or a fault"
+ABOVE_MEANS = f"{ABOVE} above its upper bound, by sampling error, end effects or a fault"
 
 
 def physical(config: Config, reward: Estimate) -> dict[str, Estimate]:
-    """The metrics that a ceiling on the reward also bounds."""
+    """The metrics that an upper bound on the reward also limits."""
     bounds, (mean, low, high) = {"reward": reward}, reward
     declared, term = config.declared, reward_of(config)
     has_charges = config.delay_weight or declared.costs.any()
@@ -35,10 +35,10 @@ def physical(config: Config, reward: Estimate) -> dict[str, Estimate]:
 
 
 def mark(name: str, lead: Estimate) -> str:
-    """For a score's `lead` over its ceiling."""
+    """For a score's `lead` over its upper bound."""
     if not lead.low > 0:
         return ""
-    warnings.warn(f"{name} scores {lead} above its ceiling", stacklevel=2)
+    warnings.warn(f"{name} scores {lead} above its upper bound", stacklevel=2)
     return f" {ABOVE}"
 
 

@@ -96,8 +96,8 @@ def compare(
         list[str] | None,
         typer.Argument(
             metavar="[POLICY]...",
-            help="A baseline's name, 'rules' for all of them, 'shipped', a run folder, "
-            "'runs/*' for several seeds, "
+            help="A baseline's name, 'rules' for all of them, 'shipped' for the pretrained agent, "
+            "a run folder, 'runs/*' for several seeds, "
             "module:function, file.py:function, or a Stable-Baselines3 .zip (which is unpickled). "
             "The published scheme, the best tuned baseline and the optimum are always included, "
             "and beside a team the best timers. [default: rules]",
@@ -363,11 +363,13 @@ def leaderboard(
         list[str] | None,
         typer.Argument(
             metavar="[POLICY]...",
-            help="Further rows, named as for compare. {id} in a name stands for each id.",
+            help="Your policies, named as for compare. {id} in a name stands for the id of each "
+            "environment.",
         ),
     ] = None,
     ids: Annotated[
-        list[str] | None, typer.Option("--id", metavar="ID", help="Only this id; repeatable.")
+        list[str] | None,
+        typer.Option("--id", metavar="ID", help="Only this environment; repeatable."),
     ] = None,
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Also save the table and its picture.")

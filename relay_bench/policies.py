@@ -82,7 +82,7 @@ class Source(NamedTuple):
 
 
 def baseline_for(config: Config) -> str:
-    """The name of the published rule that gaps are measured from."""
+    """The name of the published scheme that gains are measured from."""
     return published_scheme(config)[0]
 
 
@@ -157,9 +157,9 @@ def _knob(name: str, text: str) -> float:
         minislots = int(text) if text.strip().isdecimal() else text
         return whole_number(f"the mini-slots of {name}", minislots, 1, MAX_MINISLOTS)
     if name not in RULES_WITH_KNOB:
-        raise ValueError(f"{name} has no knob; {', '.join(RULES_WITH_KNOB)} have")
+        raise ValueError(f"{name} has no parameter to set; {', '.join(RULES_WITH_KNOB)} have")
     if not re.fullmatch(r"\d*\.?\d+", text.strip()) or float(text) > MAX_KNOB:
-        raise ValueError(f"the knob of {name} must be a number from 0 to {MAX_KNOB}, not {text!r}")
+        raise ValueError(f"the parameter of {name} must be from 0 to {MAX_KNOB}, not {text!r}")
     return float(text)
 
 

@@ -20,7 +20,7 @@ def _arrival_rate(value: Any, check: Any) -> Any:
     try:
         return check(value.tolist() if isinstance(value, np.ndarray) else value)
     except ValueError:
-        raise ValueError(f"needs a chance from 0 to 1, or one per cluster, not {value!r}") from None
+        raise ValueError(f"needs a probability, or one per cluster, not {value!r}") from None
 
 
 class _Shorthand(NamedTuple):

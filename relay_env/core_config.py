@@ -217,7 +217,7 @@ class CoreConfig(Settings):
         return []
 
     def keeping(self, is_kept: Callable[[Installed], bool]) -> Self:
-        """The same network with only some of its mechanisms."""
+        """This network with only some of its mechanisms."""
         removed = [each.recipe for each in self.declared.checked if not is_kept(each)]
         fields = type(self).model_fields
         defaults = {name: fields[name].default for each in removed for name in each.shorthand}

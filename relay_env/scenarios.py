@@ -139,7 +139,7 @@ def scenario(env_id: str, /, **fields: Any) -> Config:
             same class takes its place.
 
     Examples:
-        >>> relay_env.scenario("MWMaxLinkDelay-v0", snr_db=8, relays=4)
+        >>> config = relay_env.scenario("MWMaxLinkDelay-v0", snr_db=8, relays=4)
     """
     of_id = SCENARIOS[network_id(env_id)]
     return Config(**with_mechanisms(of_id | fields, of_id.get("mechanisms", ())))

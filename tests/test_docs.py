@@ -1,15 +1,22 @@
 """The code in the README, the docs and the examples runs as written."""
 
+import doctest
+import importlib
 import re
 import runpy
 import sys
 import types
 from pathlib import Path
 
+import gymnasium as gym
 import nbclient
 import nbformat
 import pytest
 
+import agents
+import baselines
+import relay_bench
+import relay_env
 from relay_bench.sweeps import sweep_file
 from relay_env import SCENARIOS, Config
 from tests.helpers import long
@@ -42,6 +49,32 @@ def test_a_pages_code_runs(page, capsys):
     module = sys.modules[page.stem] = types.ModuleType(page.stem)
     exec(code, vars(module))
     assert capsys.readouterr().out
+
+
+PACKAGES = {package.__name__: package for package in (relay_env, baselines, agents, relay_bench)}
+WITH_EXAMPLES = [
+    path.relative_to(ROOT)
+    for package in PACKAGES
+    for path in sorted((ROOT / package).rglob("*.py"))
+    if ">>> " in path.read_text(encoding="utf-8")
+]
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore:the intervals")
+@pytest.mark.parametrize("path", WITH_EXAMPLES, ids=str)
+def test_the_examples_in_docstrings_run(path):
+    """They may assume only the packages' own names, and `gym`."""
+    module = importlib.import_module(".".join(path.with_suffix("").parts))
+    found = [test for test in doctest.DocTestFinder().find(module) if test.examples]
+    for test in found:
+        for example in test.examples:
+            example.source = re.sub(r"(learn\(|steps=)[\d_]+", r"\g<1>2048", example.source)
+        names = sys.modules["example"] = types.ModuleType("example")
+        test.globs = vars(names)
+        test.globs |= PACKAGES | {"gym": gym}
+        assert not doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(test).failed
+    assert found
 
 
 @pytest.mark.long
@@ -84,17 +117,32 @@ def test_sionnas_correlated_channels_raise_the_error_rate(capsys):
     assert strong > 1.5 * weak > 0
 
 
+def shown_by(notebook):
+    """Its tables as one text, the number of its pictures, and all that it printed."""
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
+    shown = [output.get("data", {}) for output in outputs]
+    tables = "".join(data.get("text/html", "") for data in shown)
+    printed = "".join(output.get("text", "") for output in outputs)
+    return tables, sum("image/png" in data for data in shown), printed
+
+
+def test_the_notebook_is_stored_with_its_outputs():
+    notebook = nbformat.read(ROOT / "examples/tour.ipynb", 4)
+    assert all(cell.outputs for cell in notebook.cells if cell.cell_type == "code")
+    tables, pictures, printed = shown_by(notebook)
+    assert "<td>PPO</td>" in tables and pictures == 2 and "gain in dB" in printed
+
+
 @pytest.mark.long
 def test_the_notebook_shows_tables_and_plots_under_a_real_kernel():
     notebook = nbformat.read(ROOT / "examples/tour.ipynb", 4)
-    slow = "import time; relay_env.evaluate(lambda o: time.sleep(0.01) or 0, config, 2, replicas=2)"
-    notebook.cells.append(nbformat.v4.new_code_cell(slow))
-    outputs = [o for cell in nbclient.execute(notebook).cells for o in cell.get("outputs", ())]
-    shown = [output.get("data", {}) for output in outputs]
-    tables = "".join(data.get("text/html", "") for data in shown)
-    assert all(f"<td>{cell}</td>" in tables for cell in ("delay_weight", "optimum", "ber_bound"))
-    assert sum("image/png" in data for data in shown) == 2
-    assert "evaluate: " in "".join(output.get("text", "") for output in outputs)
+    for cell in notebook.cells:  # one step of training reaches no target
+        cell.source = cell.source.replace("300_000", "1").replace("gain_db(ppo,", "gain_db(paper,")
+    slow = "import time; relay_env.evaluate(lambda o: time.sleep(0.01) or 0, env, 2, replicas=2)"
+    notebook.cells += map(nbformat.v4.new_code_cell, (slow, "env.unwrapped.config"))
+    tables, pictures, printed = shown_by(nbclient.execute(notebook))
+    assert all(f"<td>{cell}</td>" in tables for cell in ("snr_db", "Optimum", "ber_bound"))
+    assert pictures == 2 and "evaluate: " in printed
 
 
 def test_the_sweep_files_are_valid(tmp_path):

@@ -64,7 +64,7 @@ def ceiling(config: ConfigLike, knows: str = "rewards", progress: bool | None = 
             return Optimal(task).predicted_reward
         except NoOptimumError as refusal:
             if reason := _why_no_bound(task):
-                raise NoCeilingError(f"no ceiling: {reason}. There is also {refusal}") from None
+                raise NoCeilingError(f"no bound: {reason}. There is also {refusal}") from None
         advance(1)
         return Estimate(
             *cached("ceiling", task, lambda: [*map(float, _least_bound(task, advance))])

@@ -152,7 +152,7 @@ def _stuck(config: CoreConfig, observation: Observation, terms: FloatArray) -> A
         return np.asarray(observation["counts"][:, : terms.shape[1]] == 0)
     if config.reward == "ber" and config.declared.sends_bits and config.users * config.antennas > 1:
         warnings.warn(
-            "Optimal takes a link error of ½ for an outage here, which can be wrong. In "
+            "Optimal takes a BER bound of ½ for an outage here, which can be wrong. In "
             "relay_env.evaluate it is told which hops count",
             stacklevel=1,
         )
@@ -246,5 +246,5 @@ def _solve(config: CoreConfig, states: LevelStates) -> dict[str, Any]:
     if not precision < (_MOST_ERROR if why_no_tails(config) else _FINE_ERROR):
         return solve_rare(config, states)
     if config.csi_beta and config.reward == "ber" and link_term > _MOST_LINK_ERROR:
-        raise NoOptimumError("at this snr_db the cap on the link error distorts its expectation")
+        raise NoOptimumError("at this snr_db the cap on the BER bound distorts its expectation")
     return {"worth": worth.tolist(), "reward": [gain, low, high]}

@@ -29,6 +29,7 @@ from relay_env.study.comparison import headline
 from relay_env.support.progress import progress_bar
 from relay_env.support.validation import whole_number
 
+_SHARE = "share of the\noptimum's gain"
 _KNOBS = 0, 0.125, 0.25, 0.5, 1, 2, 4
 _DELAY_WEIGHTS = 0, 0.01, 0.03, 0.1, 0.3, 1, 3, 10  # in units of the optimum's link error
 
@@ -104,7 +105,7 @@ def _baseline(results: Mapping[str, Result]) -> str:
 
 
 def paired(results: Mapping[str, Result], name: str) -> dict[str, Estimate]:
-    """Differences from the published rule, and the share of the gap closed where there is one."""
+    """Differences from the published scheme, and the share of the optimum's gain if it has one."""
     result, baseline = results[name], results[_baseline(results)]
     figures = {
         f"{f}_difference": result.difference(baseline, f) for f in ("reward", "ber", "delay")
@@ -145,12 +146,14 @@ def _print(results: Mapping[str, Result], network: str, notes: Sequence[str]) ->
         main[name] = {
             "reward\n(per slot)": with_interval(result.reward, 4) + above,
             f"minus\n{baseline}": with_interval(pairs["reward_difference"]),
-            **({"gap\nclosed": as_percent(pairs["gap_closed"])} if "gap_closed" in pairs else {}),
+            **({_SHARE: as_percent(pairs["gap_closed"])} if "gap_closed" in pairs else {}),
             **{_heading(f, result): result.cell(f) for f in headline(*results.values())[1:]},
         }
         more[name] = {_heading(figure, result): result.cell(figure) for figure in extras}
         if any(own.runs for own in results.values()):
-            more[name]["chance to beat\nthe best rule"] = f"{result.chance_to_beat(rule):.2f}"
+            more[name]["probability of beating\nthe best baseline"] = (
+                f"{result.chance_to_beat(rule):.2f}"
+            )
         if np.ptp(first.config.gains_db, axis=1).any():
             shares = (f"{100 * cluster.share.mean:.0f}" for cluster in result.clusters)
             more[name]["% of groups, by cluster"] = " ".join(shares)
@@ -187,7 +190,7 @@ def _plot(
         return f"{y}_{x}"
 
     curves: dict[str, list[baselines.Scheduler]] = {
-        "Buffer-Aware, any knob": [baselines.BufferAwareMaxLink(config, knob) for knob in _KNOBS]
+        "Buffer-Aware, swept": [baselines.BufferAwareMaxLink(config, knob) for knob in _KNOBS]
     }
     with contextlib.suppress(baselines.NoOptimumError):
         task = config.replace(reward="ber", delay_weight=0)

@@ -1,4 +1,4 @@
-"""`relay-bench explain`: what a policy does, beside what the best rule would do in its place."""
+"""`relay-bench explain`: what a policy does, beside what the best baseline would do."""
 
 import io
 from collections.abc import Callable
@@ -79,7 +79,7 @@ def observe(policy: PolicyLike, config: Config, slots: int = 50_000, seed: int =
         if measured and len(scenes) < _FRAMES:
             scene = Scene.of(twin, outcome, 0)
             scenes.append(scene._replace(levels=scene.levels.copy()))
-    label = "Chance of success" if chances else "Distance"
+    label = "Success probability" if chances else "Distance"
     actions, quality, levels, waiting, sounded = map(np.array, zip(*kept, strict=True))
     return Behaviour(config, actions, quality, levels, waiting, sounded, label, scenes)
 

@@ -37,7 +37,7 @@ def parallel_env(
         fields: `Config` fields to change, such as `relays=4`.
 
     Examples:
-        >>> env = parallel_env("OneWayDistributed-v0")
+        >>> env = relay_env.parallel_env("OneWayDistributed-v0")
         >>> observations, infos = env.reset(seed=0)
         >>> actions = {agent: env.action_space(agent).sample() for agent in env.agents}
         >>> observations, rewards, terminations, truncations, infos = env.step(actions)

@@ -142,7 +142,7 @@ def _warn_of_overruling(spec: EnvSpec) -> None:
     if lost:
         warnings.warn(
             f"{spec.id}: its {', and its '.join(lost)}. Pass the field as a keyword, or give the "
-            "config to MWMaxLink-v0 or its compact twin, which set no field",
+            "config to MWMaxLink-v0 or its compact view, which set no field",
             stacklevel=4,
         )
 

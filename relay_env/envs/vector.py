@@ -143,11 +143,13 @@ class RelayVectorEnv(Registered, VectorEnv[Any, Array, Array]):
         if chosen.shape != (self.num_envs,) or chosen.dtype != bool or not chosen.any():
             raise ValueError(f"reset_mask must be {self.num_envs} booleans, at least one True")
         if not (self._groups.started or chosen.all()):
-            raise ValueError("reset_mask: the first reset must take every row")
+            raise ValueError("reset_mask: the first reset must take every environment")
         seeds = self._seeds_for(seed)
         with self.simulator.channels.keeping_trace():
             if not chosen.all() and (changed_by(fields, self._config) or self._is_changing):
-                raise ValueError("options: the rows share one network, so a change resets them all")
+                raise ValueError(
+                    "options: the batch shares one network, so a change resets all of it"
+                )
             self._take_options(fields)
             self._change_network()
             self._groups.reset(seeds, chosen)
@@ -172,7 +174,9 @@ class RelayVectorEnv(Registered, VectorEnv[Any, Array, Array]):
     def _change_at_autoreset(self) -> None:
         if self._is_changing:
             if not self._groups.in_step:
-                raise ValueError("config: the rows share one network, so call reset() to change it")
+                raise ValueError(
+                    "config: the batch shares one network, so call reset() to change it"
+                )
             with self.simulator.channels.keeping_trace():
                 self._change_network()
             self._groups.move_to_first()
@@ -184,7 +188,7 @@ class RelayVectorEnv(Registered, VectorEnv[Any, Array, Array]):
         if not isinstance(seed, Sequence | np.ndarray):
             return [None if seed is None else checked_seed(seed) + r for r in range(self.num_envs)]
         if len(seed) != self.num_envs:
-            raise ValueError(f"need {self.num_envs} seeds, one for each row, not {len(seed)}")
+            raise ValueError(f"need {self.num_envs} seeds, one per environment, not {len(seed)}")
         if not self._groups.started:
             seed = [secrets.randbits(63) if one is None else one for one in seed]
         return [None if one is None else checked_seed(one) for one in seed]

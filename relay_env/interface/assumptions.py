@@ -168,5 +168,5 @@ def why_unsupported(
 
 
 def without_onlookers(config: AnyConfig) -> AnyConfig:
-    """The same network, less the mechanisms that cannot affect it."""
+    """The network without the mechanisms that cannot affect it."""
     return config.keeping(acts)

@@ -171,7 +171,7 @@ def draw_words(
 def draw_block_of_normals(
     start: int, stop: int, keys: IntArray, counter: Counter, block: int, out: FloatArray
 ) -> None:
-    """Likewise."""
+    """Fill each row of `out` with standard normals from one block of its random stream."""
     for row in range(start, stop):
         fill_normals(keys[row], counter, block, out.shape[1], out[row])
 

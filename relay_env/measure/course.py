@@ -64,7 +64,7 @@ class Recorder:
                 label = f"{mechanism.name}.{name}"
                 if np.shape(values)[:1] != (simulator.rows,):
                     raise ValueError(
-                        f"mechanism {mechanism.name}: state() needs the row axis first"
+                        f"mechanism {mechanism.name}: state() needs the batch axis first"
                     )
                 arrays[f"{label} ({index})" if label in arrays else label] = values
         for name, values in arrays.items():

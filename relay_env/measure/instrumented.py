@@ -75,7 +75,7 @@ class InstrumentedSimulator(Simulator):
 
     def after_contention(self, links: IntArray, collided: Array) -> IntArray:
         if "collision_share" in self.figures:
-            raise ValueError("a mechanism's figure is called 'collision_share', as a team's is")
+            raise ValueError("a mechanism's metric is called 'collision_share', as a team's is")
         self._contention = {"collision_share": (collided.astype(float), np.ones(self.rows))}
         return super().after_contention(links, collided)
 

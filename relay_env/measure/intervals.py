@@ -10,7 +10,7 @@ from relay_env.support.arrays import FloatArray
 from relay_env.support.display import number
 
 MARK = "†"
-MARK_MEANS = f"{MARK} too few slots carry this figure, or the run had not settled"
+MARK_MEANS = f"{MARK} this value rests on too few slots, or the run had not reached steady state"
 
 Totals: TypeAlias = Mapping[str, FloatArray]  # each [replica, ...]
 Statistic: TypeAlias = Callable[[Totals], FloatArray]  # of sums over replicas; broadcasts
@@ -38,7 +38,7 @@ class Estimate(NamedTuple):
         return float(self.mean)
 
     def __mul__(self, factor: Any) -> "Estimate":
-        """The same in another unit, as in `1000 * result.ber`. A tuple would repeat itself."""
+        """Scale the estimate, as in `1000 * result.ber`. A tuple would repeat itself."""
         if not isinstance(factor, numbers.Real):
             return NotImplemented
         low, high = sorted([self.low * float(factor), self.high * float(factor)])
@@ -101,7 +101,7 @@ class Jackknife(NamedTuple):
             return cls(float(statistic(sums)), statistic(without))
 
     def unpaired(self) -> "Jackknife":
-        """The same value and interval, for use with a run whose replicas are not the same."""
+        """A copy with this value and interval, for use with a run on other replicas."""
         return Jackknife(self.value, np.full(2, self.value), self.half_width())
 
     def minus(self, other: "Jackknife") -> "Jackknife":

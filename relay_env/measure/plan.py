@@ -125,7 +125,7 @@ class Plan(NamedTuple):
             if result.rare_events or why_channels_have_memory(self.config):
                 remedy = "Run more slots"
             causes.append(
-                f"too few slots carry them, so the errors are probably understated. {remedy}"
+                f"they rest on too few slots, so the errors are probably understated. {remedy}"
             )
         if result.unsettled:
             longer = f"warmup={_GROWTH * max(self.warmup, 250)} (--warmup) with more slots"

@@ -193,7 +193,7 @@ class Result:
             other: A result with the same seed, slots, replicas and warm-up, as `compare` gives.
             figure: The name of the metric, such as "reward", "ber" or "delay".
         """
-        figure = choice("figure for pairing", figure, statistics_of(self.config, self.totals))
+        figure = choice("metric for pairing", figure, statistics_of(self.config, self.totals))
         mine, theirs = paired_samples([self, other], figure)
         return mine.minus(theirs).symmetric().marked(figure in self.unreliable + other.unreliable)
 
@@ -215,7 +215,7 @@ class Result:
         doubt = any(run.reward.unreliable for run in (self, baseline, optimum))
         share = mine.minus(lowest).over(highest.minus(lowest)).symmetric().marked(doubt)
         if share.low > 1.001:
-            warnings.warn(f"this run closes {share} of the gap: it beats its ceiling", stacklevel=2)
+            warnings.warn(f"this run beats the optimum, with {share} of its gain", stacklevel=2)
         return share
 
     def chance_to_beat(self, other: "Result", figure: str = "reward") -> float:
@@ -243,7 +243,7 @@ class Result:
                 stacklevel=5,
             )
         statistics = statistics_of(self.config, totals)
-        return Jackknife.of(statistics[choice("figure for pairing", figure, statistics)], totals)
+        return Jackknife.of(statistics[choice("metric for pairing", figure, statistics)], totals)
 
 
 def paired_samples(runs: Sequence[Result], figure: str) -> list[Jackknife]:

@@ -78,7 +78,7 @@ def setup_of(config: CoreConfig, compact: Compact) -> Setup:
     elif compact:
         view = CompactView(config)
         if view.by_chance and not view.version:
-            warnings.warn('compact=True is the -v0 twin. For -v1, pass compact="v1"', stacklevel=3)
+            warnings.warn('compact=True is the -v0 view. For -v1, pass compact="v1"', stacklevel=3)
     else:
         return Setup(config)
     return Setup(view.config, view)

@@ -82,7 +82,7 @@ def _estimates(
 ) -> dict[str, Estimate]:
     taken = {*dir(Result), *Result.__annotations__} - {"late_rate"}
     for name in taken & {key.removeprefix(OWN) for key in totals if key.startswith(OWN)}:
-        raise ValueError(f"a mechanism's figure is called {name!r}, and a Result has that already")
+        raise ValueError(f"a mechanism's metric is called {name!r}, and a Result has that already")
     declared = config.declared
     figures, sums = {"delay_p99": _percentile(delays[:, 0], 0.99)}, leave_one_out(totals)
     if delays.shape[1] > 1:

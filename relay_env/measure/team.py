@@ -42,8 +42,9 @@ class Team:
     Examples:
         >>> def first_valid(observation):
         ...     return observation["action_mask"].argmax()
-        >>> team = Team(first_valid, "OneWayDistributed-v0")
-        >>> evaluate(team, "OneWayDistributed-v0", slots=2000).collision_share
+        >>> team = relay_env.Team(first_valid, "OneWayDistributed-v0")
+        >>> result = relay_env.evaluate(team, "OneWayDistributed-v0", slots=2000, warmup=500)
+        >>> collisions = result.collision_share
     """
 
     def __init__(

@@ -14,7 +14,7 @@ class PowerLevels(Mechanism):
         (0.0,), "In dB relative to snr_db.", affects="links", min_length=1, max_length=16
     )
     energy_weight: float = field(
-        0.0, "The price of a slot at snr_db.", affects="links", ge=0, le=1e6
+        0.0, "The cost of a slot at snr_db.", affects="links", ge=0, le=1e6
     )
 
     keeps = ("levels",)

@@ -125,7 +125,7 @@ def short_name(call: str) -> str:
 
 
 def with_keyword(call: str, name: str, value: Any) -> str:
-    """The same call with one field set."""
+    """A mechanism's call as text, with one field set."""
     keywords = _plain(keywords_of(call) | {name: value})
     listed = ", ".join(f"{key}={each!r}" for key, each in keywords.items())
     keywords_of(changed := f"{call.partition('(')[0]}({listed})")

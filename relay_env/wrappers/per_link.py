@@ -35,6 +35,7 @@ class PerLinkObservation(gym.ObservationWrapper[Any, Any, Any], gym.utils.Record
             vector environment, the result is a `VectorPerLinkObservation`.
 
     Examples:
+        >>> from relay_env.wrappers import PerLinkObservation
         >>> env = PerLinkObservation(gym.make("MWMaxLink-v0"))
         >>> table, info = env.reset(seed=0)
         >>> distance = table[:, env.feature_names.index("distance")]

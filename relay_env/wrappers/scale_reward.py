@@ -69,6 +69,7 @@ class ScaleReward(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorAr
             environment, the result is a `VectorScaleReward`.
 
     Examples:
+        >>> from relay_env.wrappers import ScaleReward
         >>> env = ScaleReward(gym.make("MWMaxLink-v0"))
         >>> observation, info = env.reset(seed=0)
         >>> action = observation["action_mask"].argmax()

@@ -64,7 +64,7 @@ def _with_fourth(square: Lanes, cross: Lanes, own: Lanes) -> Lanes:
 
 @inlined
 def _with_last_two(square: Lanes, third: Lanes, fourth: Lanes, grams: FloatArray) -> Lanes:
-    """The same over the last two streams, given the first two's cross terms with each."""
+    """The least of a form over the last two streams' differences, given the cross terms."""
     cc, cd, dd = load(grams, 7 * REGISTER), 2 * load(grams, 8 * REGISTER), load(grams, 9 * REGISTER)
     plus = _with_fourth(square + cc + third, fourth + cd, dd)
     minus = _with_fourth(square + cc - third, fourth - cd, dd)

@@ -49,7 +49,7 @@ def why_no_posterior(config: CoreConfig) -> str | None:
         if config.users * config.antennas * scheme.bits > exhaustive.MAX_BITS:
             return f"with csi_beta, an MA symbol vector may hold {exhaustive.MAX_BITS} bits at most"
         if config.reward == "ber" and (config.receiver != "ml" or scheme.depth > 1):
-            return "with csi_beta, the expected link error is known for ML with BPSK or QPSK only"
+            return "with csi_beta, the expected BER bound is known for ML with BPSK or QPSK only"
     return None
 
 

@@ -99,6 +99,6 @@ class Hooks:
         for each in self.meters:
             added = each.figures(slot)
             for name in added.keys() & figures.keys():
-                raise ValueError(f"two mechanisms have a figure called {name!r}")
+                raise ValueError(f"two mechanisms have a metric called {name!r}")
             figures |= added
         return figures

@@ -27,8 +27,8 @@ _KINDS = {
     "biuf": "real numbers",
 }
 _POOLED = (
-    "is one value for all rows, and it changes. Keep the row axis, as in sum(axis=1), or use "
-    "np.full(network.rows, value) if all rows do share it"
+    "is one value for the whole batch, and it changes. Keep the batch axis, as in sum(axis=1), "
+    "or use np.full(network.rows, value) if all environments do share it"
 )
 
 
@@ -111,7 +111,7 @@ class Checked:
         """An array of all links, with its axes in another order, would be scrambled."""
         given, needed = ([size for size in each if size > 1] for each in (shape, self._links[1:]))
         if given != needed and sorted(given) == sorted(needed):
-            problem = f"needs the axes [row, mode, cluster, relay], found {(*self._rows, *shape)}"
+            problem = f"needs the axes [batch, mode, cluster, relay], found {(*self._rows, *shape)}"
             raise self.fault(key, problem)
 
     def counts(self, slot: Array) -> Array:
@@ -134,7 +134,7 @@ class Checked:
     def pilots(self, slot: Array) -> tuple[Array, Array]:
         given = self._call("pilots", slot)
         if not (isinstance(given, tuple) and len(given) == 2):
-            raise self.fault("pilots()", "must return a pair: [row, cluster] and [row, relay]")
+            raise self.fault("pilots()", "must return a pair: [batch, cluster] and [batch, relay]")
         return self._booleans(given[0], self._clusters), self._booleans(given[1], self._relays)
 
     def _booleans(self, given: Any, shape: tuple[int, int]) -> Array:
@@ -202,7 +202,7 @@ class Checked:
 
     def _check_axes(self, what: str, given: Any, allowed: tuple[int, ...]) -> None:
         if np.ndim(given) not in allowed:
-            problem = f"needs the axes [row, mode, cluster, relay], found shape {np.shape(given)}"
+            problem = f"needs the axes [batch, mode, cluster, relay], found shape {np.shape(given)}"
             raise self.fault(what, problem)
 
     def _shaped(self, what: str, given: Any, shape: tuple[int, ...], kinds: str) -> Array:
@@ -213,7 +213,7 @@ class Checked:
             return value if value.shape == shape else np.broadcast_to(value, shape)
         except ValueError:
             raise self.fault(
-                what, f"needs shape {shape}, found {value.shape}. The first axis is the row"
+                what, f"needs shape {shape}, found {value.shape}. The first axis is the batch"
             ) from None
 
     def _floats(self, what: str, given: Any, shape: tuple[int, ...]) -> FloatArray:

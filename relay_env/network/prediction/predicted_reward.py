@@ -106,7 +106,7 @@ class RewardPredictor:
         if lacks_preview(self.reward):
             warnings.warn(
                 f"the reward {self._config.reward} reads more than the link, and has no preview. "
-                "So link_reward shows minus the link error, and whatever goes by it optimises "
+                "So link_reward shows minus the BER bound, and whatever goes by it optimises "
                 "that. Name a relay_env.Reward(function, preview) instead",
                 stacklevel=4,
             )
@@ -132,7 +132,7 @@ class RewardPredictor:
         if kind not in "biuf":
             problem = f"must return probabilities, found {chances.dtype}"
         elif chances.ndim > 2 or chances.shape[-1:] not in ((), (1,), (sending,)):
-            problem = f"needs shape [row, {sending}], found {chances.shape}"
+            problem = f"needs shape [batch, {sending}], found {chances.shape}"
         elif kind == "b":
             return chances
         else:
