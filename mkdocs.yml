@@ -10,6 +10,7 @@ theme:
   name: material
   font: false
   features: [navigation.sections, navigation.footer, content.code.copy]
+extra_css: [style.css]
 markdown_extensions:
   - pymdownx.superfences
   - pymdownx.highlight
@@ -25,6 +26,7 @@ plugins:
             show_root_heading: true
             show_source: false
             show_bases: false
+            show_labels: false
             merge_init_into_class: true
             separate_signature: true
             members_order: source

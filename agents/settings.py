@@ -134,7 +134,7 @@ class TrainSettings(Settings):
         return self
 
     def replace(self, **changes: Any) -> Self:
-        """A field that was never set follows a change of `agent` to that kind's default."""
+        """Return a changed copy. With another `agent`, unset fields take its defaults."""
         return type(self)(**{name: getattr(self, name) for name in self.model_fields_set} | changes)
 
     @property

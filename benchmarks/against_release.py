@@ -13,6 +13,7 @@ from timing import show
 from workloads import JOBS, SLOTS, STEPS, WAITS, job
 
 RELEASE = "34369b1"
+ALONE = "--alone" in sys.argv  # today's code without the release, in half the time
 ROOT = Path(__file__).parent.parent
 _STEP = "import gymnasium as g; e = g.make('relay_env:{}'); e.reset(); e.step(0)"
 _EVALUATE = (
@@ -35,7 +36,8 @@ def trees():
         archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", old], input=archive, check=True)
         one_core = os.environ | {"RELAY_ENV_THREADS": "1", "OMP_NUM_THREADS": "1"}
-        yield [{"cwd": tree, "env": one_core | {"PYTHONPATH": str(tree)}} for tree in (old, ROOT)]
+        both = [ROOT] if ALONE else [old, ROOT]
+        yield [{"cwd": tree, "env": one_core | {"PYTHONPATH": str(tree)}} for tree in both]
 
 
 @contextlib.contextmanager
@@ -54,9 +56,10 @@ def turns():
 
 
 def show_both(label, rounds, scale, unit):
-    old, new = np.array(rounds).T
+    *old, new = np.array(rounds).T
     show(label, new * scale, unit)
-    show(f"  {RELEASE} / today", old / new)
+    if old:
+        show(f"  {RELEASE} / today", old[0] / new)
 
 
 def slots():

@@ -110,6 +110,10 @@ def power():
         result = evaluate(policy, policy.config, 500_000, SEED)
         name = f"{type(policy).__name__}, {len(policy.config.energies)} level(s)"
         print(name, *map(with_interval, (result.ber, result.energy)), sep=" | ")
+        if policy is inversion:
+            equal = fixed.replace(snr_db=fixed.snr_db + 10 * np.log10(result.energy.mean))
+            ber = evaluate(MWMaxLink(equal), equal, 500_000, SEED).ber
+            print("MWMaxLink at that energy", with_interval(ber), sep=" | ")
 
 
 PARTS = {p.__name__: p for p in (diversity, max_link, max_max, state_rule, alamouti, power)}

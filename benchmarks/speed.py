@@ -1,4 +1,7 @@
-"""The figures of docs/speed.md. On an idle machine: `python benchmarks/speed.py [PART]...`."""
+"""The figures of docs/speed.md. On an idle machine: `python benchmarks/speed.py [PART]...`.
+
+Some parts also time the last release, unless `--alone` is given.
+"""
 
 import os
 import subprocess
@@ -174,5 +177,5 @@ PARTS = {
 }
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or PARTS:
+    for name in [word for word in sys.argv[1:] if word != "--alone"] or PARTS:
         PARTS[name]()

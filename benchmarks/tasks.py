@@ -50,11 +50,11 @@ def task_steps():
         envs.reset(seed=0)
         return lambda: sum(len(envs.step(action)[1]) for action in actions)
 
-    twins = [*map(compact_id, SCENARIOS)]
+    views = [*map(compact_id, SCENARIOS)]
     contenders = {
-        name: lambda name=name: step(name, 1000) and 1000 for name in ["CartPole-v1", *twins]
+        name: lambda name=name: step(name, 1000) and 1000 for name in ["CartPole-v1", *views]
     }
-    contenders |= {f"row of 256, {name}": rows(name) for name in twins}
+    contenders |= {f"row of 256, {name}": rows(name) for name in views}
     times = side_by_side(contenders, rounds=15)
     cartpole = times.pop("CartPole-v1")
     for name, values in times.items():

@@ -37,7 +37,7 @@ def elsewhere(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "page",
     [
-        long(p) if p.stem in ("README", "tutorial") else p
+        long(p) if p.stem in ("README", "tutorial", "training") else p
         for p in PAGES
         if blocks(p) and p.stem != "libraries"
     ],
@@ -146,8 +146,11 @@ def test_the_notebook_shows_tables_and_plots_under_a_real_kernel():
 
 
 def test_the_sweep_files_are_valid(tmp_path):
-    (tmp_path / "page.toml").write_text(*blocks(ROOT / "docs/sweeps.md", "toml"))
-    assert len(sweep_file.read(tmp_path / "page.toml").entries) == 3 * 2 * (3 * 2 + 1)
+    (tmp_path / "mine.py").write_text("def policy(observation): return 0")
+    on_page = blocks(ROOT / "docs/sweeps.md", "toml")
+    for text, points in zip(on_page, (4 * 4, 3 * 2 * (3 * 2 + 1)), strict=True):
+        (tmp_path / "page.toml").write_text(text)
+        assert len(sweep_file.read(tmp_path / "page.toml").entries) == points
     assert len(sweep_file.read(ROOT / "examples/receivers.toml").entries) == 4 * 4
     for name, points in (("latency_load", 5 * 5), ("ppo_snr", 10 * 4)):
         assert len(sweep_file.read(ROOT / f"examples/{name}.toml").entries) == points

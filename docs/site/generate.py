@@ -77,8 +77,9 @@ ABOUT = {
         "[Huang, Chen and Gong](systems.md#throughput-under-a-deadline)",
     ),
     "MWMaxLinkOverheard-v0": (
-        "The network with queues, where a link is known only as it was when it last carried a "
-        "pilot. Each choice also decides what is learned, and learning gains most here.",
+        "This is `MWMaxLinkTraffic-v0` at a lower load, with slowly fading channels. The scheduler "
+        "knows a link only as it was when it last carried a pilot, so each choice also decides "
+        "what it will know. Learning gains most here.",
         OURS,
     ),
     "OneWayDirect-v0": (
@@ -122,12 +123,13 @@ INTRODUCTION = """# Environments
 
 Each environment is one network with one reward. `gym.make(id)` builds it, and keywords such as
 `snr_db=8` change its [fields](environment.md#config). If you want only the paper's system, the
-first section is all that you need.
+first section is all that you need. [The last section](#the-ids-of-the-compact-views) lists all ids.
 
 In each slot the action picks one link: an uplink from a pair of users to a relay, or a downlink
 back. A *group* is the block of packets that one hop carries. [The reference](environment.md)
 explains every key of the observations. The scores are mean rewards per slot, and repeat
-[the leaderboard](results.md#the-leaderboard), which gives their method.
+[the leaderboard](results.md#the-leaderboard), which gives their method. A † marks an
+[unreliable](evaluation.md#unreliable-metrics) score.
 """
 
 
@@ -177,10 +179,12 @@ def environments_page():
     views = ""
     for env_id in SCENARIOS:
         _, *older, newest = (f"`{name}`" for name in ids_of(env_id))
-        views += f"| `{env_id}` | {newest} | {''.join(older)} |\n"
+        views += f"| [`{env_id}`](#{env_id.lower()}) | {newest} | {''.join(older)} |\n"
     compact = (
         "## The ids of the compact views\n\nA [compact view](environment.md#compact-views) is the "
-        "same network with fewer observations and actions, which a plain MLP can learn.\n\n"
+        "same network with fewer observations and actions, which a plain MLP can learn. Use the id "
+        "in the middle column, whatever its version. [Training](training.md#a-plain-mlp) has an "
+        "example.\n\n"
         f"| Environment | Its compact view | An older view, which is kept |\n|---|---|---|\n{views}"
     )
     return "\n".join([INTRODUCTION, *map(section, SCENARIOS), compact])

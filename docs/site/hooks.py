@@ -5,11 +5,15 @@ The Markdown links as it must in the repository. These hooks move the links that
 
 import importlib
 import inspect
+import json
 import logging
 import re
 from pathlib import Path
 
 from mkdocs.structure.files import File
+
+from relay_env import Assumption, Config, Mechanism
+from relay_env.interface.mechanism import fields_model
 
 ROOT = Path(__file__).resolve().parents[2]
 PACKAGES = {
@@ -22,6 +26,12 @@ PACKAGES = {
     "agents": "Learned agents",
     "relay_bench": "Plots",
 }
+MAIN = (  # these come first in their package, and the others follow by name
+    *("RelayEnv", "Config", "scenario", "evaluate", "compare", "Result", "Estimate", "Trial"),
+    *("compare_schemes", "MWMaxLink", "best_rule", "Optimal", "ceiling", "Scheduler"),
+    *("LinkPolicy", "make_vec_env", "LearningCurve", "load", "train"),
+)
+CONFIG_METHODS = ["replace", "changes", "value_of", "takes"]
 _LINK = re.compile(r"\]\(([^)#:]+)(#[^)]*)?\)")
 log = logging.getLogger("mkdocs.hooks")  # under `strict`, a warning fails the build
 
@@ -51,6 +61,7 @@ def _address(path):
 def on_files(files, config):
     readme = (ROOT / "README.md").read_text(encoding="utf-8")
     files.append(File.generated(config, "index.md", content=readme))
+    files.append(File.generated(config, "style.css", abs_src_path=ROOT / "docs/site/style.css"))
     linked = {
         _outside(path, page.parent)
         for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]
@@ -81,15 +92,36 @@ def _check_documented(name, value):
             log.warning(f"{name}.{member} is public and has no docstring")
 
 
+def _fields(name, value):
+    """The table of a class's fields, or of an enumeration's members."""
+    if value is Assumption:
+        yield from ("| Name | Means that |", "|---|---|")
+        yield from (f"| `{member.name.lower()}` | {member.value} |" for member in value)
+    elif value is Config or (inspect.isclass(value) and issubclass(value, Mechanism)):
+        fields = (value if value is Config else fields_model(value)).model_fields
+        if fields:
+            yield from (f"| Field of `{value.__name__}` | Default | Meaning |", "|---|---|---|")
+        for key, field in fields.items():
+            if not field.description:
+                log.warning(f"{name}.{key} is a public field and has no description")
+            default = "required" if field.is_required() else f"`{field.default!r}`"
+            yield f"| `{key}` | {default} | {' '.join(str(field.description).split())} |"
+    yield ""
+
+
 def _reference():
     for package, title in PACKAGES.items():
         yield f"## {title}\n"
-        for name, value in public_names(importlib.import_module(package)).items():
-            if inspect.isclass(value) or inspect.isfunction(inspect.unwrap(value)):
+        names = public_names(importlib.import_module(package))
+        for name in [*(name for name in MAIN if name in names), *sorted(names.keys() - MAIN)]:
+            if inspect.isclass(value := names[name]) or inspect.isfunction(inspect.unwrap(value)):
                 shown = f"{package.replace('link.phy', 'phy')}.{name}"
                 _check_documented(shown, value)
-                yield f"::: {value.__module__}.{name}\n    options:"
-                yield f"      {{heading: {shown}, toc_label: {name}, show_root_full_path: false}}\n"
+                options = {"heading": shown, "toc_label": name, "show_root_full_path": False}
+                if value is Config:
+                    options |= dict.fromkeys(("members", "inherited_members"), CONFIG_METHODS)
+                yield f"::: {value.__module__}.{name}\n    options: {json.dumps(options)}\n"
+                yield from _fields(shown, value)
 
 
 def on_page_markdown(markdown, page, **_):

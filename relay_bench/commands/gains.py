@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from relay_bench.figures.curves import curves_of
+from relay_bench.figures.curves import curves_of, labels_of
 from relay_bench.records import Stored
 from relay_bench.text import with_interval
 from relay_env.measure.metrics import with_unit
@@ -18,6 +18,8 @@ def table(folder: Path, figure: str, target: float, over: str | None = None) -> 
         raise ValueError(f"{folder} holds no sweep with snr_db in its grid")
     figure = choice("figure", figure, dict.fromkeys(name for p in points for name in p["figures"]))
     curves = {label: own.points for label, own in curves_of(points, "snr_db", figure).items()}
+    if over and len(meant := labels_of(over, curves)) == 1:
+        over = meant[0]
     over = choice("curve for --over", over or next(iter(curves)), curves)
     snr_at(curves[over], figure, target)
     rows = []

@@ -1,4 +1,4 @@
-"""A figure against a field, from results or from a sweep's stored points."""
+"""A metric against a field, from results or from a sweep's stored points."""
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
@@ -17,7 +17,7 @@ from relay_env.measure.metrics import declared_axis_label, range_of
 from relay_env.measure.result import UNDEFINED
 from relay_env.study.gains import warn_if_mixed
 from relay_env.study.seeds import interquartile_mean, pooled
-from relay_env.support.validation import choice
+from relay_env.support.validation import choice, unknown
 
 
 class Curve(NamedTuple):
@@ -95,14 +95,16 @@ def _styles(labels: Sequence[str]) -> dict[str, dict[str, Any]]:
     }
 
 
+def labels_of(name: str, labels: Iterable[str]) -> list[str]:
+    """The labels of a policy's curves, which may add grid fields and a network to its name."""
+    return [
+        label for label in labels if label == name or label.startswith((f"{name}, ", f"{name} ("))
+    ]
+
+
 def draw(curves: Mapping[str, Curve], x: str | None, y: str, **look: Any) -> Axes:
     if order := look.get("order"):
-        curves = {
-            k: c
-            for name in order
-            for k, c in curves.items()
-            if k == name or k.startswith((f"{name}, ", f"{name} ("))
-        }
+        curves = {label: curves[label] for name in order for label in labels_of(name, curves)}
     places = list(dict.fromkeys(place for curve in curves.values() for place in curve.points))
     numeric, lines = not any(isinstance(place, str) for place in places), 0
     styles = _styles([label for label, curve in curves.items() if not curve.computed])
@@ -185,7 +187,8 @@ def plot(
             if runs and isinstance(runs, list):
                 look = declared_axis_label(y, runs[0].config) | look
     for name in look.get("order") or ():
-        choice("curve in order", name, {*curves, *(label.split(", ")[0] for label in curves)})
+        if not labels_of(name, curves):
+            raise ValueError(unknown("curve in order", name, curves))
     return draw(curves, x, y, **look)
 
 

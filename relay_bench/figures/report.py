@@ -1,7 +1,8 @@
-"""A sweep folder's tables, figures and HTML report, drawn from its stored points."""
+"""A sweep folder's tables, plots and HTML report, drawn from its stored points."""
 
 import base64
-from collections.abc import Iterable, Mapping, Sequence
+import warnings
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -55,6 +56,7 @@ def _section(store: Stored, sweep: Mapping[str, Any]) -> dict[str, Any]:
         data = base64.b64encode(stem.with_name(f"{stem.name}.png").read_bytes()).decode()
         images.append({"name": stem.name, "data": data})
     figures = dict.fromkeys(plot["y"] for plot in sweep["plots"])
+    _warn_of_undrawn_bounds(points, figures)
     if SLOPE in figures:
         table = _table(slopes(points), [SLOPE])
     else:
@@ -67,6 +69,21 @@ def _section(store: Stored, sweep: Mapping[str, Any]) -> dict[str, Any]:
         "images": images,
         "table": table,
     }
+
+
+def _warn_of_undrawn_bounds(points: Sequence[Point], plotted: Collection[str]) -> None:
+    """An upper bound or a formula gives only some metrics, so it may be in none of the plots."""
+    given: dict[str, set[str]] = {}
+    for point in points:
+        if point.get("computed"):
+            given.setdefault(point["policy"], set()).update(point["figures"])
+    for policy, metrics in given.items():
+        if plotted and SLOPE not in plotted and metrics.isdisjoint(plotted):
+            warnings.warn(
+                f"{policy} is in no plot, since it gives only {' and '.join(sorted(metrics))}. "
+                "Set a plot's y to one of them",
+                stacklevel=2,
+            )
 
 
 def _table(points: Sequence[Point], figures: Iterable[str]) -> list[list[str]]:

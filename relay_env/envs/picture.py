@@ -7,6 +7,7 @@ import numpy as np
 from relay_env.envs.scene import Scene
 from relay_env.network.constants import BC, DIRECT, MA
 from relay_env.support.arrays import Array, IntArray
+from relay_env.support.display import number
 
 _USER, _RELAY, _GROUP, _EMPTY, _DIRECT = "#0072B2", "#444444", "#009E73", "#E4E4E4", "#CC79A7"
 _MODE_COLOURS = "#D55E00", "#7B3294"
@@ -159,7 +160,7 @@ class _Drawing:
             axes.text(
                 9.8,
                 -0.14,
-                f"BER so far {scene.bit_errors / scene.bits:.1e}",
+                f"BER so far {number(scene.bit_errors / scene.bits, 2)}",
                 ha="right",
                 fontsize=11,
             )

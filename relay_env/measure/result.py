@@ -253,10 +253,13 @@ def paired_samples(runs: Sequence[Result], figure: str) -> list[Jackknife]:
     their errors are taken as independent, which gives a wider interval.
     """
     samples = [run._sample(figure) for run in runs]
-    for name in ("seed", "slots", "replicas", "warmup"):
-        if len({getattr(run, name) for run in runs}) > 1:
+    for name in ("seed", "replicas", "slots", "warmup"):  # slots are rounded for each replica
+        if len(values := {getattr(run, name) for run in runs}) > 1:
             if name == "seed" or not any(run.extended for run in runs):
-                raise ValueError(f"paired runs need the same {name}: use relay_env.compare")
+                raise ValueError(
+                    f"paired runs need the same {name}, and these have {sorted(values)}: give "
+                    "them the same, or use relay_env.compare"
+                )
             return [sample.unpaired() for sample in samples]
     if len({len(sample.without) for sample in samples}) > 1:
         return [sample.unpaired() for sample in samples]
