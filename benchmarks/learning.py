@@ -20,10 +20,10 @@ TASKS = {
 }
 RUNS = [  # the task, the settings and the training seeds
     *((task, agents.TrainSettings(), (1, 2, 3)) for task in TASKS),
+    ("Delay", agents.TrainSettings(agent="mlp"), (1,)),
     ("Delay", agents.TrainSettings(agent="features"), (1,)),
     ("Delay", agents.TrainSettings(agent="csi-ppo", steps=1_000_000), (1,)),
     ("Delay", agents.TrainSettings(agent="dqn"), (1,)),
-    ("Delay", agents.TrainSettings(agent="mlp"), (1,)),
 ]
 
 if __name__ == "__main__":
