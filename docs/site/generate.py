@@ -16,7 +16,7 @@ from baselines.schemes import published_scheme
 from relay_bench.cli import app
 from relay_env import SCENARIOS, scenario
 from relay_env.network.observation import observation_space
-from relay_env.scenarios import ids_of
+from relay_env.scenarios import DISTRIBUTED, ids_of
 
 DOCS = Path(__file__).resolve().parents[1]
 PAPER = "Duarte and de Lamare ([citation](../README.md#citation))"
@@ -135,12 +135,12 @@ explains every key of the observations. The scores are mean rewards per slot, an
 
 def scores(env_id):
     text = (DOCS / "results.md").read_text(encoding="utf-8")
-    if not (row := re.search(rf"^\| `{env_id}` \|((?:[^|]*\|){{4}})[^|]*\|[^|]*\|", text, re.M)):
-        return "See [several agents](multiagent.md#results)."
+    row = re.search(rf"^\| `{env_id}` \|((?:[^|]*\|){{4}})[^|]*\|[^|]*\|", text, re.M)
     published, tuned, agent, best = (cell.strip() for cell in row[1].split("|")[:4])
-    best, _, bound = best.partition(", ")
-    top = "upper bound" if bound else "optimum"
-    name = published_scheme(scenario(env_id))[0]
+    best, _, remark = best.partition(", ")
+    name, top = published_scheme(scenario(env_id))[0], "upper bound" if remark else "optimum"
+    if env_id in DISTRIBUTED:
+        name, top = "Optimal timers", "central optimum"
     return (
         f"{name} {published}; best tuned baseline {tuned}; pretrained agent {agent}; {top} {best}"
     )
