@@ -55,6 +55,7 @@ nav:
       - schedulers.md
       - systems.md
       - command.md
+      - older_agents.md
       - api.md
       - glossary.md
   - Methods:
