@@ -37,7 +37,7 @@ def elsewhere(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "page",
     [
-        long(p) if p.stem in ("README", "tutorial", "training") else p
+        long(p) if p.stem in ("README", "tutorial", "training", "evaluation") else p
         for p in PAGES
         if blocks(p) and p.stem != "libraries"
     ],
@@ -87,6 +87,7 @@ def test_an_edited_receiver_runs_its_new_code(python):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["own_scheduler", "own_world", "stock_ppo"])
 def test_an_example_prints_intervals(name, capsys, monkeypatch):
     monkeypatch.setattr("sys.argv", [name, "1"])  # the steps to train for

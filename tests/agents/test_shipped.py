@@ -143,6 +143,7 @@ def test_an_agent_says_where_it_does_not_fit():
         agents.load("MWMaxLink-v0", scenario("MWMaxLink-v0", idle=True))
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:the intervals")
 def test_the_default_agent_still_wins_well_above_the_snr_that_it_was_trained_at():
     agent, rule = against("MWMaxLink-v0", MWMaxLink, 20_000, snr_db=8)

@@ -175,6 +175,7 @@ def test_an_agent_that_does_not_fit_says_why(run, tmp_path):
         agents.load(tmp_path, Config())
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", ["value", "features", "mlp"])
 def test_two_thousand_actions_and_extreme_logits_keep_working(kind, tmp_path):
     config = Config(clusters=2, relays=500, buffer_size=2, packet_symbols=1, observation="features")

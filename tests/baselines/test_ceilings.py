@@ -39,6 +39,7 @@ def test_where_there_is_an_optimum_it_is_the_ceiling_and_no_bound_is_below_it():
     assert found["no buffers"].low > optimum.high
 
 
+@pytest.mark.long
 def test_hindsight_stays_above_the_optimum_and_the_charges_bring_it_closer(monkeypatch):
     """At the first zero of J0, doppler makes the slots independent again."""
     config, optimum = (
@@ -51,6 +52,7 @@ def test_hindsight_stays_above_the_optimum_and_the_charges_bring_it_closer(monke
     assert optimum.mean - slack(charged, optimum) < charged.mean < (optimum.mean + free.mean) / 2
 
 
+@pytest.mark.long
 def test_with_no_choice_an_outdated_network_earns_its_ceiling():
     config = Config(clusters=1, relays=1, buffer_size=2, doppler=0.1, feedback_delay=1)
     bound = bounds.upper_bounds(config)["hindsight"]
@@ -150,6 +152,7 @@ def test_with_channels_held_for_two_slots_the_ceiling_is_a_threshold_rules_rewar
     assert found.mean == pytest.approx(best, abs=4 * error + found.high - found.mean)
 
 
+@pytest.mark.long
 def test_an_outage_is_not_inferred_from_a_capped_link_error():
     config = Config(clusters=1, relays=2, snr_db=-5, target_rate=0.25)
     top = ceiling(config)

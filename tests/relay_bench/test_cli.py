@@ -32,7 +32,7 @@ SMALL = "--set", "clusters=2", "--set", "relays=3"
         ("compare MWMaxLink-v0 Gredy", "did you mean 'Greedy'"),
         ("compare MWMaxLink-v0 nowhere:rule", "cannot load 'nowhere:rule'"),
         ("compare MWMaxLink-v0 gone.zip", "gone.zip does not exist"),
-        ("compare MWMaxLink-v0 Buffer-Aware@x", "knob"),
+        ("compare MWMaxLink-v0 Buffer-Aware@x", "parameter of Buffer-Aware"),
         ("compare MWMaxLink-v0 --slots 0", "slots must be"),
         ("train MWMaxLink-v0 --out run --set step=5", "did you mean 'steps'"),
         ("train MWMaxLink-v0 --out run --set buffer_size=1", "buffer_size=1"),

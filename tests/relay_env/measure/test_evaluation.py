@@ -61,6 +61,7 @@ def test_intervals_of_short_runs_cover_the_long_run_value():
     assert np.mean(list(covered.values())) <= 98.5, covered
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "fields", [{"initial_fill": 0}, {"buffer_sharing": "relay", "relays": 3}, {"buffer_size": 20}]
 )
@@ -97,6 +98,7 @@ def test_with_no_error_counted_the_upper_limit_is_above_zero():
     assert result.ber.mean == 0 and 3 / result.bits < result.ber.high < 1e-3
 
 
+@pytest.mark.long
 def test_the_percentile_and_drop_rate_equal_those_of_the_slots_played():
     config, infos = scenario("MWMaxLinkDeadline-v0", deadline=60, clusters=7), []
     env, policy = RelayEnv(config), MWMaxLink(config)

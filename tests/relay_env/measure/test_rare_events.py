@@ -122,6 +122,7 @@ def test_a_thin_run_is_marked_everywhere_and_warns_once():
     assert "†" in str(result.pep) and "†" in result._repr_html_()
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:the intervals of")
 def test_nine_in_ten_ordinary_runs_hold_the_true_value_or_are_marked():
     config, sound, marked = (

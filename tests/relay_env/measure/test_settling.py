@@ -63,6 +63,7 @@ class Thrifty(Scheduler):
         return np.where(memory[:, 0] % 32 < 2, link, 2)
 
 
+@pytest.mark.long
 def test_the_test_follows_the_policy_and_comparisons_stay_paired():
     slow = battery(60, 0.1)[0]
     config, run = slow.config, {"slots": 20_000, "replicas": 32}
@@ -107,6 +108,7 @@ def test_a_time_stamp_is_no_drift_and_a_running_total_can_be_left_out():
         run(Meter)
 
 
+@pytest.mark.long
 def test_a_periodic_policy_is_no_drift():
     config = scenario("MWMaxLinkUneven-v0")
     assert not evaluate(TWMaxLink(config), config, 25_000, budget=0).unsettled

@@ -36,6 +36,7 @@ def by_hash(observation):
     return int(abs(observation.sum()) * 1000) % 4
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("compact", [False, True])
 @pytest.mark.parametrize("config", NETWORKS)
 def test_a_trial_equals_evaluate_whose_warm_up_detects_no_broadcast(config, compact):
@@ -99,6 +100,7 @@ def test_a_wrapper_that_changes_the_reward_is_not_ignored_silently():
         )
 
 
+@pytest.mark.long
 def test_the_warm_up_outlasts_outages_and_a_short_one_is_marked():
     config = scenario("OneWayMaxLink-v0", target_rate=3)
     result = evaluate(MaxLink(config), config)

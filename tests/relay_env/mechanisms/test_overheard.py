@@ -95,6 +95,7 @@ def test_link_success_is_calibrated_at_every_age():
         assert_calibrated(chance[own], moved[own], rows[own])
 
 
+@pytest.mark.long
 def test_tracking_is_calibrated_and_knows_more():
     rule = SoundingBonus(scenario(ID))
     chance, _, moved, rows = played("tracked_success", lambda o: rule.predict(o)[0])
