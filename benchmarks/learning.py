@@ -1,6 +1,6 @@
 """Trains and measures the agents in docs/results.md: `python benchmarks/learning.py DIR`.
 
-It takes about half an hour of one core. Runs in DIR are resumed, so it can be stopped at any time.
+It takes about an hour of one core. Runs in DIR are resumed, so it can be stopped at any time.
 """
 
 import sys

@@ -1,6 +1,6 @@
 """Trains the learners on raw CSI that docs/results.md reports: `python benchmarks/raw_csi.py`.
 
-It takes about a quarter of an hour of one core. Times are processor seconds of the training alone.
+It takes about half an hour of one core. Times are processor seconds of the training alone.
 """
 
 import re

@@ -1,6 +1,6 @@
 """How often the intervals of `evaluate` cover a known answer on slow systems.
 
-`python benchmarks/slow_systems.py [SEEDS [NAME]...]` takes about 20 minutes of one core.
+`python benchmarks/slow_systems.py [SEEDS [NAME]...]` takes over an hour of one core.
 """
 
 import sys

@@ -139,8 +139,10 @@ def test_the_notebook_shows_tables_and_plots_under_a_real_kernel():
     notebook = nbformat.read(ROOT / "examples/tour.ipynb", 4)
     for cell in notebook.cells:  # one step of training reaches no target
         cell.source = cell.source.replace("300_000", "1").replace("gain_db(ppo,", "gain_db(paper,")
+        cell.source = cell.source.replace("25_000", "2000, replicas=16")
+        cell.source = cell.source.replace("Optimal})", "Optimal}, slots=2000, replicas=16)")
     slow = "import time; relay_env.evaluate(lambda o: time.sleep(0.01) or 0, env, 2, replicas=2)"
-    notebook.cells += map(nbformat.v4.new_code_cell, (slow, "env.unwrapped.config"))
+    notebook.cells += map(nbformat.v4.new_code_cell, (slow, "relay_env.Config(snr_db=3)"))
     tables, pictures, printed = shown_by(nbclient.execute(notebook))
     assert all(f"<td>{cell}</td>" in tables for cell in ("snr_db", "Optimum", "ber_bound"))
     assert pictures == 2 and "evaluate: " in printed
