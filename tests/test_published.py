@@ -5,7 +5,6 @@ run that table's benchmark again.
 """
 
 import json
-from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
@@ -13,7 +12,7 @@ import pytest
 
 from benchmarks.slow_systems import SYSTEMS
 from relay_env import evaluate
-from tests.helpers import SAMPLES
+from tests.helpers import ROOT, SAMPLES
 
 PUBLISHED = json.loads((SAMPLES / "published.json").read_text(encoding="utf-8"))
 DELAY = "MWMaxLinkDelayCompact-v1"
@@ -39,7 +38,7 @@ VIEWS = {  # those of benchmarks/stock_learners.py and benchmarks/stock_on_tasks
 @pytest.mark.long
 @pytest.mark.parametrize("name", VIEWS)
 def test_standard_learners_meet_the_views_that_their_scores_were_measured_on(name, monkeypatch):
-    monkeypatch.syspath_prepend(Path(__file__).parent.parent / "examples")
+    monkeypatch.syspath_prepend(ROOT / "examples")
     env_id, fields = VIEWS[name]
     env, rng, steps = gym.make(env_id, **fields), np.random.default_rng(0), []
     env.reset(seed=0)

@@ -73,12 +73,14 @@ def _section(store: Stored, sweep: Mapping[str, Any]) -> dict[str, Any]:
 
 def _warn_of_undrawn_bounds(points: Sequence[Point], plotted: Collection[str]) -> None:
     """An upper bound or a formula gives only some metrics, so it may be in none of the plots."""
+    if not plotted or SLOPE in plotted:
+        return
     given: dict[str, set[str]] = {}
     for point in points:
         if point.get("computed"):
             given.setdefault(point["policy"], set()).update(point["figures"])
     for policy, metrics in given.items():
-        if plotted and SLOPE not in plotted and metrics.isdisjoint(plotted):
+        if metrics.isdisjoint(plotted):
             warnings.warn(
                 f"{policy} is in no plot, since it gives only {' and '.join(sorted(metrics))}. "
                 "Set a plot's y to one of them",
