@@ -21,6 +21,7 @@ from agents.pretrained import GENERALIST as GENERALIST
 from agents.pretrained import SHIPPED as SHIPPED
 from agents.pretrained import pretrained_names
 from agents.record import Record
+from agents.run_folder import CHECKPOINT
 from agents.scaling import Scaling
 from agents.settings import TrainSettings
 from agents.stock.learners import policy_design
@@ -28,18 +29,19 @@ from agents.stock.vec_env import viewed_space
 from agents.team.learning import network_for as team_network_for
 from agents.team.network import Encoder as TeamEncoder
 from agents.team.network import masks_of
-from agents.torch_modes import one_thread, unchecked_distributions
+from agents.torch_modes import plain_torch, unchecked_distributions
 from agents.value.network import Encoder, ValueNetwork, observation_for, worth_of
 from agents.value.networks import beyond_its_range
 from baselines.by_buffers import why_not_by_buffers
 from relay_env import CompactView, Config, Team
 from relay_env.channels.trace import TraceSlots, training_slots
+from relay_env.config_cache import own_code
 from relay_env.envs.from_csi import check_full_view, with_link_features
 from relay_env.interface.assumptions import without_onlookers
 from relay_env.measure.team import minislots_of
+from relay_env.measure.transfer import fields_that_differ
 from relay_env.network.observation import narrowed, observation_space
 from relay_env.network.rewards import reward_of
-from relay_env.network.trial_runs.config_warnings import warn_if_built_for_another
 from relay_env.scenarios import ConfigLike, as_config
 from relay_env.support.aliases import alias
 from relay_env.support.arrays import Observation
@@ -84,14 +86,14 @@ class Agent:
             "csi": (self._build_csi_network, self._by_value),
             "links": (self._build_link_network, self._by_link),
         }.get(about.settings.agent, (self._build_policy, self._by_policy))
-        with borrowed_generators():  # loading must not disturb the caller's random numbers
+        with borrowed_generators(), plain_torch():  # the caller's random numbers stay as they are
             if about.settings.observation == "csi":
                 self.links = link_model.LinkModel.shaped_like(config, weights)
                 load_weights(None, self.links, weights)
                 self._predictor = self.links.frozen()
             build(weights)
-        load_weights(self.policy, None, weights)
-        self._layers = self.policy.frozen() if self._encoder else None
+            load_weights(self.policy, None, weights)
+            self._layers = self.policy.frozen() if self._encoder else None
 
     def _build_compact_policy(self, weights: dict[str, Tensor]) -> None:
         self.observation, trained = "compact", CompactView(self.record.config, 1).spaces()
@@ -170,13 +172,10 @@ class Agent:
             return self.record.trained_on or training_slots(self.record.config)
         return None
 
-    def warn_if_unsuited(self, config: Config) -> None:
-        """Warn if it was loaded for another network. `evaluate` calls it."""
-        remedy = "agents.load(source, config) adapts it to this one"
-        warn_if_built_for_another("this agent", self.config, config, remedy)
-
     def for_network(self, config: ConfigLike) -> "Agent":
-        """Return an agent with the same weights, loaded for another network."""
+        """Return an agent with the same weights, loaded for that network. `evaluate` calls it."""
+        if not fields_that_differ(self.config, as_config(config)):
+            return self
         return agent_of(self.record, weights_of(self.policy, self.links), config)
 
     def __call__(self, observation: Any) -> Any:
@@ -199,10 +198,14 @@ class Agent:
             episode_start: It has no effect, and is accepted as in Stable-Baselines3.
             deterministic: False samples the actions.
             action_masks: Booleans shaped like `action_mask`, where False rules out further actions.
-                An agent on a compact view ignores them.
+                An agent on a compact view takes none.
         """
         if self.observation == "compact":
-            with one_thread():
+            if action_masks is not None:
+                raise ValueError(
+                    "the ppo agent takes no action_masks: its view redirects an action"
+                )
+            with plain_torch():
                 return self.policy.predict(observation, deterministic=deterministic)[0], None
         check_full_view(observation, "this agent", self.config, self.observation)
         for key in self._space.keys() & observation.keys() & {*self.reads}:
@@ -213,10 +216,6 @@ class Agent:
                 )
         single, reads = np.ndim(observation["action_mask"]) == 1, self.reads
         batch = {key: np.atleast_2d(value) for key, value in observation.items()}
-        encoder = None if self._predictor else self._encoder
-        if encoder and "link_reward" in batch and encoder.reads[0] not in batch:
-            # Programs of release 0.1 give it the "features" observation, and it makes do.
-            reads = (*(key for key in reads if key not in encoder.reads), "link_reward")
         batch = with_link_features(batch, reads, self.config, self.observation, "this agent")
         batch = narrowed({key: batch[key] for key in reads}, action_masks)
         actions = self._act(batch, deterministic)
@@ -227,13 +226,13 @@ class Agent:
         features = self._encoder(batch)
         worth, _ = worth_of(self._layers, features, self._encoder.scaling.reward_unit)
         if not deterministic:
-            worth -= (
-                self.record.settings.entropy * torch.empty(worth.shape).exponential_().log().numpy()
-            )
+            with plain_torch():
+                noise = torch.empty(worth.shape).exponential_().log().numpy()
+            worth -= self.record.settings.entropy * noise
         return features.options.best(worth)
 
     def _by_link(self, batch: Observation, deterministic: bool) -> Any:
-        with torch.no_grad(), one_thread():
+        with torch.no_grad(), plain_torch():
             scores = self.policy(self._inputs(batch))[0].T
             if not deterministic:
                 scores -= torch.empty(scores.shape).exponential_().log()
@@ -241,13 +240,13 @@ class Agent:
 
     def _by_policy(self, batch: Observation, deterministic: bool) -> Any:
         batch = self._predictor(batch) if self._predictor else batch
-        tensors = {key: torch.tensor(value) for key, value in batch.items()}
+        tensors = {key: torch.tensor(value, device="cpu") for key, value in batch.items()}
         masks = (
             {"action_masks": batch["action_mask"] != 0}
             if self.record.settings.agent == "mlp"
             else {}
         )
-        with torch.no_grad(), unchecked_distributions(), one_thread():
+        with torch.no_grad(), unchecked_distributions(), plain_torch():
             return self.policy._predict(tensors, deterministic, **masks).numpy()
 
 
@@ -264,7 +263,7 @@ class TeamAgent(Team, Agent):  # type: ignore[misc]
         config = config.replace(observation=observation_kind(about.settings, config))
         _check_fit(about, config)
         Team.__init__(self, self._logits, config, minislots, batched=True)
-        with borrowed_generators():  # loading must not disturb the caller's random numbers
+        with borrowed_generators(), plain_torch():  # the caller's random numbers stay as they are
             self._features, self.policy = team_network_for(config, about)
         load_weights(self.policy, None, weights)
         self.record, self.links, self.reads = about, None, self._features.reads
@@ -273,7 +272,7 @@ class TeamAgent(Team, Agent):  # type: ignore[misc]
         return self.policy.logits(self._features(local), masks_of(local))  # type: ignore[no-any-return]
 
     def _actions(self, local: Observation, state: Any, start: Any, deterministic: bool) -> Any:
-        with torch.no_grad(), one_thread():
+        with torch.no_grad(), plain_torch():
             scores = self._logits(local)
             if not deterministic:
                 scores -= torch.empty(scores.shape).exponential_().log()
@@ -338,7 +337,9 @@ def _bundle(policy: nn.Module | None, links: nn.Module | None) -> nn.ModuleDict:
     return nn.ModuleDict({name: part for name, part in parts.items() if part is not None})
 
 
-def load(source: str | os.PathLike[str], config: ConfigLike | None = None) -> Agent:
+def load(
+    source: str | os.PathLike[str], config: ConfigLike | None = None, *, trust: bool = False
+) -> Agent:
     """Load a pretrained agent, or one that `agents.train` saved. Nothing is unpickled.
 
     Args:
@@ -346,6 +347,9 @@ def load(source: str | os.PathLike[str], config: ConfigLike | None = None) -> Ag
             the one that reads raw CSI; "generalist"; or the folder or the file of a training run.
         config: The network to schedule: a `Config`, an id or an environment. By default it is the
             one that the agent was trained on.
+        trust: Whether to import the modules that the file names for its mechanisms, its reward or
+            its channel model, which runs their code. Those that you have imported, or that `config`
+            names too, need no trust.
 
     Examples:
         >>> config = relay_env.scenario("MWMaxLink-v0", snr_db=8)
@@ -359,12 +363,14 @@ def load(source: str | os.PathLike[str], config: ConfigLike | None = None) -> Ag
     if Path(source).suffix.lower() == ".zip":
         raise ValueError(f"{source} is a Stable-Baselines3 model: use agents.load_zip")
     path = SHIPPED / f"{source}.safetensors" if source in pretrained_names() else Path(source)
-    file = path / record.FILE_NAME if path.is_dir() else path
+    file = path / CHECKPOINT if path.is_dir() else path
     if not file.is_file():
         shipped = ", ".join(pretrained_names())
-        problem = f"holds no {record.FILE_NAME}" if path.is_dir() else "is no run folder"
+        problem = f"holds no {CHECKPOINT}" if path.is_dir() else "is no run folder"
         raise ValueError(f"{source} {problem}, and is no pretrained agent ({shipped})")
-    return agent_of(*record.read(file), config)
+    if config is not None:
+        own_code(as_config(config))  # imports what the user has named
+    return agent_of(*record.read(file, trust), config)
 
 
 alias(__name__, "agents.stock.zips")  # `load_zip` was here in release 0.1

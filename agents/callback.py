@@ -9,6 +9,7 @@ from stable_baselines3.common.callbacks import BaseCallback
 from agents.training import validate
 from baselines.schemes import published_scheme
 from relay_env.measure.intervals import with_interval
+from relay_env.measure.setup import setup_for
 from relay_env.scenarios import ConfigLike, as_config
 from relay_env.support.validation import whole_number
 
@@ -40,6 +41,8 @@ class LearningCurve(BaseCallback):
         self._steps = self._earlier_steps = 0
 
     def _on_training_start(self) -> None:
+        wrap, compact = self._options.get("wrap"), self._options.get("compact")
+        setup_for(self.model, self.config, wrap, compact)  # refuses now what a score would later
         # By default `learn` restarts the model's count of steps.
         self._earlier_steps = max(self._steps - self.model.num_timesteps, 0)
 
@@ -67,6 +70,7 @@ class LearningCurve(BaseCallback):
         reward = validate(self.model, self.config, **self._options)
         self.curve.append((self._steps, *reward))
         self.logger.record("validation/reward", reward.mean)
+        self.logger.dump(self.num_timesteps)  # the algorithm's own dump may never come
         if self.verbose:
             score = f"reward {with_interval(reward)} a slot ({self._reference})"
             print(f"{self._steps:>9,} steps: {score}", file=sys.stderr)

@@ -86,6 +86,14 @@ _OWN_DEFAULTS: dict[str, dict[str, float]] = {
 }
 
 
+_READ_ONLY_BY = {
+    "link_model_steps": {"csi", "csi-ppo"},
+    "batch_size": KINDS.keys() - {"team"},
+    "width": KINDS.keys() - {"mlp"},
+    **dict.fromkeys(["epochs", "gae_lambda", "entropy"], KINDS.keys() - {"dqn"}),
+}
+
+
 def _by_kind(name: str, low: float, high: float) -> Any:
     """A field whose default depends on `agent`."""
 
@@ -136,6 +144,13 @@ class TrainSettings(Settings):
     def replace(self, **changes: Any) -> Self:
         """Return a changed copy. With another `agent`, unset fields take its defaults."""
         return type(self)(**{name: getattr(self, name) for name in self.model_fields_set} | changes)
+
+    def check_all_are_used(self) -> None:
+        """Refuse a setting that was changed and that this kind of agent does not read."""
+        defaults = TrainSettings(agent=self.agent)
+        for name, kinds in _READ_ONLY_BY.items():
+            if self.agent not in kinds and getattr(self, name) != getattr(defaults, name):
+                raise ValueError(f"{name} has no effect on the {self.agent} agent: leave it out")
 
     @property
     def observation(self) -> str:

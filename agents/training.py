@@ -2,14 +2,13 @@
 
 import contextlib
 import os
-import shutil
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
+import torch
 from stable_baselines3.common.logger import configure
 
 from agents import record
@@ -22,26 +21,29 @@ from agents.agent import (
     weights_of,
 )
 from agents.csi import fitting
-from agents.csi.link_model import LinkModel, LinkPredictor
+from agents.csi.link_model import LinkModel, LinkPredictor, check_task
 from agents.links.learning import LinkLearner
 from agents.record import Record
+from agents.run_folder import CHECKPOINT, DESCRIPTION, LOG, check_free, claimed, remove_runs
 from agents.scaling import Scaling
 from agents.settings import TrainSettings
 from agents.stock import replay_files
 from agents.stock.compact import CompactLearner
 from agents.stock.learners import StockLearner, optimizer_tensors, reseed, restore_optimizer
 from agents.team.learning import TeamLearner
-from agents.torch_modes import one_thread, unchecked_distributions
+from agents.torch_modes import check_finite, plain_torch, unchecked_distributions
 from agents.value.learning import ValueLearner
 from baselines.by_buffers import buffers_suffice
 from relay_env import Config, Estimate, evaluate
 from relay_env.channels.seeding import Domain, checked_seed
 from relay_env.channels.trace import training_slots
+from relay_env.config_cache import own_code
 from relay_env.core_config import MAX_BYTES
 from relay_env.distributed.contention import MINISLOTS
+from relay_env.distributed.local_view import LocalView
 from relay_env.measure.plan import most_slots
 from relay_env.measure.policy import PolicyLike
-from relay_env.network.trial_runs.config_warnings import warn_about_config
+from relay_env.network.trial_runs.task import check_can_optimise, check_network, warn_about_reward
 from relay_env.network.trial_runs.warmup import default_warmup
 from relay_env.scenarios import DISTRIBUTED, ConfigLike, as_config
 from relay_env.support.progress import is_watched, progress_bar, working
@@ -49,7 +51,6 @@ from relay_env.support.randomness import borrowed_generators
 from relay_env.support.storage import write_atomically
 from relay_env.support.versions import versions
 
-_LOCK, _LOG, _DESCRIPTION = ".lock", "tensorboard", "run.json"
 _VALIDATION_REPLICAS, _VALIDATION_SLOTS = 32, 10_000
 
 
@@ -99,22 +100,28 @@ def train(
         >>> result = relay_env.evaluate(agent, "MWMaxLink-v0")
     """
     folder, seed, settings = Path(out), checked_seed(seed), settings or TrainSettings()
-    file, clock = folder / record.FILE_NAME, time.monotonic()
+    file, clock = folder / CHECKPOINT, time.monotonic()
     if isinstance(config, str):
         settings = settings_for_id(config, settings)
     config = as_config(config)
-    _check_size(config, settings)
-    warn_about_config(config, for_learning=True)
+    if not resume:
+        check_can_train(config, settings)
     # Stable-Baselines3 draws from the global generators, so threads that train take turns.
     with (
-        _claimed(folder, resume, overwrite),
+        claimed(folder),
         borrowed_generators(),
-        one_thread(),
+        plain_torch(),
+        torch.inference_mode(False),
+        torch.enable_grad(),
         unchecked_distributions(),
     ):
+        check_free(folder, resume, overwrite)
+        own_code(config)  # imports the user's modules, which an earlier run names too
         stored, tensors = record.read(file) if resume and file.exists() else (None, {})
         if stored:
             settings = _resumed(stored.settings, settings)
+        elif resume:
+            check_can_train(config, settings)
         settings = settings_for(config, settings)
         config = config.replace(observation=observation_kind(settings, config))
         reseed(seed, 0)
@@ -125,7 +132,7 @@ def train(
                 load_weights(None, links := LinkModel.shaped_like(config, tensors), tensors)
             clock -= stored.seconds
         else:
-            shutil.rmtree(folder / _LOG, ignore_errors=True)
+            remove_runs(folder)  # or an interrupted run would resume as the one that it replaces
             if settings.observation == "csi":
                 with progress_bar("link model", settings.link_model_steps, progress) as advance:
                     fitting.fit(
@@ -133,7 +140,7 @@ def train(
                     )
         predictor = links.frozen() if links else None
         about = stored or _begin(config, settings, seed, command, predictor)
-        logger, steps = configure(str(folder / _LOG), ["tensorboard"]), settings.stage_steps
+        logger, steps = configure(str(folder / LOG), ["tensorboard"]), settings.stage_steps
         own: Any = {
             "value": ValueLearner,
             "csi": partial(ValueLearner, predictor=predictor),
@@ -159,6 +166,7 @@ def train(
                 if not about.awaits_score:
                     learner.learn_stage(len(about.curve), advance)
                 weights, stages = weights_of(learner.policy, links), len(about.curve) + 1
+                check_finite(weights.values())
                 if stages == settings.stages:  # scoring a large network takes a while
                     seconds = round(time.monotonic() - clock, 1)
                     record.write(file, about.replace(awaits_score=True, seconds=seconds), weights)
@@ -172,12 +180,26 @@ def train(
                     file, about, weights | ({} if about.finished else optimizer_tensors(learner))
                 )
                 replay_files.remove_all_but(folder, stages)
-                write_atomically(folder / _DESCRIPTION, about.as_json())
+                write_atomically(folder / DESCRIPTION, about.as_json())
                 logger.record("validation/reward", reward.mean)
                 logger.dump(stages * steps)
                 if on_checkpoint:
                     on_checkpoint(about)
         return agent_of(about, weights_of(learner.policy, links))
+
+
+def check_can_train(config: Config, settings: TrainSettings) -> None:
+    """Refuse a new run that could not be finished, before any earlier one is touched."""
+    settings = settings_for(config, settings)
+    settings.check_all_are_used()
+    _check_size(config, settings)
+    if settings.agent == "team":
+        LocalView(config, settings.minislots).check_memory(settings.envs)
+    if settings.observation == "csi":
+        check_task(config)
+    check_network(config)
+    check_can_optimise(config)
+    warn_about_reward(config)
 
 
 def settings_for_id(env_id: str, settings: TrainSettings) -> TrainSettings:
@@ -251,32 +273,3 @@ def _check_same(about: Record, config: Config, settings: TrainSettings, seed: in
     for name, value in (dict(config) | dict(settings) | {"seed": seed}).items():
         if stored[name] != value:
             raise ValueError(f"cannot resume: the run has {name}={stored[name]!r}, not {value!r}")
-
-
-@contextlib.contextmanager
-def _claimed(folder: Path, resume: bool, overwrite: bool) -> Iterator[None]:
-    """Keeps a second trainer out, and refuses to touch an earlier run unasked."""
-    if resume and overwrite:
-        raise ValueError("choose resume or overwrite, not both")
-    folder.mkdir(parents=True, exist_ok=True)
-    lock = FileLock(folder / _LOCK, timeout=0)
-    try:
-        lock.acquire()
-    except Timeout:
-        raise ValueError(f"another process is training into {folder}") from None
-    try:
-        names = {path.name for path in folder.iterdir() if not path.name.startswith(".")}
-        if record.FILE_NAME in names and not (resume or overwrite):
-            raise ValueError(f"{folder} holds an earlier run: pass --resume or --overwrite")
-        if (
-            record.FILE_NAME not in names
-            and names
-            and not overwrite
-            and not (resume and all(name.startswith((_LOG, "replay-")) for name in names))
-        ):
-            raise ValueError(
-                f"{folder} holds other files and no checkpoint: pass --overwrite to train there"
-            )
-        yield
-    finally:
-        lock.release()

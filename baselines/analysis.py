@@ -12,6 +12,7 @@ from relay_env.interface.assumptions import Assumption, Power, why_unsupported
 from relay_env.link.phy import pairwise_error, worst_case_pep
 from relay_env.network.draws.sampling import independent_slots
 from relay_env.network.observation import by_buffer
+from relay_env.network.trial_runs.promises import check_promises
 from relay_env.scenarios import ConfigLike, as_config
 from relay_env.support.arrays import ComplexArray, FloatArray
 from relay_env.support.validation import choice
@@ -133,6 +134,7 @@ def buffer_chain(config: ConfigLike, samples: int = 2**19) -> BufferChain:
         samples: About how many slots of channels to sample.
     """
     config = as_config(config)
+    check_promises(config)
     if reason := why_not_markov(config) or why_unsupported(config, _NEEDS):
         raise ValueError(f"the buffer levels are no Markov chain: {reason}")
     if config.declared.hops_can_fail:
@@ -170,6 +172,7 @@ def link_outage(config: ConfigLike) -> float:
             config.csi_beta or why_not_markov(config.replace(coherence_slots=1))
         ),
     }
+    check_promises(config)
     if reason := why_unsupported(config, _NEEDS, [Power.DROPS, Power.LATE, Power.PILOTS]):
         raise ValueError(f"the outage formulas do not hold: {reason}")
     for need in (need for need, met in needs.items() if not met):

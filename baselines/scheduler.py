@@ -1,7 +1,7 @@
 """The base of the analytic schedulers: Stable-Baselines3's `predict` around a rule for a batch."""
 
 import functools
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -9,12 +9,14 @@ from relay_env.channels.trace import TraceSlots
 from relay_env.core_config import CoreConfig
 from relay_env.envs.from_csi import check_full_view, with_link_features
 from relay_env.interface.shown import PER_ACTION
+from relay_env.measure.policy import is_ours
+from relay_env.measure.transfer import refuse_another_network
 from relay_env.network.actions import Actions
 from relay_env.network.argmax import best_valid
 from relay_env.network.observation import narrowed
+from relay_env.network.rewards import check_link_reward
 from relay_env.network.simulator import checked_actions
-from relay_env.network.trial_runs.config_warnings import warn_if_built_for_another
-from relay_env.scenarios import ConfigLike, core_config
+from relay_env.scenarios import ConfigLike, core_config, differing_fields
 from relay_env.support.arrays import FloatArray, IntArray, Observation
 
 
@@ -31,7 +33,8 @@ class Scheduler:
     Attributes:
         observation: The kind of observation that it needs, "csi", "features" or "full", or None for
             any of them.
-        reads: The keys that it reads, so that `evaluate` can leave out costly others.
+        reads: The keys that it reads, so that `evaluate` can leave out costly others. A subclass
+            that does not set them gets every key.
         fixed_power: Whether it sees and uses only the default power level, such as 0 dB.
 
     Examples:
@@ -49,9 +52,18 @@ class Scheduler:
     fixed_power = False  # if so, it sees and uses only the default level, such as 0 dB
     uses_direct = False  # with `fixed_power`: whether the direct links follow the relays' there
 
+    _arguments: tuple[tuple[Any, ...], dict[str, Any]]  # those after the config
+
+    def __new__(cls, *arguments: Any, **keywords: Any) -> Self:
+        scheduler = super().__new__(cls)
+        keywords.pop("config", None)
+        scheduler._arguments = (arguments[1:], keywords) if is_ours(scheduler) else ((), {})
+        return scheduler
+
     def __init__(self, config: ConfigLike) -> None:
-        config = core_config(config)
-        self.config = config
+        self.config = config = core_config(config)
+        if not is_ours(self) and {"link_reward", "expected_reward"} & {*self.reads}:
+            check_link_reward(config)
         self._own_memory: IntArray | None = None
 
     @classmethod
@@ -88,11 +100,19 @@ class Scheduler:
         """The action for one observation, or an array for a batch: `env.step(policy(obs))`."""
         return self.predict(observation)[0]
 
-    def warn_if_unsuited(self, config: CoreConfig) -> None:
-        """Warn if a score on this network would be unfair to the scheme. `evaluate` calls it."""
+    def for_network(self, config: ConfigLike) -> Self:
+        """Return this scheme, built for that network. `evaluate` calls it for our own classes.
+
+        Raises:
+            ValueError: If it was tuned or solved for another network.
+        """
+        config = core_config(config)
         if self.fitted:
-            name = type(self).__name__
-            warn_if_built_for_another(name, self.config, config, "Build it for this one")
+            refuse_another_network(self, self.config, config)
+        if self.fitted or not differing_fields(self.config, config):
+            return self
+        arguments, keywords = self._arguments
+        return type(self)(config, *arguments, **keywords)
 
     def predict(
         self,

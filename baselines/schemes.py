@@ -1,7 +1,8 @@
 """The paper's comparison: its three schemes, each on its own network, and your policies."""
 
+import contextlib
 import inspect
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 from typing import Any, overload
 
 from baselines.rules.landmarks import AdaptiveLinkSelection, MaxRatio, SwitchedMaxLink
@@ -31,7 +32,14 @@ def published_scheme(config: Config) -> tuple[str, type[Scheduler]]:
     for name, scheme in _OF_SYSTEMS.items():
         if scheme.applies_to(config):
             return name, scheme
-    return ("Max-Link", MaxLink) if config.users == 1 else ("MW-Max-Link", MWMaxLink)
+    if config.users == 1:
+        return "Max-Link", MaxLink
+    if config.clusters > 1:
+        return "MW-Max-Link", MWMaxLink
+    is_unbuffered = config.reciprocal and config.coherence_slots == 2 and not config.initial_groups
+    if is_unbuffered and TWMaxMin.applies_to(config):
+        return "TW-Max-Min", TWMaxMin
+    return "TW-Max-Link", TWMaxLink
 
 
 @overload
@@ -67,12 +75,14 @@ def compare_schemes(
 
     MW-Max-Link and your policies run on `config` and meet the same channels. The two-way schemes
     serve one pair of users, so they get `clusters=1`. TW-Max-Min picks one relay for both hops, so
-    it also gets reciprocal channels that last two slots, and starts with an empty buffer.
+    it also gets reciprocal channels that last two slots, and starts with an empty buffer, unless
+    you have set those fields. If the pairs differ, as by their positions, the two-way schemes keep
+    them all and serve them in turn.
 
     Args:
         policies: By name, anything that `relay_env.compare` takes. A class such as
-            `baselines.Optimal` is built for each SNR, and an agent from `agents.load` is loaded for
-            each. Any other policy is used as it is.
+            `baselines.Optimal` is built for each SNR, and our agents and published schemes are
+            adapted to each. A policy of your own is used as it is.
         config: The multi-way network: a `Config`, an id or an environment.
         slots: The slots to measure, for each policy and SNR.
         seed: The seed of the channels, the data and the noise.
@@ -101,7 +111,7 @@ def compare_schemes(
     def compare_at(network: Config) -> Comparison:
         entries: dict[str, tuple[Any, ConfigLike]] = {}
         for name, (scheme, env_id) in SCHEMES.items():
-            own_network = network.replace(**SCENARIOS[env_id])
+            own_network = _network_of_scheme(env_id, network, fields)
             entries[name] = scheme(own_network), own_network
         for name, policy in (policies or {}).items():
             entries[name] = _built_for(policy, network), network
@@ -115,9 +125,19 @@ def compare_schemes(
     return [compare_at(each) for each in networks]
 
 
+def _network_of_scheme(env_id: str, network: Config, named: Container[str]) -> Config:
+    """The user's network, with those fields of the scheme's own that the user has left alone."""
+    chosen = network.changes()
+    fields = {k: v for k, v in SCENARIOS[env_id].items() if k not in chosen and k not in named}
+    network = network.replace(**{k: v for k, v in fields.items() if k != "clusters"})
+    if "clusters" in SCENARIOS[env_id] and network.trace is None:
+        with contextlib.suppress(ValueError):  # of a field that has a value for each cluster
+            (one_pair := network.replace(clusters=1)).declared.new_mechanisms()
+            return one_pair
+    return network
+
+
 def _built_for(policy: Any, network: Config) -> Any:
     if isinstance(policy, list | tuple):
         return [_built_for(run, network) for run in policy]
-    if isinstance(policy, type):
-        return policy(network)
-    return policy.for_network(network) if hasattr(policy, "for_network") else policy
+    return policy(network) if isinstance(policy, type) else policy

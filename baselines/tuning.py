@@ -23,7 +23,7 @@ from relay_env.config_cache import cached
 from relay_env.core_config import CoreConfig
 from relay_env.interface.assumptions import without_onlookers
 from relay_env.measure.plan import default_replicas, most_slots
-from relay_env.network.trial_runs.config_warnings import warn_about_config
+from relay_env.network.trial_runs.task import check_can_optimise
 from relay_env.network.trial_runs.warmup import default_warmup, mixing_slots
 from relay_env.scenarios import ConfigLike, core_config
 from relay_env.support.arrays import FloatArray
@@ -48,7 +48,7 @@ def tuned_knob(
         config: The network: a `Config`, an id or an environment.
         slots: The slots to measure for each value.
     """
-    config = core_config(config)
+    check_can_optimise(config := core_config(config))
     return max(KNOBS, key=lambda knob: validation_reward(rule(config, knob), config, slots))
 
 
@@ -83,7 +83,7 @@ def tuned(kind: type[Rule], config: ConfigLike) -> Rule:
             `SoundingBonus` or `Lookahead`.
         config: The network: a `Config`, an id or an environment.
     """
-    config = core_config(config)
+    check_can_optimise(config := core_config(config))
     task = without_onlookers(config).replace(observation="csi")
     search: Any = population.search if issubclass(kind, LinkBackpressure) else _search
     compute = partial(cached, f"numbers of {kind.__name__}", task, lambda: search(kind(task)))
@@ -132,7 +132,9 @@ def _with(numbers: Any, names: list[str], values: FloatArray) -> Any:
 
 def _candidates(config: CoreConfig) -> dict[str, Callable[[CoreConfig], Scheduler]]:
     """Prices on buffers alone will do where those are all the state and every slot sends."""
-    rules: dict[str, Callable[[CoreConfig], Scheduler]] = {"paper": MWMaxLink, "greedy": Greedy}
+    rules: dict[str, Callable[[CoreConfig], Scheduler]] = {"paper": MWMaxLink}
+    if Greedy.applies_to(config):
+        rules["greedy"] = Greedy
     if buffers_suffice(config):
         priced = Predictive if config.csi_beta or config.feedback_delay else Backpressure
         return {"prices": partial(tuned, priced), "state": partial(tuned, BufferState), **rules}
@@ -159,8 +161,7 @@ def best_rule(config: ConfigLike) -> Scheduler:
         >>> type(baselines.best_rule("TWMaxLink-v0")).__name__
         'Backpressure'
     """
-    config = core_config(config)
-    warn_about_config(config)
+    check_can_optimise(config := core_config(config))
     rules = _candidates(config)
     built = cache(lambda name: rules[name](config))  # tuning for a user's reward is not on disk
     if mixing_slots(config) * config.links > _MOST_WARMUP_WORK:

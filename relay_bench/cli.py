@@ -38,6 +38,9 @@ Warmup = Annotated[
     int | None,
     typer.Option(help="Slots that each replica drops first. [default: until it settles]"),
 ]
+Trust = Annotated[
+    bool, typer.Option("--trust", help="Import the modules that an agent's file names.")
+]
 Workers = Annotated[int | None, typer.Option(help="Local processes. [default: one per core]")]
 Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")
@@ -55,6 +58,8 @@ def _fields(changes: list[str] | None) -> dict[str, Any]:
         name, equals, text = (part.strip() for part in change.partition("="))
         if not equals:
             raise ValueError(f"--set needs FIELD=VALUE, not {change!r}")
+        if name in fields:
+            raise ValueError(f"--set gives {name} twice")
         try:
             fields[name] = None if text.lower() == "none" else json.loads(text)
         except ValueError:
@@ -111,6 +116,7 @@ def compare(
     ] = None,
     rare_events: RareEvents = False,
     warmup: Warmup = None,
+    trust: Trust = False,
 ) -> None:
     """Rank policies on the same channels.
 
@@ -124,7 +130,15 @@ def compare(
 
     with _no_exit():
         comparison.run(
-            env_id, _fields(changes), policies or ["rules"], slots, seed, out, rare_events, warmup
+            env_id,
+            _fields(changes),
+            policies or ["rules"],
+            slots,
+            seed,
+            out,
+            rare_events,
+            warmup,
+            trust,
         )
 
 
@@ -178,7 +192,10 @@ def train(
     given = {
         name: value for name, value in (("agent", agent), ("steps", steps)) if value is not None
     }
-    fields = _fields(changes) | given
+    fields = _fields(changes)
+    for name in (name for name in given if fields.get(name, given[name]) != given[name]):
+        raise ValueError(f"--{name} and --set {name} differ: give one")
+    fields |= given
     out = out or Path("runs", f"{env_id}-{fields.get('agent', 'default')}-{seeds or seed}")
     settings = [word for name in fields for word in ("--set", f"{name}={json.dumps(fields[name])}")]
 
@@ -198,6 +215,8 @@ def _seeds(text: str, first: int) -> Sequence[int]:
     if not re.fullmatch(r"\s*(\d+\s*,\s*)*\d+\s*", text) or text.strip() == "0":
         raise ValueError(f"--seeds needs a count such as 3, or a list such as 1,2,5, not {text!r}")
     seeds = [*map(int, text.split(","))] if "," in text else range(first, first + int(text))
+    if first and "," in text:
+        raise ValueError("--seed is the first of --seeds N: leave it out with a list of seeds")
     if len(seeds) > _MOST_SEEDS:
         raise ValueError(f"--seeds asks for {len(seeds):,} runs and the limit is {_MOST_SEEDS}")
     return seeds
@@ -214,6 +233,7 @@ def explain(
     slots: Annotated[int, typer.Option(help="Slots to watch.")] = 50_000,
     seed: Seed = 0,
     out: Out = Path("explanation"),
+    trust: Trust = False,
 ) -> None:
     """Draw what a policy chooses.
 
@@ -227,7 +247,7 @@ def explain(
     from relay_bench.commands import explanation
 
     with _no_exit():
-        source, config = policies.with_network(policy, env_id, _fields(changes))
+        source, config = policies.with_network(policy, env_id, _fields(changes), trust)
         name = "the agent" if source.kind == "shipped" else policy
         explanation.run(policies.build(source, config), name, config, slots, seed, out)
 
@@ -260,6 +280,7 @@ def sweep(
     scheduler: Scheduler = None,
     rare_events: RareEvents = False,
     warmup: Warmup = None,
+    trust: Trust = False,
 ) -> None:
     """Run a grid of networks and policies.
 
@@ -272,7 +293,7 @@ def sweep(
     from relay_bench.sweeps import sweep_file, sweeping
 
     with _no_exit():
-        plan = sweep_file.read(file, rare_events, warmup)
+        plan = sweep_file.read(file, rare_events, warmup, trust=trust)
     raise typer.Exit(sweeping.run([plan], out, workers, scheduler))
 
 
@@ -375,6 +396,7 @@ def leaderboard(
         Path | None, typer.Option(metavar="DIR", help="Also save the table and its picture.")
     ] = None,
     warmup: Warmup = None,
+    trust: Trust = False,
 ) -> None:
     """Score policies on every environment.
 
@@ -388,7 +410,7 @@ def leaderboard(
     from relay_bench.commands import leaderboard
 
     with _no_exit():
-        print(leaderboard.markdown(slots, seed, policies or (), ids or (), out, warmup))
+        print(leaderboard.markdown(slots, seed, policies or (), ids or (), out, warmup, trust))
 
 
 @app.command()

@@ -5,7 +5,7 @@ import glob
 import importlib.util
 import re
 import sys
-from collections.abc import Callable, Container, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from types import ModuleType
@@ -14,13 +14,14 @@ from typing import Any, NamedTuple
 import agents
 import baselines
 from agents.pretrained import pretrained_names
+from agents.run_folder import CHECKPOINT
 from baselines.rules.heuristics import MAX_KNOB
 from baselines.schemes import published_scheme
-from relay_env import SCENARIOS, Config, Team, scenario
+from relay_env import Config, Team, scenario
 from relay_env.core_config import CoreConfig
 from relay_env.distributed.contention import MAX_MINISLOTS
 from relay_env.measure.policy import PolicyLike
-from relay_env.measure.setup import config_for
+from relay_env.measure.setup import setup_for
 from relay_env.scenarios import network_id
 from relay_env.support import plugins
 from relay_env.support.storage import user_path
@@ -79,6 +80,7 @@ class Source(NamedTuple):
     file: str | None = None
     statistics: str | None = None  # the file of a zip's VecNormalize
     figure: str | None = None  # the one that a formula gives
+    trust: bool = False  # whether a run's file may name modules to import
 
 
 def baseline_for(config: Config) -> str:
@@ -94,14 +96,19 @@ def rules_for(config: Config, distributed: bool = False) -> list[str]:
     rules: dict[str, Any] = RULES | RULES_WITH_KNOB
     special = ["Fair", "Deadline", "Max-Link", "Max-Max", "Inversion", "MaxWeight", "Min-Delay"]
     special += ["Max-Ratio", "Adaptive-Link-Selection", "Switched-Max-Link", "Luo-Teh", "Tian"]
-    return [*names, *(name for name in special if rules[name].applies_to(config)), BEST_RULE]
+    return [name for name in names + special if rules[name].applies_to(config)] + [BEST_RULE]
+
+
+def is_tuned(name: str) -> bool:
+    """Whether the baseline of that name is tuned for the reward, as the published ones are not."""
+    return name in (*RULES_WITH_KNOB, BEST_RULE, "Ranked-Timers", BEST_TIMERS)
 
 
 def _plain(name: str) -> str:
     return re.sub(r"[\s_-]", "", name).lower()
 
 
-def parse(text: str, env_id: str, folder: Path = Path()) -> Source:
+def parse(text: str, env_id: str, folder: Path = Path(), trust: bool = False) -> Source:
     """Paths are taken from `folder`. No policy is built and no user's code runs."""
     name, at, knob = text.strip().partition("@")
     for known, rule in (RULES | RULES_WITH_KNOB | TIMERS).items():
@@ -116,7 +123,9 @@ def parse(text: str, env_id: str, folder: Path = Path()) -> Source:
     if path.suffix.lower() == ".zip":
         return Source("zip", "", file=str(path))
     if text.strip() and path.exists() and path.suffix != ".py":
-        return Source("run", "", file=str(path / "agent.safetensors" if path.is_dir() else path))
+        return Source(
+            "run", "", file=str(path / CHECKPOINT if path.is_dir() else path), trust=trust
+        )
     module, _, attribute = text.rpartition(":")
     file = (folder / user_path(module if module.endswith(".py") else f"{module}.py")).absolute()
     if module.endswith(".py") or file.is_file():
@@ -127,22 +136,30 @@ def parse(text: str, env_id: str, folder: Path = Path()) -> Source:
     raise ValueError(f"{unknown('policy', text, names)}, a run folder, a .zip or module:function")
 
 
-def runs_of(text: str, env_id: str, folder: Path = Path()) -> list[Source]:
+def runs_of(text: str, env_id: str, folder: Path = Path(), trust: bool = False) -> list[Source]:
     """Several for a method: a folder of `train --seeds`, or a pattern with a star."""
     path = folder / user_path(text)
-    found = sorted(path.glob("seed-*/agent.safetensors")) if path.is_dir() and text.strip() else []
+    found = sorted(path.glob(f"seed-*/{CHECKPOINT}")) if path.is_dir() and text.strip() else []
+    if found and (path / CHECKPOINT).exists():
+        raise ValueError(f"{path} holds both one run and runs of seeds: name one of their files")
     if "*" in text and not path.exists():
         found = sorted(map(Path, glob.glob(str(Path(glob.escape(str(folder)), user_path(text))))))
         if not found:
             raise ValueError(f"no file matches the policy {text!r}")
-    return [parse(str(own.absolute()), env_id) for own in found] or [parse(text, env_id, folder)]
+    return [
+        parse(own, env_id, folder, trust) for own in [str(f.absolute()) for f in found] or [text]
+    ]
 
 
-def with_network(text: str, env_id: str | None, fields: Mapping[str, Any]) -> tuple[Source, Config]:
+def with_network(
+    text: str, env_id: str | None, fields: Mapping[str, Any], trust: bool = False
+) -> tuple[Source, Config]:
     """Without an id, an agent is on the network that it was trained on."""
-    source = parse(text, network_id(env_id or "MWMaxLink-v0"))
+    source = parse(text, network_id(env_id or "MWMaxLink-v0"), trust=trust)
     if env_id is None and source.kind in ("run", "shipped"):
-        return source, agents.load(source.file or source.name).record.config.replace(**fields)
+        return source, agents.load(source.file or source.name, trust=trust).record.config.replace(
+            **fields
+        )
     return source, scenario(env_id or "MWMaxLink-v0", **fields)
 
 
@@ -198,16 +215,16 @@ def user_code(source: Source) -> Any:
     return found
 
 
-def check(source: Source, config: Config) -> None:
+def check(source: Source, config: Config, compact: str | None = None) -> None:
     """Refuse a misfit before a sweep starts. A user's class is built only where it cannot harm."""
     if source.kind == "code" and (not source.file or Path(source.file).is_file()):
         with contextlib.suppress(SystemExit):  # its points will fail, each by name
             if not isinstance(found := user_code(source), type):
-                config_for(found, config)
+                setup_for(found, config, compact=compact)
     elif source.kind == "formula":
         plugins.resolve(source.name)
     elif source.kind not in ("rule", "ceiling"):
-        config_for(build(source, config), config)
+        setup_for(build(source, config), config, compact=compact)
 
 
 def import_file(path: Path, name: str) -> ModuleType:
@@ -225,7 +242,7 @@ def import_file(path: Path, name: str) -> ModuleType:
 _BUILDERS: dict[str, Callable[[Source, Config], PolicyLike]] = {
     "rule": _rule,
     "shipped": lambda source, config: agents.load(source.name, config),
-    "run": lambda source, config: agents.load(str(source.file), config),
+    "run": lambda source, config: agents.load(str(source.file), config, trust=source.trust),
     "zip": lambda source, config: agents.load_zip(str(source.file), source.statistics),
     "code": _code,
 }
@@ -250,18 +267,5 @@ def label(source: Source, policy: PolicyLike, text: str) -> str:
     if source.name in TIMERS:
         name = source.name if source.knob is None else f"{source.name}@{source.knob:g}"
         return f"{name} ({rule_name(policy)})" if source.name == BEST_TIMERS else name
-    return f"{source.name}@{policy.knob:g}" if hasattr(policy, "knob") else source.name
-
-
-def network_name(env_id: str, config: Config, ignoring: Container[str] = ()) -> str:
-    """The id and what was changed, for captions."""
-    base = Config(**SCENARIOS[env_id])
-    mechanisms = " + ".join(
-        call.removeprefix("relay_env.mechanisms:") for call in config.mechanisms
-    )
-    changed = [
-        f"{name}={mechanisms if name == 'mechanisms' else value}"
-        for name, value in config
-        if value != getattr(base, name) and name not in ignoring
-    ]
-    return ", ".join([env_id, *changed])
+    knob = getattr(policy, "knob", None) if source.name in RULES_WITH_KNOB else None
+    return source.name if knob is None else f"{source.name}@{knob:g}"

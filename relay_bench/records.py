@@ -1,20 +1,26 @@
 """A measured point as stored: plain JSON, with its format's version."""
 
+import contextlib
+import functools
 import json
 import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
 
+import numpy as np
+
 from relay_bench.text import as_csv, finite_or_none
 from relay_env import Estimate, Result
+from relay_env.measure.intervals import Unreliable
 from relay_env.measure.result import COUNTS
-from relay_env.support.storage import write_atomically
 from relay_env.support.versions import versions
 
-# Format 1 lacks the marks of unreliable figures. Earlier formats lack the figures of later fields.
-FORMAT_VERSION = 3
+# Format 1 lacks the marks of unreliable figures, and formats 2 and 3 give those figures closed
+# intervals. Each format lacks the figures of later fields.
+FORMAT_VERSION = 4
 _ADDED = {"outage": 0.0, "energy": 1.0}  # as they were on every network of format 1
+_OF_EVERY_POINT = {"figures", "config", "seed", "slots", "versions"}
 Point: TypeAlias = dict[str, Any]
 
 
@@ -34,6 +40,7 @@ def point_of(result: Result, config: Mapping[str, Any]) -> Point:
         **{name: getattr(result, name) for name in COUNTS},
         "rare_events": result.rare_events,
         "runs": len(result.runs) or 1,
+        **({"caveat": result.caveat} if result.caveat else {}),
         "figures": stored_figures(result.figures()),
         "clusters": [stored_figures(cluster._asdict()) for cluster in result.clusters],
         "versions": versions(),
@@ -55,8 +62,22 @@ def estimate(point: Point, figure: str) -> Estimate:
     stored: Any = point["figures"].get(figure) or dict.fromkeys(
         Estimate._fields, _ADDED.get(figure)
     )
-    ends = (math.nan if stored[end] is None else stored[end] for end in Estimate._fields)
-    return Estimate(*ends).marked(bool(stored.get("unreliable")))
+    ends = Estimate(*(math.nan if stored[end] is None else stored[end] for end in Estimate._fields))
+    if not stored.get("unreliable"):
+        return ends
+    if point["format"] < 4 or math.isnan(ends.mean):
+        return ends.marked()
+    low, high = np.where(np.isnan(ends[1:]), [-math.inf, math.inf], ends[1:]).tolist()
+    return Unreliable(ends.mean, low, high)
+
+
+def figures_of(point: Point) -> dict[str, Estimate]:
+    return {name: estimate(point, name) for name in point["figures"]}
+
+
+def label_of(point: Point) -> str:
+    """The policy's name in a table or a legend."""
+    return str(f"{point['policy']} ({point['caveat']})" if "caveat" in point else point["policy"])
 
 
 def read(path: Path) -> dict[str, Any]:
@@ -73,21 +94,27 @@ def read(path: Path) -> dict[str, Any]:
     return content
 
 
-def write_table(stem: Path, points: Sequence[Point]) -> None:
+def table_files(stem: str, points: Sequence[Point]) -> dict[str, bytes | str]:
     """`stem`.json with everything, and `stem`.csv with one row for each point."""
     document = {"format": FORMAT_VERSION, "points": points}
-    write_atomically(stem.with_suffix(".json"), json.dumps(document, indent=1, allow_nan=False))
-    write_atomically(stem.with_suffix(".csv"), as_csv([_flat(point) for point in points]))
+    return {
+        f"{stem}.json": json.dumps(document, indent=1, allow_nan=False),
+        f"{stem}.csv": as_csv([_flat(point) for point in points]),
+    }
 
 
 def _flat(point: Point) -> dict[str, Any]:
     row = {key: value for key, value in point.items() if not isinstance(value, dict | list)}
+    row = {key: value for key, value in row.items() if key not in ("fingerprint", "policy_key")}
     for name, figure in point["figures"].items():
         row |= {name: figure["mean"], f"{name}_low": figure["low"], f"{name}_high": figure["high"]}
     row["unreliable"] = " ".join(
         name for name in point["figures"] if estimate(point, name).unreliable
     )
-    for name, value in point["config"].items():  # `reward` is both a figure and a field
+    of_mechanisms = {name: value for name, value in point.get("grid", {}).items() if "." in name}
+    for name, value in (
+        point["config"] | of_mechanisms
+    ).items():  # `reward` is both a figure and a field
         row[f"{name}_kind" if name in row else name] = (
             json.dumps(value) if isinstance(value, list) else value
         )
@@ -100,26 +127,48 @@ class Stored:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
 
+    def path_of(self, key: str) -> Path:
+        return self.folder / "points" / f"{key}.json"
+
     def point(self, key: str) -> Point | None:
         """None if it is missing or damaged, so that it is computed again."""
         try:
-            point = read(self.folder / "points" / f"{key}.json")
+            point = read(self.path_of(key))
         except (OSError, ValueError):
             return None
-        return point if "figures" in point else None
+        return point if point.keys() >= _OF_EVERY_POINT else None
+
+    def _check_not_lost(self, sweep: Mapping[str, Any], entry: Mapping[str, Any]) -> None:
+        """An entry without a point may have failed or be waiting, but not have been finished."""
+        path = self.path_of(entry["key"])
+        if path.exists():
+            with contextlib.suppress(ValueError):
+                if read(path).get("outdated"):
+                    return
+        if not entry["error"] and (path.exists() or entry["key"] in self._reported):
+            raise ValueError(
+                f"{path} is damaged or missing, so the results would lack {entry['policy']} at "
+                f"{entry['grid']}. Restore it, or run the sweep {sweep['name']} again"
+            )
+
+    @functools.cached_property
+    def _reported(self) -> set[str]:
+        """The keys of the points in the last report."""
+        try:
+            return {point["key"] for point in read(self.folder / "results.json")["points"]}
+        except (OSError, ValueError, KeyError, TypeError):
+            return set()
 
     def points(self, sweep: Mapping[str, Any]) -> list[Point]:
         """Those of one of `sweeps` that are finished, with their labels."""
-        names = "policy", "network", "grid", "key", "run"
-        return [
-            {
-                "sweep": sweep["name"],
-                **{name: entry[name] for name in names if name in entry},
-                **point,
-            }
-            for entry in sweep["entries"]
-            if (point := self.point(entry["key"]))
-        ]
+        names, found = ("policy", "network", "grid", "key", "run", "policy_key"), []
+        for entry in sweep["entries"]:
+            if point := self.point(entry["key"]):
+                labels = {name: entry[name] for name in names if name in entry}
+                found.append({"sweep": sweep["name"], **labels, **point})
+            else:
+                self._check_not_lost(sweep, entry)
+        return found
 
     def sweeps(self) -> list[dict[str, Any]]:
         paths = sorted((self.folder / "sweeps").glob("*.json"))

@@ -30,9 +30,11 @@ _LATEX = {
 
 
 def as_percent(estimate: Estimate) -> str:
-    return (
-        f"{100 * estimate.mean:.1f}% ± {100 * (estimate.high - estimate.mean):.1f}"
-        + f" {MARK}" * estimate.unreliable
+    mean, low, high = 100 * estimate
+    if math.isnan(mean):
+        return "n/a"
+    return f"{mean:.1f}% " + (
+        MARK if estimate.unreliable else f"± {max(high - mean, mean - low):.1f}"
     )
 
 

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from pathlib import Path
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
@@ -11,6 +11,7 @@ from relay_env.core_config import CoreConfig
 from relay_env.interface.assumptions import without_onlookers
 from relay_env.support import plugins
 from relay_env.support.cache import cached_on_disk
+from relay_env.support.captured import snapshot
 from relay_env.support.progress import working
 from relay_env.support.storage import digest, source_digest
 from relay_env.support.tables import CHANNEL_MODELS, RECEIVERS, REWARDS
@@ -42,6 +43,11 @@ def own_code(config: CoreConfig) -> list[Any]:
     return found + [part for part, home in homes if not home.startswith("relay_env.")]
 
 
+def _state_of(code: list[Any]) -> Hashable:
+    """It changes when a user's code is defined anew, or when a value that it reads does."""
+    return (*map(id, code), snapshot(code)) if code else None
+
+
 def is_same(first: CoreConfig, second: CoreConfig) -> bool:
     """Equal configs name a user's code alike, but a notebook may have redefined it in between."""
     return first == second and own_code(first) == own_code(second)
@@ -52,17 +58,17 @@ def memoised(
 ) -> Callable[
     [Callable[Concatenate[CoreConfig, _P], _T]], Callable[Concatenate[CoreConfig, _P], _T]
 ]:
-    """`functools.lru_cache` for a function of a config, which tells redefined code apart."""
+    """`functools.lru_cache` for a function of a config, which notices changes to a user's code."""
 
     def decorate(function: Any) -> Any:
         @functools.lru_cache(maxsize=size)
-        def keyed(code: tuple[Any, ...], /, *arguments: Any, **keywords: Any) -> Any:
+        def keyed(code: Hashable, /, *arguments: Any, **keywords: Any) -> Any:
             return function(*arguments, **keywords)
 
         @functools.wraps(function)
         def call(config: CoreConfig, /, *arguments: Any, **keywords: Any) -> Any:
             # The config that is kept as a key holds that code, so no other object takes its id.
-            return keyed(tuple(map(id, own_code(config))), config, *arguments, **keywords)
+            return keyed(_state_of(own_code(config)), config, *arguments, **keywords)
 
         return call
 
@@ -92,7 +98,7 @@ def cached(
     ]
     if not (own := own_code(config)):
         return cached_on_disk(key, announced)
-    if (mark := (digest(key), *map(id, own))) not in _kept:
+    if (mark := (digest(key), _state_of(own))) not in _kept:
         _kept[mark] = announced(), own  # held, so that no other object takes their ids
         if len(_kept) > _MOST_KEPT:
             del _kept[next(iter(_kept))]

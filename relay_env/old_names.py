@@ -32,7 +32,7 @@ MOVED = {
     "measure.wrapped": "measure.replicas",
     "modulation": "link.modulation",
     "network.batch": "network.hooks.batch",
-    "network.doubts": "network.trial_runs.config_warnings",
+    "network.doubts": "network.trial_runs.task",
     "network.draws.bias": "network.draws.proposal",
     "network.draws.hindsight": "network.draws.channel_samples",
     "network.draws.weak_links": "network.draws.deep_fades",

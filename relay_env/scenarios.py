@@ -1,11 +1,11 @@
 """The registered ids. An id's dynamics and reward never change; a change gets a new version."""
 
-from collections.abc import Container, Sequence
+from collections.abc import Collection, Container, Sequence
 from typing import Any, Protocol, TypeAlias
 
 import gymnasium as gym
 
-from relay_env.config import Config
+from relay_env.config import SHORTHANDS, Config
 from relay_env.core_config import CoreConfig
 from relay_env.support import plugins
 from relay_env.support.display import short
@@ -13,7 +13,7 @@ from relay_env.support.validation import choice
 
 EPISODE_SLOTS = 1000
 
-OF_ID = "mechanisms_of_id"
+OF_ID = "fields_of_id"  # the keyword under which an id passes its own fields to its environment
 SCENARIOS: dict[str, dict[str, Any]] = {
     "MWMaxLink-v0": {},
     "TWMaxLink-v0": {"clusters": 1},
@@ -100,6 +100,11 @@ SCENARIOS["OneWayDistributed-v0"] = _OUTAGE_MODEL | {
 }
 # Those whose baselines and pretrained agent contend by timers, with no central scheduler.
 DISTRIBUTED = ("OneWayDistributed-v0",)
+# The fields that switch on what an id is named for.
+_OF_A_SYSTEM = {
+    *("exchange", "delay_weight", "csi_beta", "doppler", "cluster_gain_db", "deadline"),
+    *("power_levels_db", "arrival_rate", "pilots", "direct_gain_db", "coherence_slots"),
+}
 
 
 def compact_id(env_id: str) -> str:
@@ -115,10 +120,14 @@ def ids_of(env_id: str) -> dict[str, dict[str, Any]]:
     return ids
 
 
+def registered_ids() -> dict[str, dict[str, Any]]:
+    """All ids, each with the keywords that it adds to its network."""
+    return {name: keywords for plain in SCENARIOS for name, keywords in ids_of(plain).items()}
+
+
 def compact_version(env_id: str) -> str | None:
     """The version of a compact id's view, "v0" or "v1". It is None for any other id."""
-    ids = {name: keywords for plain in SCENARIOS for name, keywords in ids_of(plain).items()}
-    env_id = choice("id", env_id, ids)
+    env_id = choice("id", env_id, ids := registered_ids())
     if env_id in SCENARIOS:
         return None
     return f"v{ids[env_id].get('view_version', 0)}"
@@ -218,6 +227,7 @@ def differing_fields(
 def nearest_id(config: CoreConfig) -> tuple[str, dict[str, Any]]:
     """The registered id that differs least from `config`, and the fields that differ.
 
+    An id is never one of a system that the network lacks, such as a direct link or a deadline.
     The kind of observation is left out, since it does not change the network.
     """
     defaults = {name: field.default for name, field in Config.model_fields.items()}
@@ -226,15 +236,46 @@ def nearest_id(config: CoreConfig) -> tuple[str, dict[str, Any]]:
         fields = defaults | SCENARIOS[env_id] | {"observation": config.observation}
         return {name: value for name, value in config if value != fields[name]}
 
-    env_id = min(SCENARIOS, key=lambda env_id: len(differences(env_id)))
+    def has_system_of(env_id: str) -> bool:
+        own, listed = SCENARIOS[env_id], {*map(plugins.short_name, config.mechanisms)}
+        if env_id in DISTRIBUTED:
+            return not differences(env_id)
+        return listed.issuperset(map(plugins.short_name, own.get("mechanisms", ()))) and all(
+            getattr(config, name) != defaults[name] for name in own.keys() & _OF_A_SYSTEM
+        )
+
+    env_id = min(filter(has_system_of, SCENARIOS), key=lambda env_id: len(differences(env_id)))
     return env_id, differences(env_id)
 
 
-def network_name(config: CoreConfig) -> str:
-    """How a table names a network: "MWMaxLink-v0, snr_db=8"."""
-    env_id, changed = nearest_id(config)
-    fields = (f"{name}={short(value)}" for name, value in changed.items())
-    return ", ".join([env_id, *fields])
+def network_name(config: CoreConfig, env_id: str = "", swept: Collection[str] = ()) -> str:
+    """How a table names a network: "MWMaxLink-v0, snr_db=8".
+
+    Args:
+        config: The network.
+        env_id: The id to start from, by default the nearest.
+        swept: Fields that the name leaves out, such as "snr_db" or "Underlay.cap_db".
+    """
+    env_id = env_id or nearest_id(config)[0]
+    base, parts = scenario(env_id), [env_id]
+    shorthand = [name.partition(".")[2] for name in swept if name.partition(".")[0] in SHORTHANDS]
+    ignored = "observation", "mechanisms", *swept, *shorthand
+    for name in differing_fields(config, base, ignored):
+        parts.append(f"{name}={short(getattr(config, name))}")
+    listed = _listed(config, swept)
+    if "mechanisms" not in swept and listed != _listed(base, swept):
+        parts.append(f"mechanisms={listed or 'none'}")
+    return ", ".join(parts)
+
+
+def _listed(config: CoreConfig, swept: Collection[str]) -> str:
+    """Such as "Underlay(cap_db=-3) + Battery", without the `swept` fields."""
+    calls = []
+    for call in config.mechanisms:
+        name, fields = plugins.short_name(call), plugins.keywords_of(call)
+        given = [f"{key}={short(fields[key])}" for key in fields if f"{name}.{key}" not in swept]
+        calls.append(f"{name}({', '.join(given)})" if given else name)
+    return " + ".join(calls)
 
 
 def network_sizes(config: CoreConfig) -> str:
@@ -252,8 +293,6 @@ def make_call(config: CoreConfig, observation: str) -> str:
 
 def register() -> None:
     for env_id, fields in SCENARIOS.items():
-        # Under their own name, a keyword `mechanisms` would silently take an id's mechanisms away.
-        fields = {OF_ID if name == "mechanisms" else name: fields[name] for name in fields}
         for name, keywords in ids_of(env_id).items():
             kind = "Relay" if name == env_id else "Compact"
             gym.register(
@@ -261,5 +300,5 @@ def register() -> None:
                 entry_point=f"relay_env:{kind}Env",
                 vector_entry_point=f"relay_env:{kind}VectorEnv",
                 max_episode_steps=EPISODE_SLOTS,
-                kwargs=fields | keywords,
+                kwargs={OF_ID: fields} | keywords,
             )

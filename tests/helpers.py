@@ -13,6 +13,7 @@ SAMPLES = ROOT / "tests" / "samples"
 
 
 def standard_error(estimate):
+    assert not estimate.unreliable, "an open interval would let any value pass"
     return (estimate.high - estimate.low) / 2 / 1.96
 
 

@@ -3,7 +3,6 @@
 import io
 import os
 import re
-import subprocess
 import sys
 import time
 import types
@@ -16,7 +15,6 @@ import agents
 import relay_env
 from relay_bench import cli
 from relay_bench.commands import comparison
-from relay_bench.sweeps.isolation import Isolated
 from relay_env.support import progress, storage
 from tests.helpers import SAMPLES, long
 
@@ -34,15 +32,10 @@ with open({str(SAMPLES / "trajectories.json")!r}, "rb") as file:
 print("shortcuts" if linking.OUTER else "plain")
 """
 SMALL_KERNEL = """
-import numpy as np, relay_env
+import numpy as np
+from relay_env.network.argmax import best_valid
 
-@relay_env.kernel
-def double(values):
-    for index in range(len(values)):
-        values[index] *= 2
-
-double(values := np.ones(3))
-assert values.tolist() == [2, 2, 2]
+assert best_valid(np.float32([[1, 3, 2]]), np.ones((1, 3), bool)) == [1]
 """
 
 
@@ -149,12 +142,6 @@ def test_on_windows_a_file_that_is_open_is_waited_for_and_never_lost(
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [
         b"new" if refusals == 2 else b"old"
     ]
-
-
-def test_on_windows_a_sweeps_worker_is_out_of_reach_of_ctrl_c(monkeypatch):
-    monkeypatch.setattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 512, raising=False)
-    monkeypatch.setattr(subprocess, "Popen", lambda *_, **options: options)
-    assert Isolated()._start()["creationflags"] == 512
 
 
 def test_it_runs_without_a_console_or_unix_calls_and_on_the_small_stacks_of_macos(python):

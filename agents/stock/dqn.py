@@ -9,6 +9,7 @@ from stable_baselines3.dqn.policies import MultiInputPolicy
 from torch import Tensor
 
 from agents.stock.design import Designed
+from agents.stock.guards import LAYER_OPTIONS, check_step, refuse_layer_options, refuse_normalised
 from agents.stock.network import SharedNetwork
 from relay_env.network.observation import narrowed
 from relay_env.support.arrays import Array
@@ -22,6 +23,7 @@ class SharedQNetwork(SharedNetwork):
         return self.value(ranking) + self.preferences(ranking, soft=False)
 
     def _predict(self, observation: Any, deterministic: bool = True) -> Tensor:
+        refuse_normalised("SharedQPolicy", observation)
         return self.preferences(self.rank(observation), soft=False).argmax(1)
 
     def set_training_mode(self, mode: bool) -> None:
@@ -42,9 +44,18 @@ class SharedQPolicy(Designed, MultiInputPolicy):
         kwargs: Further keywords of the base policy.
     """
 
+    def __init__(self, observation_space: Any, *args: Any, **kwargs: Any) -> None:
+        refuse_layer_options("SharedQPolicy", observation_space, kwargs)
+        super().__init__(observation_space, *args, **kwargs)
+        self.optimizer.register_step_post_hook(check_step)
+
+    def _get_constructor_parameters(self) -> dict[str, Any]:
+        given = super()._get_constructor_parameters()
+        return {name: value for name, value in given.items() if name not in LAYER_OPTIONS}
+
     def make_q_net(self) -> Any:
         """Build a Q-network in which no maximum takes a masked action."""
-        return SharedQNetwork(*self._design)
+        return SharedQNetwork(*self._design).float()
 
 
 class MaskedDQN(DQN):
@@ -90,5 +101,5 @@ class MaskedDQN(DQN):
 
 
 def _explore(actions: Array, mask: Array, rate: float) -> Array:
-    random_valid = ((1 + torch.rand(mask.shape).numpy()) * mask).argmax(axis=-1)
-    return np.where(torch.rand(actions.shape).numpy() < rate, random_valid, actions)
+    random_valid = ((1 + torch.rand(mask.shape, device="cpu").numpy()) * mask).argmax(axis=-1)
+    return np.where(torch.rand(actions.shape, device="cpu").numpy() < rate, random_valid, actions)

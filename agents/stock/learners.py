@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from sb3_contrib import MaskablePPO
 from sb3_contrib.common.maskable.policies import MaskableMultiInputActorCriticPolicy
-from stable_baselines3.common.utils import set_random_seed
 from torch import Tensor
 
 from agents.record import Record
@@ -16,6 +15,7 @@ from agents.stock.ppo import SharedPolicy
 from agents.stock.vec_env import RelayVecEnv
 from relay_env.core_config import CoreConfig
 from relay_env.support.arrays import Observation
+from relay_env.support.randomness import seed_generators
 
 
 def policy_design(about: Record, config: CoreConfig) -> tuple[Any, dict[str, Any]]:
@@ -110,7 +110,7 @@ class StockLearner:
 
 
 def reseed(seed: int, stage: int) -> None:
-    set_random_seed(int(np.random.SeedSequence([seed, stage]).generate_state(1)[0]))
+    seed_generators(int(np.random.SeedSequence([seed, stage]).generate_state(1)[0]))
 
 
 def _optimizer_of(model: Any) -> Any:

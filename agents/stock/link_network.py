@@ -133,7 +133,10 @@ class LinkNetwork(nn.Module):
         if streams == 1:
             logs = torch.log1p(config.energy_per_antenna * h[..., 0, 0].abs().square())
         else:
-            gram = torch.eye(streams) + config.energy_per_antenna * h @ h.mH
+            gram = (
+                torch.eye(streams, device=h.device, dtype=h.dtype)
+                + config.energy_per_antenna * h @ h.mH
+            )
             logs = torch.linalg.slogdet(gram)[1]
         rates: Tensor = logs.amin(2) / (math.log(4) * (self._least_rate or 1))
         return rates

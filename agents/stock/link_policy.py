@@ -30,7 +30,8 @@ class LinkPolicy(ScoredPolicy):
         width: The size of the hidden layers.
         probes: The number of learned directions in which it measures each uplink channel.
         use_sde: It must be False, since the actions are discrete.
-        kwargs: Further keywords of sb3-contrib's `MaskableMultiInputActorCriticPolicy`.
+        kwargs: The optimiser's keywords of sb3-contrib's `MaskableMultiInputActorCriticPolicy`.
+            Those for its layers, such as `net_arch`, are refused.
 
     Examples:
         >>> from stable_baselines3 import PPO

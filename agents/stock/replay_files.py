@@ -1,6 +1,5 @@
 """A DQN run's replay buffer, kept beside its checkpoint until the run is finished."""
 
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -33,8 +32,7 @@ def load(folder: Path, stages: int, buffer: Any) -> None:
     try:
         stored = safetensors.numpy.load_file(path := _path(folder, stages))
     except (OSError, safetensors.SafetensorError):
-        warnings.warn(f"{path} is missing or damaged: the replay buffer starts empty", stacklevel=2)
-        return
+        raise ValueError(f"cannot resume: {path} is missing or damaged. Pass --overwrite") from None
     for name, array in _arrays(buffer).items():
         array[: len(stored[name])] = stored[name]
     buffer.pos, buffer.full = int(stored["place"][0]), bool(stored["place"][1])

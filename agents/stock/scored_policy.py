@@ -7,6 +7,8 @@ from sb3_contrib.common.maskable.distributions import MaskableDistribution
 from sb3_contrib.common.maskable.policies import MaskableMultiInputActorCriticPolicy
 from torch import Tensor
 
+from agents.stock.guards import LAYER_OPTIONS, check_step, refuse_layer_options, refuse_normalised
+
 MASKED = -1e9  # the logit of a masked action
 
 
@@ -15,6 +17,10 @@ class ScoredPolicy(MaskableMultiInputActorCriticPolicy):
 
     It works on log-probabilities alone, so torch's simplex check has nothing to trip on.
     """
+
+    def __init__(self, observation_space: Any, *args: Any, **kwargs: Any) -> None:
+        refuse_layer_options(type(self).__name__, observation_space, kwargs)
+        super().__init__(observation_space, *args, **kwargs)
 
     def make_network(self) -> Any:
         """Build the torch module that holds the policy's weights."""
@@ -28,9 +34,14 @@ class ScoredPolicy(MaskableMultiInputActorCriticPolicy):
         raise NotImplementedError
 
     def _build(self, lr_schedule: Any) -> None:
-        self.network = self.make_network()
+        self.network = self.make_network().float()  # as observations are, whatever the default
         options = {"lr": lr_schedule(1), **self.optimizer_kwargs}
         self.optimizer = self.optimizer_class(self.parameters(), **options)
+        self.optimizer.register_step_post_hook(check_step)
+
+    def _get_constructor_parameters(self) -> dict[str, Any]:
+        given = super()._get_constructor_parameters()
+        return {name: value for name, value in given.items() if name not in LAYER_OPTIONS}
 
     def _log_probabilities(
         self, observation: Any, masks: Any, deterministic: bool = False
@@ -44,6 +55,7 @@ class ScoredPolicy(MaskableMultiInputActorCriticPolicy):
     def forward(
         self, obs: Any, deterministic: bool = False, action_masks: Any = None
     ) -> tuple[Tensor, Tensor, Tensor]:
+        refuse_normalised(type(self).__name__, obs)
         log_probabilities, values = self._log_probabilities(obs, action_masks, deterministic)
         actions = _pick(log_probabilities, deterministic)
         return actions, values, log_probabilities.gather(1, actions[:, None])[:, 0]

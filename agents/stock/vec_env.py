@@ -1,6 +1,7 @@
 """A Stable-Baselines3 `VecEnv` over the native batch."""
 
 import secrets
+import time
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
@@ -12,18 +13,18 @@ from relay_env import CompactView
 from relay_env.channels.seeding import Domain, Episode, checked_seed, replica_keys
 from relay_env.core_config import CoreConfig
 from relay_env.envs.single import INFO_KEYS
-from relay_env.envs.spec import changed_by, check_spaces_hold, marked_spaces
+from relay_env.envs.spec import changed_by, check_environment, check_spaces_hold, marked_spaces
 from relay_env.measure.policy import rows_of
 from relay_env.measure.setup import setup_of, view_of
 from relay_env.network.observation import observation_space
 from relay_env.network.simulator import Simulator, checked_actions
-from relay_env.network.trial_runs.config_warnings import warn_about_config
-from relay_env.scenarios import EPISODE_SLOTS, ConfigLike, core_config
+from relay_env.network.trial_runs.task import check_can_optimise
+from relay_env.scenarios import EPISODE_SLOTS, ConfigLike, as_config, core_config, scenario
 from relay_env.support.arrays import Array, Observation
 from relay_env.support.threads import thread_count
 from relay_env.wrappers.scale_reward import RewardScale
 
-_CENTRING_STEPS = 200
+_ENVS = 64
 
 
 def viewed_space(config: CoreConfig) -> spaces.Dict:
@@ -39,13 +40,14 @@ class RewardMap(Protocol):
 
 
 def make_vec_env(
-    env_id: ConfigLike, num_envs: int = 64, seed: int | None = None, **fields: Any
+    env_id: ConfigLike, num_envs: int = _ENVS, seed: int | None = None, **fields: Any
 ) -> "RelayVecEnv":
     """Return a Stable-Baselines3 `VecEnv` for training, which simulates its networks in one batch.
 
     Observations and actions are those of `gym.make(env_id)`. Rewards are scaled as
-    `relay_env.wrappers.ScaleReward` scales them, or by a compact id's view, and their running mean
-    is taken off. `info["episode"]` has the physical return. No evaluation meets these channels.
+    `relay_env.wrappers.ScaleReward` scales them, or by a compact id's view. `info` has the keys of
+    `gym.make`'s and `physical_reward`, and `info["episode"]` has the physical return. No evaluation
+    meets these channels.
 
     Args:
         env_id: The network: an id, a `Config` or an environment.
@@ -57,8 +59,13 @@ def make_vec_env(
         >>> from stable_baselines3 import PPO
         >>> model = PPO(agents.LinkPolicy, agents.make_vec_env("MWMaxLink-v0", snr_db=8))
     """
+    if "n_envs" in fields and num_envs not in (_ENVS, fields["n_envs"]):
+        raise ValueError("give num_envs or n_envs, not both")
     num_envs = fields.pop("n_envs", num_envs)  # as Stable-Baselines3 spells it
-    warn_about_config(config := core_config(env_id).replace(**fields), for_learning=True)
+    if isinstance(env_id, str):  # whose own mechanisms stay, as in `gym.make`
+        config = scenario(env_id.removeprefix("relay_env:"), **fields)
+    else:
+        config = as_config(env_id).replace(**fields)
     if view := setup_of(config, view_of(env_id)).view:
         return CompactVecEnv(view, num_envs, seed)
     return RelayVecEnv(config, num_envs, seed, RewardScale.of(config))
@@ -75,7 +82,7 @@ class RelayVecEnv(VecEnv):
         num_envs: The number of environments.
         seed: The seed of the channels, the data and the noise. By default it is random.
         scaling: An object whose method `reward` scales the rewards, such as the `scale` of a
-            `ScaleReward`. They are then also centred. With None, the rewards are the physical ones.
+            `ScaleReward`. With None, the rewards are the physical ones.
         view: A function that replaces each batch of raw observations by one with the keys of the
             "features" observation, less `distance`.
         threads: The most threads to use. By default it is the number of cores, up to 4.
@@ -93,11 +100,14 @@ class RelayVecEnv(VecEnv):
         threads: int | None = None,
     ) -> None:
         self._playing = config = core_config(config)
+        check_environment(config)
+        check_can_optimise(config)
         self._scaling, self._view = scaling, view
         self._next, self._threads = config, thread_count(threads)
         self.simulator = self._simulator(config, num_envs)
         super().__init__(self.simulator.rows, *self._spaces(config))
         self.seed(seed)
+        self._start = time.monotonic()
 
     @property
     def config(self) -> CoreConfig:
@@ -112,13 +122,12 @@ class RelayVecEnv(VecEnv):
         return marked_spaces(config, viewed_space(config) if self._view else None)
 
     def _simulator(self, config: CoreConfig, rows: int) -> Simulator:
-        return Simulator(config, rows, self._threads, bits=False)
+        return Simulator(config, rows, self._threads)
 
     def seed(self, seed: int | None = None) -> Sequence[int]:
         """Set the seed from the next reset on, and return it once for each environment."""
         seed = secrets.randbits(32) if seed is None else checked_seed(seed)
         self._keys, self.next_episode = replica_keys(seed, self.num_envs), 0
-        self._steps, self._mean = 0, 0.0
         return [seed] * self.num_envs
 
     def set_options(self, options: Any = None) -> None:
@@ -138,6 +147,7 @@ class RelayVecEnv(VecEnv):
         config = changed_by(options, self.config) or self.config
         first = self.observation_space, self.action_space
         check_spaces_hold(first, self._spaces(config), f"options={options!r}")
+        check_can_optimise(config)
         self._next = config
 
     def reset(self) -> Any:
@@ -163,31 +173,27 @@ class RelayVecEnv(VecEnv):
 
         All episodes end together, and the environments are then reset.
         """
-        batch, physical, rewards, outcome = self._play(self._actions)
+        batch, rewards, entries = self._play(self._actions)
         observation = self._viewed(batch)
-        self._returns += physical
-        infos: list[dict[str, Any]] = [
-            {"invalid_action": i} for i in outcome["invalid_action"].tolist()
-        ]
+        self._returns += entries["physical_reward"]
         done = self.simulator.slot >= EPISODE_SLOTS or self.simulator.exhausted
+        entries["TimeLimit.truncated"] = np.full(self.num_envs, done)
+        by_row = zip(*(values.tolist() for values in entries.values()), strict=True)
+        infos: list[dict[str, Any]] = [dict(zip(entries, row, strict=True)) for row in by_row]
         if done:
+            episode = {"l": self.simulator.slot, "t": round(time.monotonic() - self._start, 6)}
             for row, (info, last) in enumerate(zip(infos, rows_of(observation), strict=True)):
-                info["terminal_observation"], info["TimeLimit.truncated"] = last, True
-                info["episode"] = {"r": float(self._returns[row]), "l": self.simulator.slot}
+                info["terminal_observation"] = last
+                info["episode"] = {"r": float(self._returns[row]), **episode}
             observation = self.reset()
         return observation, rewards.astype(np.float32), np.full(self.num_envs, done), infos
 
-    def _play(self, actions: Array) -> tuple[Observation, Array, Array, Array]:
-        """The next observation, the physical rewards, the learner's rewards and the outcomes."""
+    def _play(self, actions: Array) -> tuple[Observation, Array, dict[str, Array]]:
+        """The next observation, the learner's rewards, and each key of `info` as [environment]."""
         batch, physical, outcome = self.simulator.step(actions)
-        rewards = self._centred(self._scaling.reward(physical)) if self._scaling else physical
-        return batch, physical, rewards, outcome
-
-    def _centred(self, rewards: Array) -> Array:
-        """Less their running mean, which a critic would have to learn times 1/(1 − γ)."""
-        self._steps += 1
-        self._mean += (rewards.mean() - self._mean) / min(self._steps, _CENTRING_STEPS)
-        return np.asarray(rewards - self._mean)
+        entries = {key: outcome[key] for key in INFO_KEYS} | self.simulator.info
+        rewards = self._scaling.reward(physical) if self._scaling else physical
+        return batch, rewards, entries | {"physical_reward": physical}
 
     def action_masks(self) -> Array:
         """Return booleans [environment, action], which are True where the action is valid."""
@@ -235,19 +241,20 @@ class CompactVecEnv(RelayVecEnv):
 
     def _simulator(self, config: CoreConfig, rows: int) -> Simulator:
         self.view = self.view.for_network(config)
-        return Simulator(self.view.config, rows, self._threads, self.view.reads, bits=False)
+        return Simulator(self.view.config, rows, self._threads, self.view.reads)
 
     def _viewed(self, observation: Observation) -> Array:
         self._offer, self._chances = self.view.offer(observation), self.view.chances(observation)
         return self._offer.observation
 
-    def _play(self, actions: Array) -> tuple[Observation, Array, Array, Array]:
+    def _play(self, actions: Array) -> tuple[Observation, Array, dict[str, Array]]:
         rows = np.arange(self.num_envs)
-        links = self._offer.links[rows, checked_actions(actions, *self._offer.links.shape)]
-        batch, physical, outcome = self.simulator.play(links)
+        taken = rows, checked_actions(actions, *self._offer.links.shape)
+        links = self._offer.links[taken]
+        batch, physical, entries = super()._play(links)
         chance = None if self._chances is None else self._chances[rows, links]
-        info = {key: outcome[key] for key in INFO_KEYS}
-        return batch, physical, self._centred(self.view.reward(physical, info, chance)), outcome
+        entries |= {"link": links, "redirected": ~self._offer.valid[taken]}
+        return batch, self.view.reward(physical, entries, chance), entries
 
     def action_masks(self) -> Array:
         return np.array(self._offer.valid)

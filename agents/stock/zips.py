@@ -21,6 +21,7 @@ from stable_baselines3.common.vec_env import VecNormalize
 from stable_baselines3.dqn.policies import DQNPolicy
 
 from agents.stock.dqn import MaskedDQN, SharedQPolicy
+from agents.torch_modes import plain_torch
 from relay_env import Policy
 from relay_env.support.randomness import borrowed_generators
 
@@ -37,7 +38,7 @@ _ALGORITHMS: list[tuple[type, str, Any]] = [
     (ActorCriticPolicy, "", A2C),
 ]
 # The buffers are for training only, and a default replay buffer would take gigabytes.
-_SMALL = {"buffer_size": 1, "n_envs": 1, "batch_size": 64}
+_SMALL: dict[str, Any] = {"buffer_size": 1, "n_envs": 1, "batch_size": 64}
 
 
 def load_zip(
@@ -63,10 +64,12 @@ def load_zip(
         stacklevel=2,
     )
     try:
-        with borrowed_generators():  # loading seeds them all with the model's seed
+        with borrowed_generators(), plain_torch():
             data = load_from_zip_file(Path(path), device="cpu")[0] or {}
             small = _SMALL | ({"n_steps": 64} if "gae_lambda" in data else {})
+            small |= {"seed": None}  # or loading would seed the generators of every device
             model = _algorithm(data).load(Path(path), device="cpu", custom_objects=small)
+            model.seed = data.get("seed")
     except Exception as error:  # unpickling can raise anything
         raise ValueError(f"cannot load {path} as a Stable-Baselines3 model: {error!r}") from error
     if vecnormalize:

@@ -4,7 +4,6 @@ Q(state, option) = link term + advantage(state, option) + value(state). The link
 the observation. The rest is learned, by layers that treat all buffers alike, for any Z and N.
 """
 
-import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -15,7 +14,6 @@ from agents.scaling import Scaling
 from agents.value.kernel import Layers, layers_of, outputs
 from agents.value.networks import DESCRIBING, description
 from relay_env.core_config import CoreConfig
-from relay_env.link.phy import pairwise_error
 from relay_env.network.constants import BC, MA
 from relay_env.network.draws.channel_samples import why_channels_have_memory
 from relay_env.network.observation import buffer_levels, by_buffer
@@ -80,7 +78,6 @@ class Encoder:
         if self._predictor:
             batch = self._predictor(batch)
             batch["distance"] = np.zeros_like(batch["link_reward"])  # it would only break ties
-        batch = batch if self._key in batch else self._guessed(batch)
         options, rows = options_of(config, batch, self._key), len(batch["buffer"])
         figures = np.zeros((rows, config.buffers, len(FIGURES)), np.float32)
 
@@ -143,16 +140,6 @@ class Encoder:
         return np.asarray(
             self._packets * ((batch["intact"] - 0.5) * (batch["age"] > 0)).sum(axis=1)
         )
-
-    def _guessed(self, batch: Observation) -> Observation:
-        """Programs of release 0.1 give every shipped agent the "features" observation."""
-        config = self.config
-        warnings.warn('this agent does better with observation="full"', stacklevel=1)
-        if not self._goodput:
-            return batch | {self._key: batch["link_reward"]}
-        errors = pairwise_error(batch["distance"], config.energy_per_antenna)
-        success = (1 - errors) ** config.packet_bits
-        return batch | {self._key: success, "intact": (batch["age"] > 0) * success.max(1)[:, None]}
 
 
 class ValueNetwork(nn.Module):

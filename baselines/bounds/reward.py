@@ -18,7 +18,8 @@ from relay_env.network.argmax import best_valid
 from relay_env.network.draws.channel_samples import why_channels_have_memory
 from relay_env.network.rewards import REWARDS, reward_of
 from relay_env.network.simulator import Simulator
-from relay_env.network.trial_runs.config_warnings import warn_about_config
+from relay_env.network.trial_runs.promises import check_promises
+from relay_env.network.trial_runs.task import check_network
 from relay_env.scenarios import ConfigLike, as_config
 from relay_env.support.progress import is_watched, progress_bar
 from relay_env.support.validation import choice
@@ -55,7 +56,8 @@ def ceiling(config: ConfigLike, knows: str = "rewards", progress: bool | None = 
         >>> mean, low, high = bound
     """
     config = as_config(config)
-    warn_about_config(config)
+    check_network(config)
+    check_promises(config)
     task = _relaxed(config, choice("knows", knows, ["rewards", "observations"]) == "rewards")
     with progress_bar(
         "ceiling", _STAGES, is_watched() if progress is None else progress

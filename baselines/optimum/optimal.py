@@ -1,6 +1,5 @@
 """The scheduler with the highest long-run reward, where the queues' levels are the whole state."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -36,6 +35,8 @@ from relay_env.network.observation import buffer_levels, by_action, by_buffer
 from relay_env.network.prediction.options import options_of
 from relay_env.network.prediction.predicted_reward import LinkMetrics, action_costs
 from relay_env.network.rewards import REWARDS
+from relay_env.network.trial_runs.promises import check_promises
+from relay_env.network.trial_runs.task import why_reward_misleads
 from relay_env.scenarios import ConfigLike, core_config
 from relay_env.support.arrays import Array, FloatArray, IntArray, Observation
 
@@ -77,18 +78,22 @@ class Optimal(Scheduler):
     def __init__(self, config: ConfigLike) -> None:
         config = core_config(config)
         super().__init__(config)
+        check_promises(config)
+        reason = _refusal(config)
+        if reason and (other_reason := why_not_sampled(config)):
+            is_plain = not (config.direct_actions or why_unsupported(config, NEEDS))
+            raise NoOptimumError(reason if is_plain and config.reward in _REWARDS else other_reason)
+        if misfit := why_reward_misleads(config):
+            raise NoOptimumError(misfit)
         self._sampled: SampledOptimum | None = None
-        if not (reason := _refusal(config)):
+        if not reason:
             self._solve_by_options(config)
-        elif not (other_reason := why_not_sampled(config)):
+        else:
             self._sampled = SampledOptimum(config)
             self.predicted_reward = self._sampled.predicted_reward
             self.observation, self.reads = "features", READS
             if config.declared.is_error_free and config.declared.hops_can_fail:
                 self.observation, self.reads = "full", (*READS, "link_success")
-        else:
-            is_plain = not (config.direct_actions or why_unsupported(config, NEEDS))
-            raise NoOptimumError(reason if is_plain and config.reward in _REWARDS else other_reason)
 
     def _solve_by_options(self, config: CoreConfig) -> None:
         """Where each mode and buffer has one best link, which moves one group or none."""
@@ -151,10 +156,9 @@ def _stuck(config: CoreConfig, observation: Observation, terms: FloatArray) -> A
     if "counts" in observation:
         return np.asarray(observation["counts"][:, : terms.shape[1]] == 0)
     if config.reward == "ber" and config.declared.sends_bits and config.users * config.antennas > 1:
-        warnings.warn(
-            "Optimal takes a BER bound of ½ for an outage here, which can be wrong. In "
-            "relay_env.evaluate it is told which hops count",
-            stacklevel=1,
+        raise ValueError(
+            "link_reward does not tell Optimal an outage from a BER bound of ½ here. Give it the "
+            'observation "csi" or "full", or use relay_env.evaluate'
         )
     lost = (REWARDS[config.reward].in_outage or 0) - action_costs(config)
     return np.asarray(np.isclose(terms, lost, 1e-6, 0))

@@ -8,7 +8,6 @@ from relay_env.channels.seeding import Domain, Episode, replica_keys
 from relay_env.config_cache import cached
 from relay_env.core_config import CoreConfig
 from relay_env.interface.assumptions import without_onlookers
-from relay_env.network.argmax import best_valid
 from relay_env.network.draws.sampling import independent_slots
 from relay_env.network.simulator import Simulator
 from relay_env.network.trial_runs.warmup import default_warmup
@@ -73,7 +72,7 @@ def _played(config: CoreConfig) -> Iterator[Observation]:
     while simulator.slot < warmup + _PLAYED_SLOTS and not simulator.exhausted:
         if simulator.slot >= warmup or config.trace is not None:
             yield batch
-        batch = simulator.step(best_valid(batch["distance"], batch["action_mask"]))[0]
+        batch = simulator.step(simulator.actions.strongest(batch))[0]
 
 
 def _estimate(config: CoreConfig, parts: int) -> list[float]:

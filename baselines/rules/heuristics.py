@@ -9,6 +9,7 @@ from baselines.scheduler import Scheduler
 from relay_env.channels.seeding import checked_seed
 from relay_env.core_config import CoreConfig
 from relay_env.network.observation import by_buffer
+from relay_env.network.rewards import check_link_reward, lacks_preview, reward_of
 from relay_env.scenarios import ConfigLike, core_config
 from relay_env.support.arrays import FloatArray, Observation
 
@@ -58,6 +59,14 @@ class Greedy(Scheduler):
 
     observation = "features"
     reads = ("link_reward", "distance", "action_mask")
+
+    def __init__(self, config: ConfigLike) -> None:
+        super().__init__(config)
+        check_link_reward(self.config)
+
+    @classmethod
+    def applies_to(cls, config: CoreConfig) -> bool:
+        return not lacks_preview(reward_of(config))
 
     def scores(self, observation: Observation) -> FloatArray:
         # The distance breaks ties: errors that underflow at high SNR, or MA's zero goodput.

@@ -71,8 +71,9 @@ class MaxRatio(Scheduler):
 
     def scores(self, observation: Observation) -> FloatArray:
         leaked = observation["eavesdropper_rate"]
-        if self._energy != 1:
-            leaked = np.log2(1 + self._energy * (4**leaked - 1)) / 2
+        if self._energy != 1 or "power_share" in observation:
+            energy = self._energy * observation.get("power_share", 1)
+            leaked = np.log2(1 + energy * (4**leaked - 1)) / 2
         return link_rates(self.config, observation) - leaked
 
 
@@ -89,7 +90,7 @@ class AdaptiveLinkSelection(Scheduler):
         endless_rate: The rate that endless buffers would deliver, in bit/s/Hz.
     """
 
-    fixed_power, fitted, observation, reads = True, True, "csi", ("csi_ma", "csi_bc")
+    fixed_power, observation, reads = True, "csi", ("csi_ma", "csi_bc")
 
     @classmethod
     def applies_to(cls, config: CoreConfig) -> bool:

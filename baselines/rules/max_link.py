@@ -1,31 +1,21 @@
 """The paper's three rules."""
 
 import warnings
+from typing import Self
 
 import numpy as np
 
-from baselines.rules.balance import balance_constant, cluster_constants, what_decides_balance
+from baselines.rules.balance import balance_constant, cluster_constants
 from baselines.scheduler import Scheduler
 from relay_env.core_config import CoreConfig
+from relay_env.interface.assumptions import Assumption, kept_by
 from relay_env.network.argmax import best_valid
-from relay_env.network.trial_runs.config_warnings import warn_if_built_for_another
-from relay_env.scenarios import ConfigLike, core_config, differing_fields
+from relay_env.network.observation import buffer_levels
+from relay_env.scenarios import ConfigLike, core_config
 from relay_env.support.arrays import FloatArray, IntArray, Observation
 
 
-class _Balanced(Scheduler):
-    """A scheme with a constant C that balances the two modes on its own network."""
-
-    fixed_power = True
-
-    def warn_if_unsuited(self, config: CoreConfig) -> None:
-        if differing_fields(self.config, config):
-            networks = what_decides_balance(self.config), what_decides_balance(config)
-            remedy = "Build it for this one, where its constant C may differ"
-            warn_if_built_for_another(type(self).__name__, *networks, remedy)
-
-
-class MWMaxLink(_Balanced):
+class MWMaxLink(Scheduler):
     """MW-Max-Link, the paper's scheme: the strongest valid link of all clusters and relays.
 
     It takes the best uplink if max B_MA / max B_BC ≥ C, and otherwise the best downlink. B_MA and
@@ -42,6 +32,8 @@ class MWMaxLink(_Balanced):
         >>> observation, reward, terminated, truncated, info = env.step(policy(observation))
     """
 
+    fixed_power = True
+
     def __init__(self, config: ConfigLike) -> None:
         config = core_config(config)
         super().__init__(config)
@@ -52,7 +44,7 @@ class MWMaxLink(_Balanced):
         return observation["distance"] * self._weights
 
 
-class TWMaxLink(_Balanced):
+class TWMaxLink(Scheduler):
     """TW-Max-Link, the two-way scheme: the strongest valid link of one cluster.
 
     Clusters take turns of one slot. An uplink's minimum distance is divided by that cluster's
@@ -61,6 +53,8 @@ class TWMaxLink(_Balanced):
     Args:
         config: The network: a `Config`, an id or an environment.
     """
+
+    fixed_power = True
 
     def __init__(self, config: ConfigLike) -> None:
         config = core_config(config)
@@ -82,40 +76,66 @@ class TWMaxMin(Scheduler):
     """TW-Max-Min, the two-way scheme without buffering: one relay serves both hops.
 
     The relay whose weaker hop has the largest minimum distance receives, and broadcasts in the next
-    slot. Clusters take turns.
+    slot. Clusters take turns of those two slots. A group whose broadcast failed goes first in its
+    cluster's next turn.
 
     Args:
         config: The network: a `Config`, an id or an environment. Its channels must last two slots,
-            as on TWMaxMin-v0. Otherwise the scheme warns.
+            as on TWMaxMin-v0. Otherwise the scheme warns. No mechanism may mask links.
     """
 
     fixed_power = True
 
+    @classmethod
+    def applies_to(cls, config: CoreConfig) -> bool:
+        masking = (each for each in config.declared.checked if each.mechanism.defines("allows"))
+        return all(Assumption.MASKS in kept_by(each) for each in masking)
+
     def __init__(self, config: ConfigLike) -> None:
         super().__init__(config)
-        self.warn_if_unsuited(self.config)
+        refuse_masks("TW-Max-Min", self.config)
+        self.caveat = "blind broadcast" if broadcasts_blind(self.config) else ""
+        self._warn_if_blind()
 
-    def warn_if_unsuited(self, config: CoreConfig) -> None:
-        if broadcasts_blind(config):
+    def for_network(self, config: ConfigLike) -> Self:
+        if (scheme := super().for_network(config)) is self:
+            self._warn_if_blind()
+        return scheme
+
+    def _warn_if_blind(self) -> None:
+        if self.caveat:
             warnings.warn(
                 "TW-Max-Min picks one relay for two slots, but with "
-                f"coherence_slots={config.coherence_slots} the channels change in between. Its "
-                "broadcast is then blind, and its BER is too high. Its own network is TWMaxMin-v0, "
-                "on which baselines.compare_schemes() includes it for you",
+                f"coherence_slots={self.config.coherence_slots} the channels change in between. "
+                "Its broadcast is then blind, which raises its BER. Its own network is "
+                "TWMaxMin-v0, on which baselines.compare_schemes() includes it for you",
                 stacklevel=1,
             )
 
     def choose(self, observation: Observation, memory: IntArray) -> IntArray:
-        turn, pending = memory.T  # pending: 1 + the relay that has just received, or 0
-        cluster, rows = turn % self.config.clusters, np.arange(len(turn))
-        distance, valid = _links_of(self.config, observation, cluster)
-        answer = (pending > 0) & valid[rows, 1, pending - 1]
-        broadcast = answer | ~valid[:, 0].any(axis=1)  # a full buffer must send first
-        mode = broadcast.astype(np.int64)
-        relay = np.where(answer, pending - 1, best_valid(distance.min(axis=1), valid[rows, mode]))
-        turn += answer
-        pending[:] = np.where(broadcast, 0, relay + 1)
-        return _action(self.config, mode, cluster, relay)
+        config, (slot, last_relay) = self.config, memory.T
+        cluster, is_second = slot // 2 % config.clusters, slot % 2 == 1
+        rows = np.arange(len(slot))
+        distance, valid = _links_of(config, observation, cluster)
+        levels = buffer_levels(config, observation).reshape(len(slot), config.clusters, -1)
+        is_left = levels[rows, cluster] > min(config.initial_groups, config.depth - 1)
+        is_left = np.broadcast_to(is_left, (len(slot), config.relays))  # a group to send first
+        candidates = is_left | ~is_left.any(axis=1, keepdims=True)
+        relay = np.where(is_second, last_relay, best_valid(distance.min(axis=1), candidates))
+        has_room, has_group = valid[rows, :, relay].T
+        mode = np.where(is_second, has_group, is_left[rows, relay] | ~has_room)
+        slot += 1
+        last_relay[:] = relay
+        return _action(config, mode.astype(np.int64), cluster, relay)
+
+
+def refuse_masks(scheme: str, config: CoreConfig) -> None:
+    """For a scheme without buffering, which would store groups while its broadcast is masked."""
+    if not TWMaxMin.applies_to(config):
+        raise ValueError(
+            f"{scheme} needs both hops of the relay that it picks, and a mechanism of this network "
+            "masks links. Model a blocked link as a weak one, with Mechanism.gain"
+        )
 
 
 def broadcasts_blind(config: CoreConfig) -> bool:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from baselines.rules.max_link import refuse_masks
 from baselines.scheduler import Scheduler
 from relay_env import channel_views, direct_channels
 from relay_env.core_config import CoreConfig
@@ -97,6 +98,7 @@ class MaxMin(Scheduler):
         config = core_config(config)
         if config.coherence_slots % 2:
             raise ValueError("Max-Min picks one relay for two slots: it needs coherence_slots=2")
+        refuse_masks("Max-Min", config)
         super().__init__(config)
 
     def choose(self, observation: Observation, memory: IntArray) -> IntArray:

@@ -1,14 +1,14 @@
 """What the timer schemes share."""
 
 from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
 
 from relay_env import Team
-from relay_env.core_config import CoreConfig
 from relay_env.measure.team import minislots_of
+from relay_env.measure.transfer import refuse_another_network
 from relay_env.network.observation import optional_keys
-from relay_env.network.trial_runs.config_warnings import warn_if_built_for_another
 from relay_env.scenarios import ConfigLike, core_config
 from relay_env.support.arrays import Array, IntArray, Observation
 
@@ -38,7 +38,7 @@ class TimerScheme(Team):
         timer = np.clip(timer, 0, self.minislots).astype(np.int64)
         return np.asarray(np.minimum(timer * 2 * self.config.clusters + link, self.silence))
 
-    def warn_if_unsuited(self, config: CoreConfig) -> None:
-        """Warn if it was built for another network. `evaluate` calls it."""
-        name = type(self).__name__
-        warn_if_built_for_another(name, self.config, config, "Build it for this one")
+    def for_network(self, config: ConfigLike) -> Self:
+        """Return the scheme itself, and refuse another network. `evaluate` calls it."""
+        refuse_another_network(self, self.config, core_config(config))
+        return self

@@ -20,6 +20,7 @@ from relay_env.core_config import CoreConfig
 from relay_env.distributed.contention import MINISLOTS
 from relay_env.interface.assumptions import without_onlookers
 from relay_env.network.observation import buffer_levels
+from relay_env.network.trial_runs.task import check_can_optimise
 from relay_env.scenarios import ConfigLike, differing_fields, scenario
 from relay_env.support.arrays import FloatArray, IntArray, Observation
 from relay_env.support.progress import is_watched, progress_bar
@@ -73,6 +74,7 @@ class PlannedTimers(TimerScheme):
         config = without_onlookers(self.config).replace(observation="csi")
         if reason := why_no_plan(config, self.minislots):
             raise ValueError(f"PlannedTimers does not cover this network: {reason}")
+        check_can_optimise(config)
         self._kinds = _kinds(config)
         self._states = QueueStates(config, np.zeros(1, int), self._kinds[None])
         name = f"plan for {self.minislots} mini-slots"

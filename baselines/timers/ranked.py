@@ -11,6 +11,7 @@ from baselines.timers.features import Distances, Public, public_keys
 from relay_env.config_cache import cached
 from relay_env.interface.assumptions import without_onlookers
 from relay_env.network.observation import optional_keys
+from relay_env.network.trial_runs.task import check_can_optimise
 from relay_env.scenarios import ConfigLike, core_config
 from relay_env.support.arrays import FloatArray, IntArray, Observation
 from relay_env.support.validation import unknown
@@ -74,6 +75,7 @@ class RankedTimers(TimerScheme):
         self.parameters = Parameters(**parameters)
 
     def _tuned(self) -> dict[str, float]:
+        check_can_optimise(self.config)
         task = without_onlookers(self.config).replace(observation="csi")
         for stored in population.stored_parameters(type(self), task, self.minislots):
             return stored

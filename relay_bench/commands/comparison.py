@@ -14,8 +14,8 @@ from rich.text import Text
 
 import baselines
 from baselines.by_buffers import buffers_suffice
-from baselines.rules.max_link import broadcasts_blind
 from relay_bench import ceilings, policies, records
+from relay_bench.output import Output
 from relay_bench.policies import BEST_RULE, BEST_TIMERS, OPTIMUM, Source
 from relay_bench.text import as_percent, with_interval
 from relay_env import Config, Estimate, Result, Team, compare, evaluate, scenario
@@ -24,12 +24,14 @@ from relay_env.distributed.contention import MINISLOTS
 from relay_env.measure.intervals import MARK_MEANS
 from relay_env.measure.metrics import with_unit
 from relay_env.measure.policy import PolicyLike
-from relay_env.scenarios import DISTRIBUTED, network_id
-from relay_env.study.comparison import headline
+from relay_env.network.trial_runs.task import why_reward_misleads
+from relay_env.scenarios import DISTRIBUTED, compact_version, network_id, network_name
+from relay_env.study.comparison import headline, label_of
 from relay_env.support.progress import progress_bar
 from relay_env.support.validation import whole_number
 
 _SHARE = "share of the\noptimum's gain"
+_PLOTS = "ber_delay", "throughput_delay", "latency_p99_latency"
 _KNOBS = 0, 0.125, 0.25, 0.5, 1, 2, 4
 _DELAY_WEIGHTS = 0, 0.01, 0.03, 0.1, 0.3, 1, 3, 10  # in units of the optimum's link error
 
@@ -43,50 +45,57 @@ def run(
     out: Path | None,
     rare_events: bool = False,
     warmup: int | None = None,
+    trust: bool = False,
 ) -> None:
-    env_id, config = network_id(env_id), scenario(env_id, **fields)
-    whole_number("slots", slots, 1, 10**10), checked_seed(seed)
-    if out:
-        out.mkdir(parents=True, exist_ok=True)
-    entrants, notes = gather(env_id, config, names)
-    results = compare(
-        entrants, config, slots, seed, progress=True, rare_events=rare_events, warmup=warmup
+    compact, env_id, config = (
+        compact_version(env_id),
+        network_id(env_id),
+        scenario(env_id, **fields),
     )
-    network = policies.network_name(env_id, config)
-    if "TW-Max-Min" in results and broadcasts_blind(config):
-        notes.append("TW-Max-Min sends its BC blind here. Its own network is TWMaxMin-v0.")
+    whole_number("slots", slots, 1, 10**10), checked_seed(seed)
+    if output := out and Output(out, "compare"):
+        plots = (f"{stem}.{kind}" for stem in _PLOTS for kind in ("png", "pdf"))
+        output.check(["comparison.csv", "comparison.json", *plots])
+    entrants, notes = gather(env_id, config, names, trust)
+    options: Any = {"rare_events": rare_events, "warmup": warmup, "compact": compact}
+    results = compare(entrants, config, slots, seed, progress=True, **options)
+    network = network_name(config, env_id)
+    if any(result.caveat for result in results.values()):
+        notes.append(
+            "TW-Max-Min's channels change between its hops here. Its own network is TWMaxMin-v0."
+        )
     notes += [MARK_MEANS] * any(result.unreliable for result in results.values())
     _print(results, network, notes)
-    if out:
+    if output:
         points = []
         for name, result in results.items():
             point = records.point_of(result, config.model_dump(mode="json"))
             point["figures"] |= records.stored_figures(paired(results, name))
             points.append({"policy": name, "network": network, **point})
-        records.write_table(out / "comparison", points)
-        stem = _plot(out, results, config, network, slots, seed)
-        print(f"Wrote comparison.csv, comparison.json, {stem}.png and {stem}.pdf to {out}")
+        files = records.table_files("comparison", points)
+        output.write(files := files | _plot(results, config, network, slots, seed))
+        print(f"Wrote {', '.join(files)} to {out}")
 
 
 def gather(
-    env_id: str, config: Config, names: Sequence[str]
+    env_id: str, config: Config, names: Sequence[str], trust: bool = False
 ) -> tuple[dict[str, PolicyLike], list[str]]:
     """The policies by label, with the references, and notes for the reader."""
-    names = [
-        rule
-        for name in names
-        for rule in (
-            policies.rules_for(config, env_id in DISTRIBUTED) if name == "rules" else [name]
-        )
-    ]
-    names = [policies.baseline_for(config), *names, BEST_RULE]
-    methods = {tuple(policies.runs_of(name, env_id)): name for name in names}
-    entrants, notes = {}, []
+    rules, references, notes = policies.rules_for(config, env_id in DISTRIBUTED), [BEST_RULE], []
+    if misfit := why_reward_misleads(config):
+        rules, references = [name for name in rules if not policies.is_tuned(name)], []
+        notes.append(f"No baseline is tuned, and the ranking may mislead: {misfit}.")
+    names = [rule for name in names for rule in (rules if name == "rules" else [name])]
+    names = [policies.baseline_for(config), *names, *references]
+    methods = {tuple(policies.runs_of(name, env_id, trust=trust)): name for name in names}
+    entrants = {}
     for runs in sorted(
         methods, key=lambda r: r[0].kind == "rule"
     ):  # a bad file fails before tuning
         policy = policies.build_method(runs, config)
         entrants[policies.label(runs[0], policy, methods[runs])] = policy
+    if misfit:
+        return entrants, notes
     firsts = [each[0] if isinstance(each, list) else each for each in entrants.values()]
     for minislots in sorted({each.minislots for each in firsts if isinstance(each, Team)}):
         best = Source("rule", BEST_TIMERS, None if minislots == MINISLOTS else minislots)
@@ -117,7 +126,7 @@ def paired(results: Mapping[str, Result], name: str) -> dict[str, Estimate]:
 
 def _extra_figures(results: Mapping[str, Result]) -> list[str]:
     first = results[_baseline(results)]
-    declared, shown = first.config.declared, headline(first)
+    declared, shown = first.config.declared, headline(first, *results.values())
     figures = ["outage"] if declared.hops_can_fail else []
     figures += declared.headline
     if declared.has_gain:
@@ -125,14 +134,13 @@ def _extra_figures(results: Mapping[str, Result]) -> list[str]:
     if "ber" in shown and min(r.bit_errors for r in results.values()) < 100:
         figures.append("ber_bound")
     figures = [figure for figure in dict.fromkeys(figures) if figure not in shown]
-    faults = "parked", "invalid_share"
-    return figures + [f for f in faults if any(getattr(r, f).mean for r in results.values())]
+    return figures + ["parked"] * any(result.parked.mean for result in results.values())
 
 
 def _print(results: Mapping[str, Result], network: str, notes: Sequence[str]) -> None:
     """The ranking, and a second table for what only some tasks and policies call for."""
     first, extras = results[baseline := _baseline(results)], _extra_figures(results)
-    rule = next(result for name, result in results.items() if name.startswith(BEST_RULE))
+    rule = next((result for name, result in results.items() if name.startswith(BEST_RULE)), None)
     main, more = {}, {}
     for name, result in sorted(results.items(), key=lambda item: -item[1].reward.mean):
         pairs = paired(results, name)
@@ -143,23 +151,24 @@ def _print(results: Mapping[str, Result], network: str, notes: Sequence[str]) ->
             *notes,
             *[ceilings.ABOVE_MEANS] * bool(above and ceilings.ABOVE_MEANS not in notes),
         ]
-        main[name] = {
+        label = label_of(name, result) if result.caveat else name
+        main[label] = {
             "reward\n(per slot)": with_interval(result.reward, 4) + above,
             f"minus\n{baseline}": with_interval(pairs["reward_difference"]),
             **({_SHARE: as_percent(pairs["gap_closed"])} if "gap_closed" in pairs else {}),
             **{_heading(f, result): result.cell(f) for f in headline(*results.values())[1:]},
         }
-        more[name] = {_heading(figure, result): result.cell(figure) for figure in extras}
-        if any(own.runs for own in results.values()):
-            more[name]["probability of beating\nthe best baseline"] = (
+        more[label] = {_heading(figure, result): result.cell(figure) for figure in extras}
+        if rule and any(own.runs for own in results.values()):
+            more[label]["probability of beating\nthe best baseline"] = (
                 f"{result.chance_to_beat(rule):.2f}"
             )
         if np.ptp(first.config.gains_db, axis=1).any():
             shares = (f"{100 * cluster.share.mean:.0f}" for cluster in result.clusters)
-            more[name]["% of groups, by cluster"] = " ".join(shares)
+            more[label]["% of groups, by cluster"] = " ".join(shares)
     console = Console(width=None if sys.stdout.isatty() else 200, highlight=False, markup=False)
     console.print(f"All on {network}: {first.slots:,} slots each, seed {first.seed}, 95% intervals")
-    tables = (_table(rows, console.width < 120) for rows in (main, more) if rows[baseline])
+    tables = (_table(rows, console.width < 120) for rows in (main, more) if any(rows.values()))
     console.print(*tables, *notes, sep="\n")
 
 
@@ -176,19 +185,18 @@ def _table(rows: Mapping[str, Mapping[str, str]], narrow: bool) -> Table:
 
 
 def _plot(
-    out: Path, results: Mapping[str, Result], config: Config, network: str, slots: int, seed: int
-) -> str:
-    """Errors against delay, or else the task's own pair. Returns the file's stem."""
+    results: Mapping[str, Result], config: Config, network: str, slots: int, seed: int
+) -> dict[str, bytes | str]:
+    """The files of a plot of errors against delay, or else of the task's own pair of metrics."""
     from relay_bench.figures import plotting
 
     first = results[_baseline(results)]
     shown = headline(first)
     if "ber" not in shown or config.offers_idle or not buffers_suffice(config):
         x, y = ("latency", "latency_p99") if "latency" in shown else ("delay", "throughput")
-        with plotting.figure(out / f"{y}_{x}", x, y, f"All on {network}") as plot:
+        with plotting.drawn(x, y, title=f"All on {network}") as plot:
             _scatter(plot, results, x, y)
-        return f"{y}_{x}"
-
+        return plotting.files_of(plot.axes, f"{y}_{x}")
     curves: dict[str, list[baselines.Scheduler]] = {
         "Buffer-Aware, swept": [baselines.BufferAwareMaxLink(config, knob) for knob in _KNOBS]
     }
@@ -201,7 +209,7 @@ def _plot(
         ]
     figure = "ber" if min(result.bit_errors for result in results.values()) >= 1000 else "ber_bound"
     with (
-        plotting.figure(out / "ber_delay", "delay", figure, f"All on {network}") as plot,
+        plotting.drawn("delay", figure, title=f"All on {network}") as plot,
         progress_bar("frontier", sum(map(len, curves.values()))) as advance,
     ):
         for (name, curve), dashes in zip(curves.items(), (":", "-"), strict=False):
@@ -221,7 +229,7 @@ def _plot(
             x, y = zip(*((run.delay.mean, getattr(run, figure).mean) for run in runs), strict=True)
             plot.line(name, x, y, color="0.45", linestyle=dashes)
         _scatter(plot, results, "delay", figure)
-    return "ber_delay"
+    return plotting.files_of(plot.axes, "ber_delay")
 
 
 def _scatter(plot: Any, results: Mapping[str, Result], x: str, y: str) -> None:

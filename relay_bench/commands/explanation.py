@@ -11,6 +11,7 @@ import baselines
 from baselines.rules.features import FeatureExtractor
 from relay_bench.figures import behaviour, plotting
 from relay_bench.figures.behaviour import Behaviour
+from relay_bench.output import Output
 from relay_env import Config
 from relay_env.channels.seeding import Domain
 from relay_env.envs.picture import as_image
@@ -21,9 +22,9 @@ from relay_env.measure.replicas import Replicas
 from relay_env.measure.setup import setup_for
 from relay_env.network.observation import buffer_levels
 from relay_env.network.simulator import Simulator
+from relay_env.scenarios import network_name
 from relay_env.support.arrays import IntArray, Observation
 from relay_env.support.progress import working
-from relay_env.support.storage import write_atomically
 
 _ROWS, _FRAMES, _MOST_VALUES = 32, 40, 2**25
 
@@ -97,11 +98,14 @@ def animation(scenes: list[Scene]) -> bytes:
 
 
 def run(policy: PolicyLike, name: str, config: Config, slots: int, seed: int, out: Path) -> None:
-    out.mkdir(parents=True, exist_ok=True)
+    output = Output(out, "explain")
+    plots = (name for stem in behaviour.PICTURES for name in plotting.names_of(stem))
+    output.check(["episode.gif", *plots])
     seen = observe(policy, config, slots, seed)
     pictures = behaviour.pictures(seen, name)
+    files: dict[str, bytes | str] = {"episode.gif": animation(seen.scenes)}
     for stem, picture in pictures.items():
-        plotting.save(picture, out / stem)
-    write_atomically(out / "episode.gif", animation(seen.scenes))
-    print(behaviour.summary(seen, name))
+        files |= plotting.files_of(picture, stem)
+    output.write(files)
+    print(f"On {network_name(config)}. {behaviour.summary(seen, name)}")
     print(f"Wrote {', '.join(pictures)} (.png and .pdf) and episode.gif to {out}")

@@ -5,25 +5,23 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
-import numpy as np
-
 import agents
 import baselines
 from agents.pretrained import RAW_CSI, pretrained_names
 from baselines.by_buffers import buffers_suffice
 from relay_bench import ceilings, policies, records
+from relay_bench.output import Output
 from relay_bench.policies import BEST_RULE, OPTIMUM
 from relay_bench.text import as_markdown, as_percent, number, with_interval
 from relay_env import SCENARIOS, Comparison, Estimate, Result, compare, scenario
 from relay_env.channels.seeding import checked_seed
-from relay_env.measure.intervals import MARK_MEANS
+from relay_env.measure.intervals import MARK, MARK_MEANS
 from relay_env.measure.metrics import with_unit
 from relay_env.measure.policy import PolicyLike
 from relay_env.measure.setup import config_for
 from relay_env.network.rewards import reward_of
 from relay_env.scenarios import DISTRIBUTED, network_id
 from relay_env.study.comparison import headline
-from relay_env.support.storage import write_atomically
 from relay_env.support.validation import whole_number
 
 if TYPE_CHECKING:
@@ -31,6 +29,7 @@ if TYPE_CHECKING:
 
 _RULE, _AGENT, _CSI_AGENT = "Best tuned baseline", "Pretrained agent", "Agent on raw CSI"
 _STORED_AS = {_RULE: "Best rule", _AGENT: "Shipped agent"}  # what scripts look up in CSV and JSON
+_STEM = "leaderboard"
 _HEADER = (
     "Environment",
     "Policy",
@@ -57,15 +56,8 @@ class Leaderboard(NamedTuple):
         return [name for name in self.results if name not in (self.baseline, OPTIMUM)]
 
     def gap_closed(self, name: str) -> Estimate:
-        """Paired with the optimum. A bound is measured apart, and its error is added."""
-        result, baseline = self.results[name], self.results[self.baseline]
-        if self.bound is None:
-            return result.gap_closed(baseline, self.results[OPTIMUM])
-        lead, gap = result.difference(baseline), self.bound.mean - baseline.reward.mean
-        share = lead.mean / gap
-        halves = (figure.high - figure.mean for figure in (lead, self.bound, baseline.reward))
-        half = float(np.linalg.norm(np.multiply([*halves], [1, share, share])) / abs(gap))
-        return Estimate(share, share - half, share + half).marked(lead.unreliable)
+        top = self.results[OPTIMUM] if self.bound is None else self.bound
+        return self.results[name].gap_closed(self.results[self.baseline], top)
 
     def above(self, name: str) -> str:
         result = self.results[name]
@@ -90,6 +82,7 @@ class Leaderboard(NamedTuple):
                 lead += f"; wins with probability {result.chance_to_beat(results[_RULE]):.2f}"
             label = {_RULE: f"{name}: {self.rule}", OPTIMUM: "The optimum"}.get(name, name)
             reward = with_interval(result.reward, 4) + self.above(name)
+            label += f" ({result.caveat})" if result.caveat else ""
             yield ["", label, reward, lead, share * (name != OPTIMUM), _physical(result)]
         if self.bound:
             limits = [*ceilings.physical(first.config, self.bound).items()][1:]
@@ -123,8 +116,12 @@ def _physical(result: Result) -> str:
     figures = [f for f in headline(result)[1:] if f != "latency_p99"]
     figures += [reward_of(config).metric or "reward", *config.declared.headline]
     return ", ".join(
-        f"{with_unit(f, config)} {number(getattr(result, f).mean)}" for f in dict.fromkeys(figures)
+        f"{with_unit(f, config)} {_mean_of(getattr(result, f))}" for f in dict.fromkeys(figures)
     )
+
+
+def _mean_of(estimate: Estimate) -> str:
+    return with_interval(estimate) if estimate.unreliable else number(estimate.mean)
 
 
 def markdown(
@@ -134,31 +131,30 @@ def markdown(
     ids: Sequence[str] = (),
     out: Path | None = None,
     warmup: int | None = None,
+    trust: bool = False,
 ) -> str:
     """Rewards per slot. `names` are users' policies; each runs wherever it fits."""
     whole_number("slots", slots, 1, 10**10), checked_seed(seed)
-    own = {env_id: _own(env_id, names) for env_id in map(network_id, ids or SCENARIOS)}
+    own = {env_id: _own(env_id, names, trust) for env_id in map(network_id, ids or SCENARIOS)}
     for name in (name for name in names if not any(name in found for found in own.values())):
         raise ValueError(f"{name} fits none of the environments")
-    if out:
-        out.mkdir(parents=True, exist_ok=True)
+    if output := out and Output(out, "leaderboard"):
+        output.check(f"{_STEM}.{kind}" for kind in ("csv", "json", "md", "png", "pdf"))
     boards = [_board(env_id, found, slots, seed, warmup) for env_id, found in own.items()]
     text = as_markdown([_HEADER, *(row for board in boards for row in board.rows())])
-    text += f"\n\n{MARK_MEANS}" * any(
-        r.reward.unreliable for b in boards for r in b.results.values()
-    )
+    text += f"\n\n{MARK_MEANS}" * (MARK in text)
     text += f"\n\n{ceilings.ABOVE_MEANS}" * (ceilings.ABOVE in text)
-    if out:
-        _write(out / "leaderboard", boards, text)
+    if output:
+        output.write(_files(boards, text))
     return text
 
 
-def _own(env_id: str, names: Sequence[str]) -> dict[str, PolicyLike]:
+def _own(env_id: str, names: Sequence[str], trust: bool) -> dict[str, PolicyLike]:
     config, found = scenario(env_id), {}
     for name in names:
         try:
             policy = policies.build_method(
-                policies.runs_of(name.replace("{id}", env_id), env_id), config
+                policies.runs_of(name.replace("{id}", env_id), env_id, trust=trust), config
             )
             config_for(policy[0] if isinstance(policy, list) else policy, config)
             found[name] = policy
@@ -199,7 +195,7 @@ def _board(
     return Leaderboard(env_id, results, policies.rule_name(built[_RULE]), bound)
 
 
-def _write(stem: Path, boards: Sequence[Leaderboard], text: str) -> None:
+def _files(boards: Sequence[Leaderboard], text: str) -> dict[str, bytes | str]:
     from relay_bench.figures import plotting
     from relay_bench.figures.leaderboard import picture
 
@@ -212,6 +208,6 @@ def _write(stem: Path, boards: Sequence[Leaderboard], text: str) -> None:
             extra |= {"gap_closed": closed[name]} if name in closed else {}
             point["figures"] |= records.stored_figures(extra)
             points.append({"policy": _STORED_AS.get(name, name), "network": board.env_id, **point})
-    records.write_table(stem, points)
-    write_atomically(stem.with_suffix(".md"), text + "\n")
-    plotting.save(picture([panel for board in boards for panel in board.panels()]), stem)
+    plot = picture([panel for board in boards for panel in board.panels()])
+    files = records.table_files(_STEM, points) | plotting.files_of(plot, _STEM)
+    return files | {f"{_STEM}.md": text + "\n"}

@@ -24,4 +24,4 @@ def plan_of(name: str, out: Path, learner: bool) -> Plan:
         write_atomically(copy, text)
     elif copy.read_bytes().replace(b"\r\n", b"\n") != text.encode():
         print(f"{copy} was edited, and is kept but not used: pass it to relay-bench sweep")
-    return plan
+    return plan._replace(source=copy)

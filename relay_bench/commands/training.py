@@ -1,20 +1,27 @@
 """`relay-bench train`: a run, and its learning curve redrawn at each checkpoint."""
 
-import multiprocessing
-import os
 import sys
 from collections.abc import Mapping, Sequence
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import agents
-from relay_bench import policies
-from relay_bench.figures.learning import reference_levels
+from agents.run_folder import (
+    CHECKPOINT,
+    CURVE,
+    check_free,
+    check_free_for_seeds,
+    claimed,
+    remove_runs,
+    seed_folders,
+)
+from relay_bench.figures.learning import reference_levels, stored_estimate
+from relay_bench.pool import Failure, Pool
 from relay_bench.text import number, with_interval
-from relay_env import Config, Estimate, scenario
-from relay_env.scenarios import network_id
+from relay_env import Config, scenario
+from relay_env.scenarios import network_id, network_name
 from relay_env.support.progress import working
+from relay_env.support.storage import file_stamp, write_atomically
 from relay_env.support.threads import usable_cores
 from relay_env.support.validation import unknown
 
@@ -32,18 +39,8 @@ def run(
     command: str,
     label: str = "",
 ) -> "Record":
-    agents.require_torch()
-    own = agents.TrainSettings.model_fields
-    for name in (name for name in fields if not (name in own or Config.takes(name))):
-        raise ValueError(unknown("field", name, [*Config.model_fields, *own]))
-    env_id = network_id(env_id)
-    settings = agents.TrainSettings(**{name: fields[name] for name in fields if name in own})
-    with working("importing torch"):
-        from agents.training import settings_for_id
-
-    settings = settings_for_id(env_id, settings)
-    config = scenario(env_id, **{name: fields[name] for name in fields if name not in own})
-    network = policies.network_name(env_id, config)
+    config, settings = _task(env_id, fields)
+    network, earlier = network_name(config, network_id(env_id)), _checkpoints(out)
 
     def on_checkpoint(record: "Record") -> None:
         steps, *reward = record.curve[-1]
@@ -51,10 +48,8 @@ def run(
             f"{name} {number(level, 4)}"
             for name, level in reference_levels(config, True, _minislots(record)).items()
         )
-        print(
-            f"{label}{steps:>10,} steps: reward {with_interval(Estimate(*reward), 4)} ({levels})",
-            file=sys.stderr,
-        )
+        score = with_interval(stored_estimate(*reward), 4)
+        print(f"{label}{steps:>10,} steps: reward {score} ({levels})", file=sys.stderr)
         _draw(out, [record], network)
 
     try:
@@ -70,11 +65,7 @@ def run(
             on_checkpoint=on_checkpoint,
         )
     except KeyboardInterrupt:
-        print(
-            "Interrupted. The same command with --resume goes on from the last checkpoint.",
-            file=sys.stderr,
-        )
-        sys.exit(130)
+        _advise(out, earlier if overwrite else set())
     _draw(out, [agent.record], network)  # a kill may have come between a checkpoint and its picture
     print(f"Trained on {network} in {agent.record.seconds:.0f} s. The agent is in {out}")
     return agent.record
@@ -89,30 +80,79 @@ def run_seeds(
     overwrite: bool,
 ) -> None:
     """Side by side, each into `out`/seed-K."""
-    context = multiprocessing.get_context("spawn")
-    workers = min(len(commands), usable_cores(), 61)  # Windows waits for at most 61 processes
-    with ProcessPoolExecutor(workers, context, _hide_progress) as pool, working("training"):
-        futures = [
-            pool.submit(
-                run,
-                env_id,
-                fields,
-                out / f"seed-{seed}",
-                seed,
-                resume,
-                overwrite,
-                command,
-                f"seed {seed}: ",
-            )
-            for seed, command in commands.items()
-        ]
-        runs = [future.result() for future in futures]
-    _draw(out, runs, policies.network_name(network_id(env_id), runs[0].config, {"observation"}))
-    print(f"{out} holds {len(runs)} runs, which compare, leaderboard and sweeps take as one method")
+    from agents.training import check_can_train, settings_for
+
+    if resume and overwrite:
+        raise ValueError("choose resume or overwrite, not both")
+    config, settings = _task(env_id, fields)
+    folders, earlier = {seed: out / f"seed-{seed}" for seed in commands}, _checkpoints(out)
+    if not resume:
+        check_can_train(config, settings)
+        settings = settings_for(config, settings)
+    method = {
+        "config": config.model_dump(mode="json", exclude={"observation"}),
+        "settings": settings.model_dump(mode="json", exclude_unset=resume),
+    }
+    try:
+        with claimed(out):
+            check_free_for_seeds(out, method, overwrite)
+            for folder in folders.values():
+                check_free(folder, resume, overwrite)
+            if overwrite:
+                remove_runs(out)
+            tasks = {
+                seed: (
+                    env_id,
+                    fields,
+                    folder,
+                    seed,
+                    resume,
+                    overwrite,
+                    commands[seed],
+                    f"seed {seed}: ",
+                )
+                for seed, folder in folders.items()
+            }
+            with Pool(min(len(tasks), usable_cores())) as pool, working("training"):
+                runs = dict(pool.run(run, tasks))
+    except KeyboardInterrupt:
+        _advise(out, earlier if overwrite else set())
+    if failed := [
+        f"seed {seed}: {runs[seed].reason}" for seed in tasks if isinstance(runs[seed], Failure)
+    ]:
+        raise ValueError("; ".join(failed))
+    _draw(out, [runs[seed] for seed in tasks], network_name(config, network_id(env_id)))
+    count = len(seed_folders(out))
+    print(f"{out} holds {count} runs, which compare, leaderboard and sweeps take as one method")
 
 
-def _hide_progress() -> None:
-    os.environ["RELAY_ENV_PROGRESS"] = "0"  # runs side by side would draw over each other's bars
+def _task(env_id: str, fields: Mapping[str, Any]) -> tuple[Config, agents.TrainSettings]:
+    """The network and the training settings among the fields of `--set`."""
+    agents.require_torch()
+    own = agents.TrainSettings.model_fields
+    for name in (name for name in fields if not (name in own or Config.takes(name))):
+        raise ValueError(unknown("field", name, [*Config.model_fields, *own]))
+    env_id = network_id(env_id)
+    settings = agents.TrainSettings(**{name: fields[name] for name in fields if name in own})
+    with working("importing torch"):
+        from agents.training import settings_for_id
+
+    config = scenario(env_id, **{name: fields[name] for name in fields if name not in own})
+    return config, settings_for_id(env_id, settings)
+
+
+def _checkpoints(out: Path) -> set[tuple[int, ...]]:
+    paths = [*out.glob(CHECKPOINT), *out.glob(f"seed-*/{CHECKPOINT}")]
+    return {file_stamp(path) for path in paths}
+
+
+def _advise(out: Path, to_replace: set[tuple[int, ...]]) -> NoReturn:
+    """After Ctrl-C. `to_replace` are the checkpoints that `--overwrite` was to remove."""
+    advice = "To go on from the last checkpoint, repeat it with --resume and without --overwrite."
+    if to_replace & _checkpoints(out):
+        advice = "The earlier run is still there, so repeat the same command."
+    print(f"The training was interrupted. {advice}", file=sys.stderr)
+    sys.exit(130)
 
 
 def _minislots(record: "Record") -> int | None:
@@ -123,9 +163,8 @@ def _draw(out: Path, runs: Sequence["Record"], network: str) -> None:
     from relay_bench.figures import learning, plotting
 
     curves = {f"{runs[0].settings.agent} agent": [record.curve for record in runs]}
-    plotting.save(
-        learning.plot_learning(
-            curves, runs[0].config, quick=True, minislots=_minislots(runs[0]), title=network
-        ),
-        out / "learning_curve",
+    axes = learning.plot_learning(
+        curves, runs[0].config, quick=True, minislots=_minislots(runs[0]), title=network
     )
+    for name, content in plotting.files_of(axes, CURVE).items():
+        write_atomically(out / name, content)

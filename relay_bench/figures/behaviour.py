@@ -15,6 +15,7 @@ from relay_env.network.actions import Actions
 from relay_env.support.arrays import Array, FloatArray, IntArray
 
 _MODES, _RULE = ("MA", "BC"), "best baseline"
+_IDLE, _DIRECT = -1, -2
 _BINS, _LEAST, _TRACE = 8, 20, 300  # a cell with fewer cases than _LEAST stays blank
 
 
@@ -32,9 +33,11 @@ class Behaviour(NamedTuple):
 
 
 def _options(seen: Behaviour) -> IntArray:
-    """[slot, row, who]: mode·buffers + buffer, or −1 for an idle slot."""
-    _, mode, _, _, buffer = Actions(seen.config).parts()
-    return np.asarray(np.append(mode * seen.config.buffers + buffer, -1)[seen.actions])
+    """[slot, row, who]: mode·buffers + buffer, or else `_IDLE` or `_DIRECT`."""
+    actions = Actions(seen.config)
+    _, mode, _, _, buffer = actions.parts()
+    options = actions.with_idle((mode * seen.config.buffers + buffer)[None], _IDLE, _DIRECT)
+    return np.asarray(options[0, seen.actions])
 
 
 def _taken(seen: Behaviour) -> Array:
@@ -135,9 +138,18 @@ def _soundings(seen: Behaviour, name: str) -> Figure:
     return canvas
 
 
+PICTURES = {
+    "choices": _choices,
+    "disagreement": _disagreement,
+    "buffers": _buffers,
+    "soundings": _soundings,
+}
+
+
 def pictures(seen: Behaviour, name: str) -> dict[str, Figure]:
-    kinds = {"choices": _choices, "disagreement": _disagreement, "buffers": _buffers}
-    kinds |= {"soundings": _soundings} if seen.config.declared.hears_pilots else {}
+    kinds = dict(PICTURES)
+    if not seen.config.declared.hears_pilots:
+        del kinds["soundings"]
     with matplotlib.rc_context(STYLE):
         return {stem: kind(seen, for_plot(name[-28:])) for stem, kind in kinds.items()}
 
@@ -145,7 +157,7 @@ def pictures(seen: Behaviour, name: str) -> dict[str, Figure]:
 def summary(seen: Behaviour, name: str) -> str:
     options, actions = _options(seen), seen.actions
     same, alike = (100 * (x[..., 0] == x[..., 1]).mean() for x in (actions, options))
-    idle = 100 * (options < 0).mean(axis=(0, 1))
+    idle = 100 * (options == _IDLE).mean(axis=(0, 1))
     return (
         f"In {options[..., 0].size:,} slots, {name} takes the best baseline's link in "
         f"{same:.0f}%, and its mode and buffer in {alike:.0f}%. It idles in "

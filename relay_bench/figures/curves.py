@@ -19,6 +19,8 @@ from relay_env.study.gains import warn_if_mixed
 from relay_env.study.seeds import interquartile_mean, pooled
 from relay_env.support.validation import choice, unknown
 
+MAX_CURVES = 100  # that a legend can name
+
 
 class Curve(NamedTuple):
     points: dict[Any, Estimate]  # by the value of x
@@ -53,13 +55,20 @@ def _merged(points: Sequence[Point], y: str) -> Estimate:
 def curves_of(points: Sequence[Point], x: str | None, y: str) -> dict[str, Curve]:
     """One for each policy and each value of the other grid fields."""
     networks = {point["network"] for point in points}
+    namesakes: dict[tuple[str, str], set[str | None]] = {}
+    for point in points:
+        namesakes.setdefault((point["policy"], point["network"]), set()).add(
+            point.get("policy_key")
+        )
     found: dict[str, dict[Any, list[Point]]] = {}
     for point in points:
         if point.get("computed") and y not in point["figures"]:
             continue
         others = settings({name: value for name, value in point["grid"].items() if name != x})
-        label = ", ".join(filter(None, [point["policy"], others]))
+        label = ", ".join(filter(None, [records.label_of(point), others]))
         label += f" ({point['network']})" if len(networks) > 1 else ""
+        if len(namesakes[point["policy"], point["network"]] - {None}) > 1:
+            label += f" (of {point['sweep']})"  # two sweeps give different policies one label
         place = point["grid"][x] if x else len(found) - (label in found)
         place = place if type(place) in (int, float) else shown(place)
         found.setdefault(label, {}).setdefault(place, []).append(point)
@@ -105,6 +114,10 @@ def labels_of(name: str, labels: Iterable[str]) -> list[str]:
 def draw(curves: Mapping[str, Curve], x: str | None, y: str, **look: Any) -> Axes:
     if order := look.get("order"):
         curves = {label: curves[label] for name in order for label in labels_of(name, curves)}
+    if len(curves) > MAX_CURVES:
+        raise ValueError(
+            f"it has {len(curves):,} curves and the limit is {MAX_CURVES}: choose some by `order`"
+        )
     places = list(dict.fromkeys(place for curve in curves.values() for place in curve.points))
     numeric, lines = not any(isinstance(place, str) for place in places), 0
     styles = _styles([label for label, curve in curves.items() if not curve.computed])
@@ -172,6 +185,8 @@ def plot(
         points = [p for sweep in store.sweeps() for p in store.points(sweep) if x in p["grid"]]
         y = choice("figure", y, {name for point in points for name in point["figures"]})
         curves = curves_of(points, x, y)
+        if len(networks := {point["network"] for point in points}) == 1:
+            look = {"title": networks.pop()} | look
     else:
         results = [results] if isinstance(results, Comparison) else results
         by_label: Any = results

@@ -1,6 +1,7 @@
 """The leaderboard's plot: each environment's metrics in physical units, with a bar per policy."""
 
 import math
+import textwrap
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -44,7 +45,7 @@ def picture(panels: Sequence[Panel]) -> Figure:
         for place, panel in enumerate(panels, 1):
             _draw(canvas.add_subplot(rows, columns, place), panel, colours, bars)
         keys: list[Artist] = [Patch(color=colours[name]) for name in names]
-        labels = [for_plot(name[:60]) for name in names]
+        labels = [for_plot(textwrap.fill(name, 40)) for name in names]
         if any(panel.bound is not None for panel in panels):
             keys.append(Line2D([], [], color="black", linestyle="--"))
             labels.append("Bound, where no optimum is known")
@@ -56,6 +57,7 @@ def _draw(axes: Axes, panel: Panel, colours: Mapping[str, str], bars: int) -> No
     """Bars from zero with their intervals, and beside them their values and their change."""
     mean, low, high = np.array([*panel.values.values()], float).T
     errors = np.nan_to_num([mean - low, high - mean], posinf=0).clip(0)
+    errors[:, [value.unreliable for value in panel.values.values()]] = 0
     lengths, places = np.nan_to_num(mean, posinf=0), np.arange(len(mean))
     look = [colours[name] for name in panel.values]
     axes.barh(places, lengths, 0.8, xerr=errors, color=look, error_kw={"linewidth": 0.7})

@@ -1,6 +1,7 @@
 """Learning curves, with a band over the seeds, and the baselines and the bound as lines."""
 
 import contextlib
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -13,6 +14,7 @@ from relay_env import Estimate
 from relay_env.config_cache import memoised
 from relay_env.core_config import CoreConfig
 from relay_env.measure.metrics import range_of
+from relay_env.network.trial_runs.task import why_reward_misleads
 from relay_env.scenarios import ConfigLike, as_config
 from relay_env.study.seeds import interquartile_mean
 from relay_env.support.progress import is_watched, working
@@ -39,7 +41,7 @@ def _levels(network: CoreConfig, quick: bool, minislots: int | None) -> dict[str
         central = {f"central {name}": reward for name, reward in top.items()}
         return teams | central
     names = [policies.baseline_for(config)]
-    if not (quick and "optimum" in top):
+    if not ((quick and "optimum" in top) or why_reward_misleads(config)):
         names.append(policies.BEST_RULE)
     return {name: level(name, policies.RULES[name](config)) for name in names} | top
 
@@ -53,6 +55,11 @@ def reference_levels(
     optimum, and tuning it can take longer than the training. `minislots` gives the timer schemes.
     """
     return _levels(as_config(config).replace(observation="csi"), quick, minislots)
+
+
+def stored_estimate(mean: float, low: float, high: float) -> Estimate:
+    """A point of a learning curve, which has an infinite end if it is unreliable."""
+    return Estimate(mean, low, high).marked(math.isinf(high - low))
 
 
 def plot_learning(
@@ -86,7 +93,7 @@ def plot_learning(
             if not points or any(len({point[0] for point in own}) > 1 for own in points):
                 raise ValueError(f"the runs of {name!r} need points, and at the same steps")
             steps = [own[0][0] / 1e6 for own in points]
-            rewards = [interquartile_mean([Estimate(*p[1:]) for p in own]) for own in points]
+            rewards = [interquartile_mean([stored_estimate(*p[1:]) for p in own]) for own in points]
             rewards = [each.within(*range_of("reward", as_config(config))) for each in rewards]
             plot.series(name, steps, rewards, plotting.style(index) | {"linestyle": "-"}, band=True)
             # The first checkpoints can be far worse than all that matters.

@@ -4,7 +4,6 @@ import contextlib
 import io
 import textwrap
 from collections.abc import Iterator, Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import matplotlib
@@ -19,7 +18,6 @@ from relay_bench.text import for_plot
 from relay_env import Estimate
 from relay_env.study.gains import LOGARITHMIC as LOGARITHMIC
 from relay_env.support.progress import working
-from relay_env.support.storage import write_atomically
 
 AXIS_NAMES = {
     "snr_db": "SNR (dB)",
@@ -50,6 +48,7 @@ AXIS_NAMES = {
 _COLOURS = "#000000", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#8C6D00", "#56B4E9"
 _MARKERS = "os^Dp<>PX*h"  # "v" is kept for upper limits
 _DASHES = "-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1))
+_LIMIT, _OPEN = "upper limit: no errors", "unreliable: no interval"
 DASH_STYLES = len(_DASHES)
 STYLE: Any = {
     "font.size": 8,
@@ -100,7 +99,11 @@ class Plot:
     ) -> None:
         """Points with bars or a band. On a log axis, one with no events is an upper limit."""
         mean, low, high = np.array(y, float).reshape(-1, 3).T
+        doubted = np.array([estimate.unreliable for estimate in y], bool)
         limit = (mean == 0) & (self.axes.get_yscale() == "log")
+        low, high = np.where(
+            doubted & ~(limit & (high < 1)), mean, [low, high]
+        )  # draw no open side
         mean = np.where(limit | ~np.isfinite(mean), np.nan, mean)
         self.line(label, x, mean.tolist(), **look)
         bars = np.nan_to_num([mean - low, high - mean], posinf=0).clip(0)
@@ -114,12 +117,12 @@ class Plot:
             )
         if (limit := limit & (high > 0)).any():
             self.axes.plot(np.array(x)[limit], high[limit], "v", color=look["color"], mfc="none")
-            self._explain("upper limit: no errors", marker="v", mfc="none")
-        if (doubted := np.array([estimate.unreliable for estimate in y])).any():
+            self._explain(_LIMIT, marker="v", mfc="none")
+        if doubted.any():
             cross: Any = {"marker": "x", "markersize": 9, "markeredgewidth": 0.6}
             at = np.where(limit, high, mean)[doubted]
             self.axes.plot(np.array(x)[doubted], at, ls="", color=look["color"], **cross)
-            self._explain("unreliable interval", **cross)
+            self._explain(_OPEN, **cross)
 
     def _explain(self, label: str, **look: Any) -> None:
         if all(name != label for _, name in self.legend):
@@ -135,7 +138,7 @@ def drawn(x: str, y: str, /, axes: Axes | None = None, **fields: Any) -> Iterato
         axes = axes or canvas.add_subplot()
         axes.set_xlabel(for_plot(AXIS_NAMES.get(x, x) if look.xlabel is None else look.xlabel))
         axes.set_ylabel(for_plot(AXIS_NAMES.get(y, y) if look.ylabel is None else look.ylabel))
-        heading = textwrap.wrap(textwrap.shorten(look.title or "", 150), 48)
+        heading = textwrap.wrap(look.title or "", 48)
         axes.set_title(for_plot("\n".join(heading)))
         is_log = y in LOGARITHMIC and min(look.ylim or [1]) > 0
         axes.set(
@@ -148,10 +151,8 @@ def drawn(x: str, y: str, /, axes: Axes | None = None, **fields: Any) -> Iterato
             if axis.get_scale() == "log" and low >= 0.1 and high <= min(300 * low, 1e4):
                 axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
                 axis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())
-        entries = sorted(plot.legend, key=lambda e: e[1].startswith(("upper limit", "unreliable")))[
-            :40
-        ]
-        labels = [textwrap.fill(label[:140], 48) for _, label in entries]
+        entries = sorted(plot.legend, key=lambda entry: entry[1] in (_LIMIT, _OPEN))
+        labels = [textwrap.fill(label, 48) for _, label in entries]
         columns = 2 if max(map(len, labels), default=0) <= 22 else 1
         below = look.legend == "below" and is_ours
         lines = sum(label.count("\n") + 1 for label in labels) / columns * below
@@ -166,20 +167,18 @@ def drawn(x: str, y: str, /, axes: Axes | None = None, **fields: Any) -> Iterato
             axes.legend(*keys, loc=place, handlelength=2.6, labelspacing=0.3, edgecolor="0.8")
 
 
-@contextlib.contextmanager
-def figure(stem: Path, x: str, y: str, title: str = "") -> Iterator[Plot]:
-    """Draw on the plot yielded, which is then saved as `stem`.png and `stem`.pdf."""
-    with drawn(x, y, title=title) as plot:
-        yield plot
-    save(plot.axes, stem)
+def names_of(stem: str) -> list[str]:
+    """The files of a plot."""
+    return [f"{stem}.png", f"{stem}.pdf"]
 
 
 @working("saving a plot")
-def save(picture: Figure | Axes, stem: Path) -> None:
-    """As `stem`.png and `stem`.pdf."""
+def files_of(picture: Figure | Axes, stem: str) -> dict[str, bytes | str]:
+    """The content of `stem`.png and `stem`.pdf, by name."""
     canvas: Any = picture.figure
-    for suffix, metadata in (("png", {}), ("pdf", {"CreationDate": None})):
-        content = io.BytesIO()
+    files: dict[str, bytes | str] = {}
+    for name, metadata in zip(names_of(stem), ({}, {"CreationDate": None}), strict=True):
         with matplotlib.rc_context(STYLE):
-            canvas.savefig(content, format=suffix, dpi=300, metadata=metadata)
-        write_atomically(stem.with_name(f"{stem.name}.{suffix}"), content.getvalue())
+            canvas.savefig(content := io.BytesIO(), format=name[-3:], dpi=300, metadata=metadata)
+        files[name] = content.getvalue()
+    return files

@@ -1,6 +1,8 @@
 """A sweep folder's tables, plots and HTML report, drawn from its stored points."""
 
 import base64
+import sys
+import uuid
 import warnings
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from pathlib import Path
@@ -13,12 +15,14 @@ from relay_bench import ceilings, records
 from relay_bench.figures import plotting
 from relay_bench.figures.curves import curves_of, draw, settings, shown
 from relay_bench.figures.slopes import SLOPE, slopes
+from relay_bench.output import Output
 from relay_bench.records import Point, Stored
 from relay_bench.text import as_latex, with_interval
 from relay_env.measure.metrics import with_unit
+from relay_env.study.comparison import unsent
 from relay_env.support.progress import working
-from relay_env.support.storage import write_atomically
 
+_REPORT = "report.html"
 _TEMPLATE = Path(__file__).with_name("report.html")
 
 
@@ -27,16 +31,62 @@ def write(folder: Path) -> Path:
     store = Stored(folder)
     store.sweeps()  # refuse a wrong folder before leaving a lock file in it
     with working("drawing the report"), FileLock(folder / ".report.lock"):
-        sections = [_section(store, sweep) for sweep in store.sweeps()]
+        files: dict[str, bytes | str] = {}
+        sections = [_section(store, sweep, files) for sweep in store.sweeps()]
         points = [point for section in sections for point in section["points"]]
-        records.write_table(folder / "results", points)
         used = sorted({f"{name} {v}" for point in points for name, v in point["versions"].items()})
         template = jinja2.Template(_TEMPLATE.read_text(encoding="utf-8"), autoescape=True)
-        write_atomically(folder / "report.html", template.render(sections=sections, versions=used))
-    return folder / "report.html"
+        files[_REPORT] = template.render(sections=sections, versions=used)
+        _output_of(folder).write(files | records.table_files("results", points))
+    return folder / _REPORT
 
 
-def _section(store: Stored, sweep: Mapping[str, Any]) -> dict[str, Any]:
+def check_can_write(folder: Path, new: Sequence[Mapping[str, Any]]) -> None:
+    """Refuse, before these sweeps run, a folder where their report would replace a user's file."""
+    folder.mkdir(parents=True, exist_ok=True)
+    with FileLock(folder / ".report.lock"):
+        _output_of(folder).check(_names_of([*_stored_sweeps(folder), *new]))
+
+
+def _stored_sweeps(folder: Path) -> list[dict[str, Any]]:
+    return Stored(folder).sweeps() if any(folder.glob("sweeps/*.json")) else []
+
+
+def _output_of(folder: Path) -> Output:
+    """Up to release 0.4 no record told a report's files from a user's, so those are set aside."""
+    output = Output(folder, "report")
+    if not output.has_record:
+        if stored := _stored_sweeps(folder):
+            aside = folder / f"earlier-report-{uuid.uuid4().hex[:6]}"
+            for name in output.foreign(_names_of(stored)):
+                (aside / name).parent.mkdir(parents=True, exist_ok=True)
+                (folder / name).rename(aside / name)
+            if aside.exists():
+                print(f"The folder's earlier report is now in {aside}", file=sys.stderr)
+        output.write({})
+    return output
+
+
+def _names_of(sweeps: Iterable[Mapping[str, Any]]) -> list[str]:
+    """The files of the report on these sweeps."""
+    names = [_REPORT, "results.json", "results.csv"]
+    for sweep in sweeps:
+        names.append(f"tables/{sweep['name']}.tex")
+        names += [name for stem in _stems(sweep) for name in plotting.names_of(f"figures/{stem}")]
+    return names
+
+
+def _stems(sweep: Mapping[str, Any]) -> list[str]:
+    stems: list[str] = []
+    for plot in sweep["plots"]:
+        x = (plot["x"] or "policy").replace(".", "_")  # a dot would pass for a suffix
+        stem = f"{sweep['name']}_{plot['y']}_vs_{x}"
+        stems.append(f"{stem}_{len(stems) + 1}" if stem in stems else stem)
+    return stems
+
+
+def _section(store: Stored, sweep: Mapping[str, Any], files: dict[str, Any]) -> dict[str, Any]:
+    """One sweep's part of the page. Its plots and its table are added to `files`."""
     points = store.points(sweep)
     missing = [
         f"{e['policy']}, {settings(e['grid'] | {'seed': e['seed']})}: {e['error'] or 'not run yet'}"
@@ -46,22 +96,28 @@ def _section(store: Stored, sweep: Mapping[str, Any]) -> dict[str, Any]:
     networks = {point["network"] for point in points}
     title = {"title": networks.pop() if len(networks) == 1 else ""}
     images: list[dict[str, str]] = []
-    for plot in sweep["plots"] if points else ():
-        x = (plot["x"] or "policy").replace(".", "_")  # a dot would pass for a suffix
-        stem = store.folder / "figures" / f"{sweep['name']}_{plot['y']}_vs_{x}"
-        if any(image["name"] == stem.name for image in images):
-            stem = stem.with_name(f"{stem.name}_{len(images) + 1}")
+    for plot, stem in zip(sweep["plots"] if points else (), _stems(sweep), strict=False):
         found = curves_of(slopes(points) if plot["y"] == SLOPE else points, plot["x"], plot["y"])
-        plotting.save(draw(found, plot["x"], plot["y"], **title | plot.get("look", {})), stem)
-        data = base64.b64encode(stem.with_name(f"{stem.name}.png").read_bytes()).decode()
-        images.append({"name": stem.name, "data": data})
+        try:
+            axes = draw(found, plot["x"], plot["y"], **title | plot.get("look", {}))
+        except ValueError as error:  # the tables are still wanted
+            missing.append(f"{stem} is not drawn: {error}")
+            print(missing[-1], file=sys.stderr)
+            continue
+        files |= plotting.files_of(axes, f"figures/{stem}")
+        images.append(
+            {"name": stem, "data": base64.b64encode(files[f"figures/{stem}.png"]).decode()}
+        )
     figures = dict.fromkeys(plot["y"] for plot in sweep["plots"])
     _warn_of_undrawn_bounds(points, figures)
     if SLOPE in figures:
         table = _table(slopes(points), [SLOPE])
     else:
+        if figures.keys() & {"ber", "per", "pep", "ber_bound"}:
+            measured = [records.figures_of(p) for p in points if not p.get("computed")]
+            figures |= dict.fromkeys(unsent(measured))
         table = sweep["table"] or _table(points, figures)
-    write_atomically(store.folder / "tables" / f"{sweep['name']}.tex", as_latex(table))
+    files[f"tables/{sweep['name']}.tex"] = as_latex(table)
     return {
         "title": sweep["title"],
         "points": points,
@@ -98,7 +154,7 @@ def _table(points: Sequence[Point], figures: Iterable[str]) -> list[list[str]]:
         if (top := tops.get(_place(point))) and not point.get("computed") and values:
             lead = ceilings.lead_over(records.estimate(point, "reward"), top)
             values[0] += ceilings.mark(f"{point['policy']} at {settings(point['grid'])}", lead)
-        rows.append([point["policy"], point["network"], *place, *values])
+        rows.append([records.label_of(point), point["network"], *place, *values])
     return rows
 
 

@@ -28,9 +28,9 @@ def slopes(points: Sequence[Point]) -> list[Point]:
     curves: dict[str, list[Point]] = {}
     for point in points:
         grid = {name: value for name, value in point["grid"].items() if name != "snr_db"}
-        curves.setdefault(json.dumps([point["policy"], point["seed"], grid]), []).append(
-            point | {"grid": grid}
-        )
+        curves.setdefault(
+            json.dumps([point["policy"], point.get("run"), point["seed"], grid]), []
+        ).append(point | {"grid": grid})
     found = []
     for curve in (curve for curve in curves.values() if len(curve) > 1):
         ends = sorted(curve, key=lambda point: point["config"]["snr_db"])[-2:]

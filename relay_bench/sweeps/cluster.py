@@ -1,190 +1,121 @@
-"""Handing a sweep's points to Dask workers, one at a time and only to those that are fit.
+"""A sweep's points as tasks of a Dask cluster. The command itself listens on no port."""
 
-Every task is Python's own `eval` on text and bytes. So the scheduler needs nothing of ours, and a
-worker that lacks the package can say so. This process listens on no port.
-"""
-
-import contextlib
 import logging
-import pickle
+import multiprocessing
 import sys
-import time
-import uuid
+import threading
 import warnings
-from asyncio import CancelledError
-from collections import Counter, deque
+from collections import Counter
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from concurrent.futures import CancelledError
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
+from uuid import uuid4
 
+from relay_bench.pool import Failure, Pool
 from relay_bench.sweeps import jobs
-from relay_bench.sweeps.jobs import Done, Job
+from relay_bench.sweeps.jobs import Done, Task
 
-_PATIENCE = 15  # seconds, for a silent scheduler and for a fit worker where all are unfit
-_MOST_LOSSES = 3  # of the worker that ran a point
-_TASKS_PER_WORKER, _MOST_DEMAND = 10, 640  # Dask takes a new task for ½ s, and aims for 5 s
-# By the modules' first names, so that a worker of any release can say which version it has.
-_CALL = "__import__('importlib').import_module('relay_bench.{}').{}"
+_PATIENCE = 15  # seconds, for a silent scheduler
+_MOST_TRIES = 3
 
 
-@contextlib.contextmanager
-def connected(address: str) -> Iterator[Any]:
-    try:
-        from distributed import Client
-    except ImportError:
-        raise ImportError(
-            '--scheduler needs the `cluster` extra: pip install ".[cluster]"'
-        ) from None
-    logging.disable(logging.ERROR)  # Dask reports a lost scheduler with pages of tracebacks
-    client = None
-    try:
-        client = Client(address, timeout=_PATIENCE, set_as_default=False, direct_to_workers=False)
-        yield client
-    finally:
-        with contextlib.suppress(Exception):
-            if client:
-                client.close(timeout=2)
+class Cluster:
+    """A connection to a scheduler. `ConnectionError` says that it or its workers are of no use."""
+
+    def __init__(self, address: str) -> None:
+        try:
+            from distributed import Client
+        except ImportError:
+            raise ImportError(
+                '--scheduler needs the `cluster` extra: pip install ".[cluster]"'
+            ) from None
+        logging.disable(logging.ERROR)  # Dask reports a lost scheduler with pages of tracebacks
+        self._client = Client(
+            address, timeout=_PATIENCE, set_as_default=False, direct_to_workers=False
+        )
+        self._address, self._sweep = address, uuid4().hex
+        self._files: dict[Path, Any] = {}  # a future of each one's content
+        self._unfit: set[str] = set()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._client.close(timeout=2)
         logging.disable(logging.NOTSET)
 
+    def run(self, tasks: Mapping[str, Task]) -> Iterator[tuple[str, Done | Failure]]:
+        """Yield each task's key and result, as they finish."""
+        from distributed import as_completed
 
-@dataclass
-class _Worker:
-    task: Any  # its check, or its point, or None while it is free
-    key: str | None = None
-    problem: str = ""
-    files: set[Path] = field(default_factory=set)
-
-
-class Dispatcher:
-    def __init__(
-        self, client: Any, address: str, work: Mapping[str, tuple[Job, bytes | None]]
-    ) -> None:
-        self._client, self._address, self._work = client, address, work
-        self._sweep, self._waiting = uuid.uuid4().hex, deque(work)
-        self._workers: dict[str, _Worker] = {}
-        self._names: dict[Path, str] = {}
-        self._losses: Counter[str] = Counter()
-        self._demand: list[Any] = []
-
-    def run(self) -> Iterator[tuple[str, Done | str]]:
-        left, last_hope, said = len(self._work), time.monotonic(), False
-        try:
-            while left:
-                for finished in self._look():
-                    left -= 1
-                    yield finished
-                self._show_demand(left)
-                if not self._workers and not said:
-                    said = True
-                    print(f"waiting for workers to join {self._address}", file=sys.stderr)
-                if not self._workers or not all(w.problem for w in self._workers.values()):
-                    last_hope = time.monotonic()
-                elif time.monotonic() - last_hope > _PATIENCE / 3:
-                    raise ConnectionError("no worker has this version of relay-env: install it")
-                time.sleep(0.05)
-        finally:
-            self._demand.clear()
-            with contextlib.suppress(Exception):
-                fit = [name for name, worker in self._workers.items() if not worker.problem]
-                code = _CALL.format("remote", f"finish({self._sweep!r})")
-                self._client.run(eval, code, {}, workers=fit, on_error="ignore", callback_timeout=2)
-
-    def _show_demand(self, points: int) -> None:
-        """An adaptive cluster counts waiting tasks, so some wait for a worker that never comes."""
-        del self._demand[(wanted := min(points * _TASKS_PER_WORKER, _MOST_DEMAND)) :]
-        self._demand += [
-            self._submit(self._sweep, "jobs", "", "demand")
-            for _ in range(len(self._demand), wanted)
-        ]
-
-    def _look(self) -> list[tuple[str, Done | str]]:
-        """Notice who joined, left or finished, and give each free worker a point."""
-        present, finished = self._present(), []
-        for name in present.keys() - self._workers.keys():
-            self._workers[name] = _Worker(self._submit(name, "jobs", "code_digest()"))
-        for name, worker in list(self._workers.items()):
-            if name not in present:
-                finished += self._lose(name)
-            elif worker.task is not None and worker.task.done():
-                finished += self._collect(name, worker)
-            if (
-                name in self._workers
-                and worker.task is None
-                and not worker.problem
-                and self._waiting
-            ):
-                finished += self._assign(name, worker, self._waiting.popleft())
-        return finished
-
-    def _present(self) -> Any:
-        try:
-            if self._client.status == "running":
-                return self._client.nthreads(callback_timeout=_PATIENCE)
-        except Exception:  # each layer of Dask has its own way to report it
-            pass
-        raise ConnectionError(f"lost the Dask scheduler at {self._address}")
-
-    def _submit(
-        self, worker: str, module: str, call: str, kind: str = "eval", **values: Any
-    ) -> Any:
-        """Dask learns how long each `kind` of task takes, so the demand has a kind of its own."""
-        code = _CALL.format(module, call)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sending large graph")  # a file, once for each worker
+        tries = Counter[str]()
+        workers = self._fit_workers()
+        keys = {self._submit(task, workers): key for key, task in tasks.items()}
+        for future in (pending := as_completed(keys, loop=self._client.loop)):
+            key = keys.pop(future)
             try:
-                return self._client.submit(
-                    eval, code, values, workers=[worker], key=f"{kind}-{uuid.uuid4().hex}"
+                result = future.result()
+            except (Exception, CancelledError) as error:  # a worker is unfit, or was lost
+                workers, tries[key] = self._fit_workers(), tries[key] + 1
+                if tries[key] < _MOST_TRIES:
+                    keys[again := self._submit(tasks[key], workers)] = key
+                    pending.add(again)
+                    continue
+                result = Failure(
+                    f"{error}. The scheduler needs relay-env too", type(error).__name__
                 )
-            except Exception:
-                raise ConnectionError(f"lost the Dask scheduler at {self._address}") from None
+            yield key, result
 
-    def _assign(self, name: str, worker: _Worker, key: str) -> list[tuple[str, Done | str]]:
-        """Returns the point as failed if its files are no longer those that its key names."""
-        job, agent = self._work[key]
-        stamps = job.stamps()
-        if not job.still_is(key):
-            return [(key, jobs.EDITED)]
-        paths = job.files()
-        for path in paths.values():
-            self._names.setdefault(path, f"{len(self._names)}{path.suffix}")
-        contents = {self._names[p]: p.read_bytes() for p in {*paths.values()} - worker.files}
-        if job.stamps() != stamps:
-            return [(key, jobs.EDITED)]
-        names = {role: self._names[path] for role, path in paths.items()}
-        request = pickle.dumps((job, jobs.code_digest(), agent, names, contents))
-        worker.task = self._submit(name, "remote", f"run({self._sweep!r}, data)", data=request)
-        worker.key = key
-        worker.files.update(paths.values())
-        return []
+    def _submit(self, task: Task, workers: list[str] | None) -> Any:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")  # a file, once
+            for path in {*task.job.files().values()} - self._files.keys():
+                self._files[path] = self._client.submit(bytes, path.read_bytes(), pure=False)
+        sent = {role: self._files[path] for role, path in task.job.files().items()}
+        arguments = self._sweep, jobs.code_digest(), _Opaque(task), sent
+        return self._client.submit(run_on_worker, *arguments, workers=workers, pure=False)
 
-    def _collect(self, name: str, worker: _Worker) -> list[tuple[str, Done | str]]:
-        task, key, error = worker.task, worker.key, None
-        answer: Any = None
+    def _fit_workers(self) -> list[str] | None:
+        """Those with this version of relay-env, or None if all have it, so that others may join."""
         try:
-            answer = task.result(timeout=_PATIENCE)
-        except (Exception, CancelledError) as raised:
-            error = raised
-        if error and name not in self._present():
-            return self._lose(name)
-        worker.task = worker.key = None
-        if key is not None:
-            worker.files = set() if error else worker.files
-            return [(key, f"{type(error).__name__}: {error}" if error else pickle.loads(answer))]
-        if error or answer != jobs.code_digest():
-            worker.problem = (
-                f"cannot import relay-env ({error})"
-                if error
-                else "has another version of relay-env"
-            )
-            print(f"warning: worker {name} {worker.problem}, and gets no work", file=sys.stderr)
-        return []
+            versions = self._client.run(jobs.code_digest, on_error="return", callback_timeout=90)
+        except Exception:  # each layer of Dask has its own way to report it
+            raise ConnectionError(f"lost the Dask scheduler at {self._address}") from None
+        fit = [name for name, version in versions.items() if version == jobs.code_digest()]
+        for name in versions.keys() - {*fit} - self._unfit:
+            self._unfit.add(name)
+            problem = f"cannot import relay-env ({versions[name]})"
+            if isinstance(versions[name], str):
+                problem = "has another version of relay-env"
+            print(f"warning: worker {name} {problem}, and gets no work", file=sys.stderr)
+        if not versions:
+            print(f"waiting for workers to join {self._address}", file=sys.stderr)
+        elif not fit:
+            raise ConnectionError("no worker has this version of relay-env: install it")
+        return fit if len(fit) < len(versions) else None
 
-    def _lose(self, name: str) -> list[tuple[str, Done | str]]:
-        if (key := self._workers.pop(name).key) is None:
-            return []
-        self._losses[key] += 1
-        if self._losses[key] >= _MOST_LOSSES:
-            return [(key, f"{_MOST_LOSSES} Dask workers died while they ran it")]
-        self._waiting.append(key)
-        return []
+
+class _Opaque:
+    """Dask looks for futures inside tuples, and would rebuild the named ones of a task."""
+
+    def __init__(self, task: Task) -> None:
+        self.task = task
+
+
+_pools: dict[str, Pool] = {}  # on a worker: that of the sweep which it last served
+_one_at_a_time = threading.Lock()
+
+
+def run_on_worker(sweep: str, version: str, held: _Opaque, sent: Mapping[str, bytes]) -> Any:
+    """Run a task in a child process, so that a crash does not take the worker's other tasks."""
+    if version != jobs.code_digest():
+        raise RuntimeError("this worker has another version of relay-env")
+    with _one_at_a_time:
+        if sweep not in _pools:  # a new process, which has imported no module of another sweep
+            while _pools:
+                _pools.popitem()[1].close()
+            multiprocessing.current_process().daemon = False  # a daemon may start no child
+            _pools[sweep] = Pool(1)
+        ((_, result),) = _pools[sweep].run(jobs.run, {0: (held.task, sent)})
+        return result

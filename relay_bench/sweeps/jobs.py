@@ -2,8 +2,11 @@
 
 import functools
 import importlib.util
+import json
 import pickle
 import tempfile
+import warnings
+import zlib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple
@@ -13,12 +16,17 @@ from pydantic import Field
 
 import agents
 import baselines
+from agents.run_folder import CHECKPOINT
 from relay_bench import ceilings, policies, records
 from relay_bench.policies import Source
+from relay_bench.pool import Failure
 from relay_env import Config, Estimate, config_cache, evaluate
-from relay_env.measure.plan import MAX_TOTAL_SLOTS
+from relay_env.channels.seeding import Domain
+from relay_env.measure.plan import MAX_TOTAL_SLOTS, most_slots
+from relay_env.network.trial_runs.promises import trial_run
 from relay_env.support import plugins
-from relay_env.support.storage import digest, file_digest, user_path
+from relay_env.support.randomness import borrowed_generators
+from relay_env.support.storage import digest, file_digest, file_stamp, user_path, write_atomically
 from relay_env.support.validation import Real, Settings, Whole
 
 _ROOT = Path(__file__).parents[2]
@@ -34,11 +42,11 @@ class Stop(Settings):
 
 def code_digest() -> str:
     """Of all the code that decides a number."""
-    return config_cache.code_digest("baselines", "agents")
+    return config_cache.code_digest("baselines", "agents", "relay_bench")
 
 
 @functools.lru_cache(maxsize=256)
-def _hash_of(path: Path, stamp: tuple[int, int]) -> str:
+def _hash_of(path: Path, stamp: tuple[int, ...]) -> str:
     return file_digest(path)
 
 
@@ -49,6 +57,7 @@ class Job(NamedTuple):
     stop: Stop
     rare_events: bool = False
     warmup: int | None = None
+    compact: str | None = None  # the view, if the sweep names a compact id
 
     def files(self) -> dict[str, Path]:
         """The user's files that the result depends on, by role."""
@@ -78,12 +87,16 @@ class Job(NamedTuple):
             found[f"module {module}"] = Path(spec.origin)
         return found
 
+    def policy_key(self) -> str:
+        """A hash that tells two policies of one label apart, on whatever network they run."""
+        if not isinstance(self.policy, Source):
+            return digest(self.policy.model_dump(exclude_unset=True))
+        file = Path(self.policy.file) if self.policy.file else None
+        return digest([self.policy[:3], file and _hash_of(file, file_stamp(file))])
+
     def key(self, with_stop: bool = True) -> str:
         """A hash of everything that determines the result. Files count by content, not by name."""
-        stats = {role: (path, path.stat()) for role, path in self.files().items()}
-        files = {
-            role: _hash_of(path, (s.st_mtime_ns, s.st_size)) for role, (path, s) in stats.items()
-        }
+        files = {role: _hash_of(path, file_stamp(path)) for role, path in self.files().items()}
         policy = (
             (*self.policy[:3], self.policy.figure)
             if isinstance(self.policy, Source)
@@ -91,64 +104,96 @@ class Job(NamedTuple):
         )
         config = self.config.model_dump(mode="json", exclude={"trace"})
         config |= {k: pickle.dumps(v).hex() for k, v in self.config if "__main__:" in str(v)}
-        stop = (self.stop.model_dump(), self.rare_events, self.warmup) if with_stop else None
+        stop = (
+            (self.stop.model_dump(), self.rare_events, self.warmup, self.compact)
+            if with_stop
+            else None
+        )
         return digest([code_digest(), config, policy, files, self.seed, stop])
 
-    def stamps(self) -> dict[str, tuple[int, int]] | None:
+    @property
+    def runs_users_code(self) -> bool:
+        """Whether its result may rest on more than the files in its key."""
+        has_own_policy = getattr(self.policy, "kind", "") in ("code", "zip", "formula")
+        return has_own_policy or bool(config_cache.own_code(self.config))
+
+    def stamps(self) -> list[tuple[int, ...]] | None:
         """Of the job's files. They change with any edit, even one that is undone."""
         try:
-            stats = {role: path.stat() for role, path in self.files().items()}
+            return [file_stamp(path) for path in self.files().values()]
         except (OSError, ValueError):
             return None
-        return {role: (stat.st_mtime_ns, stat.st_size) for role, stat in stats.items()}
-
-    def still_is(self, key: str) -> bool:
-        """Whether its files are those that `key` was computed from."""
-        return self.stamps() is not None and self.key() == key
 
 
-EDITED = "a file that it needs changed while the sweep ran. Run the sweep again"
+EDITED = Failure("a file that it needs changed while the sweep ran. Run the sweep again")
+_PROBED_SLOTS = 2000
+
+
+class Task(NamedTuple):
+    """What a worker is asked for."""
+
+    job: Job
+    only_fingerprint: bool = False
+    agents: Mapping[str, bytes] = {}  # that the job has trained before, by their fingerprints
 
 
 class Done(NamedTuple):
-    point: records.Point
-    agent: bytes | None  # the agent's file, if the job trained one
+    fingerprint: str  # of how the user's code played its first slots, or "" if there is none
+    point: records.Point | None = None
+    agent: bytes | None = None  # the agent's file, if the job trained one
 
 
-def run(job: Job, code: str, trained: bytes | None, sent: Mapping[str, bytes | Path]) -> Done:
-    """Work out one point. `sent` has the job's files, or copies of them, if no disk is shared."""
-    if code != code_digest():
-        raise ValueError("this worker runs another version of relay-env than the sweep does")
+def run(task: Task, sent: Mapping[str, bytes]) -> Done:
+    """Work out one point. `sent` has copies of the job's files, if no disk is shared."""
+    job = task.job
+    warnings.filterwarnings("ignore", "trace ")  # the sweep said it when it read its plan
+    warnings.filterwarnings("ignore", "the intervals of")  # it says this once, at the end
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
         config, source = _unpack(job, sent, Path(scratch))
+        fingerprint = _fingerprint(job, config, source) if job.runs_users_code else ""
+        if task.only_fingerprint:
+            return Done(fingerprint)
         if isinstance(source, Source) and source.kind in ("ceiling", "formula"):
-            return Done(_computed(job, config, source), None)
+            return Done(fingerprint, _computed(job, config, source))
+        trained = None
         if isinstance(source, agents.TrainSettings):
-            file = Path(scratch) / "run" / "agent.safetensors"
-            if trained is None:
-                agents.train(
-                    config,
-                    file.parent,
-                    job.seed,
-                    source,
-                    progress=False,
-                    command="relay-bench sweep",
-                )
-                trained = file.read_bytes()
+            file = Path(scratch, "run", CHECKPOINT)
+            if trained := task.agents.get(fingerprint):
+                write_atomically(file, trained)
             else:
-                file.parent.mkdir()
-                file.write_bytes(trained)
+                options: Any = {"progress": False, "command": "relay-bench sweep"}
+                agents.train(config, file.parent, job.seed, source, **options)
+                trained = file.read_bytes()
             source = Source("run", "", file=str(file))
-        policy = policies.build(source, config)
+        with borrowed_generators(job.seed):
+            policy = policies.build(source, config)
         targets: dict[str, Any] = job.stop.model_dump(exclude={"max_slots"})
-        targets |= {"rare_events": job.rare_events, "warmup": job.warmup}
+        targets |= {"rare_events": job.rare_events, "warmup": job.warmup, "compact": job.compact}
         result = evaluate(
             policy, config, job.stop.max_slots, job.seed, threads=1, progress=False, **targets
         )
     point = records.point_of(result, job.config.model_dump(mode="json"))
     if isinstance(policy, baselines.Optimal):
         point["figures"] |= records.stored_figures({"predicted_reward": policy.predicted_reward})
-    return Done(point | {"knob": getattr(policy, "knob", None)}, trained)
+    return Done(fingerprint, point | {"knob": getattr(policy, "knob", None)}, trained)
+
+
+def _fingerprint(job: Job, config: Config, source: Source | agents.TrainSettings) -> str:
+    """No list of files holds all that a user's code reads, so this hashes what the code does."""
+    seen: dict[str, Any] = {}
+    with warnings.catch_warnings(action="ignore"), borrowed_generators(job.seed):
+        if config_cache.own_code(config):
+            seen |= trial_run(config, slots=_PROBED_SLOTS // 2)
+            seen.pop("outcome")
+        if isinstance(source, Source) and source.kind == "formula":
+            seen["formula"] = json.dumps(_computed(job, config, source)["figures"])
+        elif isinstance(source, Source) and source.kind in ("code", "zip"):
+            slots = min(_PROBED_SLOTS, most_slots(config, Domain.EVALUATION, 2, 0))
+            options: Any = {"replicas": 2, "warmup": 0, "progress": False, "compact": job.compact}
+            policy = policies.build(source, config)
+            totals = evaluate(policy, config, slots, job.seed, threads=1, **options).totals
+            seen |= {f"total {name}": values for name, values in totals.items()}
+    return digest({name: zlib.crc32(np.asarray(each).tobytes()) for name, each in seen.items()})
 
 
 def _computed(job: Job, config: Config, source: Source) -> records.Point:
@@ -163,13 +208,11 @@ def _computed(job: Job, config: Config, source: Source) -> records.Point:
 
 
 def _unpack(
-    job: Job, sent: Mapping[str, bytes | Path], folder: Path
+    job: Job, sent: Mapping[str, bytes], folder: Path
 ) -> tuple[Config, Source | agents.TrainSettings]:
     config, source = job.config, job.policy
     for index, (role, content) in enumerate(sent.items()):
-        path = content if isinstance(content, Path) else folder / f"{index}.py"
-        if isinstance(content, bytes):
-            path.write_bytes(content)
+        (path := folder / f"{index}.py").write_bytes(content)
         if role == "policy" and isinstance(source, Source):
             source = source._replace(file=str(path))
         elif role == "trace":

@@ -18,19 +18,19 @@ from relay_bench.sweeps.jobs import Job, Stop
 from relay_env import FIGURES, Config, scenario
 from relay_env.channels.seeding import Domain, Episode, replica_keys
 from relay_env.channels.trace_files import trace_notes
-from relay_env.config import SHORTHANDS
 from relay_env.measure.metrics import declared_axis_label
+from relay_env.measure.result import check_metric_names
 from relay_env.network.draws.channel_samples import why_channels_have_memory
 from relay_env.network.simulator import Simulator
-from relay_env.scenarios import network_id
+from relay_env.scenarios import compact_version, network_id, network_name, registered_ids
 from relay_env.support.progress import working
-from relay_env.support.storage import user_path
+from relay_env.support.storage import digest, user_path
 from relay_env.support.validation import Settings, Whole, choice, unknown
 
 MAX_POINTS = 10_000
 FILE_VERSION = 1
 
-_Id = Annotated[str, BeforeValidator(network_id)]
+_Id = Annotated[str, BeforeValidator(lambda name: choice("id", name, registered_ids()))]
 _Listed = BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value])
 
 
@@ -111,8 +111,9 @@ class Entry(NamedTuple):
     network: str
     grid: dict[str, Any]
     job: Job
-    key: str = ""  # the job's, hashed once
-    run: int = 0  # among those of a method
+    key: str  # the job's, hashed once
+    run: int  # among those of a method
+    policy_key: str  # of all that method's runs
 
 
 class Plan(NamedTuple):
@@ -121,10 +122,11 @@ class Plan(NamedTuple):
     plots: list[dict[str, Any]]
     entries: list[Entry]
     table: list[list[str]] | None = None  # computed rather than simulated
+    source: Path | None = None  # the sweep file
 
 
 @working("checking the sweep")
-def expand(name: str, sweep: Sweep, folder: Path = Path()) -> Plan:
+def expand(name: str, sweep: Sweep, folder: Path = Path(), trust: bool = False) -> Plan:
     """Validate every point before any work. Paths are taken from `folder`."""
     count = math.prod(map(len, (sweep.policies, sweep.seeds, *sweep.grid.values())))
     if count > MAX_POINTS:
@@ -134,7 +136,7 @@ def expand(name: str, sweep: Sweep, folder: Path = Path()) -> Plan:
     first = next(iter(sweep.grid), None)
     entries, labels = [], set()
     for spec in sweep.policies:
-        own = list(_entries(sweep, spec, folder))
+        own = list(_entries(sweep, spec, folder, trust))
         if own[0].label in labels:
             raise ValueError(f"two policies are called {own[0].label!r}: give each a label")
         labels.add(own[0].label)
@@ -172,40 +174,34 @@ def _own_figures(entries: list[Entry]) -> set[str]:
         simulator = Simulator(config, 2, reads=())
         start = simulator.reset(Episode(replica_keys(0, 2), Domain.CALIBRATION))
         simulator.step(start["action_mask"].argmax(axis=1))
+        check_metric_names(simulator.figures)
         names |= {*simulator.figures}
     return names
 
 
-def _sources(spec: PolicySpec, env_id: str, folder: Path) -> list[Any]:
+def _sources(spec: PolicySpec, env_id: str, folder: Path, trust: bool) -> list[Any]:
     if spec.formula:
         return [policies.Source("formula", spec.formula, figure=str(spec.figure).lower())]
     if str(spec.name).strip().lower() == policies.CEILING.lower():
         return [policies.Source("ceiling", policies.CEILING)]
-    return [spec.train] if spec.train else policies.runs_of(str(spec.name), env_id, folder)
+    return [spec.train] if spec.train else policies.runs_of(str(spec.name), env_id, folder, trust)
 
 
-def _name_and_place(
-    env_id: str, config: Config, fields: dict[str, Any], swept: Collection[str]
-) -> tuple[str, dict[str, Any]]:
-    """What captions call the network without the `swept` fields, and those fields as JSON."""
-    dotted = [name for name in swept if "." in name]
-    place = config.model_dump(mode="json", include=set(swept))
-    place |= {name: to_jsonable_python(config.value_of(name)) for name in dotted}
-    ignoring = {*swept, *(name.partition(".")[2] for name in dotted if _is_built_in(name))}
-    if not all(map(_is_built_in, dotted)):  # each point's mechanisms have that point's fields
-        config = scenario(env_id, **{name: fields[name] for name in fields if name not in dotted})
-    return policies.network_name(env_id, config, ignoring), place
+def _place(config: Config, swept: Collection[str]) -> dict[str, Any]:
+    """The `swept` fields as JSON."""
+    plain = config.model_dump(mode="json", include=set(swept))
+    return {
+        name: plain[name] if name in plain else to_jsonable_python(config.value_of(name))
+        for name in swept
+    }
 
 
-def _is_built_in(dotted: str) -> bool:
-    return dotted.partition(".")[0] in SHORTHANDS
-
-
-def _entries(sweep: Sweep, spec: PolicySpec, folder: Path) -> Iterator[Entry]:
-    env_id, fixed = spec.id or sweep.id, sweep.config | spec.config
+def _entries(sweep: Sweep, spec: PolicySpec, folder: Path, trust: bool) -> Iterator[Entry]:
+    env_id, compact = network_id(spec.id or sweep.id), compact_version(spec.id or sweep.id)
+    fixed = sweep.config | spec.config
     for field in fixed.keys() & sweep.grid.keys():
         raise ValueError(f"{field} is both in the grid and fixed in a config table")
-    source = (sources := _sources(spec, env_id, folder))[0]
+    source = (sources := _sources(spec, env_id, folder, trust))[0]
     if isinstance(source, agents.TrainSettings):
         agents.require_torch()
         label = f"{source.agent} agent" if "agent" in source.model_fields_set else ""
@@ -222,7 +218,7 @@ def _entries(sweep: Sweep, spec: PolicySpec, folder: Path) -> Iterator[Entry]:
         if config in seen:
             continue
         seen.add(config)
-        network, grid = _name_and_place(env_id, config, fields, sweep.grid)
+        network, grid = network_name(config, env_id, sweep.grid), _place(config, sweep.grid)
         if sweep.rare_events and (memory := why_channels_have_memory(config)):
             raise ValueError(
                 f"rare_events needs channels that are independent from slot to slot: {memory}"
@@ -234,13 +230,15 @@ def _entries(sweep: Sweep, spec: PolicySpec, folder: Path) -> Iterator[Entry]:
         seeds = list(dict.fromkeys(sweep.seeds))
         if isinstance(source, policies.Source):
             for own in sources:
-                policies.check(own, config)
+                policies.check(own, config, compact)
             seeds = seeds[:1] if source.kind in ("ceiling", "formula") else seeds
         else:
-            from agents.training import settings_for
+            from agents.training import check_can_train, settings_for
 
+            check_can_train(config, source)
             label = label or f"{settings_for(config, source).agent} agent"
+        options = sweep.stop, sweep.rare_events, sweep.warmup, compact
+        policy_key = digest([Job(config, own, 0, *options).policy_key() for own in sources])
         for (run, own), seed in itertools.product(enumerate(sources), seeds):
-            job = Job(config, own, seed, sweep.stop, sweep.rare_events, sweep.warmup)
-            place = {field: grid[field] for field in sweep.grid}
-            yield Entry(spec.label or label, network, place, job, job.key(), run)
+            job = Job(config, own, seed, *options)
+            yield Entry(spec.label or label, network, grid, job, job.key(), run, policy_key)

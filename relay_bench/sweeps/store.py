@@ -6,6 +6,7 @@ sweeps/NAME.json        the points of a sweep, with their labels, and its plots
 """
 
 import json
+import os
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -16,32 +17,57 @@ from relay_env.support.storage import write_atomically
 
 
 class Store(records.Stored):
-    def agent(self, job: Job) -> bytes | None:
-        path = self._agent_path(job)
-        return path.read_bytes() if path.is_file() else None
+    def agents(self, job: Job) -> dict[str, bytes]:
+        """Those that the job has trained, by the fingerprint of the user's code at the time."""
+        key = job.key(with_stop=False)
+        paths = (self.folder / "agents").glob(f"{key}*.safetensors")
+        return {path.stem.removeprefix(key): path.read_bytes() for path in paths}
 
     def add(self, key: str, job: Job, done: Done) -> None:
-        point = done.point
+        point = {**(done.point or {}), "fingerprint": done.fingerprint}
         if done.agent:
-            write_atomically(path := self._agent_path(job), done.agent)
-            point = point | {"agent": path.relative_to(self.folder).as_posix()}
-        write_atomically(self.folder / "points" / f"{key}.json", json.dumps(point, allow_nan=False))
+            point["agent"] = f"agents/{job.key(with_stop=False)}{done.fingerprint}.safetensors"
+            write_atomically(self.folder / point["agent"], done.agent)
+        write_atomically(self.path_of(key), json.dumps(point, allow_nan=False))
+
+    def retire(self, key: str) -> None:
+        """Leave a note in place of a point whose code has changed, so that no report shows it."""
+        note = {"format": records.FORMAT_VERSION, "outdated": True}
+        write_atomically(self.path_of(key), json.dumps(note))
+
+    def check_name(self, plan: Plan) -> None:
+        """Refuse to replace another sweep of the same name. A sweep file that has moved is none."""
+        if not (path := self._description_of(plan)).exists():
+            return
+        earlier = records.read(path).get("source")
+        is_there = earlier and (
+            earlier.startswith("relay-bench") or (self.folder / earlier).exists()
+        )
+        if is_there and earlier != self._source_of(plan):
+            raise ValueError(
+                f"{self.folder} holds a sweep called {plan.name} from {earlier}, which this one "
+                "would replace. Rename the sweep file, or choose another --out"
+            )
 
     def describe(self, plan: Plan, order: int, failures: Mapping[str, str]) -> None:
         entries = [
-            {"key": e.key or e.job.key(), "policy": e.label, "network": e.network, "grid": e.grid}
+            {"key": e.key, "policy": e.label, "network": e.network, "grid": e.grid}
             | {"seed": e.job.seed, "run": e.run, "error": failures.get(e.key)}
+            | {"policy_key": e.policy_key}
             for e in plan.entries
         ]
-        content = {
-            "format": records.FORMAT_VERSION,
-            "order": order,
-            **plan._asdict(),
-            "entries": entries,
-        }
-        write_atomically(
-            self.folder / "sweeps" / f"{plan.name}.json", json.dumps(content, indent=1)
-        )
+        content = {"format": records.FORMAT_VERSION, "order": order, **plan._asdict()}
+        content |= {"entries": entries, "source": self._source_of(plan)}
+        write_atomically(self._description_of(plan), json.dumps(content, indent=1))
 
-    def _agent_path(self, job: Job) -> Path:
-        return self.folder / "agents" / f"{job.key(with_stop=False)}.safetensors"
+    def _description_of(self, plan: Plan) -> Path:
+        return self.folder / "sweeps" / f"{plan.name}.json"
+
+    def _source_of(self, plan: Plan) -> str:
+        """The sweep file as seen from the folder, or else the command that made the plan."""
+        if plan.source is None:
+            return "relay-bench paper"
+        file, folder = plan.source.resolve(), self.folder.resolve()
+        return Path(
+            os.path.relpath(file, folder) if file.drive == folder.drive else file
+        ).as_posix()

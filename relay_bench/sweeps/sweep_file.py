@@ -45,11 +45,16 @@ def _parse(text: str) -> dict[str, Any]:
 
 
 def read(
-    path: Path, rare_events: bool = False, warmup: int | None = None, learners: bool = True
+    path: Path,
+    rare_events: bool = False,
+    warmup: int | None = None,
+    learners: bool = True,
+    trust: bool = False,
 ) -> Plan:
     """The plan in a file. Its name is the file's, and its paths and modules are found beside it.
 
-    `learners=False` leaves out the pretrained agents, which need torch.
+    `learners=False` leaves out the pretrained agents, which need torch. `trust` is that of
+    `agents.load`.
     """
     if path.stat().st_size > MAX_FILE_BYTES:
         raise ValueError(f"{path} is larger than the limit of {MAX_FILE_BYTES // 2**20} MiB")
@@ -61,6 +66,7 @@ def read(
         if not learners:
             pretrained = "shipped", *pretrained_names()
             sweep = sweep.replace(policies=[p for p in sweep.policies if p.name not in pretrained])
-        return expand(re.sub(r"[^\w-]", "_", path.stem), sweep, path.parent)
+        plan = expand(re.sub(r"[^\w-]", "_", path.stem), sweep, path.parent, trust)
+        return plan._replace(source=path)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None

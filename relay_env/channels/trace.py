@@ -12,6 +12,7 @@ from relay_env.core_config import CoreConfig
 from relay_env.kernels.launcher import Launcher
 from relay_env.support.arrays import FloatArray
 
+_LASTING = 0.3  # a correlation
 TraceSlots = tuple[str, int, int]  # a trace's name by content, and a range of its slots
 
 
@@ -36,6 +37,17 @@ def training_slots(config: CoreConfig) -> TraceSlots | None:
 def blocks_for(config: CoreConfig, slots: int) -> int:
     """The trace's slots that a run takes, with its last observation and the feedback delay."""
     return (slots + config.feedback_delay) // config.coherence_slots + 1
+
+
+def replicas_are_alike(config: CoreConfig, slots: int) -> bool:
+    """Whether replicas that measure consecutive stretches of so many slots are not independent.
+
+    That is so if the trace repeats itself, or if its links' powers outlast half a stretch.
+    """
+    trace, lag = load_trace(config), max(slots // config.coherence_slots // 2, 1)
+    swings = np.concatenate([power - power.mean(axis=0) for power in trace.powers], axis=1)
+    lasting = (swings[lag:] * swings[:-lag]).mean() if lag < len(swings) else np.inf
+    return trace.repeats or bool(lasting > _LASTING * (swings**2).mean())
 
 
 class Replay(Fading):

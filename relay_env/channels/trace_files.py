@@ -18,7 +18,7 @@ from relay_env.channels.trace_formats import opened
 from relay_env.core_config import MAX_BYTES, CoreConfig
 from relay_env.support.arrays import Array, ComplexArray, FloatArray
 from relay_env.support.progress import working
-from relay_env.support.storage import file_digest, user_path
+from relay_env.support.storage import file_digest, file_stamp, user_path
 
 _PLAUSIBLE_POWER = 1e-3, 1e3
 _MOST_IMBALANCE_DB = 15  # between the two hops
@@ -34,6 +34,7 @@ class Trace(NamedTuple):
     factor: float  # on the amplitudes
     stored: tuple[str, ...]  # how the file holds each array
     notes: tuple[str, ...]  # on the file, whatever the config
+    repeats: bool  # whether many of its matrices recur
     mirrored: bool  # whether h_bc is what `reciprocal` would put in its place
     name: str  # alike for a trace in any format, precision, scale or length
     digest: str  # of the file's content
@@ -69,8 +70,7 @@ def load_trace(config: CoreConfig) -> Trace:
     if (kept := _kept.get()) and kept[0] == _reading_asked_by(config):
         return kept[1]
     with _named(config.trace) as path:
-        status = path.stat()
-        stamp = status.st_mtime_ns, status.st_size
+        stamp = file_stamp(path)
         return _load(path.resolve(), stamp, channel_shapes(config), config.trace_normalize)
 
 
@@ -132,9 +132,11 @@ def _load(path: Path, stamp: object, shapes: tuple[Shape, ...], normalize: bool)
         )
     size = math.sqrt(power) if normalize else 1.0  # one for all links: their differences stay
     hops, powers = [h / size for h in hops] if normalize else hops, [p / size**2 for p in powers]
+    repeats = list[str]()
     for name, h, own in zip(ARRAYS, hops, powers, strict=True):
         _refuse_slots(np.abs(h) > MAX_AMPLITUDE, f"{name} has an entry above {MAX_AMPLITUDE:g}")
-        notes += [*_gaps(name, own), *_offset(name, h), *_repeats(name, h, own)]
+        notes += [*_gaps(name, own), *_offset(name, h)]
+        repeats += _repeats(name, h, own)
     ma, bc = (np.ascontiguousarray(h, np.complex64) for h in hops)
     ma.flags.writeable = bc.flags.writeable = False
     m = bc.shape[-1]
@@ -142,9 +144,8 @@ def _load(path: Path, stamp: object, shapes: tuple[Shape, ...], normalize: bool)
     stored = tuple(f"{reading.variable}, {reading.order}" for reading in readings)
     signs = hashlib.sha256((ma[:_NAMING_SLOTS].view(np.float32) > 0).tobytes()).hexdigest()[:24]
     mirrored = np.allclose(mirror[:1], bc[:1]) and np.allclose(mirror, bc)
-    return Trace(
-        ma, bc, tuple(powers), 1 / size, stored, tuple(notes), mirrored, signs, file_digest(path)
-    )
+    findings = (*notes, *repeats), bool(repeats), mirrored
+    return Trace(ma, bc, tuple(powers), 1 / size, stored, *findings, signs, file_digest(path))
 
 
 def _array(name: str, reading: Reading, shape: Shape) -> ComplexArray:
@@ -206,7 +207,7 @@ def _repeats(name: str, h: ComplexArray, power: FloatArray) -> Iterator[str]:
     if distinct < (1 - _REPEATED_SHARE) * len(drawn):
         yield (
             f"{1 - distinct / len(drawn):.0%} of the matrices in {name} repeat those of another "
-            "slot or link. Replicas then meet the same channels, so intervals are too narrow, and "
+            "slot or link. Replicas then meet the same channels, so results have no intervals, and "
             "the test slots may be training slots"
         )
 

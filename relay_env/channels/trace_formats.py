@@ -49,13 +49,15 @@ def opened(path: Path) -> Iterator[Contents]:
             yield {"one array without a name": _npy(partial(path.open, "rb"))}
         elif h5py.is_hdf5(path) or header.startswith(b"MATLAB 7.3"):
             with h5py.File(path) as file:
-                yield dict(_in_group(file, "", header.startswith(b"MATLAB")))
+                yield dict(_in_group(file, file.filename, "", header.startswith(b"MATLAB")))
         elif header[-2:] in (b"IM", b"MI") and len(header) == _MATLAB_HEADER:
             yield dict(_in_matlab_5(path, header))
         else:
             yield _in_matlab_4(path, header)
-    except ValueError:
+    except (ValueError, PermissionError, MemoryError):
         raise
+    except BlockingIOError:
+        raise ValueError("another program has the file open for writing: close it there") from None
     except Exception as error:  # each reader has its own ways to fail on a damaged file
         raise ValueError(f"the file is damaged or cut off ({error})") from error
 
@@ -101,19 +103,19 @@ def _npy(open_file: Callable[[], Any]) -> Variable:
     return Variable(_kind(dtype), shape, read)
 
 
-def _in_group(group: Any, prefix: str, matlab: bool) -> Iterator[tuple[str, Variable]]:
+def _in_group(group: Any, file: str, prefix: str, matlab: bool) -> Iterator[tuple[str, Variable]]:
     """MATLAB keeps its own tables under names that begin with #. What cannot be read is listed."""
     for key in group:
         name = key.decode("latin-1") if isinstance(key, bytes) else key
         if name.startswith("#"):
             continue
         try:
-            yield from list(_in_item(group.get(key), prefix + name, matlab))
+            yield from list(_in_item(group.get(key), file, prefix + name, matlab))
         except (TypeError, ValueError, KeyError, OSError, RuntimeError) as error:
             yield prefix + name, Variable(f"unreadable ({error})")
 
 
-def _in_item(item: Any, name: str, matlab: bool) -> Iterator[tuple[str, Variable]]:
+def _in_item(item: Any, file: str, name: str, matlab: bool) -> Iterator[tuple[str, Variable]]:
     if item is None:
         yield name, Variable("a broken link")
         return
@@ -127,15 +129,17 @@ def _in_item(item: Any, name: str, matlab: bool) -> Iterator[tuple[str, Variable
         yield name, Variable("a named type")
     elif hasattr(item, "dtype"):
         order, shape = -1 if matlab or label else 1, item.shape or ()  # MATLAB reverses the axes
-        read = partial(_dataset, item, name, order < 0)
+        read = partial(_dataset, item, file, name, order < 0)
         yield name, Variable(_kind(item.dtype), shape[::order], read, order > 0)
     elif hasattr(item, "keys") and len(item) and name.count("/") < 4:
-        yield from _in_group(item, f"{name}/", matlab)
+        yield from _in_group(item, file, f"{name}/", matlab)
     else:
         yield name, Variable(label or "group")
 
 
-def _dataset(dataset: Any, name: str, reverse: bool) -> Array:
+def _dataset(dataset: Any, file: str, name: str, reverse: bool) -> Array:
+    if dataset.is_virtual or dataset.external or dataset.file.filename != file:
+        raise ValueError(f"{name} lies in another file, whose changes would go unseen: copy it in")
     stored = np.asarray(dataset[()])
     _check_netcdf_conventions(name, dataset.attrs, stored)
     values = _joined(stored)

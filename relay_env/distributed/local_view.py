@@ -1,17 +1,19 @@
 """What each relay observes: its own links, and all that is public."""
 
+import math
 from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium import spaces
 
-from relay_env.core_config import CoreConfig
+from relay_env.core_config import MAX_BYTES, CoreConfig
 from relay_env.distributed.contention import Contention, Contest
 from relay_env.network.observation import CSI_KEYS, observation_space
 from relay_env.support.arrays import Array, Observation
 
 _PUBLIC_KEYS, _PUBLIC_SCOPES = ("buffer", "age"), ("cluster", "row")
+_BYTES_PER_VALUE = 20  # for the bounds of a batch's space, and for two observations
 _OF_CONTENTION = "relay", "last_slot", "last_winner"
 
 
@@ -34,7 +36,20 @@ class LocalView:
         self._layouts = {
             key: self._layout(key) for key in self.central_space if key != "csi_direct"
         }
-        self._identity = np.eye(config.relays, dtype=np.float32)
+        self.check_memory(1)
+
+    def check_memory(self, rows: int) -> None:
+        """Refuse `rows` networks whose relays' observations would pass the limit."""
+        config, values = self.config, self.contention.silence + 2 * self.config.relays
+        for key, layout in self._layouts.items():
+            values += math.prod(layout) if layout else spaces.flatdim(self.central_space[key])
+        needed = rows * (config.bytes_per_row + _BYTES_PER_VALUE * config.relays * values)
+        if needed > MAX_BYTES:
+            raise ValueError(
+                f"{rows:,} network(s) of contending relays need {needed / 2**30:,.1f} GiB and the "
+                f"limit is {MAX_BYTES // 2**30} GiB: lower num_envs or replicas, minislots, "
+                "clusters, relays or buffer_size"
+            )
 
     def _layout(self, key: str) -> _Private | None:
         config, (size,) = self.config, self.central_space[key].shape or (0,)
@@ -76,7 +91,9 @@ class LocalView:
             else:
                 local[key] = _by_relay(batch[key], relays, layout)
         if keys is None or "relay" in keys:
-            local["relay"] = np.broadcast_to(self._identity, (rows, relays, relays))
+            local["relay"] = np.broadcast_to(
+                np.eye(relays, dtype=np.float32), (rows, relays, relays)
+            )
         for key, heard in (("last_slot", last.kind), ("last_winner", last.winner)):
             if keys is None or key in keys:
                 local[key] = _for_every_relay(heard, relays)
@@ -111,8 +128,8 @@ class LocalView:
 
 
 def _for_every_relay(public: Array, relays: int) -> Array:
-    """A view, since copies would grow with the square of the relays."""
-    return np.broadcast_to(public[:, None], (len(public), relays, public.shape[1]))
+    """A view of one copy, since a copy for each would grow with the square of the relays."""
+    return np.broadcast_to(public[:, None].copy(), (len(public), relays, public.shape[1]))
 
 
 def _by_relay(central: Array, relays: int, layout: _Private) -> Array:

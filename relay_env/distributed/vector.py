@@ -11,8 +11,9 @@ from relay_env.distributed.contention import COLLISION, MINISLOTS, SILENCE, Cont
 from relay_env.distributed.local_view import LocalView
 from relay_env.envs.scene import Scene
 from relay_env.envs.vector import RelayVectorEnv
-from relay_env.network.simulator import Simulator
+from relay_env.network.simulator import MAX_ROWS, Simulator
 from relay_env.support.arrays import Array, IntArray, Observation
+from relay_env.support.validation import whole_number
 
 
 class ParallelVectorEnv(RelayVectorEnv):
@@ -32,12 +33,14 @@ class ParallelVectorEnv(RelayVectorEnv):
         self._central: Observation = {}
 
     def _spaces(self, config: Config) -> tuple[Any, Any]:
+        super()._spaces(config)  # which refuses what the central observation cannot show
         view = LocalView(config, self.minislots)
         actions = spaces.MultiDiscrete([view.contention.silence + 1] * config.relays)
         return batch_space(view.space(), config.relays), actions
 
     def _simulator(self, config: Config, rows: int) -> Simulator:
         self.view = LocalView(config, self.minislots)
+        self.view.check_memory(whole_number("num_envs", rows, 1, MAX_ROWS))
         return super()._simulator(config, rows)
 
     def _observe(self) -> Observation:
@@ -51,8 +54,6 @@ class ParallelVectorEnv(RelayVectorEnv):
         return self.view.contention.checked(actions, self.num_envs)
 
     def _play(self, actions: IntArray) -> tuple[Array, Array, dict[str, Array]]:
-        if not self._groups.started:
-            raise RuntimeError("call reset() before step()")
         self._contended = actions.copy(), self._central["action_mask"]
         self._last = self.view.contention.resolve(*self._contended)
         collided = self._last.collided & ~self._groups.ended()

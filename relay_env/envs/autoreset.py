@@ -72,6 +72,8 @@ class AutoresetGroups:
             self._numbers[group.rows[group.live]] = group.episode.number
             group.live &= ~chosen[group.rows]
         self._all = [group for group in self._all if group.live.any()]
+        for group in self._all:  # the arrays that were handed out may have been edited since
+            group.observation = group.simulator.observe()
         if seeded := [row for row, seed in enumerate(seeds) if seed is not None and chosen[row]]:
             self._keys[seeded] = keys_of(seeds[row] or 0 for row in seeded)
             self._numbers[seeded] = -1
@@ -86,8 +88,6 @@ class AutoresetGroups:
 
         With `collided`, the relays have contended, as in `Simulator.after_contention`.
         """
-        if not self._all:
-            raise RuntimeError("call reset() before step()")
         parts = []
         for group in self._all:
             simulator, rows = group.simulator, len(group.rows)

@@ -113,8 +113,6 @@ class CompactVectorEnv(_Viewed, RelayVectorEnv):
         return self._offer.observation
 
     def _play(self, actions: IntArray) -> tuple[Array, Array, dict[str, Array]]:
-        if not self._groups.started:
-            raise RuntimeError("call reset() before step()")
         playing, taken = ~self._groups.ended(), (np.arange(self.num_envs), actions)
         links, valid = self._offer.links[taken], self._offer.valid[taken]
         reward, truncated, info = super()._play(links)

@@ -17,7 +17,7 @@ from relay_env.envs.spec import (
     config_of,
 )
 from relay_env.network.constants import OUTCOME
-from relay_env.network.simulator import Simulator, checked_actions
+from relay_env.network.simulator import CUT_SHORT, Simulator, checked_actions
 from relay_env.scenarios import EPISODE_SLOTS, ConfigLike
 from relay_env.support.arrays import Array, Observation
 
@@ -61,6 +61,7 @@ class RelayEnv(Registered, gym.Env[Any, Any]):
 
     metadata = {"render_modes": list(RENDERERS), "render_fps": 4}  # noqa: RUF012
     _delivered = 0, 0  # the packets and the wrong bits of this episode
+    _generator: np.random.Generator | None = None  # `np_random`, as the last reset left it
 
     def __init__(
         self,
@@ -110,14 +111,17 @@ class RelayEnv(Registered, gym.Env[Any, Any]):
             self.run_on(self._simulator(config))
             self._config = self._playing = config
         super().reset(seed=seed)
-        if seed is None and episode is not None:
+        is_assigned = self._np_random is not self._generator  # the user has set `np_random`
+        if seed is None and episode is not None and not is_assigned:
             episode = episode._replace(number=episode.number + 1)
         else:
             if (seed := self.np_random_seed) < 0:  # the user has set a generator of unknown seed
                 seed = int(self.np_random.integers(2**63))
             episode = Episode(keys_of([seed]), slots=EPISODE_SLOTS)
-        self._outcome, self._delivered = None, (0, 0)
-        return self._shown(self.simulator.reset(episode)), dict(self._no_outcome)
+        self._outcome, self._delivered, self._generator = None, (0, 0), self._np_random
+        self._is_stepping = True
+        observation, self._is_stepping = self._shown(self.simulator.reset(episode)), False
+        return observation, dict(self._no_outcome)
 
     def _shown(self, batch: Observation) -> Any:
         for key, value in batch.items():
@@ -133,7 +137,10 @@ class RelayEnv(Registered, gym.Env[Any, Any]):
         if not ((kind is int or kind is np.int64) and 0 <= action < self._actions):
             (action,) = checked_actions(np.ravel(action), 1, self._actions)
         self._action[0] = self._link(action)
+        if self._is_stepping:
+            raise RuntimeError(CUT_SHORT)
         outcome: Any = simulator.transmit(self._action)
+        self._is_stepping = True
         self._outcome = outcome
         info = _Info(*_FIELDS.unpack(outcome.base)).__dict__
         if self.render_mode:  # for the picture's running BER
@@ -144,7 +151,8 @@ class RelayEnv(Registered, gym.Env[Any, Any]):
         term: Any = simulator.reward
         earned = term.earned(info) if term.takes_info else term.earned(outcome)[0]
         reward = float(earned) - info["penalty"]
-        return self._shown(simulator.next_slot()), reward, False, simulator.exhausted, info
+        observation, self._is_stepping = self._shown(simulator.next_slot()), False
+        return observation, reward, False, simulator.exhausted, info
 
     def action_masks(self) -> Array:
         """Return a boolean for each action, True where it is valid, as MaskablePPO asks."""

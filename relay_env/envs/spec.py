@@ -1,8 +1,7 @@
 """How an environment was made: its config, the record of it in its spec, and in its spaces."""
 
 import os
-import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,22 +13,60 @@ from relay_env.config import Config
 from relay_env.config_cache import is_same
 from relay_env.core_config import CoreConfig
 from relay_env.network.observation import observation_space
+from relay_env.network.rewards import check_link_reward
 from relay_env.network.simulator import Simulator
-from relay_env.network.trial_runs.config_warnings import warn_about_config
-from relay_env.scenarios import OF_ID, SCENARIOS, ConfigLike, as_config, ids_of, with_mechanisms
+from relay_env.network.trial_runs.flat_reward import flatness
+from relay_env.network.trial_runs.promises import check_promises
+from relay_env.network.trial_runs.task import check_network, warn_about_reward
+from relay_env.scenarios import OF_ID, ConfigLike, as_config, with_mechanisms
 
 COMPACT = "compact"
 _MARK = "relay_env_origin"
 
 
 def config_of(config: ConfigLike | Mapping[str, Any] | None, fields: Mapping[str, Any]) -> Config:
-    """`config` may also be a mapping of fields, as RLlib and a stored spec pass it."""
-    if not isinstance(config, Mapping | None):
-        config = as_config(config)
-    merged = {**dict(config or {}), **fields}
-    of_id = merged.pop(OF_ID, ())
-    warn_about_config(config := Config(**with_mechanisms(merged, of_id)), for_learning=True)
+    """An id's own fields, overridden by those of `config`, and those by the other `fields`.
+
+    `config` may also be a mapping of fields, as RLlib and a stored spec pass it.
+    """
+    fields = dict(fields)
+    of_id, given = fields.pop(OF_ID, {}), config or {}
+    fields.pop("mechanisms_of_id", None)  # in a spec that release 0.4 stored, which lists them too
+    named = {*fields}
+    if isinstance(given, Mapping):
+        named |= {*given}
+    else:
+        given = _without_conflict(network := as_config(given), of_id, fields)
+        named |= network.model_fields_set
+    merged = {**of_id, **given, **fields}
+    config = Config(**with_mechanisms(merged, of_id.get("mechanisms", ())))
+    flat = flatness(config)
+    if flat and flat.counting_helps and "reward" not in named:
+        raise ValueError(f"{flat.message}. To measure a scheme all the same, pass reward='ber'")
+    check_environment(config)
     return config
+
+
+def _without_conflict(
+    config: Config, of_id: Mapping[str, Any], keywords: Container[str]
+) -> dict[str, Any]:
+    """A `Config` has every field, so one at its default may or may not be meant to undo an id's."""
+    for name in of_id.keys() - config.changes().keys():
+        if name not in keywords and of_id[name] != getattr(config, name):
+            raise ValueError(
+                f"config has {name}={getattr(config, name)!r}, and this id sets {of_id[name]!r}. "
+                "Pass that field as a keyword, start from relay_env.scenario(id), or give the "
+                "config to MWMaxLink-v0 or its compact view, which set no field"
+            )
+    return dict(config)
+
+
+def check_environment(config: CoreConfig) -> None:
+    """Refuse a network whose observations would be wrong, and warn of an unlikely task."""
+    check_network(config)
+    warn_about_reward(config)
+    if config.observation != "csi":  # these rest on what the mechanisms promise
+        check_promises(config)
 
 
 def changed_by(options: Any, config: CoreConfig) -> Config | None:
@@ -42,7 +79,7 @@ def changed_by(options: Any, config: CoreConfig) -> Config | None:
         raise ValueError(f"options: {error}") from None
     if is_same(changed, config):
         return None
-    warn_about_config(changed, for_learning=True)
+    check_environment(changed)
     return as_config(changed)
 
 
@@ -67,6 +104,7 @@ class Registered:
     _config: Config  # as it was last set
     _playing: Config  # that of the episode under way
     simulator: Simulator
+    _is_stepping = False  # it stays True if a step or a reset is cut short
     _spec: EnvSpec | None = None
     _first_spaces: tuple[Any, Any] | None = None  # kept once the config is changed
 
@@ -79,11 +117,13 @@ class Registered:
     def config(self, config: ConfigLike) -> None:
         config = as_config(config)
         if hasattr(self, "simulator"):
-            warn_about_config(config, for_learning=True)
+            check_environment(config)
             self._check_change(config, "config")
         self._config = config
 
     def _spaces(self, config: Config) -> tuple[Any, Any]:
+        if config.observation != "csi":
+            check_link_reward(config)
         return marked_spaces(config)
 
     def _check_change(self, config: Config, cause: str) -> None:
@@ -107,10 +147,10 @@ class Registered:
     @spec.setter
     def spec(self, spec: EnvSpec | None) -> None:
         if spec is not None:
-            _warn_of_overruling(spec)
             stored = self.config.model_dump(mode="json")
             stored |= {k: v for k, v in self.config if isinstance(v, str)}  # names keep their code
             given = {name: value for name, value in spec.kwargs.items() if "." not in name}
+            given.pop(OF_ID, None)  # the changes below hold all that is left of those
             spec.kwargs = {name: stored.get(name, _plain(value)) for name, value in given.items()}
             changes = {name: stored[name] for name in self.config.changes()}
             if spec.kwargs.get("config") is not None:
@@ -125,26 +165,6 @@ def _plain(value: Any) -> Any:
     if isinstance(value, np.generic):
         return value.item()
     return os.fspath(value) if isinstance(value, os.PathLike) else getattr(value, "value", value)
-
-
-def _warn_of_overruling(spec: EnvSpec) -> None:
-    if (given := spec.kwargs.get("config")) is None:
-        return
-    given = dict(given if isinstance(given, Mapping) else as_config(given))
-    own = next((f for name, f in SCENARIOS.items() if spec.id in ids_of(name)), {})
-    lost = [
-        f"{name}={value!r} overrules the config's {given[name]!r}"
-        for name, value in own.items()
-        if name in given
-        and np.array_equal(spec.kwargs.get(name, ()), value)
-        and not np.array_equal(given[name], value)
-    ]
-    if lost:
-        warnings.warn(
-            f"{spec.id}: its {', and its '.join(lost)}. Pass the field as a keyword, or give the "
-            "config to MWMaxLink-v0 or its compact view, which set no field",
-            stacklevel=4,
-        )
 
 
 def marked_spaces(
@@ -163,6 +183,7 @@ def marked_spaces(
         spaces.Discrete(actions or config.actions),
     )
     origin = {
+        "format": 2,  # release 0.4 and those before it wrote none
         "view": view or config.observation,
         "config": config.changes(),
         "trained_on": training_slots(config),

@@ -20,7 +20,8 @@ from relay_env.envs.spec import (
     config_of,
 )
 from relay_env.network.constants import OUTCOME
-from relay_env.network.simulator import MAX_SLOTS, Simulator, checked_actions
+from relay_env.network.simulator import CUT_SHORT, MAX_SLOTS, Simulator, checked_actions
+from relay_env.network.trial_runs.promises import check_promises
 from relay_env.scenarios import EPISODE_SLOTS, ConfigLike
 from relay_env.support.arrays import Array, IntArray, Observation
 from relay_env.support.threads import thread_count
@@ -75,6 +76,7 @@ class RelayVectorEnv(Registered, VectorEnv[Any, Array, Array]):
         self.single_observation_space, self.single_action_space = self._spaces(self.config)
         self.run_on(self._simulator(self.config, num_envs))
         self.num_envs = self.simulator.rows
+        check_promises(self.config)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self._seeds: list[int] = []
@@ -118,6 +120,17 @@ class RelayVectorEnv(Registered, VectorEnv[Any, Array, Array]):
         return {key: outcome[key] for key in INFO_KEYS} | added
 
     @property
+    def np_random(self) -> np.random.Generator:
+        """The generator that seeds the first episodes, if `reset` is given no seed."""
+        return super().np_random
+
+    @np_random.setter
+    def np_random(self, generator: np.random.Generator) -> None:
+        if self._groups.started:
+            raise ValueError("np_random can be set only before the first reset: pass reset a seed")
+        self._np_random, self._np_random_seed = generator, -1
+
+    @property
     def np_random_seed(self) -> Any:
         """The seed with which `reset` replays the run: a number, or one for each environment."""
         if self._seeds and self._seeds != [self._seeds[0] + r for r in range(self.num_envs)]:
@@ -144,6 +157,8 @@ class RelayVectorEnv(Registered, VectorEnv[Any, Array, Array]):
             raise ValueError(f"reset_mask must be {self.num_envs} booleans, at least one True")
         if not (self._groups.started or chosen.all()):
             raise ValueError("reset_mask: the first reset must take every environment")
+        if self._is_stepping and not chosen.all():
+            raise RuntimeError(f"{CUT_SHORT}, without a reset_mask")
         seeds = self._seeds_for(seed)
         with self.simulator.channels.keeping_trace():
             if not chosen.all() and (changed_by(fields, self._config) or self._is_changing):
@@ -152,13 +167,15 @@ class RelayVectorEnv(Registered, VectorEnv[Any, Array, Array]):
                 )
             self._take_options(fields)
             self._change_network()
+            self._is_stepping = True
             self._groups.reset(seeds, chosen)
         earlier = self._seeds or [0] * self.num_envs
         triples = zip(seeds, earlier, chosen.tolist(), strict=True)
         self._seeds = [new if taken and new is not None else old for new, old, taken in triples]
         if chosen[0] and seeds[0] is not None:
             super().reset(seed=seeds[0])
-        return self._observe(), _with_masks(self._blank(), chosen)
+        observation, self._is_stepping = self._observe(), False
+        return observation, _with_masks(self._blank(), chosen)
 
     @property
     def _is_changing(self) -> bool:
@@ -168,6 +185,7 @@ class RelayVectorEnv(Registered, VectorEnv[Any, Array, Array]):
         """Take up a config that was set, for the episodes that start next."""
         if self._is_changing:
             config, self._config = self._config, self._playing  # in case it cannot be built
+            check_promises(config)
             self.simulator = self._groups.first = self._simulator(config, self.num_envs)
             self._config = self._playing = config
 
@@ -196,13 +214,17 @@ class RelayVectorEnv(Registered, VectorEnv[Any, Array, Array]):
     def step(self, actions: Array) -> tuple[Any, Array, Array, Array, dict[str, Any]]:
         """Play one slot in every environment, with one action for each."""
         groups, rows = self._groups, self.num_envs
+        if not groups.started or self._is_stepping:
+            raise RuntimeError(CUT_SHORT if self._is_stepping else "call reset() before step()")
         if self.autoreset_mode == AutoresetMode.DISABLED and groups.any_ended:
             raise RuntimeError("an episode has ended and autoreset_mode is disabled: call reset()")
         if groups.any_ended:
             self._change_at_autoreset()
         if groups.all_ended:  # this step only resets, so it reads no action
             actions = np.zeros(self.action_space.shape or rows, np.int64)
-        reward, truncated, entries = self._play(self._checked(actions))
+        actions = self._checked(actions)
+        self._is_stepping = True
+        reward, truncated, entries = self._play(actions)
         observation, every = self._observe(), np.ones(rows, bool)
         info: dict[str, Any] = _with_masks(entries, every)
         if self.autoreset_mode == AutoresetMode.SAME_STEP and groups.any_ended:
@@ -216,6 +238,7 @@ class RelayVectorEnv(Registered, VectorEnv[Any, Array, Array]):
             self._change_at_autoreset()
             groups.restart_ended()
             observation = self._observe()
+        self._is_stepping = False
         return observation, reward, np.zeros(rows, bool), truncated, info
 
     def action_masks(self) -> Array:

@@ -11,6 +11,7 @@ import pydantic
 
 from relay_env.interface.declaration import Declaration, Gain
 from relay_env.support.arrays import Array
+from relay_env.support.captured import functions_of, names_in
 from relay_env.support.validation import Settings
 
 if TYPE_CHECKING:
@@ -45,7 +46,8 @@ class Mechanism:
     shows: Mapping[str, Any] = {}
     """For each key of `observe`, an `Observed`, or for short its scope or (scope, low, high)."""
     keeps: Collection[Any] = ()
-    """The `Assumption`s, or their names, that hold although its methods could break them."""
+    """The `Assumption`s, or their names, that hold although its methods could break them.
+    A short trial run refuses a mechanism that it catches breaking one."""
 
     def __init__(self, **fields: Any) -> None:
         model = fields_model(type(self))
@@ -71,6 +73,12 @@ class Mechanism:
 
     def check(self, config: "Config") -> None:
         """Raise `ValueError` if the mechanism does not fit this network."""
+
+    def check_reward(self, config: "Config") -> None:
+        """Raise `ValueError` if the best policy for the reward would defeat the mechanism's aim.
+
+        Nothing is then tuned, solved or trained on this network. Policies can still be measured.
+        """
 
     def config_warnings(self, config: "Config") -> Collection[str]:
         """Return a warning for each sign that this task is not the one that was meant."""
@@ -159,16 +167,40 @@ class Mechanism:
         return callable(found) and found is not getattr(Mechanism, method, None)
 
 
-def misspelt_methods(mechanism: Mechanism) -> list[str]:
-    """Warnings for methods that nearly have the name of one that a slot calls, such as `gains`."""
-    ours = [name for name, member in vars(Mechanism).items() if inspect.isfunction(member)]
-    unused = [name for name in ours if not mechanism.defines(name) and not name.startswith("_")]
-    return [
-        f"mechanism {mechanism.name}: {name}() is never called by the simulator. Is it {near}()?"
-        for name in dir(mechanism.__class__)
-        if name not in ours and not name.startswith("_") and mechanism.defines(name)
-        for near in difflib.get_close_matches(name, unused, 1, 0.85)
-    ]
+_CALLED = [
+    name
+    for name, member in vars(Mechanism).items()
+    if inspect.isfunction(member) and name not in ("__init__", "defines")
+]
+
+
+def check_methods(mechanism: Mechanism, said: Declaration) -> None:
+    """Refuse a method that is written for the simulator to call, if nothing would call it."""
+    kind = type(mechanism)
+    functions = [each for each in functions_of(kind) if each.__module__ != __name__]
+    helpers = set[str]().union(*(names_in(each.__code__) for each in functions))
+    needs = {
+        "arrivals": ("Declaration(source_queue_size=...)", said.source_queue_size),
+        "pilots": ("Declaration(hears_pilots=True)", said.hears_pilots),
+        "info": ("Declaration(info=...)", said.info),
+        "chances": ("a counts() to predict", mechanism.defines("counts")),
+    }
+    undefined = [name for name in _CALLED if not mechanism.defines(name)]
+    for function in functions:
+        name, code = function.__name__, function.__code__
+        if name in helpers or name.startswith(("_", "<")) or code.co_argcount < 2:
+            continue
+        if name in needs and not needs[name][1]:
+            raise ValueError(f"{name}() has no effect without {needs[name][0]}")
+        if name in _CALLED:
+            continue
+        near = difflib.get_close_matches(name, undefined, 1, 0.75)
+        near += [each for each in undefined if each in name.split("_")]
+        if near or (code.co_varnames[1] == "network" and name in vars(kind)):
+            meant = f"Is it {near[0]}()?" if near else f"It calls {', '.join(_CALLED)}."
+            raise ValueError(
+                f"the simulator never calls {name}(). {meant} Name a helper of yours _{name}"
+            )
 
 
 def fields_model(kind: type[Mechanism]) -> type[Settings]:

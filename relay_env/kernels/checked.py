@@ -5,13 +5,14 @@ from collections.abc import Callable
 from typing import Any
 
 from relay_env.kernels.compiler import BriefKernel
+from relay_env.support.captured import snapshot
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function of arrays and numbers with Numba, as the simulator's own loops are.
 
-    A call then costs about as much as two NumPy operations. The machine code is cached on disk
-    until the function's file changes, so it must call nothing of yours from another file. It cannot
+    A call then costs about as much as two NumPy operations. Your kernel is compiled in each
+    process, and again whenever a global or a closed-over value that it reads has changed. It cannot
     allocate arrays, so pass it the ones to fill. Indices are not checked.
 
     Args:
@@ -20,15 +21,19 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     Returns:
         A function with the same positional arguments, which is compiled at its first call.
     """
-    compiled = BriefKernel(function)
-    dispatcher = None
+    dispatcher: Any = None
+    compiled_with = None
+    # Numba takes the values that a function reads from outside as constants.
+    may_change = not function.__module__.startswith("relay_env.")
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        nonlocal dispatcher
-        if dispatcher is None:
+        nonlocal dispatcher, compiled_with
+        values = snapshot(function) if may_change else None
+        if dispatcher is None or values != compiled_with:
+            compiled = BriefKernel(function)
             compiled.bind(*arguments)
-            dispatcher = compiled.dispatcher
+            dispatcher, compiled_with = compiled.dispatcher, values
         return dispatcher(*arguments)
 
     return call

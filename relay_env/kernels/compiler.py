@@ -25,6 +25,7 @@ from relay_env.kernels.records import type_of
 from relay_env.support.cache import cache_folder, locked, report_fault
 from relay_env.support.progress import working
 from relay_env.support.storage import digest, file_digest, source_files
+from relay_env.support.versions import VERSION
 
 # Kernels never allocate. Without Numba's runtime, passing an array costs no atomic reference count.
 _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
@@ -89,7 +90,8 @@ class Kernel:
     _releases_gil = True
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        self._function = function
+        self._function, file = function, Path(function.__code__.co_filename)
+        self._packages = [top for name in _OURS if (top := _PACKAGE.parent / name) in file.parents]
 
     def __call__(self, *arguments: Any) -> Any:
         return self.bind(*arguments)(*arguments)
@@ -104,7 +106,7 @@ class Kernel:
                 with (
                     working("compiling kernels"),
                     locked(self._function.__name__) as dispatcher._cache.may_save,
-                    _announced(),
+                    _announced(bool(self._packages)),
                 ):
                     dispatcher.compile(signature)
             return cast(Callable[..., Any], dispatcher.overloads[signature].entry_point)
@@ -114,14 +116,13 @@ class Kernel:
         """Numba's, which checks the types of every call, and compiles for new ones."""
         linking.refuse_unusable_settings()
         file = Path(self._function.__code__.co_filename)
-        tops = (_PACKAGE.parent / name for name in _OURS)
-        if not file.is_file():  # a notebook's cell, whose edits no cache could notice
+        if not self._packages:  # a user's kernel may rest on any file or value, so it is never kept
             return numba.njit(nogil=self._releases_gil, **_OPTIONS)(self._function)
         dispatcher = numba.njit(nogil=self._releases_gil, **_OPTIONS, **linking.OUTER)(
             self._function
         )
-        own = [file_digest(file), *(_sources(top) for top in tops if top in file.parents)]
-        tools = numba.__version__, sys.version, linking.settings(), bool(linking.OUTER)
+        own = [file_digest(file), *map(_sources, self._packages)]
+        tools = VERSION, numba.__version__, sys.version, linking.settings(), bool(linking.OUTER)
         name = digest([_sources(_PACKAGE), own, self._function.__qualname__, tools])
         try:
             from relay_env.kernels.disk_cache import DiskCache
@@ -145,10 +146,11 @@ def _say_compiling() -> None:
 
 
 @contextlib.contextmanager
-def _announced() -> Iterator[None]:
+def _announced(is_cached: bool) -> Iterator[None]:
     class Listener(event.Listener):  # type: ignore[misc]
         def on_start(self, _: Any) -> None:
-            _say_compiling()
+            if is_cached:
+                _say_compiling()
 
         def on_end(self, _: Any) -> None:
             pass

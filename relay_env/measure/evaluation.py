@@ -1,6 +1,7 @@
 """`evaluate`: run a policy on independent replicas of a network."""
 
 import contextlib
+import dataclasses
 import math
 import warnings
 from collections.abc import Callable, Sequence
@@ -18,9 +19,10 @@ from relay_env.measure.policy import (
     PolicyAdapter,
     PolicyLike,
     checked_policy,
+    is_ours,
     is_thread_safe,
+    refusing_training_mode,
     takes_batches,
-    watched_for_training_mode,
 )
 from relay_env.measure.rare.replicas import RareReplicas, check_rare_events
 from relay_env.measure.replicas import Replicas, TeamReplicas, WrappedReplicas, joined
@@ -56,6 +58,7 @@ def evaluate(
     compact: Compact = None,
     rare_events: bool = False,
     budget: int | None = None,
+    transfer: bool = False,
 ) -> Result:
     """Measure every metric of `policy` on a network, each with a 95% interval.
 
@@ -76,7 +79,8 @@ def evaluate(
         progress: A label or a switch for the bar, which shows on a terminal and in a notebook.
         domain: The stream of random channels. Tuning uses another than evaluation.
         wrap: The function that wrapped the training environment.
-        deterministic: False samples the policy's actions, from `seed`.
+        deterministic: False samples the policy's actions. The global random generators are
+            seeded from `seed` while a policy runs, and are then left as they were.
         compact: "v0" or "v1" gives that compact view to a policy that cannot say that it needs it.
         rare_events: Estimate `ber_bound`, `pep`, `outage` and the reward by importance sampling.
             It needs channels that are independent from slot to slot.
@@ -84,6 +88,9 @@ def evaluate(
             are marked as unreliable. By default it is 10,000,000 for our baselines and agents,
             a tenth of that for other policies, and less on networks of over 50 links. It is at
             least three times the first run.
+        transfer: True scores one of our policies as it is, though it was built for another
+            network. Otherwise an agent or a published scheme is adapted to this one, and a tuned
+            baseline or an optimum is refused.
 
     Returns:
         A `Result`, which prints as a table and has an `Estimate` for each metric.
@@ -106,6 +113,7 @@ def evaluate(
         "compact": compact,
         "rare_events": rare_events,
         "budget": budget,
+        "transfer": transfer,
     }
     return evaluate_together([Entry(label, policy, config, wrap)], slots, seed, **options)[0]
 
@@ -135,13 +143,22 @@ def evaluate_together(
     compact: Compact = None,
     rare_events: bool = False,
     budget: int | None = None,
+    transfer: bool = False,
 ) -> list[Result]:
     """`evaluate` each entry on runs of one shape, so that they are paired.
 
     If any has not settled, all are run again with a longer warm-up.
     """
     policies = [checked_policy(entry.policy) for entry in entries]
-    setups = [setup_for(entry.policy, entry.config, entry.wrap, compact) for entry in entries]
+    if not transfer and domain != Domain.VALIDATION:
+        policies = [
+            policy.for_network(entry.config) if is_ours(policy) else policy
+            for policy, entry in zip(policies, entries, strict=True)
+        ]
+    setups = [
+        setup_for(policy, entry.config, entry.wrap, compact)
+        for policy, entry in zip(policies, entries, strict=True)
+    ]
     for policy, setup, entry in zip(policies, setups, entries, strict=True):
         if isinstance(policy, Team):
             policy.check_fits(entry.config)
@@ -156,8 +173,6 @@ def evaluate_together(
             )
         if rare_events:
             check_rare_events(setup)
-        if domain != Domain.VALIDATION and hasattr(policy, "warn_if_unsuited"):
-            policy.warn_if_unsuited(setup.config)
     enough = _stopping_rule(target_errors, target_precision)
     shown = is_watched() if progress is None else bool(progress)
     player = _Player(enough, thread_count(threads), shown, deterministic, bool(rare_events))
@@ -171,7 +186,10 @@ def evaluate_together(
         budget = whole_number("budget", budget, 0, 10**15)
 
     def play(index: int, plans: Sequence[Plan]) -> Result:
-        return player.play(entries[index].name, policies[index], setups[index], plans[index])
+        result = player.play(entries[index].name, policies[index], setups[index], plans[index])
+        if is_ours(policy := policies[index]) and hasattr(policy, "caveat"):
+            return dataclasses.replace(result, caveat=policy.caveat)
+        return result
 
     results = [play(index, plans) for index in range(len(entries))]
     spent, out_of_budget = max(map(_slots_played, results)), 0
@@ -233,12 +251,13 @@ class _Player(NamedTuple):
         label = name or "evaluate"
         if plan.extended:
             label += f", again with a warm-up of {plan.warmup:,} slots"
+        may_draw = not (self.deterministic and is_ours(policy))
         with (
-            contextlib.nullcontext() if self.deterministic else borrowed_generators(plan.seed),
+            borrowed_generators(plan.seed) if may_draw else contextlib.nullcontext(),
             progress_bar(label, plan.replicas * plan.episode.slots, self.shown) as advance,
         ):
             if not (self.rare_events or takes_batches(policy)):
-                return _in_turn(plan, batch, self.enough, advance)
+                return _in_turn(plan, batch, self, advance)
             # A thread-safe policy gives each thread replicas of its own, so none waits for another.
             apart = self.deterministic and is_thread_safe(policy)
             apart = apart and not (self.rare_events or setup.wrap)
@@ -246,12 +265,14 @@ class _Player(NamedTuple):
             apart = apart and not (plan.extended and plan.replicas * setup.config.links < 6400)
             ranges = split(plan.replicas, self.threads if apart else 1)
             batches = [batch(plan.episode, *rows, self.threads // len(ranges)) for rows in ranges]
-            return _together(plan, batches, self.enough, advance, self.rare_events)
+            return _together(plan, batches, self, advance)
 
 
 def _together(
-    plan: Plan, batches: list[Any], enough: _Enough, advance: Callable[[int], None], rare: bool
+    plan: Plan, batches: list[Any], player: _Player, advance: Callable[[int], None]
 ) -> Result:
+    enough, rare = player.enough, player.rare_events
+
     def result() -> Result:
         return plan.result(joined([batch.totals() for batch in batches]), rare)
 
@@ -261,7 +282,7 @@ def _together(
         for batch in batches:
             stack.callback(batch.close)
         for end in (end for end in ends if end > done):
-            with contextlib.nullcontext() if done else watched_for_training_mode():
+            with contextlib.nullcontext() if done else refusing_training_mode(player.deterministic):
                 run_together([partial(batch.run, end - done) for batch in batches])
             advance((end - done) * len(plan.episode.keys))
             if enough and (done := end) - plan.warmup >= next_check:
@@ -273,16 +294,20 @@ def _together(
 
 
 def _in_turn(
-    plan: Plan, batch: Callable[..., Any], enough: _Enough, advance: Callable[[int], None]
+    plan: Plan, batch: Callable[..., Any], player: _Player, advance: Callable[[int], None]
 ) -> Result:
     """Replicas must be equally long, so a run that may stop early is tried at growing lengths."""
-    whole = plan.episode.slots - plan.warmup
+    whole, enough = plan.episode.slots - plan.warmup, player.enough
     length = min(plan.warmup if plan.extended else _CHUNK, whole) if enough else whole
     while True:
         episode, parts = plan.episode._replace(slots=plan.warmup + length), []
         for row in range(len(episode.keys)):
             with contextlib.closing(batch(episode, row, row + 1)) as replica:
-                with contextlib.nullcontext() if row else watched_for_training_mode():
+                with (
+                    contextlib.nullcontext()
+                    if row
+                    else refusing_training_mode(player.deterministic)
+                ):
                     replica.run(1)
                 for done in range(1, episode.slots, 8 * _CHUNK):
                     replica.run(count := min(8 * _CHUNK, episode.slots - done))
@@ -315,9 +340,13 @@ def _flag_training_slots(policy: Any, config: CoreConfig, episode: Episode) -> N
     (name, start, stop), first = trained, trace.split_of(config, episode.domain)[1].start
     end = first + int(episode.offsets[-1]) + trace.blocks_for(config, episode.slots)
     if name == load_trace(config).name and max(start, first) < min(stop, end):
-        warnings.warn(
+        overlap = (
             f"the policy was trained on slots {start} to {stop - 1} of this trace, and is scored "
-            f"on {first} to {end - 1}, which flatters it. Keep trace_train_share and trace_split "
-            "as they were in training",
-            stacklevel=3,
+            f"on {first} to {end - 1}, which flatters it"
         )
+        if config.trace_split != "train":
+            raise ValueError(
+                f"{overlap}. Keep trace_train_share as it was in training, and trace_split at "
+                "'auto'. To score its training slots on purpose, set trace_split='train'"
+            )
+        warnings.warn(overlap, stacklevel=3)

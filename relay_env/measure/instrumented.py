@@ -9,6 +9,7 @@ from relay_env.core_config import CoreConfig
 from relay_env.interface.assumptions import Assumption, all_keep
 from relay_env.measure.accumulator import Accumulator
 from relay_env.measure.course import Recorder
+from relay_env.measure.result import check_metric_names
 from relay_env.network.buffers import held
 from relay_env.network.hooks.checks import Figures
 from relay_env.network.simulator import Simulator
@@ -84,6 +85,8 @@ class InstrumentedSimulator(Simulator):
             self._detect_broadcasts(True)
             self._first = backlogs(self)
         outcome = super().transmit(actions)
+        if self.figures and not self.slot:
+            check_metric_names(self.figures)
         if self.advance:
             self.advance(self.rows)
         if self.warmup <= self.slot < self.end:
@@ -99,7 +102,8 @@ class InstrumentedSimulator(Simulator):
         return sums | (self._at_end or self._ends(self.slot)) | self._recorder.totals(sums)
 
     def _ends(self, slot: int) -> dict[str, FloatArray]:
-        buffers = self.buffers
-        parked = held(buffers) & (slot - buffers.origin > max(slot - self.warmup, slot / 2))
-        found = {"parked": parked.sum(axis=(1, 2), dtype=float), "replicas": np.ones(self.rows)}
+        parked, age = np.zeros(self.rows), max(slot - self.warmup, slot / 2)
+        for queues in (self.buffers, self.sources):
+            parked += (held(queues) & (slot - queues.origin > age)).sum(axis=(1, 2))
+        found = {"parked": parked, "replicas": np.ones(self.rows)}
         return found | {"start": self._first, "change": backlogs(self) - self._first}

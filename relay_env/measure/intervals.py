@@ -1,5 +1,6 @@
 """95% intervals across independent replicas."""
 
+import math
 import numbers
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeAlias
@@ -10,7 +11,7 @@ from relay_env.support.arrays import FloatArray
 from relay_env.support.display import number
 
 MARK = "†"
-MARK_MEANS = f"{MARK} this value rests on too few slots, or the run had not reached steady state"
+MARK_MEANS = f"{MARK} no interval: it rests on too few slots, or the run was not in steady state"
 
 Totals: TypeAlias = Mapping[str, FloatArray]  # each [replica, ...]
 Statistic: TypeAlias = Callable[[Totals], FloatArray]  # of sums over replicas; broadcasts
@@ -52,7 +53,7 @@ class Estimate(NamedTuple):
 
     @property
     def unreliable(self) -> bool:
-        """Whether the run itself shows that the interval can't be believed."""
+        """Whether the run shows that it cannot bound the value, so that the interval is open."""
         return False
 
     def within(self, least: float, most: float) -> "Estimate":
@@ -61,12 +62,16 @@ class Estimate(NamedTuple):
         return type(self)(self.mean, float(low), float(high))
 
     def marked(self, unreliable: bool = True) -> "Estimate":
-        """Return the estimate marked as unreliable, or unchanged if `unreliable` is False."""
-        return Unreliable(*self) if unreliable else self
+        """Return the estimate as unreliable and open on both sides, if `unreliable` is True."""
+        if not unreliable:
+            return self
+        return (
+            Unreliable(*self) if math.isnan(self.mean) else Unreliable(self.mean, -np.inf, np.inf)
+        )
 
 
 class Unreliable(Estimate):
-    """It prints with a `MARK`."""
+    """It prints with a `MARK` and no interval. A side that is open lies at the end of its range."""
 
     __slots__ = ()
 
@@ -75,7 +80,7 @@ class Unreliable(Estimate):
         return True
 
     def __str__(self) -> str:
-        return f"{super().__str__()} {MARK}"
+        return f"{self.mean:.4g} {MARK}"
 
 
 def leave_one_out(totals: Totals) -> tuple[Totals, Totals]:
@@ -112,11 +117,8 @@ class Jackknife(NamedTuple):
                 float(np.hypot(self.other, other.other)),
             )
 
-    def over(self, other: "Jackknife") -> "Jackknife":
-        with np.errstate(divide="ignore", invalid="ignore"):
-            ratio = float(np.divide(self.value, other.value))
-            apart = np.hypot(self.other, other.other and ratio * other.other) / abs(other.value)
-            return Jackknife(ratio, self.without / other.without, float(np.nan_to_num(apart)))
+    def times(self, factor: float) -> "Jackknife":
+        return Jackknife(factor * self.value, factor * self.without, abs(factor) * self.other)
 
     def standard_error(self) -> float:
         """The jackknife's, over the replicas."""
@@ -163,10 +165,34 @@ class Jackknife(NamedTuple):
         return Estimate(self.value, float(low), min(float(high), 1.0))
 
 
+def share_between(mine: Jackknife, lowest: Jackknife, highest: Jackknife) -> Estimate:
+    """(mine − lowest) / (highest − lowest), with Fieller's interval for a ratio.
+
+    That holds each share s for which mine − (1 − s)·lowest − s·highest may be 0. It is open if
+    `highest` may equal `lowest`.
+    """
+    lead, gain = mine.minus(lowest), highest.minus(lowest)
+    if not abs(gain.value) > gain.half_width():
+        share = lead.value / gain.value if gain.value else math.nan
+        return Estimate(share, math.nan, math.nan).marked()
+    mean = lead.value / gain.value
+
+    def squared_half(share: float) -> float:
+        rest = mine.minus(lowest.times(1 - share)).minus(highest.times(share))
+        return (rest.half_width() / gain.value) ** 2
+
+    below, at, above = (squared_half(mean + step) for step in (-1, 0, 1))
+    curve, slope = 1 - (above + below - 2 * at) / 2, (above - below) / 2
+    root = math.sqrt(slope**2 + 4 * curve * at)
+    return Estimate(mean, mean + (slope - root) / curve / 2, mean + (slope + root) / curve / 2)
+
+
 def with_interval(estimate: Estimate, digits: int = 3) -> str:
     """`mean ± the longer side of its interval`, or an upper limit where nothing was counted."""
     (mean, low, high), mark = estimate, f" {MARK}" * estimate.unreliable
-    if mean == 0 == low < high:
+    if mean == 0 == low < high < (1 if mark else math.inf):
         return f"< {number(high, 2)}{mark}"
+    if mark:
+        return number(mean, digits) + mark
     half = max(high - mean, mean - low)
-    return number(mean, digits) + (f" ± {number(half, 2)}" if half > 0 else "") + mark
+    return number(mean, digits) + (f" ± {number(half, 2)}" if half > 0 else "")

@@ -10,12 +10,14 @@ from relay_env.channels import trace
 from relay_env.channels.seeding import Domain, Episode, checked_seed, replica_keys
 from relay_env.core_config import CoreConfig
 from relay_env.measure.intervals import Totals
-from relay_env.measure.reliability import unreliable_metrics
+from relay_env.measure.reliability import has_alike_replicas, unreliable_metrics
 from relay_env.measure.result import Result
 from relay_env.measure.summary import summarise
 from relay_env.network.draws.channel_samples import why_channels_have_memory
 from relay_env.network.simulator import MAX_SLOTS
-from relay_env.network.trial_runs.config_warnings import warn_about_config
+from relay_env.network.trial_runs.flat_reward import flatness
+from relay_env.network.trial_runs.promises import check_promises
+from relay_env.network.trial_runs.task import check_network
 from relay_env.network.trial_runs.warmup import default_warmup
 from relay_env.scenarios import network_name
 from relay_env.support.validation import whole_number
@@ -62,7 +64,10 @@ class Plan(NamedTuple):
         warmup = default_warmup(config) if warmup is None else warmup
         warmup = whole_number("warmup", warmup, 0, MAX_SLOTS // 2)
         if domain != Domain.VALIDATION:
-            warn_about_config(config)
+            check_network(config)
+            if (flat := flatness(config)) and flat.is_capped:
+                warnings.warn(flat.message, stacklevel=4)
+        check_promises(config)
         length = 2 * math.ceil(slots / replicas / 2)
         return cls(
             config, seed, warmup, episode_for(config, seed, domain, replicas, warmup, length)
@@ -113,7 +118,8 @@ class Plan(NamedTuple):
         if result.unreliable:
             names, causes = ", ".join(result.unreliable), self._causes(result, out_of_budget)
             warnings.warn(
-                f"the intervals of {names} are unreliable: {'. Also, '.join(causes)}{where}",
+                f"the intervals of {names} are unreliable, and are left open: "
+                f"{'. Also, '.join(causes)}{where}",
                 stacklevel=4,
             )
         return result
@@ -139,7 +145,12 @@ class Plan(NamedTuple):
             repeated = {"backlog"} if "the backlog" in result.unsettled else set()
             drifting = ", ".join([name for name in result.unsettled if name not in repeated][:4])
             causes.append(f"{drifting} had not settled. {remedy}")
-        if result.fairness.unreliable and not result.unsettled:
+        if has_alike_replicas(self.config, result.totals):
+            causes.append(
+                "the replicas meet related stretches of the trace. Run more slots on fewer "
+                "replicas, or use a trace that does not repeat itself"
+            )
+        elif result.fairness.unreliable and not result.unsettled:
             causes.append(
                 "the replicas favour different clusters throughout, so fairness is the mean of "
                 "their own indices over this run. Run more slots on fewer replicas"

@@ -3,12 +3,14 @@
 import contextlib
 import inspect
 import sys
-import warnings
-from collections.abc import Callable, Iterator
+import threading
+from collections.abc import Callable, Collection, Iterator
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
+from relay_env.core_config import CoreConfig
+from relay_env.network.observation import optional_keys
 from relay_env.support.arrays import Array, Observation
 
 
@@ -64,6 +66,26 @@ def _is_known(thing: Any) -> bool:
     return str(getattr(thing, "__module__", "")).split(".")[0] in _KNOWN
 
 
+def is_ours(policy: Any) -> bool:
+    """Whether it is one of our baselines or agents, and not a user's subclass of one."""
+    return type(policy).__module__.split(".")[0] in ("baselines", "agents") and hasattr(
+        policy, "for_network"
+    )
+
+
+def keys_read_by(policy: Any, config: CoreConfig) -> Collection[str] | None:
+    """The policy's `reads`. A user's class that only inherits those may read any key."""
+    reads = getattr(policy, "reads", None)
+    owners = [policy, *(kind for kind in type(policy).__mro__ if not _is_known(kind))]
+    if reads is None or is_ours(policy) or any("reads" in _names_of(owner) for owner in owners):
+        return reads
+    return {*reads, *optional_keys(config)}
+
+
+def _names_of(thing: Any) -> Collection[str]:
+    return getattr(thing, "__dict__", ())
+
+
 def takes_batches(policy: Any) -> bool:
     """Whether its `predict` is one that is known, or is said, to treat each row alone."""
     predict = getattr(policy, "predict", None)
@@ -98,7 +120,7 @@ class PolicyAdapter:
         self._predicts = hasattr(self.policy, "predict")
         self.takes_masks = bool(  # MaskablePPO does; those with `reads` look in the observation
             self._predicts
-            and not hasattr(self.policy, "reads")
+            and not (hasattr(self.policy, "reads") or is_ours(self.policy))
             and "action_masks" in inspect.signature(self.policy.predict).parameters
         )
 
@@ -134,13 +156,15 @@ def _actions(chosen: list[Any]) -> Array:
 
 
 @contextlib.contextmanager
-def watched_for_training_mode() -> Iterator[None]:
-    """Warns of a torch layer that runs as in training, wherever the policy keeps it."""
-    found: set[str] = set()
+def refusing_training_mode(deterministic: bool) -> Iterator[None]:
+    """Refuses a torch layer that runs as in training, wherever the policy keeps it."""
+    thread = threading.get_ident()
 
     def look(module: Any, _: Any) -> None:
-        if module.training and any(k in type(module).__name__ for k in ("Dropout", "BatchNorm")):
-            found.add(type(module).__name__)
+        name = type(module).__name__
+        drops = "Dropout" in name and deterministic and vars(module).get("p") != 0
+        if module.training and (drops or "BatchNorm" in name) and threading.get_ident() == thread:
+            raise ValueError(f"the policy runs a {name} in training mode: call its eval()")
 
     torch = sys.modules.get("torch")
     with (
@@ -149,8 +173,6 @@ def watched_for_training_mode() -> Iterator[None]:
         else contextlib.nullcontext()
     ):
         yield
-    for name in found:
-        warnings.warn(f"the policy runs a {name} in training mode: call its eval()", stacklevel=2)
 
 
 def decider(policy: Any) -> Decide:

@@ -8,12 +8,14 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from relay_env.channels.trace import replicas_are_alike
 from relay_env.core_config import CoreConfig
 from relay_env.measure.intervals import Estimate, Totals
 from relay_env.network.rewards import REWARDS
 
 _ENOUGH = 100  # slots, for a mean of link figures
 _ENOUGH_COUNTED = 20  # for counted events, whose interval is a Poisson one
+_LEAST_COUNTED = 1e-9  # the noise is drawn in single precision, where its tails end near 1e-10
 _UNSEEN = 100  # times the link terms seen: what the slots missed might add
 
 
@@ -42,8 +44,15 @@ def unreliable_metrics(
         thin["reward"] = few and _UNSEEN * abs(sums["earned"]) / sums["slots"] >= half_width
     few_errors = _carriers(sums["bit_errors"], sums["count_squares"]) < _ENOUGH_COUNTED
     thin["ber"] = thin["per"] = few_errors and thin["ber_bound"]
+    if figures["ber"].high < _LEAST_COUNTED:
+        thin["ber"] = thin["per"] = True
     if declared.is_error_free:  # no error is possible, and with ideal packets no link has a figure
         thin["ber"] = thin["per"] = False
     if not declared.sends_bits or not hops:
         thin = {name: thin[name] for name in thin if name == "outage"}
     return {name for name, is_thin in thin.items() if is_thin and not np.isnan(figures[name].mean)}
+
+
+def has_alike_replicas(config: CoreConfig, totals: Totals) -> bool:
+    """Whether the replicas of a run on a trace met related channels, which no interval allows."""
+    return config.trace is not None and replicas_are_alike(config, int(totals["slots"][0]))

@@ -10,7 +10,7 @@ from gymnasium.vector.utils import concatenate, create_empty_array
 
 from relay_env.channels.seeding import Episode
 from relay_env.measure.instrumented import InstrumentedSimulator
-from relay_env.measure.policy import PolicyAdapter, rows_of
+from relay_env.measure.policy import PolicyAdapter, keys_read_by, rows_of
 from relay_env.measure.setup import Setup
 from relay_env.measure.training_env import Stages, freeze, is_a, layers_of
 from relay_env.network.simulator import checked_actions
@@ -29,7 +29,8 @@ class Replicas:
         rows, self._view = len(episode.keys), setup.view
         self._adapter, self._stages = adapter, Stages(setup.stages, rows)
         self._reads = setup.view.reads if setup.view else getattr(adapter.policy, "reads", None)
-        self._simulator = InstrumentedSimulator(setup.config, episode, warmup, threads, self._reads)
+        self._keys = self._reads if setup.view else keys_read_by(adapter.policy, setup.config)
+        self._simulator = InstrumentedSimulator(setup.config, episode, warmup, threads, self._keys)
         self._simulator.skip_unmeasured_broadcasts()
         self._observation = self._simulator.reset()
         self._start, self._not_start = np.ones(rows, bool), np.zeros(rows, bool)

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -15,6 +15,8 @@ from relay_env.measure.intervals import (
     Estimate,
     Jackknife,
     Totals,
+    Unreliable,
+    share_between,
     with_interval,
 )
 from relay_env.measure.metrics import statistics_of, unit_of
@@ -122,6 +124,8 @@ class Result:
     extended: bool = False
     """Whether the first run had not settled, so that this one has a longer warm-up and more
     slots than were asked for."""
+    caveat: str = ""
+    """What a table must say beside the policy's name, if it ran on a network not meant for it."""
 
     def __getattr__(self, name: str) -> Estimate:
         if name not in (own := dict(self.own)):
@@ -175,7 +179,8 @@ class Result:
     @property
     def caption(self) -> str:
         """The line under a table: the network, and how it was measured."""
-        return f"{network_name(self.config)} ({network_sizes(self.config)}). {self.method}"
+        network = f"{network_name(self.config)} ({network_sizes(self.config)})"
+        return ". ".join(filter(None, [network, self.caveat, self.method]))
 
     @property
     def method(self) -> str:
@@ -195,25 +200,43 @@ class Result:
         """
         figure = choice("metric for pairing", figure, statistics_of(self.config, self.totals))
         mine, theirs = paired_samples([self, other], figure)
-        return mine.minus(theirs).symmetric().marked(figure in self.unreliable + other.unreliable)
+        change = mine.minus(theirs).symmetric()
+        if figure not in self.unreliable + other.unreliable:
+            return change
+        return Unreliable(*change) if self._is_same_run(other) else change.marked()
 
-    def gap_closed(self, baseline: "Result", optimum: "Result") -> Estimate:
+    def _is_same_run(self, other: "Result") -> bool:
+        pairs = ((self.totals[key], other.totals.get(key, ())) for key in self.totals)
+        return not (self.runs or other.runs) and all(np.array_equal(*pair) for pair in pairs)
+
+    def gap_closed(self, baseline: "Result", optimum: "Result | Estimate") -> Estimate:
         """Return the share of the optimum's gain in reward that this result reaches.
 
-        It is 0 at the baseline's reward and 1 at the optimum's.
+        It is 0 at the baseline's reward and 1 at the optimum's. If those two may be equal, the
+        share is unreliable and has no interval.
 
         Args:
             baseline: The baseline's result on the same network and channels, as `compare` gives.
-            optimum: The optimum's result on the same network and channels.
+            optimum: The optimum's result on the same network and channels, or else the upper
+                bound that `baselines.ceiling` gives for this network.
         """
-        for other in (baseline, optimum):
+        runs = [self, baseline] if isinstance(optimum, Estimate) else [self, baseline, optimum]
+        for other in runs:
+            if not isinstance(other, Result):
+                raise ValueError(f"gap_closed takes the results of evaluate, not {other!r}")
             if fields := differing_fields(self.config, other.config):
-                warnings.warn(
-                    f"gap_closed compares runs that differ in {', '.join(fields)}", stacklevel=2
+                raise ValueError(
+                    f"gap_closed needs results on one network, and these differ in "
+                    f"{', '.join(fields)}. To compare networks, use difference"
                 )
-        mine, lowest, highest = paired_samples([self, baseline, optimum], "reward")
-        doubt = any(run.reward.unreliable for run in (self, baseline, optimum))
-        share = mine.minus(lowest).over(highest.minus(lowest)).symmetric().marked(doubt)
+        samples = paired_samples(runs, "reward")
+        is_doubted = any(run.reward.unreliable for run in runs)
+        if isinstance(optimum, Estimate):  # it was measured apart
+            mean, low, high = optimum
+            constant = np.full_like(samples[0].without, mean)
+            samples.append(Jackknife(mean, constant, max(high - mean, mean - low)))
+            is_doubted |= optimum.unreliable
+        share = share_between(*samples).marked(is_doubted)
         if share.low > 1.001:
             warnings.warn(f"this run beats the optimum, with {share} of its gain", stacklevel=2)
         return share
@@ -267,3 +290,18 @@ def paired_samples(runs: Sequence[Result], figure: str) -> list[Jackknife]:
 
 
 FIGURES = tuple(name for name, kind in Result.__annotations__.items() if kind is Estimate)
+
+# The columns that records, CSV files and reports have beside the metrics and the config's fields.
+_OTHER_COLUMNS = {
+    *("policy", "network", "sweep", "key", "run", "format", "knob", "agent", "computed"),
+    *("ceiling", "gap_closed", "predicted_reward", "diversity", "direct_share", "reward_kind"),
+    *("reward_difference", "ber_difference", "delay_difference"),
+}
+
+
+def check_metric_names(names: Collection[str]) -> None:
+    """Refuse a mechanism's metric that would take the place of another attribute or column."""
+    taken = {*dir(Result), *Result.__annotations__, *_OTHER_COLUMNS}
+    taken |= {f"{name}_{end}" for name in (*taken, *names) for end in ("low", "high")}
+    for name in taken.intersection(names) - {"late_rate"}:  # which release 0.3 left to mechanisms
+        raise ValueError(f"a mechanism's metric is called {name!r}, and a Result has that already")

@@ -10,6 +10,7 @@ a run unsettled if any of these holds:
 - A part of the state moved early in the warm-up, and remembers its value for half a warm-up. It
   is then too slow for its drift to show in the measured slots, and too slow to have arrived.
 - Many of the groups that the buffers started with are still on their way out.
+- The warm-up is one after which a trial run of the network had not settled.
 """
 
 import numpy as np
@@ -18,7 +19,12 @@ from relay_env.core_config import CoreConfig
 from relay_env.measure.course import Course
 from relay_env.measure.intervals import Jackknife, Statistic, Totals, leave_one_out
 from relay_env.measure.metrics import statistics_of
-from relay_env.network.trial_runs.warmup import BACKLOGS, PRELOADED_GROUPS
+from relay_env.network.trial_runs.warmup import (
+    BACKLOGS,
+    PRELOADED_GROUPS,
+    default_warmup,
+    mixing_slots,
+)
 from relay_env.support.arrays import Array, FloatArray
 
 _FALSE_ALARM = 2e-5  # the probability that one comparison finds a drift where there is none
@@ -49,11 +55,18 @@ def what_drifts(config: CoreConfig, warmup: int, totals: Totals, is_slow: bool) 
         since = course.states - course.slots[:, None]
         also = _drifting_state(course.slots, since, least, warmup, is_slow, is_small)
         drifting[len(BACKLOGS) :] &= also[len(BACKLOGS) :]
+    drifting[0] |= _is_known_to_be_short(config, warmup, course.slots[-1] - warmup)
     drifting[_PRELOADED] |= _start_lingers(course, warmup, is_slow)
     names = [name for name, drifts in zip(course.names, drifting, strict=True) if drifts]
     if course.halves:
         names += _drifting_metrics(config, *course.halves)
     return tuple(names)
+
+
+def _is_known_to_be_short(config: CoreConfig, warmup: int, length: float) -> bool:
+    """Whether the trial run that chooses the warm-up saw the backlog move after this one."""
+    needed = default_warmup(config)
+    return needed > mixing_slots(config) and warmup < needed / 2 and length < _LONG_RUN * needed / 2
 
 
 def _least_drift(course: Course, totals: Totals) -> FloatArray:

@@ -15,8 +15,9 @@ from relay_env.envs.single import RelayEnv
 from relay_env.envs.spec import COMPACT, marked_spaces, spec_of
 from relay_env.envs.vector import RelayVectorEnv
 from relay_env.measure import training_env
-from relay_env.measure.policy import PolicyLike, checked_policy
+from relay_env.measure.policy import PolicyLike, checked_policy, is_ours
 from relay_env.measure.training_env import is_a
+from relay_env.network.rewards import check_link_reward
 from relay_env.network.simulator import Simulator
 from relay_env.scenarios import (
     EPISODE_SLOTS,
@@ -51,7 +52,7 @@ class Setup(NamedTuple):
         if self.view:
             options |= {"view_version": self.view.version, "scales": self.view.scales}
         with warnings.catch_warnings(action="ignore"):  # its doubts have been told
-            env = kind[vector](config=self.config, **options)
+            env = kind[vector](config=self.config, reward=self.config.reward, **options)
         spec = gym.spec("MWMaxLinkCompact-v0" if self.view else "MWMaxLink-v0")
         kwargs = {"config": self.config, **options}
         env.spec = dataclasses.replace(spec, kwargs=kwargs, max_episode_steps=None)
@@ -84,6 +85,14 @@ def setup_of(config: CoreConfig, compact: Compact) -> Setup:
     return Setup(view.config, view)
 
 
+def meant_view(compact: Compact, network: ConfigLike) -> Compact:
+    """`compact`, with the version and the pinned scales of a compact id or environment."""
+    own = view_of(network)
+    if compact is None or compact is True:
+        return own or compact
+    return own if isinstance(own, CompactView) and compact == f"v{own.version}" else compact
+
+
 def view_of(config: ConfigLike) -> Compact:
     """The compact view that an id or an environment stands for, or None for the full one."""
     if isinstance(config, str):
@@ -108,8 +117,8 @@ def setup_for(
     policy, config = checked_policy(policy), core_config(network)
     if not (hasattr(policy, "reads") or training_env.is_model(policy)):
         # It cannot say what it observes, so it gets what the given environment would show it.
-        if compact is None and not hasattr(policy, "observation"):
-            compact = view_of(network)
+        if compact is not None or not hasattr(policy, "observation"):
+            compact = meant_view(compact, network)
         if wrap is None and (wrappers := wrappers_of(network)):
             raise ValueError(
                 f"config is an environment under {', '.join(wrappers)}, and only its network is "
@@ -125,7 +134,7 @@ def setup_for(
     def build(kind: str) -> Setup:
         if not kind.startswith(COMPACT):
             return Setup(config.replace(observation=kind), None, wrap)
-        own = compact
+        own = compact if origin or not compact else meant_view(compact, network)
         if not own or (own is True and origin):
             version = origin.get("view_version", int(kind != COMPACT))
             own = CompactView(config, version, origin.get("scales"))
@@ -134,13 +143,26 @@ def setup_for(
     is_model = training_env.is_model(policy)
     space = getattr(policy, "observation_space", None)
     if not (is_model or (kind is None and isinstance(space, spaces.Dict))):
-        return build(kind or config.observation)
+        return _with_true_features(policy, build(kind or config.observation))
     kinds = [known] if known else dict.fromkeys([config.observation, *_KINDS])
     setup = _fitting(policy, (build(k) for k in kinds if compact is not False or COMPACT not in k))
     if is_model:
         _check_training(policy, setup)
-    if setup.view and origin and not isinstance(compact, CompactView):
-        setup.view.warn_if_rescaled(origin["config"])
+    if setup.view and origin:
+        trained = CompactView(config, origin.get("view_version", 0)).version
+        if trained != setup.view.version and (
+            setup.view.by_chance or config.buffers > config.clusters
+        ):
+            raise ValueError(f"the model was trained on the v{trained} view: leave compact= out")
+        if not isinstance(compact, CompactView):
+            setup.view.warn_if_rescaled(origin["config"])
+    return setup
+
+
+def _with_true_features(policy: Any, setup: Setup) -> Setup:
+    """A user's policy takes `link_reward` for the reward. Ours and trained ones only rank by it."""
+    if not (setup.view or setup.config.observation == "csi" or is_ours(policy)):
+        check_link_reward(setup.config)
     return setup
 
 
@@ -200,8 +222,8 @@ def _left_to_apply(stages: tuple[Any, ...], env: Any) -> tuple[Any, ...]:
 
 
 def _check_training(model: Any, setup: Setup) -> None:
-    """A sure misfit raises. One that may be harmless warns, and so does what cannot be known."""
-    own, used = training_env.training_layers(model), training_env.training_wrappers(model)
+    """A wrapper of training that is missing raises. What is added, or cannot be known, warns."""
+    used = training_env.training_wrappers(model)
     layers = list(training_env.layers_of(setup.environment())) if setup.wrap else []
     given = training_env.telling_names(layers)
     normalisers = [x for x in (*setup.stages, *layers) if is_a(x, "VecNormalize")]
@@ -210,10 +232,10 @@ def _check_training(model: Any, setup: Setup) -> None:
     if getattr(model, "num_timesteps", 0) and any(map(training_env.is_fresh, setup.stages)):
         raise ValueError(f"the model's VecNormalize is new, and lacks statistics: {_STATISTICS}")
     if missing := [name for name in used if name not in given]:
-        problem = f"the model was trained under {', '.join(missing)}: {_REMEDY}"
-        if any(isinstance(x, gym.ObservationWrapper) and type(x).__name__ in missing for x in own):
-            raise ValueError(problem)
-    elif not training_env.has_its_training_env(model):
+        raise ValueError(f"the model was trained under {', '.join(missing)}: {_REMEDY}")
+    if not setup.wrap and (hidden := training_env.wrappers_in_workers(model)):
+        raise ValueError(f"the model was trained under an {hidden[0]}: {_REMEDY}")
+    if not training_env.has_its_training_env(model):
         names = [type(x).__name__ for x in setup.stages] + given
         problem = (
             "what stood between this model and the network in training cannot be known. It is "
@@ -223,5 +245,5 @@ def _check_training(model: Any, setup: Setup) -> None:
         problem = f"wrap adds {', '.join(sorted(extra))}, which the model's own environment lacks"
     else:
         return
-    advice = "If the set-ups differ, this score is wrong: run your own loop in relay_env.Trial"
+    advice = "The score is that of this set-up. For another, pass wrap= or use relay_env.Trial"
     warnings.warn(f"{problem}. {advice}", stacklevel=4)

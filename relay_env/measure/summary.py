@@ -8,9 +8,16 @@ import numpy as np
 from relay_env.core_config import CoreConfig
 from relay_env.measure import course
 from relay_env.measure.accumulator import DELAY_BINS, OWN, WEIGHT
-from relay_env.measure.intervals import Estimate, Jackknife, Statistic, Totals, leave_one_out
+from relay_env.measure.intervals import (
+    Estimate,
+    Jackknife,
+    Statistic,
+    Totals,
+    Unreliable,
+    leave_one_out,
+)
 from relay_env.measure.metrics import UNITS, on_time, range_of, statistics_of
-from relay_env.measure.reliability import unreliable_metrics
+from relay_env.measure.reliability import has_alike_replicas, unreliable_metrics
 from relay_env.measure.result import FIGURES, NEVER, UNDEFINED, ClusterResult, Result
 from relay_env.measure.settling import fairness_of_each, what_drifts
 from relay_env.network.trial_runs.warmup import BACKLOGS
@@ -80,9 +87,6 @@ def _cluster(config: CoreConfig, totals: Totals, index: int) -> ClusterResult:
 def _estimates(
     config: CoreConfig, totals: Totals, delays: FloatArray, extended: bool
 ) -> dict[str, Estimate]:
-    taken = {*dir(Result), *Result.__annotations__} - {"late_rate"}
-    for name in taken & {key.removeprefix(OWN) for key in totals if key.startswith(OWN)}:
-        raise ValueError(f"a mechanism's metric is called {name!r}, and a Result has that already")
     declared = config.declared
     figures, sums = {"delay_p99": _percentile(delays[:, 0], 0.99)}, leave_one_out(totals)
     if delays.shape[1] > 1:
@@ -145,17 +149,31 @@ def summarise(
     own_fairness = fairness_of_each(totals) if tested else None
     totals = {k: totals[k] for k in totals if k != "delays" and not k.startswith(course.PREFIX)}
     figures: dict[str, Any] = _estimates(config, totals, delays, extended)
-    doubted = unreliable_metrics(config, totals, figures, rare_events) | _upset_by(
-        drifting, figures
-    )
+    thin = unreliable_metrics(config, totals, figures, rare_events)
+    doubted = _upset_by(drifting, figures)
+    if tested and has_alike_replicas(config, totals):
+        doubted |= {name for name, (_, low, high) in figures.items() if low < high}
     if own_fairness:
         figures["fairness"] = own_fairness.symmetric().within(*range_of("fairness", config))
         doubted.add("fairness")
-    figures = {name: figure.marked(name in doubted) for name, figure in figures.items()}
+    for name in thin | doubted:
+        mean, low, high = figures[name]
+        if name in doubted:
+            low, high = -math.inf, math.inf
+        elif name == "reward":  # the slots that a run has missed can only add errors
+            low = -math.inf
+        elif name in ("ber", "per") and mean == 0:  # no more than the share of groups with an error
+            high = _NO_EVENTS / totals["groups"].sum()
+        else:
+            high = math.inf
+        figures[name] = Unreliable(mean, low, high).within(*range_of(name, config))
     figures["own"] = tuple((name, figures.pop(name)) for name in [*figures] if name not in FIGURES)
-    clusters = (_cluster(config, totals, index) for index in range(config.clusters))
-    if drifting or own_fairness:
-        clusters = (ClusterResult(*(each.marked() for each in own)) for own in clusters)
+    clusters = [_cluster(config, totals, index) for index in range(config.clusters)]
+    for name in ClusterResult._fields if doubted else thin.intersection(ClusterResult._fields):
+        limits = range_of(name, config)
+        clusters = [
+            own._replace(**{name: getattr(own, name).marked().within(*limits)}) for own in clusters
+        ]
     return Result(
         rare_events=rare_events,
         unsettled=drifting,

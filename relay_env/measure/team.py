@@ -187,6 +187,7 @@ class Team:
         return with_link_features(batch, reads, self.config, self.observation, "this team")
 
     def _start(self, rows: int, deterministic: bool) -> TeamState:
+        self.view.check_memory(rows)
         members = [PolicyAdapter(policy, deterministic) for policy in self._policies]
         return TeamState(Contest.none_yet(rows, self.config.relays), members)
 

@@ -71,6 +71,15 @@ def training_wrappers(model: Any) -> list[str]:
     return telling_names(training_layers(model))
 
 
+def wrappers_in_workers(model: Any) -> list[str]:
+    """The kinds of wrapper that the processes of a `SubprocVecEnv` own up to."""
+    env = getattr(model, "env", None)
+    if env is None or not is_a(env.unwrapped, "SubprocVecEnv") or env.unwrapped.closed:
+        return []
+    kinds = gym.ActionWrapper, gym.ObservationWrapper
+    return [kind.__name__ for kind in kinds if any(env.env_is_wrapped(kind))]
+
+
 def has_its_training_env(model: Any) -> bool:
     """A model takes its space from the environment that it is built on. Loading makes a copy."""
     env = getattr(model, "env", None)

@@ -12,7 +12,7 @@ from relay_env.measure.instrumented import InstrumentedSimulator, TrialError
 from relay_env.measure.plan import Plan
 from relay_env.measure.replicas import joined
 from relay_env.measure.result import Result
-from relay_env.measure.setup import Compact, setup_of, view_of
+from relay_env.measure.setup import Compact, meant_view, setup_of
 from relay_env.measure.team import minislots_of
 from relay_env.scenarios import ConfigLike, core_config
 from relay_env.support.progress import is_watched, progress_bar
@@ -63,7 +63,7 @@ class Trial:
         progress: bool | None = None,
         domain: Domain = Domain.EVALUATION,
     ) -> None:
-        self._setup = setup_of(core_config(config), view_of(config) if compact is None else compact)
+        self._setup = setup_of(core_config(config), meant_view(compact, config))
         self._plan = Plan.of(self._setup.config, slots, seed, replicas, warmup, domain)
         self._render_mode, self._shown = render_mode, is_watched() if progress is None else progress
         self._simulators: list[InstrumentedSimulator] = []

@@ -31,15 +31,14 @@ class Deadline(Mechanism):
             link_features=(),
         )
 
-    def config_warnings(self, config: Config) -> list[str]:
+    def check_reward(self, config: Config) -> None:
         punishes_losses = config.reward == "goodput" or config.loss_weight >= self.deadline
-        is_users_reward = ":" in config.reward
-        if self.late != "drop" or punishes_losses or is_users_reward:
-            return []
-        return [
-            f"under reward={config.reward!r} a group that misses its deadline costs too little, so "
-            "dropping groups can pay. Use reward='goodput' or late='keep', or watch drop_rate"
-        ]
+        if self.late == "drop" and not punishes_losses:
+            raise ValueError(
+                f"under reward={config.reward!r} a group that misses its deadline costs too "
+                "little, so dropping groups can pay. Use reward='goodput' or late='keep', or with "
+                f"arrivals a loss_weight of {self.deadline} or more"
+            )
 
     def after(self, network: Batch, slot: Any) -> None:
         """Drop or mark each group that has waited `deadline` slots, as it cannot be on time."""

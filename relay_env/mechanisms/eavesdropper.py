@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from relay_env import Batch, Config, Declaration, Mechanism, Observed, field, kernel
+from relay_env import Batch, Config, Declaration, Mechanism, Observed, field, kernel, mechanisms
 
 
 class Eavesdropper(Mechanism):
@@ -25,6 +25,11 @@ class Eavesdropper(Mechanism):
             raise ValueError("it needs exchange='one-way', antennas=1 and broadcast='single'")
         if config.declared.least_rate is None:
             raise ValueError("it needs a target_rate")
+        others = (each.mechanism for each in config.declared.installed)
+        if any(isinstance(other, mechanisms.AdaptiveRate) for other in others):
+            raise ValueError(
+                "it does not go with AdaptiveRate, whose hops would pass the secrecy rate"
+            )
         self._target = config.declared.least_rate
         # A forecast from imperfect CSI knows the links alone, and not the eavesdropper's.
         is_known = not (config.csi_beta or config.feedback_delay or config.declared.hears_pilots)

@@ -36,13 +36,15 @@ class Fairness(Mechanism):
         shape = network.rows, network.config.clusters
         self.deliveries, self._rewards = np.ones(shape), np.zeros(network.rows)
         self._shares = self.deliveries / shape[1]
+        self._group_packets = network.config.users * network.config.antennas
 
     def observe(self, network: Batch) -> dict[str, Any]:
         return {"service": self._shares}
 
     def reward(self, network: Batch, slot: Any) -> Any:
         decay = 1 - 1 / self.fairness_window
-        _serve(slot, decay, self.fairness_weight, self.deliveries, self._shares, self._rewards)
+        weight, packets = self.fairness_weight, self._group_packets
+        _serve(slot, packets, decay, weight, self.deliveries, self._shares, self._rewards)
         return self._rewards
 
     def state(self, network: Batch) -> dict[str, Any]:
@@ -52,15 +54,21 @@ class Fairness(Mechanism):
 
 @kernel
 def _serve(
-    slots: Any, decay: float, weight: float, deliveries: Any, shares: Any, rewards: Any
+    slots: Any,
+    group_packets: int,
+    decay: float,
+    weight: float,
+    deliveries: Any,
+    shares: Any,
+    rewards: Any,
 ) -> None:
-    """Count each row's delivery, and charge for the unfairness. A masked action pays in full."""
+    """Count the groups delivered, and charge for the unfairness. A masked action pays in full."""
     rows, clusters = deliveries.shape
     for row in range(rows):
         slot, total, squares = slots[row], 0.0, 0.0
         for cluster in range(clusters):
-            is_served = slot.packets > 0 and cluster == slot.cluster
-            recent = max(deliveries[row, cluster] * decay + is_served, 1e-9)
+            served = slot.packets // group_packets if cluster == slot.cluster else 0
+            recent = max(deliveries[row, cluster] * decay + served, 1e-9)
             deliveries[row, cluster] = recent
             total += recent
             squares += recent * recent

@@ -40,13 +40,12 @@ class Traffic(Mechanism):
                 f"clusters={config.clusters}"
             )
 
-    def config_warnings(self, config: Config) -> list[str]:
-        if config.reward != "backlog" or self.loss_weight >= 2:
-            return []
-        return [
-            "under reward='backlog' a lost group costs less than a delivered one, so losing "
-            "groups pays. Set loss_weight above the latency that you expect"
-        ]
+    def check_reward(self, config: Config) -> None:
+        if config.reward == "backlog" and self.loss_weight < 2:
+            raise ValueError(
+                "under reward='backlog' a lost group costs less than a delivered one, so losing "
+                "groups pays. Set loss_weight above the latency that you expect"
+            )
 
     def reset(self, network: Batch) -> None:
         self._rates = np.full((network.rows, network.config.clusters), self.arrival_rate, float)

@@ -26,6 +26,11 @@ class Underlay(Mechanism):
     def check(self, config: Config) -> None:
         if config.users > 1 or config.broadcast != "single":
             raise ValueError("a hop must have one sender: exchange='one-way', broadcast='single'")
+        if config.energies.max() > 1:
+            raise ValueError(
+                "a power level above 0 dB would pass the cap: raise snr_db, which is the peak "
+                "power, and lower power_levels_db"
+            )
 
     def reset(self, network: Batch) -> None:
         self._shares = np.empty((network.rows, 2, network.config.clusters, network.config.relays))

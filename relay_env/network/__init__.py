@@ -10,5 +10,5 @@ hooks/          where the step calls the mechanisms
 quality/        the distance, error and rate of all links at once
 prediction/     what each action is expected to earn
 draws/          channels without a scheduler, for solvers and rare events
-trial_runs/     short runs that choose the warm-up, or warn of a task
+trial_runs/     short runs that choose the warm-up, or check the mechanisms and the reward
 """

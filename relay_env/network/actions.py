@@ -13,7 +13,7 @@ from relay_env.core_config import CoreConfig
 from relay_env.kernels.compiler import inlined
 from relay_env.network.constants import DIRECT
 from relay_env.scenarios import ConfigLike, core_config
-from relay_env.support.arrays import Array, IntArray
+from relay_env.support.arrays import Array, IntArray, Observation
 
 
 class Actions:
@@ -24,6 +24,7 @@ class Actions:
         self.count, self.sending = config.actions, config.sending_actions
         self.direct = slice(self.sending, self.sending + config.direct_actions)
         self.idle = self.direct.stop if config.offers_idle else None
+        self._default_level = config.nominal_level
         self._buffers, self._reach = config.buffers, config.links // config.buffers
 
     def parts(self) -> tuple[IntArray, ...]:
@@ -50,6 +51,14 @@ class Actions:
         if self.idle is not None:
             out[:, -1] = value
         return out
+
+    def strongest(self, batch: Observation) -> IntArray:
+        """[row]: the valid link with the largest distance at the default level, if there is one."""
+        scores = (1 + batch["distance"]) * batch["action_mask"]
+        if self.shape[0] > 1:  # every level has the same distances
+            self.split(scores)[:, self._default_level] *= 1 + 1e-6
+            self.split_direct(scores)[:, self._default_level] *= 1 + 1e-6
+        return np.asarray(scores.argmax(axis=1))
 
     def by_buffer(self, per_action: Array) -> Array:
         """[row, action] as [row, mode, buffer, way]. It may also be one power level's alone."""

@@ -272,6 +272,15 @@ def lacks_preview(reward: Reward) -> bool:
     return reward.preview is _error_preview and reward is not REWARDS["ber"]
 
 
+def check_link_reward(config: CoreConfig) -> None:
+    """Refuse to show `link_reward` where it would be minus the BER bound, and not the reward."""
+    if lacks_preview(reward_of(config)):
+        raise ValueError(
+            f"the reward {config.reward} reads more than the link, so link_reward cannot predict "
+            'it. Use observation="csi", or name a relay_env.Reward(function, preview)'
+        )
+
+
 def reward_of(config: CoreConfig) -> Reward:
     """The per-hop reward of a network."""
     reward = reward_named(config.reward)

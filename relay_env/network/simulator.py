@@ -41,6 +41,7 @@ from relay_env.support.validation import whole_number
 MAX_ROWS = 100_000
 MAX_SLOTS = 2**31 - 1000  # per episode: slots are counted in 32 bits
 
+CUT_SHORT = "the last slot was cut short, by an interrupt or an error: call reset()"
 _F32 = np.dtype(np.float32)
 
 
@@ -179,6 +180,7 @@ class Simulator:
         episode = episode._replace(
             number=int(episode.number), keys=np.array(episode.keys, np.uint32, order="C")
         )
+        self._has_sent = True  # until `observe` has decided which actions are valid
         self.channels.reset(episode)
         buffers.restart(self.buffers, self.config.initial_groups)
         buffers.restart(self.sources, 0)
@@ -239,7 +241,7 @@ class Simulator:
         if self.slot >= self._last_slot:
             raise RuntimeError(f"the channels ran out after {self.slot} slots: call reset()")
         if self._has_sent:  # `valid` would be out of date, and a full buffer could overflow
-            raise RuntimeError("this slot has been sent: call next_slot() before another send()")
+            raise RuntimeError(CUT_SHORT)
         self._has_sent = True
         outcome = np.frombuffer(bytearray(self._outcome_bytes), OUTCOME)  # quicker zeros
         parameters, ma, bc = self.links.model
@@ -312,7 +314,7 @@ class Simulator:
 
     def observe(self) -> Observation:
         """What the scheduler sees now. This is also where each action's validity is decided."""
-        (per_action, per_buffer, per_place), self._has_sent = self._shapes, False
+        per_action, per_buffer, per_place = self._shapes
         distance, valid = np.empty(per_action, _F32), self.valid
         fill, age = np.empty(per_buffer, _F32), np.empty(per_place, _F32)
         parameters, ma, bc = self.links.geometry
@@ -335,7 +337,7 @@ class Simulator:
             self._link_features.add(observation, self.slot, self.known, self.seen)
         if self._direct:
             self._direct.observe(self.slot, self.sources.level, observation)
-        observation["action_mask"] = valid.copy()
+        observation["action_mask"], self._has_sent = valid.copy(), False
         return observation
 
     def _add_shown(self, hooks: Hooks, observation: Observation) -> None:

@@ -5,15 +5,18 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from relay_env.measure.evaluation import Entry, evaluate, evaluate_together
+from relay_env.measure.intervals import MARK_MEANS, Estimate
 from relay_env.measure.metrics import with_unit
-from relay_env.measure.policy import PolicyLike, checked_policy
+from relay_env.measure.policy import PolicyLike, checked_policy, is_ours
 from relay_env.measure.result import Result
 from relay_env.measure.setup import Wrap
 from relay_env.network.rewards import REWARDS
-from relay_env.scenarios import ConfigLike, network_name, network_sizes
+from relay_env.scenarios import ConfigLike, differing_fields, network_name, network_sizes
 from relay_env.study.seeds import over_seeds
 from relay_env.support.display import html_table, text_table
 from relay_env.support.validation import UnknownFieldError, unknown
+
+_FEW_UPLINKS = 0.45  # of the slots. A scheduler that always moves a group has 0.5
 
 
 def headline(result: Result, *others: Result) -> list[str]:
@@ -26,8 +29,28 @@ def headline(result: Result, *others: Result) -> list[str]:
     reward = REWARDS.get(result.config.reward)
     if reward and reward.counts_outages and declared.is_error_free:
         metrics.insert(0, "outage")
-    added = {name: None for each in (result, *others) for name, _ in each.own}
-    return ["reward", *metrics, *added]
+    added = [name for each in (result, *others) for name, _ in each.own]
+    lapses = unsent([each.figures() for each in (result, *others)])
+    return list(dict.fromkeys(["reward", *metrics, *lapses, *added]))
+
+
+def unsent(runs: Sequence[Mapping[str, Estimate]]) -> list[str]:
+    """The metrics that show what some of these runs did not deliver, which flatters error rates."""
+
+    def means(name: str) -> list[float]:
+        return [run[name].mean for run in runs if name in run]
+
+    lapses = "drop_rate", "loss_rate", "outage", "invalid_share"
+    names = [name for name in lapses if any(mean > 0 for mean in means(name))]
+    sends_little = any(share < _FEW_UPLINKS for share in means("ma_share"))
+    return ["throughput", *names] if sends_little or 0 in means("throughput") else names
+
+
+def label_of(name: object, result: Result) -> str:
+    """A policy's name in a table, with its number of runs and any caveat."""
+    remarks = [f"{len(result.runs)} runs"] if result.runs else []
+    remarks += [result.caveat] if result.caveat else []
+    return f"{name} ({', '.join(remarks)})" if remarks else str(name)
 
 
 class Comparison(dict[str, Result]):
@@ -45,18 +68,22 @@ class Comparison(dict[str, Result]):
             return "", ["policy"], []
         first = next(iter(self.values()))
         shown = headline(*self.values())
-        method = max((each.method for each in self.values()), key=len)
-        if any(result.invalid_share.mean for result in self.values()):
-            shown.append("invalid_share")
         header = ["policy", *(with_unit(metric, first.config) for metric in shown)]
-        rows = [[str(name), *map(result.cell, shown)] for name, result in self.items()]
-        networks = [network_name(result.config) for result in self.values()]
-        caption = f"{networks[0]} ({network_sizes(first.config)}). {method}"
-        if len(set(networks)) > 1:
+        rows = [[label_of(name, each), *map(each.cell, shown)] for name, each in self.items()]
+        caption = f"{network_name(first.config)} ({network_sizes(first.config)})"
+        if any(differing_fields(first.config, each.config) for each in self.values()):
+            caption = "Each policy on the network beside it"
             header.append("network")
-            for row, network in zip(rows, networks, strict=True):
-                row.append(network)
-        return caption, header, rows
+            for row, each in zip(rows, self.values(), strict=True):
+                row.append(network_name(each.config))
+        lengths = sorted({each.slots for each in self.values()})
+        slots = " to ".join(f"{n:,}" for n in dict.fromkeys([lengths[0], lengths[-1]]))
+        notes = [caption, f"{slots} slots, seed {first.seed}, 95% intervals"]
+        if any(each.runs for each in self.values()):
+            notes.append("A row of several runs has the interquartile means over training seeds")
+        if any(each.unreliable for each in self.values()):
+            notes.append(MARK_MEANS)
+        return ". ".join(notes), header, rows
 
     def __repr__(self) -> str:
         return text_table(*self._table())
@@ -86,8 +113,8 @@ def compare(
         slots: The slots to measure, for each policy.
         seed: The seed of the channels, the data and the noise.
         wrap: The function that wrapped the training environment, or such functions by name. A
-            single one is for all but the policies with `reads`, such as our baselines and agents,
-            which take the network's own observation.
+            single one is for all but our baselines and agents, which take the network's own
+            observation.
         options: Further keywords of `evaluate`, such as `replicas`.
 
     Returns:
@@ -125,7 +152,12 @@ def compare_on_networks(
         for name in wraps.keys() - entries.keys():
             raise ValueError(f"wrap: {unknown('policy', name, entries)}")
     else:
-        wraps = {k: wrap for k, own in runs.items() if not hasattr(checked_policy(own[0]), "reads")}
+        wraps = {k: wrap for k, own in runs.items() if not is_ours(checked_policy(own[0]))}
+        if wrap and not wraps:
+            raise ValueError(
+                "wrap applies to none of these policies, which are all ours. To wrap one of "
+                "them, pass wrap={name: function}"
+            )
     known = inspect.signature(evaluate).parameters
     for name in options.keys() - known.keys():
         raise UnknownFieldError(unknown("option", name, [*known][4:]))

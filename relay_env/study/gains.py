@@ -65,8 +65,11 @@ def snr_at(curve: Curve, figure: str, target: float) -> Estimate:
             float(scale(target)),
             scale(np.reshape([*points.values()], (-1, 3)).T),
         )
-    usable = np.isfinite(means + lows + highs)
-    snrs, means, errors = np.array([*points])[usable], means[usable], (highs - lows)[usable] / 3.92
+    is_open = np.array([point.unreliable for point in points.values()])
+    with np.errstate(invalid="ignore"):
+        errors = np.where(is_open, 0, (highs - lows) / 3.92)
+    usable = np.isfinite(means + errors)
+    snrs, means, errors = np.array([*points])[usable], means[usable], errors[usable]
     if len(snrs) < 2 or np.isnan(snr := _crossing(snrs, means, level)):
         reached = ", ".join(f"{point.mean:.3g}" for point in points.values())
         raise ValueError(f"target={target:g} lies outside the curve's {figure} ({reached})")

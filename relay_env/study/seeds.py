@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from relay_env.measure.intervals import Estimate, Jackknife
+from relay_env.measure.intervals import Estimate, Jackknife, Unreliable
 from relay_env.measure.metrics import range_of
 from relay_env.measure.result import FIGURES, ClusterResult, Result, paired_samples
 from relay_env.scenarios import differing_fields
@@ -44,16 +44,23 @@ def interquartile_mean(runs: Sequence[Estimate], same_channels: bool = True) -> 
     else:
         below, above = np.maximum(sides / len(kept) ** 0.5, seeds)
     mean = means[kept].mean()
-    joined = Estimate(float(mean), float(mean - below), float(mean + above))
-    return joined.marked(any(runs[index].unreliable for index in kept))
+    if any(runs[index].unreliable for index in kept):
+        return _spanning(mean, [mean - seeds, *lows[kept]], [mean + seeds, *highs[kept]])
+    return Estimate(float(mean), float(mean - below), float(mean + above))
+
+
+def _spanning(mean: float, lows: Iterable[float], highs: Iterable[float]) -> Estimate:
+    """For a mean of estimates of which one is unreliable: a side that is open stays open."""
+    return Unreliable(float(mean), float(np.min([*lows])), float(np.max([*highs])))
 
 
 def pooled(repeats: Sequence[Estimate]) -> Estimate:
     """The mean of one policy's figure on independent channels."""
     means, lows, highs = np.array(repeats, float).reshape(-1, 3).T
+    if any(repeat.unreliable for repeat in repeats):
+        return _spanning(means.mean(), lows, highs)
     below, above = np.linalg.norm([means - lows, highs - means], axis=1) / len(means)
-    found = Estimate(*map(float, means.mean() + np.array([0, -below, above])))
-    return found.marked(any(repeat.unreliable for repeat in repeats))
+    return Estimate(*map(float, means.mean() + np.array([0, -below, above])))
 
 
 class SeedGroup(Result):
@@ -61,7 +68,7 @@ class SeedGroup(Result):
 
     @property
     def method(self) -> str:
-        return f"Interquartile means of {len(self.runs)} runs. {super().method}"
+        return f"Interquartile means over {len(self.runs)} training seeds. {super().method}"
 
     def record(self) -> dict[str, Any]:
         return super().record() | {"runs": len(self.runs)}

@@ -4,6 +4,7 @@ import html
 import math
 import re
 import sys
+import zlib
 from collections.abc import Iterable, Sequence
 
 
@@ -20,9 +21,9 @@ def number(value: float, digits: int = 3) -> str:
 
 
 def short(value: object) -> str:
-    """A field's value in a caption. A long list is cut."""
+    """A field's value in a caption. A long list is cut, and a checksum then tells it apart."""
     text = f"{value:.10g}" if isinstance(value, float) else str(value)
-    return text if len(text) <= 80 else f"{text[:76]} ..."
+    return text if len(text) <= 80 else f"{text[:66]} ... #{zlib.crc32(text.encode()):08x}"
 
 
 def html_table(caption: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:

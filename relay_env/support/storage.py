@@ -53,6 +53,12 @@ def digest(value: Any) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:24]
 
 
+def file_stamp(path: Path) -> tuple[int, ...]:
+    """It changes with any write to the file, even one that keeps its size and its date."""
+    status = path.stat()
+    return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+
+
 def file_digest(path: Path) -> str:
     """A hash of a file's content. Python source counts as the same under any line ends."""
     if path.suffix == ".py":

@@ -16,8 +16,8 @@ def _table_for(env: Any, space: gym.Space[Any], rows: int) -> LinkTable:
     config = core_config(env)
     if space != observation_space(config):
         raise ValueError(
-            "PerLinkObservation needs the network's own Dict observation: use an id without "
-            "'Compact', and put other observation wrappers around this one"
+            "PerLinkObservation needs the central Dict observation that gym.make gives for an id "
+            f"without 'Compact', with no wrapper that changes it. It got {str(space)[:60]}"
         )
     return LinkTable(config, rows)
 

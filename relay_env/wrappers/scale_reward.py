@@ -8,6 +8,7 @@ import numpy as np
 from relay_env.channels.seeding import Domain, Episode, replica_keys
 from relay_env.config_cache import cached
 from relay_env.core_config import CoreConfig
+from relay_env.envs.compact_view import CompactView
 from relay_env.network.simulator import Simulator
 from relay_env.scenarios import attribute_of_each, core_config
 from relay_env.support.arrays import Array
@@ -42,8 +43,7 @@ def _measure(config: CoreConfig) -> list[float]:
     simulator, rewards = Simulator(config, rows, reads=(), bits=False), list[Array]()
     batch = simulator.reset(Episode(replica_keys(0, rows), Domain.CALIBRATION, slots=_SLOTS))
     while len(rewards) < _SLOTS and not simulator.exhausted:
-        strongest = ((1 + batch["distance"]) * batch["action_mask"]).argmax(axis=1)
-        batch, reward, _ = simulator.play(strongest)
+        batch, reward, _ = simulator.step(simulator.actions.strongest(batch))
         rewards.append(reward)
     centre, spread = float(np.mean(rewards)), float(np.std(rewards))
     # A reward that never varied gives no unit. Its size stands in, or else 1.
@@ -51,7 +51,7 @@ def _measure(config: CoreConfig) -> list[float]:
 
 
 def _scale_for(env: Any) -> RewardScale:
-    if attribute_of_each(env, "view"):
+    if any(isinstance(view, CompactView) for view in attribute_of_each(env, "view")):
         raise ValueError("ScaleReward is for the full view: a compact id's rewards are scaled")
     return RewardScale.of(core_config(env))
 
@@ -60,7 +60,8 @@ class ScaleReward(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorAr
     """Rewards as (reward − centre) / unit, with the original in `info["physical_reward"]`.
 
     `scale.centre` and `scale.unit` are the mean and the standard deviation of the reward under the
-    policy that takes the strongest valid link. They are fixed when the wrapper is made. Beyond ±10
+    policy that takes the strongest valid link, at the default power. They are fixed when the
+    wrapper is made. Beyond ±10
     the result grows logarithmically, so a very bad link or a masked action still ranks lowest but
     does not swamp a critic.
 

@@ -1,4 +1,3 @@
-import warnings
 from functools import partial
 
 import numpy as np
@@ -7,7 +6,7 @@ import pytest
 import agents
 from agents.agent import SHIPPED
 from agents.training import settings_for, settings_for_id, validate
-from baselines import Backpressure, Greedy, MWMaxLink, Optimal, best_rule, tuning
+from baselines import Backpressure, MWMaxLink, Optimal, best_rule, tuning
 from baselines.schemes import published_scheme
 from relay_env import SCENARIOS, RelayVectorEnv, compare, evaluate, scenario
 from tests.helpers import SAMPLES, assert_near
@@ -56,22 +55,6 @@ def test_they_beat_a_tuned_rule_that_is_far_ahead_of_the_papers(env_id, lead, mo
     agent, rule = against(env_id, partial(Backpressure, numbers=numbers), 200_000)
     assert agent.difference(rule).low > 0
     assert rule.difference(evaluate(MWMaxLink(rule.config), rule.config, 200_000, 11)).mean > lead
-
-
-@pytest.mark.parametrize(
-    "env_id", ["MWMaxLinkFading-v0", "MWMaxLinkImperfectCSI-v0", "MWMaxLinkDeadline-v0"]
-)
-def test_they_still_take_the_observation_that_they_were_released_with(env_id):
-    env = RelayVectorEnv(64, scenario(env_id, observation="features"))
-    totals = []
-    for policy in (agents.load(env_id), Greedy(env.config)):
-        (observation, _), total = env.reset(seed=0), 0
-        with warnings.catch_warnings(record=True):
-            for _ in range(150):
-                observation, reward, *_ = env.step(policy.predict(observation)[0])
-                total += reward.mean()
-        totals.append(total)
-    assert totals[0] > totals[1]
 
 
 def test_renaming_clusters_and_relays_renames_the_action():
@@ -148,8 +131,6 @@ def test_an_agent_says_where_it_does_not_fit():
 def test_the_default_agent_still_wins_well_above_the_snr_that_it_was_trained_at():
     agent, rule = against("MWMaxLink-v0", MWMaxLink, 20_000, snr_db=8)
     assert agent.difference(rule).low > 0
-    with pytest.warns(UserWarning, match="built for snr_db=5"):
-        evaluate(agents.load("MWMaxLink-v0"), rule.config, 100, replicas=2)
 
 
 @pytest.mark.long

@@ -52,6 +52,7 @@ def test_the_vec_env_truncates_with_the_terminal_observation_and_fresh_masks():
         assert info["TimeLimit.truncated"] and info["episode"] == {
             "r": pytest.approx(earned, rel=1e-4),
             "l": 1000,
+            "t": pytest.approx(infos[0]["episode"]["t"]),
         }
         assert info["terminal_observation"]["buffer"] == pytest.approx(2 / 3)
     assert not observation["buffer"].any()

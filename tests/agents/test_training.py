@@ -15,9 +15,7 @@ from relay_env import Config, RelayVectorEnv, compare, evaluate
 from tests.helpers import long
 
 NETWORK = Config(clusters=2, relays=3)
-TINY = TrainSettings(
-    steps=3 * 256, envs=8, rollout=16, rollouts_per_checkpoint=2, batch_size=64, link_model_steps=1
-)
+TINY = TrainSettings(steps=3 * 256, envs=8, rollout=16, rollouts_per_checkpoint=2, batch_size=64)
 
 
 def train(folder, settings=TINY, config=NETWORK, seed=0, **options):
@@ -169,7 +167,7 @@ def test_an_agent_that_does_not_fit_says_why(run, tmp_path):
     with pytest.raises(ValueError, match="reward='ber' and does not fit reward='sum_rate'"):
         agents.load(run, Config(reward="sum_rate"))
     with pytest.raises(ValueError, match=r"pass its config to agents\.load"):
-        evaluate(agents.load(run), Config())
+        evaluate(agents.load(run), Config(), transfer=True)
     train(tmp_path, TINY.replace(agent="mlp", steps=1))
     with pytest.raises(ValueError, match="clusters=2"):
         agents.load(tmp_path, Config())

@@ -204,8 +204,8 @@ def test_an_own_reward_is_previewed_if_it_can_be_and_else_says_so():
     configs = (Config(clusters=2, relays=3, reward=r) for r in (a_tenth_of_the_rate, "sum_rate"))
     own, built_in = (evaluate(baselines.Greedy(c), c, 4000).sum_rate.mean for c in configs)
     assert own == pytest.approx(built_in, rel=1e-4)
-    with pytest.warns(UserWarning, match="no preview"):
-        evaluate(baselines.Greedy(config := Config(reward=packets_delivered)), config, 10)
+    with pytest.raises(ValueError, match="link_reward cannot predict"):
+        baselines.Greedy(Config(reward=packets_delivered))
 
 
 @given(st.integers(1, 70), st.integers(0, 100))

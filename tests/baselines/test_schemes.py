@@ -1,8 +1,10 @@
+import numpy as np
 import pytest
 
 import relay_bench
-from baselines import MWMaxLink, Optimal, TWMaxMin, compare_schemes
-from relay_env import evaluate, scenario
+from baselines import MaxMin, MWMaxLink, Optimal, TWMaxMin, compare_schemes
+from baselines.schemes import SCHEMES, published_scheme
+from relay_env import Mechanism, RelayVectorEnv, evaluate, scenario
 from tests.helpers import assert_near
 
 
@@ -55,9 +57,39 @@ def test_bad_arguments_are_named():
         compare_schemes(csi_bet=0.5)
 
 
-@pytest.mark.filterwarnings("error", "ignore:the intervals")
-def test_a_scheme_warns_on_a_network_that_needs_another_constant():
-    rule = MWMaxLink("MWMaxLink-v0")
-    evaluate(rule, scenario("MWMaxLink-v0", snr_db=8), 100, replicas=2)
-    with pytest.warns(UserWarning, match="built for bc_gain_db=0"):
-        evaluate(rule, scenario("MWMaxLink-v0", bc_gain_db=6), 100, replicas=2)
+def test_the_two_way_schemes_serve_pairs_at_their_positions_in_turn():
+    places = {"cluster_positions": [(-1, 0), (-1, 0.5)], "relay_positions": [(0, 0), (0, 0.5)]}
+    table = compare_schemes(slots=4000, replicas=8, clusters=2, relays=2, **places)
+    assert [result.config.clusters for result in table.values()] == [2, 2, 2]
+    assert table["TW-Max-Min"].delay.mean == 1 == table["TW-Max-Min"].fairness.mean
+
+
+def test_a_field_that_the_user_set_holds_on_every_schemes_network():
+    table = compare_schemes(slots=4000, replicas=8, relays=2, coherence_slots=4, reciprocal=False)
+    assert {(r.config.coherence_slots, r.config.reciprocal) for r in table.values()} == {(4, False)}
+
+
+class OneRelayOff(Mechanism):
+    def allows(self, network):
+        return (np.arange(network.config.relays) > 0).reshape(1, 1, 1, -1)
+
+
+@pytest.mark.parametrize("scheme", [TWMaxMin, MaxMin])
+def test_a_scheme_without_buffering_refuses_masks(scheme):
+    with pytest.raises(ValueError, match="masks links"):
+        scheme(scenario("TWMaxMin-v0", mechanisms=OneRelayOff))
+
+
+def test_tw_max_min_holds_one_group_at_most_where_hops_fail():
+    env = RelayVectorEnv(16, scenario("TWMaxMin-v0", relays=2, target_rate=1.2))
+    scheme, (observation, _), outages = TWMaxMin(env), env.reset(seed=0), 0
+    for _ in range(200):
+        observation, *_, info = env.step(scheme(observation))
+        outages += info["outage"].sum()
+        assert info["stored"].max() <= 1
+    assert outages > 100
+
+
+def test_each_of_the_papers_networks_has_its_own_published_scheme():
+    for name, (scheme, env_id) in SCHEMES.items():
+        assert published_scheme(scenario(env_id)) == (name, scheme)

@@ -127,7 +127,7 @@ def test_a_callback_scores_a_users_model_on_validation_channels():
     assert curve.curve[-1][1:] == agents.training.validate(model, config, slots=640)
     axes = relay_bench.plot_learning({"PPO": curves}, config, legend="best")
     labels = [text.get_text() for text in axes.get_legend().get_texts()]
-    assert labels == ["PPO", "MW-Max-Link", "Best-Rule", "optimum"] and len(axes.collections) == 1
+    assert labels == ["PPO", "TW-Max-Link", "Best-Rule", "optimum"] and len(axes.collections) == 1
 
 
 def test_a_board_with_a_bound_gives_shares_of_it_and_marks_a_score_above_it():

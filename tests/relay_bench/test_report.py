@@ -48,8 +48,8 @@ def test_labels_stay_text(folder):
     )
 
 
-def test_a_plot_takes_labels_literally_and_draws_no_errors_as_an_upper_limit(tmp_path):
-    with plotting.figure(tmp_path / "plot", "snr_db", "ber", r"$\broken{$") as plot:
+def test_a_plot_takes_labels_literally_and_draws_no_errors_as_an_upper_limit():
+    with plotting.drawn("snr_db", "ber", title=r"$\broken{$") as plot:
         plot.series(
             r"_$\broken{$",
             [0, 1],
@@ -59,6 +59,7 @@ def test_a_plot_takes_labels_literally_and_draws_no_errors_as_an_upper_limit(tmp
     (limit,) = (
         line for line in plot.axes.lines if line.get_marker() == "v" and len(line.get_xdata())
     )
+    assert plotting.files_of(plot.axes, "plot")["plot.png"].startswith(b"\x89PNG")
     assert limit.get_xydata().tolist() == [[1, 1e-5]]
     assert 0 not in plot.axes.lines[0].get_ydata()
     assert len(plot.axes.figure.legends[0].texts) == 2
@@ -97,8 +98,8 @@ def test_a_sweep_marks_thin_points_everywhere_and_rare_events_mend_them(bench, t
     assert float(high["ber_bound"]) == pytest.approx(5.71e-9, rel=0.2)
 
 
-def test_a_plot_crosses_an_unreliable_point(tmp_path):
-    with plotting.figure(tmp_path / "plot", "snr_db", "pep") as plot:
+def test_a_plot_crosses_an_unreliable_point():
+    with plotting.drawn("snr_db", "pep") as plot:
         plot.series(
             "a", [0, 1], [Estimate(1, 1, 1), Estimate(0.1, 0.1, 0.1).marked()], plotting.style(0)
         )

@@ -6,7 +6,6 @@ import sys
 import tempfile
 import time
 from pathlib import Path
-from types import SimpleNamespace
 
 import distributed
 import numpy as np
@@ -16,7 +15,6 @@ import pytest
 from relay_bench import records
 from relay_bench.commands import paper
 from relay_bench.sweeps import sweep_file, sweeping
-from relay_bench.sweeps.cluster import Dispatcher
 from tests import reference
 from tests.relay_env.channels.test_trace import arrays
 
@@ -111,11 +109,11 @@ def test_a_killed_sweep_resumes_to_the_same_numbers(
 
 
 class Cluster:
-    """A real scheduler on 127.0.0.1, which cannot import relay-env."""
+    """A real scheduler on 127.0.0.1."""
 
     def __init__(self, spawn, folder):
         self.spawn, self.folder = spawn, folder
-        self.scheduler = self.start("scheduler", "--port", 0, package="raise ImportError('absent')")
+        self.scheduler = self.start("scheduler", "--port", 0)
         file = folder / "at.json"
         wait_for(lambda: file.exists() and file.read_text().strip().endswith("}"))
         self.address = json.loads(file.read_text())["address"]
@@ -126,7 +124,8 @@ class Cluster:
         for name in ("relay_env", "relay_bench") if package else ():
             (home / name).mkdir()
             (home / name / "__init__.py").write_text(package)
-            (home / name / "jobs.py").write_text("code_digest = lambda: 'older'")
+            (home / name / "sweeps").mkdir()
+            (home / name / "sweeps" / "jobs.py").write_text("def code_digest(): return 'older'")
         local = "--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--no-dashboard"
         command = Path(sys.executable).with_name("dask"), *arguments, *local
         path = os.pathsep.join([str(home), os.environ.get("PYTHONPATH", "")])
@@ -308,17 +307,6 @@ class Rule(Scheduler):
     assert sweeping.run([sweep_file.read(file)], tmp_path / "out", 1) == 0
     points = json.loads((tmp_path / "out/results.json").read_text())["points"]
     assert all(point["figures"]["ber"]["mean"] < 0.02 for point in points)
-
-
-def test_the_demand_for_workers_is_of_another_kind_of_task_than_the_points():
-    """Dask would otherwise take each placeholder to last as long as a point."""
-    from dask.utils import key_split
-
-    keys = []
-    client = SimpleNamespace(submit=lambda *_, key, **__: keys.append(key))
-    dispatcher = Dispatcher(client, "", {})
-    dispatcher._show_demand(2), dispatcher._submit("a worker", "remote", "run()")
-    assert [key_split(key) for key in keys] == ["demand"] * 20 + ["eval"]
 
 
 @pytest.mark.parametrize("field", ["mechanisms", "reward", "channel_model"])

@@ -114,7 +114,7 @@ def test_the_full_observation_counts_in_the_memory_limit():
         Config(clusters=100, relays=100, observation="full").check_memory(300)
 
 
-def test_doppler_warns_with_a_channel_model_that_does_not_read_it(monkeypatch):
+def test_doppler_is_refused_with_a_channel_model_that_does_not_read_it(monkeypatch):
     monkeypatch.setitem(CHANNEL_MODELS, "plain", type("Plain", (Fading,), {}))
-    with pytest.warns(UserWarning, match="doppler has no effect"):
+    with pytest.raises(ValueError, match="doppler has no effect"):
         RelayEnv(channel_model="plain", doppler=0.1)

@@ -117,7 +117,7 @@ class RareReplicas(Replicas):
         self._groups = np.arange(rows) * min(GROUPS, rows) // rows
         by = _what_is_weak(setup.config, self._reads)
         self._proposal = Proposal(setup.config, episode, int(self._groups[-1]) + 1, by)
-        self._copy = Simulator(setup.config, rows, threads, self._reads, bits=False)
+        self._copy = Simulator(setup.config, rows, threads, self._keys, bits=False)
         self._copy.reset(episode)
         self._rng, self._weighted = episode.generator(0), Accumulator(setup.config, rows)
         self._penalties = np.zeros(rows)

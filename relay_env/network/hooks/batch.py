@@ -90,6 +90,6 @@ class Batch:
     def _drawn(self, kernel: Any, kind: Any, name: str, shape: tuple[int, ...]) -> Any:
         size, label = math.prod(shape), f"{self._turn.stream} {name} {kind.__name__}"
         out = np.empty((self.rows, -(-size // random.BATCH) * random.BATCH), kind)
-        counter = self.episode.counter(random.MECHANISMS, self.slot)
+        counter = self.episode.counter(random.MECHANISMS, self._turn.slot)
         self._launch(kernel, self.episode.keys, counter, zlib.crc32(label.encode()) >> 4, out)
         return out[:, :size].reshape(self.rows, *shape)

@@ -1,6 +1,5 @@
 """Calls one mechanism, and checks what it gives back. Every error names the mechanism."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -55,7 +54,6 @@ class Checked:
         self._actions = rows, config.levels, *self._links[1:]
         self._calls = Launcher(1).calls
         self._lone_values: dict[str, Any] = {}
-        self._warned: set[str] = set()
         self._figures: set[str] | None = None
 
     def reset(self) -> None:
@@ -75,7 +73,7 @@ class Checked:
             self._check_axes(what, factor, (0, 4))
             shape = self._links if np.ndim(factor) else ()
             if not shape:
-                self._warn_if_pooled(what, factor)
+                self._refuse_pooled(what, factor)
             factors.append(self._reals(what, factor, shape, low, MAX_GAIN).reshape(shape))
         return Gain(*factors)
 
@@ -86,7 +84,7 @@ class Checked:
         if np.ndim(allowed) == 5:
             return self._shaped("allows()", allowed, self._actions, "b")
         if np.ndim(allowed) == 0:
-            self._warn_if_pooled("allows()", allowed)
+            self._refuse_pooled("allows()", allowed)
         return self._shaped("allows()", allowed, self._links, "b")[:, None]
 
     def observe(self, observation: Observation) -> None:
@@ -120,7 +118,7 @@ class Checked:
         if _is_ready(given, _BOOL, self._rows):
             return given  # type: ignore[no-any-return]
         counted = self._shaped("counts()", given, self._rows, "biu")
-        self._warn_if_pooled("counts()", given)
+        self._refuse_pooled("counts()", given)
         if counted.min() < 0:
             raise self.fault("counts()", f"must not be negative, and gave {counted.min()}")
         return counted.copy() if counted.dtype == bool else counted.astype(np.int64)
@@ -128,7 +126,7 @@ class Checked:
     def arrivals(self) -> FloatArray:
         given = self._call("arrivals")
         if not _is_ready(given, _F64, self._clusters):
-            self._warn_if_pooled("arrivals()", given)
+            self._refuse_pooled("arrivals()", given)
         return self._reals("arrivals()", given, self._clusters, 0.0, float(MAX_ARRIVALS))
 
     def pilots(self, slot: Array) -> tuple[Array, Array]:
@@ -149,7 +147,7 @@ class Checked:
     def add_reward(self, slot: Array, outcomes: Array) -> None:
         given = self._call("reward", slot)
         if not _is_ready(given, _F64, self._rows):
-            self._warn_if_pooled("reward()", given)
+            self._refuse_pooled("reward()", given)
             given = self._floats("reward()", given, self._rows)
         if not self._calls[_add_reward](given, outcomes):
             raise self.fault("reward()", "has a NaN or an infinity")
@@ -158,6 +156,8 @@ class Checked:
         given, declared = self._mapping("info", slot), self.said.info
         if given.keys() != declared.keys():
             raise self.fault("info()", f"gives the keys {[*given]}, and declares {[*declared]}")
+        for key in declared:
+            self._refuse_pooled(key, given[key])
         kinds = {bool: "b", int: "biu", float: "biuf"}
         return {
             key: self._shaped(key, given[key], self._rows, kinds[kind]).astype(kind)
@@ -169,8 +169,8 @@ class Checked:
         for name, figure in self._mapping("figures", slot).items():
             pair = figure if isinstance(figure, tuple) and len(figure) == 2 else (figure, 1)
             value, weight = (self._reals(name, part, self._rows).copy() for part in pair)
-            if self._is_pooled(name, pair[0]) or self._is_pooled(f"{name}'s weight", pair[1]):
-                raise self.fault(name, _POOLED)
+            self._refuse_pooled(name, pair[0])
+            self._refuse_pooled(f"{name}'s weight", pair[1])
             if (metric := self.said.metrics.get(name)) and pair is not figure:
                 self._reals(name, value, self._rows, float(metric.low), float(metric.high))
             figures[name] = value, weight
@@ -237,18 +237,12 @@ class Checked:
             raise self.fault(what, f"must lie from {low:g} to {high:g}, and gave {worst:g}")
         return values
 
-    def _is_pooled(self, what: str, given: Any) -> bool:
-        """Whether it is one value for the whole batch, and no constant: a sum that lacks `axis`."""
-        if self._rows == (1,) or np.size(given) != 1:
-            return False
-        value = np.asarray(given).item()
-        return bool(self._lone_values.setdefault(what, value) != value) and value == value
-
-    def _warn_if_pooled(self, what: str, given: Any) -> None:
-        """It may follow the clock alone, which is sound."""
-        if what not in self._warned and self._is_pooled(what, given):
-            self._warned.add(what)
-            warnings.warn(str(self.fault(what, _POOLED)), stacklevel=2)
+    def _refuse_pooled(self, what: str, given: Any) -> None:
+        """One value for the whole batch must be a constant, or it is a sum that lacks `axis`."""
+        if self._rows != (1,) and np.size(given) == 1:
+            value = np.asarray(given).item()
+            if self._lone_values.setdefault(what, value) != value and value == value:
+                raise self.fault(what, _POOLED)
 
 
 def _is_ready(given: Any, dtype: np.dtype[Any], shape: tuple[int, ...]) -> bool:

@@ -36,8 +36,6 @@ class LinkFeatures:
             buffers,
             predictor,
         )
-        if wanted & {"link_reward", "expected_reward"}:
-            predictor.warn_if_blind()
         self._wiener = WienerPredictor(config, launch) if wanted & {*TRACKED_KEYS} else None
         self.forecast: Forecast | None = None
         if (wanted & {*_FORECAST, "forecast"} or self._wiener) and has_imperfect_csi(config):

@@ -1,7 +1,6 @@
 """What each sending action would earn, on channels that are taken to be exact."""
 
 import functools
-import warnings
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from relay_env.kernels.simd import item, put
 from relay_env.network.buffers import Buffers, oldest_intact
 from relay_env.network.constants import MA
 from relay_env.network.quality.links import Links
-from relay_env.network.rewards import Reward, lacks_preview
+from relay_env.network.rewards import Reward
 from relay_env.support.arrays import Array, FloatArray, IntArray
 
 _F32 = np.dtype(np.float32)
@@ -102,22 +101,13 @@ class RewardPredictor:
         of_axes = declared.axis_costs.repeat(2 * self._config.links)
         return np.asarray(of_axes + declared.energy_price * self._links.energies())
 
-    def warn_if_blind(self) -> None:
-        if lacks_preview(self.reward):
-            warnings.warn(
-                f"the reward {self._config.reward} reads more than the link, and has no preview. "
-                "So link_reward shows minus the BER bound, and whatever goes by it optimises "
-                "that. Name a relay_env.Reward(function, preview) instead",
-                stacklevel=4,
-            )
-
     def chances(self, links: LinkMetrics) -> Any:
         """The probability that the hop counts, or the groups that it is expected to move.
 
         It is 1.0 if every hop counts.
         """
         if links.chances is None:
-            answers = [self._answer_of(judge, links) for judge in self.judges]
+            answers = [self.chances_of(judge, links) for judge in self.judges]
             if self._most_groups > 1:
                 answers = self._with_one_limit(answers)
             chances: Any = np.asarray(answers[0], _F32) if answers else 1.0
@@ -126,7 +116,8 @@ class RewardPredictor:
             links.chances = chances
         return links.chances
 
-    def _answer_of(self, judge: Mechanism, links: LinkMetrics) -> Array:
+    def chances_of(self, judge: Mechanism, links: LinkMetrics) -> Array:
+        """What one mechanism's `chances` returns, checked."""
         chances, sending = np.asarray(judge.chances(links)), self._sending
         kind, may_exceed = chances.dtype.kind, self._config.declared.moves_several
         if kind not in "biuf":

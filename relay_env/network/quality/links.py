@@ -62,7 +62,7 @@ class Links:
             alone = (side._replace(receiver=None) for side in phases(config, 1))
             self._alone = parameters._replace(span=1), *alone
         self._alone_calls = Launcher(launch.rows).calls  # a launcher keeps to one set of types
-        self._amplitudes, self._scratch = np.sqrt(config.energies), np.empty((0, 0), _F32)
+        self._amplitudes, self._scratch = np.sqrt(config.energies), np.empty((launch.rows, 0), _F32)
         self._scales = bool((self._amplitudes != 1).any())
         self._width, self.packet_bits = 2 * config.links, config.packet_bits
         self._shape = launch.rows, self._width * len(self._amplitudes)

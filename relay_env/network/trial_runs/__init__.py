@@ -1,1 +1,1 @@
-"""Short runs of a network that choose its warm-up, or warn of a task that was not meant."""
+"""Short runs of a network that choose its warm-up, and check its mechanisms and its reward."""

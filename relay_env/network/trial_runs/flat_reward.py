@@ -1,4 +1,4 @@
-"""A warning for a reward that hardly depends on the action, from which nothing can be learned."""
+"""Whether a reward hardly depends on the link, so that nothing can be learned from it."""
 
 import warnings
 from typing import NamedTuple
@@ -8,65 +8,45 @@ import numpy as np
 from relay_env.channels.seeding import Domain, Episode, replica_keys
 from relay_env.config_cache import memoised
 from relay_env.core_config import CoreConfig
-from relay_env.interface.assumptions import has_acting_listed_mechanism, without_onlookers
 from relay_env.network.rewards import reward_of
 from relay_env.network.simulator import Simulator
 from relay_env.support.arrays import Array
 
 _ROWS, _SLOTS = 32, 4
+_OF_EARNINGS = "gain", "counts", "reward"
+_GUESSING = 0.4  # a BER above which even the strongest link carries next to nothing
 _FLAT = 0.8  # the share of slots with one reward for the strongest and the weakest link
 _POOR = 0.02  # a link error at which the strongest link is to blame, and not the weakest's ease
 
 
-class _Probe(NamedTuple):
-    equal: float  # the share of slots that paid both links alike, in the mode where it is least
-    poor: bool
+class Flatness(NamedTuple):
+    """The finding that the strongest and the weakest link nearly always earn the same."""
 
-
-def warn_if_flat(config: CoreConfig, for_learning: bool) -> None:
-    """Links that are all too poor are always told. Links that are all perfect are the aim of many
-    an evaluation, and are told only `for_learning`.
-    """
-    probe = _probe(config)
-    if probe is None or probe.equal < _FLAT:
-        return
-    if probe.poor:
-        remedy = "Raise snr_db"
-        if config.declared.least_rate:
-            remedy += ", or lower target_rate"
-        elif reward_of(config).is_link_error and not config.declared.detects_errors:
-            remedy += ", or use reward='counted_ber': the BER bound is at its cap of 0.5"
-        else:
-            remedy += ", or lower packet_symbols"
-    elif for_learning and probe.equal == 1:
-        remedy = "Lower snr_db, or use a reward that tells good links apart, such as 'sum_rate'"
-    else:
-        return
-    warnings.warn(
-        f"reward={config.reward!r} hardly depends on the link: the strongest and the weakest get "
-        f"the same in {probe.equal:.0%} of the slots. {remedy}",
-        stacklevel=4,
-    )
+    message: str
+    is_capped: bool = False  # by the cap of ½ on the BER bound, and not by the links themselves
+    counting_helps: bool = False  # whether counted errors would tell the links apart
 
 
 @memoised(32)
-def _probe(config: CoreConfig) -> _Probe | None:
-    """Plays the strongest and the weakest links on the same channels. None if that tells nothing.
+def flatness(config: CoreConfig) -> Flatness | None:
+    """Plays the strongest and the weakest links on the same channels. None if they differ.
 
-    A user's mechanism or channel model is not run for this, since it need not expect to be.
+    Mechanisms that are listed, and channel models of the user's, are left out of that run. So a
+    network is not judged if they change what a link earns.
     """
-    has_other_choice = has_acting_listed_mechanism(config) or config.direct_actions
-    if config.links == 1 or has_other_choice or config.channel_model != "gaussian":
+    listed = [each.mechanism for each in config.declared.checked if each.recipe.call]
+    changes_links = any(each.defines(name) for each in listed for name in _OF_EARNINGS)
+    if config.links == 1 or changes_links or config.channel_model != "gaussian":
         return None
+    config = config.replace(mechanisms=(), direct_gain_db=None, initial_fill=0, observation="csi")
     rows = max(min(_ROWS, 3200 // config.links, 2**26 // config.bytes_per_row), 1)
-    config = without_onlookers(config).replace(initial_fill=0, observation="csi")
     with warnings.catch_warnings():
         # The real run gives them again, except that a fault of the cache is told only once.
         warnings.filterwarnings("ignore", "(?!relay-env's cache)")
-        simulator = Simulator(config, rows, reads=(), bits=False)
         try:
+            simulator = Simulator(config, rows, reads=())
             strong, weak = (_play(simulator, sign) for sign in (1, -1))
-        except ValueError:  # the real run raises it
+        except ValueError:  # the real run raises it, unless a listed mechanism was needed
             return None
     sent = ~(strong["idle"] | strong["invalid_action"] | weak["idle"] | weak["invalid_action"])
     earned = [simulator.reward.earned(each.ravel()).reshape(each.shape) for each in (strong, weak)]
@@ -78,9 +58,22 @@ def _probe(config: CoreConfig) -> _Probe | None:
         for mode in range(2)
         if (in_mode := sent & (strong["mode"] == mode)).any()
     ]
-    if not shares:
+    if not shares or min(shares) < _FLAT:
         return None
-    return _Probe(min(shares), bool(strong["link_error"][sent].mean() > _POOR))
+    flat = (
+        f"reward={config.reward!r} hardly depends on the link: the strongest and the weakest get "
+        f"the same in {min(shares):.0%} of the slots."
+    )
+    if strong["link_error"][sent].mean() <= _POOR:
+        remedy = "Lower snr_db, or use a reward that tells good links apart, such as 'sum_rate'"
+        return Flatness(f"{flat} {remedy}") if min(shares) == 1 else None
+    if config.declared.least_rate:
+        return Flatness(f"{flat} Raise snr_db, or lower target_rate")
+    if not simulator.reward.is_link_error or config.declared.detects_errors:
+        return Flatness(f"{flat} Raise snr_db, or lower packet_symbols")
+    remedy = "Raise snr_db, or use reward='counted_ber': the BER bound is at its cap of 0.5"
+    counted = reward_of(config.replace(reward="counted_ber")).earned(strong[sent])
+    return Flatness(f"{flat} {remedy}", True, bool(-counted.mean() < _GUESSING))
 
 
 def _play(simulator: Simulator, sign: int) -> Array:

@@ -63,7 +63,7 @@ def _trial_run(config: CoreConfig) -> int:
         if stop * rows * config.links > _MOST_TRIAL_WORK:
             break
         while simulator.slot < stop:
-            simulator.transmit(((1 + batch["distance"]) * batch["action_mask"]).argmax(axis=1))
+            simulator.transmit(simulator.actions.strongest(batch))
             batch = simulator.next_slot()
         now = backlogs(simulator)
         if before is not None and not has_changed(now - before, 2.5).any():

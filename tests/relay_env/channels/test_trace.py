@@ -259,7 +259,7 @@ def test_matlabs_own_files_are_listed_by_what_they_hold():
             read_trace(Config(trace=file))
 
 
-def test_a_model_scored_on_its_training_slots_is_flagged_also_in_a_copy_of_the_trace(tmp_path):
+def test_a_model_scored_on_its_training_slots_is_refused_also_in_a_copy_of_the_trace(tmp_path):
     config = saved(tmp_path, arrays(2000), trace_train_share=0.9)
     settings = agents.TrainSettings(steps=1, envs=8, rollout=2)
     agents.train(config, tmp_path / "run", settings=settings, progress=False)
@@ -269,8 +269,10 @@ def test_a_model_scored_on_its_training_slots_is_flagged_also_in_a_copy_of_the_t
         with warnings.catch_warnings():
             warnings.filterwarnings("error", "the policy was trained")
             evaluate(policy, config, 32, warmup=2)
-        with pytest.warns(UserWarning, match="trained on slots 0 to 1799.*scored on 1000 to"):
+        with pytest.raises(ValueError, match=r"trained on slots 0 to 1799.*scored on 1000 to"):
             evaluate(policy, wider, 32, warmup=2)
+        with pytest.warns(UserWarning, match="flatters it"):
+            evaluate(policy, config.replace(trace_split="train"), 32, warmup=2)
 
 
 def test_the_command_describes_a_trace(tmp_path, bench):

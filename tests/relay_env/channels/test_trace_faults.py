@@ -1,6 +1,8 @@
 """Trace files that other tools write in ways that could be misread."""
 
 import os
+import subprocess
+import sys
 
 import gymnasium as gym
 import h5py
@@ -8,7 +10,8 @@ import numpy as np
 import pytest
 
 from relay_env import Config
-from relay_env.channels.trace_files import read_trace, trace_notes
+from relay_env.channels.trace_files import load_trace, read_trace, trace_notes
+from tests.relay_env.channels.test_trace import arrays
 
 SIZES = {"clusters": 2, "relays": 3}
 
@@ -115,3 +118,34 @@ def test_an_environment_goes_on_with_the_trace_that_it_loaded(change, tmp_path, 
     for options in (None, {"snr_db": 3}, {"reset_mask": np.array([True, False])}):
         found, right = (e.reset(options=options and dict(options))[0] for e in (env, wanted))
         np.testing.assert_array_equal(found["csi_ma"], right["csi_ma"])
+
+
+def test_a_trace_that_another_program_is_writing_is_not_called_damaged(tmp_path):
+    with h5py.File(path := tmp_path / "t.h5", "w") as file:
+        file.update(arrays(50))
+    hold = (
+        "import h5py, sys; file = h5py.File(sys.argv[1], 'a'); print(flush=True); sys.stdin.read()"
+    )
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", hold, path], **pipes) as holder:
+        holder.stdout.readline()
+        with pytest.raises(ValueError, match="another program has the file open"):
+            load_trace(Config(clusters=2, relays=3, trace=path))
+
+
+def test_a_trace_is_read_again_after_a_write_that_keeps_its_size_and_its_date(tmp_path):
+    np.savez(path := tmp_path / "t.npz", **(first := arrays(50)))
+    config, status = Config(clusters=2, relays=3, trace=path), path.stat()
+    load_trace(config)
+    np.savez(path, **{name: -values for name, values in first.items()})
+    os.utime(path, ns=(status.st_atime_ns, status.st_mtime_ns))
+    np.testing.assert_allclose(load_trace(config).ma, -first["h_ma"], rtol=1e-6)
+
+
+def test_an_array_that_lies_in_another_file_is_refused(tmp_path):
+    with h5py.File(tmp_path / "data.h5", "w") as file:
+        file.update(arrays(50))
+    with h5py.File(tmp_path / "links.h5", "w") as file:
+        file.update({name: h5py.ExternalLink("data.h5", name) for name in ("h_ma", "h_bc")})
+    with pytest.raises(ValueError, match="lies in another file"):
+        load_trace(Config(clusters=2, relays=3, trace=tmp_path / "links.h5"))

@@ -6,7 +6,6 @@ import pytest
 
 import baselines
 from relay_env import Team, Trial, compare, evaluate, parallel_env, scenario
-from tests.helpers import assert_near
 
 ID = "OneWayDistributed-v0"
 BRIEF = {"slots": 300, "replicas": 3, "warmup": 20}
@@ -64,7 +63,8 @@ def test_the_share_of_collisions_is_that_of_slotted_aloha():
         return np.where(local["distance"][..., 0] > threshold, link, 2)
 
     result = evaluate(Team(aloha, config, 1, batched=True), config, 40_000, warmup=0)
-    assert_near(result.collision_share, 1 - 0.8**6 - 6 * 0.2 * 0.8**5)
+    share = 1 - 0.8**6 - 6 * 0.2 * 0.8**5
+    assert abs(result.collision_share.mean - share) < 4 * (share * (1 - share) / 40_000) ** 0.5
 
 
 def test_in_the_central_environment_a_team_plays_the_same_slots():

@@ -78,14 +78,20 @@ def test_reset_and_step_give_infos_of_one_form():
 
 
 @pytest.mark.parametrize("make", [gym.make, gym.make_vec])
-def test_an_id_that_overrules_a_config_says_so_and_its_spec_is_json(make):
-    with pytest.warns(UserWarning, match="delay_weight=0.0001 overrules the config's 0.5"):
-        env = make("MWMaxLinkDelay-v0", config=Config(delay_weight=0.5, relays=2))
+def test_a_configs_field_is_used_or_refused_and_the_spec_is_json(make):
+    with pytest.raises(ValueError, match=r"config has delay_weight=0.0, and this id sets 0.0001"):
+        make("MWMaxLinkDelay-v0", config=Config(relays=2))
+    with pytest.raises(ValueError, match="config has mechanisms"):
+        make("OneWayUnderlay-v0", config=scenario("OneWayUnderlay-v0").replace(mechanisms=()))
+    for given in ({"config": {"delay_weight": 0}}, {"delay_weight": 0}):
+        env = make("MWMaxLinkDelay-v0", **given)
+        assert env.unwrapped.config == make(env.spec).unwrapped.config == Config()
+    env = make("MWMaxLinkDelay-v0", config=Config(delay_weight=0.5, relays=2))
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         again = make(EnvSpec.from_json(env.spec.to_json()))
         make("MWMaxLinkUneven-v0", config=scenario("MWMaxLinkUneven-v0"), snr_db=np.float32(3))
-    assert again.unwrapped.config == env.unwrapped.config == Config(delay_weight=1e-4, relays=2)
+    assert again.unwrapped.config == env.unwrapped.config == Config(delay_weight=0.5, relays=2)
 
 
 NOTEBOOK = """

@@ -95,7 +95,9 @@ def test_a_policy_that_delivers_nothing_gets_no_error_rate():
 def test_with_no_error_counted_the_upper_limit_is_above_zero():
     config = Config(snr_db=40)
     result = evaluate(MWMaxLink(config), config, 2000)
-    assert result.ber.mean == 0 and 3 / result.bits < result.ber.high < 1e-3
+    assert result.ber.mean == 0 and result.ber.high == pytest.approx(
+        3.689 / (result.bits / 400), rel=1e-3
+    )  # the Poisson limit on the share of groups, of 400 bits each, that have any error
 
 
 @pytest.mark.long

@@ -70,7 +70,7 @@ def test_runs_that_do_not_belong_together_are_not_joined():
     larger = configs[2].replace(relays=4)
     with pytest.warns(UserWarning, match="also differ in relays"):
         gain_db([*one[:2], evaluate(MWMaxLink(larger), larger, 2000)], other, "ber", 0.02)
-    with pytest.warns(UserWarning, match="runs that differ in snr_db"):
+    with pytest.raises(ValueError, match=r"one network.*differ in snr_db"):
         one[0].gap_closed(other[0], one[1])
     point = point_of(one[0], {}) | {"policy": "a", "network": "n", "grid": {"snr_db": 2}}
     assert curves_of([point, point], "snr_db", "ber")["a"].points[2] == pytest.approx(one[0].ber)
@@ -85,8 +85,8 @@ def test_masked_actions_are_told_and_shown():
 @pytest.mark.parametrize(
     ("fields", "remedy"),
     [
-        ({"modulation": "16qam"}, "counted_ber"),
-        ({"snr_db": -15}, "Raise snr_db"),
+        ({"modulation": "16qam", "reward": "ber"}, "counted_ber"),
+        ({"snr_db": -30}, "Raise snr_db"),
         ({"snr_db": -3, "reward": "goodput"}, "packet_symbols"),
         ({"target_rate": 20, "reward": "outage"}, "lower target_rate"),
         ({"target_rate": 0.001, "snr_db": 40, "reward": "outage"}, "Lower snr_db"),

@@ -101,13 +101,13 @@ def test_a_wrapper_that_keeps_the_shape_is_applied_or_asked_for(key, tmp_path):
         score(model)
 
 
-def test_an_action_wrapper_is_applied_or_named():
+def test_an_action_wrapper_is_applied_or_refused():
     def wrap(env):
         return wrappers.TransformAction(env, lambda a: 11 - a, env.action_space)
 
     model = ppo(wrap(make()))
     assert same(score(model, wrap=wrap), score(lambda o: 11 - through(model, dict)(o)))
-    with pytest.warns(UserWarning, match="TransformAction.*wrap="):
+    with pytest.raises(ValueError, match=r"TransformAction.*wrap="):
         score(model)
 
 
@@ -153,9 +153,9 @@ def test_frames_are_stacked_along_the_axis_of_training():
     )
 
 
-def test_a_network_in_training_mode_is_named():
+def test_a_network_in_training_mode_is_refused():
     net = torch.nn.Sequential(torch.nn.Dropout(), torch.nn.Linear(9, 4))
-    with pytest.warns(UserWarning, match=r"Dropout in training mode.*eval\(\)"):
+    with pytest.raises(ValueError, match=r"Dropout in training mode.*eval\(\)"):
         score(lambda o: net(torch.as_tensor(o)).argmax().item(), compact=True)
     net.eval()
     score(lambda o: net(torch.as_tensor(o)).argmax().item(), compact=True)

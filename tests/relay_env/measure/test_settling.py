@@ -164,9 +164,9 @@ def test_a_faint_memory_of_the_start_is_enough_on_a_small_network():
     assert_near(result.latency, truth)
 
 
-def test_a_percentile_is_marked_while_a_queue_grows_and_spans_its_bin():
+def test_a_percentile_is_left_open_while_a_queue_grows():
     policy = queue(1.6, 10_000)[0]
     with pytest.warns(UserWarning, match="latency_p99"):
         result = evaluate(policy, policy.config, 4000, replicas=64, warmup=4000)
     _, low, high = result.latency_p99
-    assert result.latency_p99.unreliable and high - low > 0.015 * high
+    assert result.latency_p99.unreliable and (low, high) == (0, np.inf)

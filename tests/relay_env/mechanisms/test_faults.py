@@ -76,10 +76,10 @@ class PooledReward(Mechanism):
 
 
 @pytest.mark.filterwarnings("error")
-def test_a_sum_over_the_whole_batch_is_reported_and_a_constant_is_not():
+def test_a_sum_over_the_whole_batch_is_refused_and_a_constant_is_not():
     with pytest.raises(ValueError, match=r"PooledFigure: held is one value.*axis=1"):
         play(PooledFigure())
-    with pytest.warns(UserWarning, match=r"PooledReward: reward\(\) is one value"):
+    with pytest.raises(ValueError, match=r"PooledReward: reward\(\) is one value"):
         play(PooledReward())
     np.testing.assert_allclose(play(PooledReward(constant=True))["penalty"], np.log(2), rtol=1e-6)
 

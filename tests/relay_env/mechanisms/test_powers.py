@@ -380,6 +380,6 @@ class Misspelt(Mechanism):
         return Gain(path=0.5)
 
 
-def test_a_misspelt_method_gets_a_warning():
-    with pytest.warns(UserWarning, match=r"gains\(\) is never called.*gain\(\)"):
+def test_a_misspelt_method_is_refused():
+    with pytest.raises(ValueError, match=r"never calls gains\(\).*gain\(\)"):
         gym.make("TWMaxLink-v0", mechanisms=Misspelt)

@@ -87,7 +87,7 @@ def test_max_min_and_max_max_have_their_closed_forms():
     assert analysis.max_max_outage(config) == pytest.approx(1 - (1 - p**3) ** 2)
     deep = config.replace(buffer_size=1000)
     outage = evaluate(MaxMax(deep), deep, 100_000, warmup=0).outage
-    assert abs(outage.mean - p**3) < 3.5 * standard_error(outage)
+    assert abs(outage.mean - p**3) < 3.5 * (p**3 * (1 - p**3) / 100_000) ** 0.5
 
     env = gym.make_vec("OneWayMaxLink-v0", 4000, snr_db=7, coherence_slots=2, initial_fill=0)
     rule, (observation, _), state, failed = MaxMin(env.config), env.reset(seed=0), None, False

@@ -278,5 +278,5 @@ def test_a_slot_is_sent_once():
     simulator = Simulator(Config(), 1)
     simulator.reset(Episode(replica_keys(0, 1)))
     simulator.send([0])
-    with pytest.raises(RuntimeError, match="next_slot"):
+    with pytest.raises(RuntimeError, match="cut short"):
         simulator.send([0])
