@@ -109,6 +109,12 @@ def check_conservation(config, seed):
         assert not info["invalid_action"]
 
 
+def is_below(reward, top):
+    """Within four standard errors. A reward without an interval is granted none of its own."""
+    own_error = 0 if reward.unreliable else standard_error(reward)
+    return reward.mean <= top.mean + 4 * np.hypot(own_error, standard_error(top)) + 1e-6
+
+
 def forecast_misses(config):
     """For each row, on the links that a greedy policy picks: earned less expected, and earned."""
     env = RelayVectorEnv(256, config, observation="full")
@@ -139,8 +145,7 @@ def test_no_rule_beats_the_ceiling_and_predictions_come_true(seed):
     rules = [baselines.Greedy, baselines.MaxLink, baselines.MaxWeight, baselines.LinkBackpressure]
     for rule in rules:
         reward = evaluate(rule(config), config, 30_000, replicas=64, budget=400_000).reward
-        margin = 4 * np.hypot(standard_error(reward), standard_error(top)) + 1e-6
-        assert reward.mean <= top.mean + margin or (reward.unreliable and seed >= 40), rule
+        assert is_below(reward, top) or (reward.unreliable and seed >= 40), rule
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -149,6 +154,8 @@ def test_the_optimum_earns_its_prediction(seed):
         return
     fields = {k: v for k, v in random_fields(seed).items() if k not in WITHOUT_AN_OPTIMUM}
     if fields["reward"] in ("goodput", "backlog"):
+        fields["reward"] = "sum_rate"
+    if fields.get("idle"):  # under an error rate, idling would always be best
         fields["reward"] = "sum_rate"
     if "target_rate" in fields or "broadcast" in fields:
         fields.pop("csi_beta", None)
@@ -183,9 +190,7 @@ def test_a_further_system_goes_with_every_field_or_is_refused_by_name(seed, syst
     for rule in rules:
         result = evaluate(rule(config), config, 10_000, replicas=32, budget=100_000)
         assert result.invalid_share.mean == 0
-        if top:
-            margin = 4 * np.hypot(standard_error(result.reward), standard_error(top)) + 1e-6
-            assert result.reward.mean <= top.mean + margin, rule
+        assert top is None or is_below(result.reward, top), rule
     with contextlib.suppress(baselines.NoOptimumError):
         optimal = baselines.Optimal(config)
         reward, predicted = evaluate(optimal, config, 40_000).reward, optimal.predicted_reward

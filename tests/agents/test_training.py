@@ -41,9 +41,8 @@ def run(tmp_path_factory):
 @pytest.mark.parametrize("kind", ["value", "features", long("csi"), long("dqn")])
 @pytest.mark.long
 def test_an_agent_clearly_learns_from_reward(kind, tmp_path):
-    settings = TrainSettings(
-        agent=kind, steps=40_000, envs=64, rollout=32, batch_size=256, link_model_steps=150_000
-    )
+    more = {"link_model_steps": 150_000} if kind == "csi" else {}
+    settings = TrainSettings(agent=kind, steps=40_000, envs=64, rollout=32, batch_size=256, **more)
     results = compare(
         {"agent": train(tmp_path, settings), "random": RandomValid(NETWORK)}, NETWORK, 10_000
     )

@@ -64,7 +64,7 @@ def test_compare_ranks_users_own_code_between_the_references(bench, tmp_path):
     ).stdout
     assert (
         "All on MWMaxLinkDelay-v0, clusters=2, relays=3" in printed
-        and "sends its BC blind" in printed
+        and "TW-Max-Min (blind broadcast)" in printed
     )
     rows = {
         row["policy"]: row

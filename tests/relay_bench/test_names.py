@@ -89,7 +89,7 @@ def test_tables_label_tw_max_min_where_it_broadcasts_blind():
 
 @pytest.mark.long
 def test_a_sweeps_table_shows_drops_and_a_blind_broadcast(tmp_path):
-    text = 'policies = ["TW-Max-Min"]\ngrid.deadline = [3]\nstop.max_slots = 2000'
+    text = 'policies = ["TW-Max-Min", "MW-Max-Link"]\ngrid.deadline = [3]\nstop.max_slots = 2000'
     (tmp_path / "s.toml").write_text(text)
     sweeping.run([sweep_file.read(tmp_path / "s.toml")], tmp_path, 1)
     table = (tmp_path / "tables/s.tex").read_text()

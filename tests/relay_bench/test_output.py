@@ -113,7 +113,7 @@ def test_two_policies_of_one_label_stay_two_curves(tmp_path):
         text = SWEEP.replace('"{}"', f'{{{{ name = "{policy}", label = "Proposed" }}}}').format()
         (file := tmp_path / f"{name}.toml").write_text(text)
         sweeping.run([sweep_file.read(file)], tmp_path / "out", 1)
-    table = gains.table(tmp_path / "out", "ber", 0.05)
+    table = gains.table(tmp_path / "out", "ber", 0.08)
     assert "Proposed (of a)" in table and "Proposed (of b)" in table
 
 
@@ -134,7 +134,7 @@ WEIGHT = np.load(pathlib.Path(__file__).with_name("weight.npy"))
 
 @pytest.mark.long
 @pytest.mark.parametrize("policy", ["mine.py:policy", "Max-Link"])
-def test_a_point_is_reused_only_while_the_users_code_plays_the_same(tmp_path, capsys, policy):
+def test_a_point_is_reused_only_while_the_users_code_plays_the_same(tmp_path, bench, policy):
     (tmp_path / "mine.py").write_text(POLICY), (tmp_path / "lossy.py").write_text(MECHANISM)
     if policy == "Max-Link":
         policy = 'Max-Link"]\nconfig.mechanisms = "lossy:Loss"\n#["'
@@ -143,8 +143,8 @@ def test_a_point_is_reused_only_while_the_users_code_plays_the_same(tmp_path, ca
     def run(weight, out):
         np.save(tmp_path / "weight.npy", weight)
         (tmp_path / "s.toml").write_text(text.format(policy))
-        assert sweeping.run([sweep_file.read(tmp_path / "s.toml")], tmp_path / out, 1) == 0
-        return (tmp_path / out / "results.csv").read_text(), capsys.readouterr().out
+        printed = bench("sweep", "s.toml", "--out", out, "--workers", 1).stdout
+        return (tmp_path / out / "results.csv").read_text(), printed
 
     first, _ = run(-1.0, "out")
     assert "2 stored, 0 to run" in run(-1.0, "out")[1]

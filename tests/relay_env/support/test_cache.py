@@ -11,12 +11,13 @@ from filelock import FileLock
 
 JOB = """
 import numpy as np
-from relay_env.kernels.compiler import Kernel
+from relay_env.kernels.compiler import _PACKAGE, Kernel
 from relay_env.support import cache
 cache.LOCK_SECONDS = 0.2
 
 @Kernel
 def double(x): return 2 * x
+double._packages = [_PACKAGE]  # only our own kernels are kept on disk
 
 kept = cache.cached_on_disk
 print(double(2), double(0.5), kept("a", lambda: 1234), kept("b", list))
