@@ -41,7 +41,7 @@ def trained_ppo(env_id, seed):
     import agents
 
     envs = agents.make_vec_env(env_id)
-    model = PPO(agents.LinkPolicy, envs, lambda left: 5e-3 * left, seed=seed, **PPO_SETTINGS)
+    model = PPO(agents.LinkPolicy, envs, lambda left: 1e-2 * left, seed=seed, **PPO_SETTINGS)
     return model.learn(PPO_STEPS)
 
 

@@ -24,7 +24,7 @@ model = PPO(
     batch_size=512,
     n_epochs=1,
     gae_lambda=0.6,
-    learning_rate=lambda left: 5e-3 * left,
+    learning_rate=lambda left: 1e-2 * left,
     seed=0,
 )
 model.learn(steps, agents.LearningCurve("MWMaxLink-v0", every=100_000))

@@ -9,6 +9,7 @@ import numpy as np
 from gymnasium import spaces
 from stable_baselines3.common.vec_env import VecEnv
 
+from baselines import MWMaxLink
 from relay_env import CompactView
 from relay_env.channels.seeding import Domain, Episode, checked_seed, replica_keys
 from relay_env.core_config import CoreConfig
@@ -22,7 +23,7 @@ from relay_env.network.trial_runs.task import check_can_optimise
 from relay_env.scenarios import EPISODE_SLOTS, ConfigLike, as_config, core_config, scenario
 from relay_env.support.arrays import Array, Observation
 from relay_env.support.threads import thread_count
-from relay_env.wrappers.scale_reward import RewardScale
+from relay_env.wrappers.scale_reward import RewardScale, sampled_rewards
 
 _ENVS = 64
 
@@ -45,9 +46,9 @@ def make_vec_env(
     """Return a Stable-Baselines3 `VecEnv` for training, which simulates its networks in one batch.
 
     Observations and actions are those of `gym.make(env_id)`. Rewards are scaled as
-    `relay_env.wrappers.ScaleReward` scales them, or by a compact id's view. `info` has the keys of
-    `gym.make`'s and `physical_reward`, and `info["episode"]` has the physical return. No evaluation
-    meets these channels.
+    `relay_env.wrappers.ScaleReward` scales them, but centred on MW-Max-Link's mean. A compact id
+    keeps its view's rewards. `info` has the keys of `gym.make`'s and `physical_reward`, and
+    `info["episode"]` has the physical return. No evaluation meets these channels.
 
     Args:
         env_id: The network: an id, a `Config` or an environment.
@@ -68,7 +69,13 @@ def make_vec_env(
         config = as_config(env_id).replace(**fields)
     if view := setup_of(config, view_of(env_id)).view:
         return CompactVecEnv(view, num_envs, seed)
-    return RelayVecEnv(config, num_envs, seed, RewardScale.of(config))
+    return RelayVecEnv(config, num_envs, seed, _scale_for_training(config))
+
+
+def _scale_for_training(config: CoreConfig) -> RewardScale:
+    """Centred on a good policy's mean, since a critic must learn any offset times 1/(1 − γ)."""
+    rewards = sampled_rewards(config.replace(observation="csi"), MWMaxLink(config))
+    return RewardScale(float(rewards.mean()), RewardScale.of(config).unit)
 
 
 class RelayVecEnv(VecEnv):

@@ -1,5 +1,6 @@
 """`ScaleReward`: rewards of order 1, where the physical ones can be 1e-7."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import gymnasium as gym
@@ -9,9 +10,10 @@ from relay_env.channels.seeding import Domain, Episode, replica_keys
 from relay_env.config_cache import cached
 from relay_env.core_config import CoreConfig
 from relay_env.envs.compact_view import CompactView
+from relay_env.network.actions import Actions
 from relay_env.network.simulator import Simulator
 from relay_env.scenarios import attribute_of_each, core_config
-from relay_env.support.arrays import Array
+from relay_env.support.arrays import Array, Observation
 from relay_env.wrappers.per_link import vector_action_masks
 
 LINEAR_RANGE = 10.0  # scaled rewards are linear up to this size, and logarithmic beyond
@@ -39,15 +41,21 @@ class RewardScale(NamedTuple):
 
 
 def _measure(config: CoreConfig) -> list[float]:
+    rewards = sampled_rewards(config, Actions(config).strongest)
+    centre, spread = float(rewards.mean()), float(rewards.std())
+    # A reward that never varied gives no unit. Its size stands in, or else 1.
+    return [centre, spread if spread > 1e-9 * abs(centre) else abs(centre) or 1.0]
+
+
+def sampled_rewards(config: CoreConfig, policy: Callable[[Observation], Array]) -> Array:
+    """The rewards [slot, row] of a short run of a batch policy that reads no link feature."""
     rows = max(min(_MOST_ROWS, 12_800 // config.links, 2**28 // config.bytes_per_row), 1)
     simulator, rewards = Simulator(config, rows, reads=(), bits=False), list[Array]()
     batch = simulator.reset(Episode(replica_keys(0, rows), Domain.CALIBRATION, slots=_SLOTS))
     while len(rewards) < _SLOTS and not simulator.exhausted:
-        batch, reward, _ = simulator.step(simulator.actions.strongest(batch))
+        batch, reward, _ = simulator.step(policy(batch))
         rewards.append(reward)
-    centre, spread = float(np.mean(rewards)), float(np.std(rewards))
-    # A reward that never varied gives no unit. Its size stands in, or else 1.
-    return [centre, spread if spread > 1e-9 * abs(centre) else abs(centre) or 1.0]
+    return np.array(rewards)
 
 
 def _scale_for(env: Any) -> RewardScale:
@@ -61,9 +69,8 @@ class ScaleReward(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorAr
 
     `scale.centre` and `scale.unit` are the mean and the standard deviation of the reward under the
     policy that takes the strongest valid link, at the default power. They are fixed when the
-    wrapper is made. Beyond ±10
-    the result grows logarithmically, so a very bad link or a masked action still ranks lowest but
-    does not swamp a critic.
+    wrapper is made. Beyond ±10 the result grows logarithmically, so a very bad link or a masked
+    action still ranks lowest but does not swamp a critic.
 
     Args:
         env: An environment without a compact view, since that scales its own rewards. For a vector

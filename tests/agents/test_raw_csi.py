@@ -124,7 +124,7 @@ def test_the_batch_of_a_compact_id_has_its_view():
 def test_ppo_learns_to_beat_mw_max_link_and_its_curve_shows_both(capsys):
     env = agents.make_vec_env("MWMaxLink-v0")
     settings = {"n_steps": 32, "batch_size": 512, "n_epochs": 1, "gae_lambda": 0.6, "seed": 1}
-    model = PPO(agents.LinkPolicy, env, lambda left: 5e-3 * left, **settings)
+    model = PPO(agents.LinkPolicy, env, lambda left: 1e-2 * left, **settings)
     model.learn(150_000, agents.LearningCurve(env, 150_000))
     assert "(MW-Max-Link: -1.1" in capsys.readouterr().err
     policies = {"PPO": model, "rule": MWMaxLink(env), "optimum": Optimal(env)}
@@ -137,7 +137,7 @@ def test_ppo_learns_to_beat_mw_max_link_and_its_curve_shows_both(capsys):
 def test_ppo_beats_the_published_scheme_of_another_system(env_id):
     settings = {"n_steps": 32, "batch_size": 512, "n_epochs": 1, "gae_lambda": 0.6}
     envs = agents.make_vec_env(env_id)
-    model = PPO(agents.LinkPolicy, envs, lambda left: 5e-3 * left, seed=0, **settings)
+    model = PPO(agents.LinkPolicy, envs, lambda left: 1e-2 * left, seed=0, **settings)
     scheme = published_scheme(scenario(env_id))[1](env_id)
     learned, published = compare({"PPO": model.learn(300_000), "scheme": scheme}, env_id).values()
     assert learned.difference(published).low > 0

@@ -13,9 +13,9 @@ from stable_baselines3.common.logger import configure
 from stable_baselines3.common.vec_env import VecMonitor, VecNormalize
 
 import agents
+import baselines
 from agents.training import validate
 from relay_env import Config, evaluate
-from relay_env.wrappers.scale_reward import RewardScale
 from tests.agents.test_training import train, weights
 from tests.helpers import SAMPLES, first_valid
 
@@ -25,13 +25,24 @@ BRIEF = {"n_steps": 16, "batch_size": 32, "n_epochs": 1, "seed": 0}
 
 def test_a_monitor_logs_the_documented_keys_and_the_sum_of_fixed_rewards():
     env = VecMonitor(agents.make_vec_env(SMALL, 2, seed=0), info_keywords=("link_error", "mode"))
-    observation, total, bit_errors = env.reset(), 0, 0
+    observation, rewards, bit_errors = env.reset(), [], 0
     for _ in range(1000):
-        observation, _, _, (info, _) = env.step(first_valid(observation))
-        total += RewardScale.of(SMALL).reward(info["physical_reward"])
+        observation, (scaled, _), _, (info, _) = env.step(first_valid(observation))
+        rewards.append((info["physical_reward"], scaled))
         bit_errors += info["bit_errors"]
-    assert info["episode"]["r"] == pytest.approx(total, rel=1e-4) and bit_errors > 0
+    _, scaled = np.array(sorted(rewards)).T
+    assert (np.diff(scaled) >= 0).all()  # one fixed, rising map
+    assert info["episode"]["r"] == pytest.approx(scaled.sum(), rel=1e-4) and bit_errors > 0
     assert info.keys() >= gym.make("MWMaxLink-v0").reset()[1].keys()
+
+
+def test_the_vec_envs_rewards_average_zero_under_mw_max_link():
+    env, policy = agents.make_vec_env("MWMaxLink-v0", 64, seed=0), baselines.MWMaxLink(Config())
+    observation, rewards = env.reset(), []
+    for _ in range(200):
+        observation, reward, _, _ = env.step(policy(observation))
+        rewards.append(reward)
+    assert abs(np.mean(rewards)) < 4 * np.std(rewards) * np.sqrt(2 / np.size(rewards))
 
 
 def test_the_vec_env_of_a_compact_id_has_that_views_info():
