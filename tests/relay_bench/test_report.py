@@ -121,3 +121,10 @@ def test_results_stored_in_format_2_open_with_their_marks(tmp_path):
     report.write(copy := shutil.copytree(SAMPLES / "results-v2", tmp_path / "results"))
     points = json.loads((copy / "results.json").read_text())["points"]
     assert [records.estimate(point, "pep").unreliable for point in points] == [False, True]
+
+
+def test_results_stored_in_format_4_open_with_their_open_ends_and_caveats(tmp_path):
+    report.write(copy := shutil.copytree(SAMPLES / "results-v4", tmp_path / "results"))
+    points = json.loads((copy / "results.json").read_text())["points"]
+    assert [records.estimate(point, "reward").low for point in points][1] == -float("inf")
+    assert records.label_of(points[2]) == "TW-Max-Min (blind broadcast)"
