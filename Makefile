@@ -3,7 +3,7 @@ BIN := .venv/bin
 
 .PHONY: demo test long lint wheel lowest bench recipes docs arm install
 
-demo: install
+demo: .venv/installed-train
 	$(BIN)/python examples/paper_comparison.py
 
 test: install
@@ -40,7 +40,12 @@ recipes:
 
 install: .venv/installed
 
+.venv/installed-train: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install -q -c constraints.txt -e ".[train]"
+	touch $@
+
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install -q -c constraints.txt -e ".[train,multiagent,cluster,bench,dev,docs]"
-	touch $@
+	touch $@ .venv/installed-train

@@ -55,7 +55,6 @@ nav:
       - schedulers.md
       - systems.md
       - command.md
-      - older_agents.md
       - api.md
       - glossary.md
   - Methods:

@@ -4,17 +4,17 @@ import getpass
 import importlib
 import importlib.util
 import os
-import sys
 from typing import TYPE_CHECKING, Any
 
 from agents.settings import TrainSettings
-from relay_env.support.aliases import Moved
+from agents.stored import CLASS_PATHS
+from relay_env.stored.class_paths import let_pickles_find
 from relay_env.support.cache import cache_folder
-from relay_env.support.progress import working
 
 if TYPE_CHECKING:
-    from agents.agent import Agent, load
+    from agents.agent import Agent
     from agents.callback import LearningCurve
+    from agents.loading import load
     from agents.stock.dqn import MaskedDQN, SharedQPolicy
     from agents.stock.link_policy import LinkPolicy
     from agents.stock.ppo import SharedPolicy
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 _MODULES = {
     "Agent": "agent",
-    "load": "agent",
+    "load": "loading",
     "load_zip": "stock.zips",
     "LearningCurve": "callback",
     "MaskedDQN": "stock.dqn",
@@ -50,12 +50,7 @@ __all__ = [
     "train",
 ]
 
-# The modules of earlier releases, which zips name too.
-_STOCK = "dqn", "learners", "network", "ppo", "replay_files", "vec_env", "zips"
-_MOVED = Moved({f"agents.{name}": f"agents.stock.{name}" for name in _STOCK})
-_MOVED |= {f"agents.value_{n}": f"agents.value.{n}" for n in ("kernel", "learning", "network")}
-_MOVED |= dict.fromkeys(["agents.link_model", "agents.stock.link_model"], "agents.csi.link_model")
-sys.meta_path.append(_MOVED)
+let_pickles_find(CLASS_PATHS)
 
 
 def require_torch() -> None:
@@ -76,5 +71,4 @@ def __getattr__(name: str) -> Any:
     if name not in _MODULES:
         raise AttributeError(f"module 'agents' has no attribute {name!r}")
     require_torch()
-    with working("importing torch"):
-        return getattr(importlib.import_module(f"agents.{_MODULES[name]}"), name)
+    return getattr(importlib.import_module(f"agents.{_MODULES[name]}"), name)

@@ -1,49 +1,37 @@
-"""A trained agent as a policy, and the ways to load one."""
+"""A trained agent as a policy."""
 
 import contextlib
-import os
 import warnings
 from operator import attrgetter
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from gymnasium import spaces
 from stable_baselines3.common.policies import ActorCriticPolicy
 from torch import Tensor, nn
 
-from agents import record
 from agents.csi import link_model
 from agents.links.learning import network_for
 from agents.links.network import Encoder as LinkEncoder
-from agents.pretrained import GENERALIST as GENERALIST
-from agents.pretrained import SHIPPED as SHIPPED
-from agents.pretrained import pretrained_names
 from agents.record import Record
-from agents.run_folder import CHECKPOINT
 from agents.scaling import Scaling
 from agents.settings import TrainSettings
-from agents.stock.learners import policy_design
-from agents.stock.vec_env import viewed_space
 from agents.team.learning import network_for as team_network_for
 from agents.team.network import Encoder as TeamEncoder
 from agents.team.network import masks_of
-from agents.torch_modes import plain_torch, unchecked_distributions
+from agents.torch_modes import plain_torch
 from agents.value.network import Encoder, ValueNetwork, observation_for, worth_of
 from agents.value.networks import beyond_its_range
 from baselines.by_buffers import why_not_by_buffers
 from relay_env import CompactView, Config, Team
 from relay_env.channels.trace import TraceSlots, training_slots
-from relay_env.config_cache import own_code
 from relay_env.envs.from_csi import check_full_view, with_link_features
 from relay_env.interface.assumptions import without_onlookers
 from relay_env.measure.team import minislots_of
 from relay_env.measure.transfer import fields_that_differ
 from relay_env.network.observation import narrowed, observation_space
 from relay_env.network.rewards import reward_of
-from relay_env.scenarios import ConfigLike, as_config
-from relay_env.support.aliases import alias
+from relay_env.scenarios import ConfigLike, as_config, network_name
 from relay_env.support.arrays import Observation
 from relay_env.support.randomness import borrowed_generators
 
@@ -77,36 +65,40 @@ class Agent:
         _check_fit(about, config)
         self._space = observation_space(config)
         self.policy: Any
+        self._act: Any
         self.links: link_model.LinkModel | None = None
         self._predictor: link_model.LinkPredictor | None = None
         self._encoder: Encoder | None = None
-        build, self._act = {
-            "ppo": (self._build_compact_policy, self._by_policy),
-            "value": (self._build_value_network, self._by_value),
-            "csi": (self._build_csi_network, self._by_value),
-            "links": (self._build_link_network, self._by_link),
-        }.get(about.settings.agent, (self._build_policy, self._by_policy))
         with borrowed_generators(), plain_torch():  # the caller's random numbers stay as they are
             if about.settings.observation == "csi":
                 self.links = link_model.LinkModel.shaped_like(config, weights)
-                load_weights(None, self.links, weights)
+                load_weights(None, self.links, weights, about.config)
                 self._predictor = self.links.frozen()
-            build(weights)
-            load_weights(self.policy, None, weights)
+            self._build(weights)
+            load_weights(self.policy, None, weights, about.config)
             self._layers = self.policy.frozen() if self._encoder else None
 
-    def _build_compact_policy(self, weights: dict[str, Tensor]) -> None:
+    def _build(self, weights: dict[str, Tensor]) -> None:
+        build, self._act = {
+            "ppo": (self._build_compact_policy, None),
+            "value": (self._build_value_network, self._by_value),
+            "csi": (self._build_csi_network, self._by_value),
+            "links": (self._build_link_network, self._by_link),
+        }[self.record.settings.agent]
+        build()
+
+    def _build_compact_policy(self) -> None:
         self.observation, trained = "compact", CompactView(self.record.config, 1).spaces()
         self.observation_space, self.action_space = trained
         if trained != CompactView(self.config, 1).spaces():
             raise ValueError("this ppo agent was trained on a compact view of another size")
         self.policy = ActorCriticPolicy(*trained, lambda _: 0.0, [self.record.settings.width] * 2)
 
-    def _build_link_network(self, weights: dict[str, Tensor]) -> None:
+    def _build_link_network(self) -> None:
         self._inputs, self.policy = network_for(self.config, self.record)
         self.reads: tuple[str, ...] = ("action_mask", "age", "buffer", *self._inputs.reads)
 
-    def _build_value_network(self, weights: dict[str, Tensor]) -> None:
+    def _build_value_network(self) -> None:
         scaling, general = self.record.scaling, bool(self.record.settings.random_networks)
         if general:
             scaling = Scaling.of_quality(self.config)
@@ -126,7 +118,7 @@ class Agent:
             self.reads += ("service",)
         self.policy = ValueNetwork(self.record.settings.width, general)
 
-    def _build_csi_network(self, weights: dict[str, Tensor]) -> None:
+    def _build_csi_network(self) -> None:
         assert self._predictor
         scaling = self.record.scaling
         if self._is_on_another_network:
@@ -152,15 +144,6 @@ class Agent:
             return max(self.record.scaling, measured_here, key=lambda each: each.link_unit)
         return measured_here
 
-    def _build_policy(self, weights: dict[str, Tensor]) -> None:
-        about, config = self.record, self.config
-        self.reads = link_model.READS if self._predictor else tuple(self._space)
-        space = viewed_space(config) if self._predictor else self._space
-        if self._is_on_another_network and about.settings.agent != "mlp":
-            about = about.replace(scaling=about.scaling.carried_to(config, self._predictor))
-        policy, keywords = policy_design(about, config)
-        self.policy = policy(space, spaces.Discrete(config.actions), lambda _: 0.0, **keywords)
-
     @property
     def trained_on(self) -> TraceSlots | None:
         """The slots of a channel trace that the agent was trained on, or None.
@@ -176,7 +159,7 @@ class Agent:
         """Return an agent with the same weights, loaded for that network. `evaluate` calls it."""
         if not fields_that_differ(self.config, as_config(config)):
             return self
-        return agent_of(self.record, weights_of(self.policy, self.links), config)
+        return type(self)(self.record, weights_of(self.policy, self.links), config)
 
     def __call__(self, observation: Any) -> Any:
         """The action for one observation, or an array for a batch: `env.step(agent(obs))`."""
@@ -238,17 +221,6 @@ class Agent:
                 scores -= torch.empty(scores.shape).exponential_().log()
             return scores.numpy().argmax(axis=1)
 
-    def _by_policy(self, batch: Observation, deterministic: bool) -> Any:
-        batch = self._predictor(batch) if self._predictor else batch
-        tensors = {key: torch.tensor(value, device="cpu") for key, value in batch.items()}
-        masks = (
-            {"action_masks": batch["action_mask"] != 0}
-            if self.record.settings.agent == "mlp"
-            else {}
-        )
-        with torch.no_grad(), unchecked_distributions(), plain_torch():
-            return self.policy._predict(tensors, deterministic, **masks).numpy()
-
 
 class TeamAgent(Team, Agent):  # type: ignore[misc]
     """A trained `team` agent: a `relay_env.Team` whose relays all run one learned policy."""
@@ -265,7 +237,7 @@ class TeamAgent(Team, Agent):  # type: ignore[misc]
         Team.__init__(self, self._logits, config, minislots, batched=True)
         with borrowed_generators(), plain_torch():  # the caller's random numbers stay as they are
             self._features, self.policy = team_network_for(config, about)
-        load_weights(self.policy, None, weights)
+        load_weights(self.policy, None, weights, about.config)
         self.record, self.links, self.reads = about, None, self._features.reads
 
     def _logits(self, local: Observation) -> Tensor:
@@ -277,11 +249,6 @@ class TeamAgent(Team, Agent):  # type: ignore[misc]
             if not deterministic:
                 scores -= torch.empty(scores.shape).exponential_().log()
         return np.ascontiguousarray(scores.numpy().argmax(axis=0).T)
-
-
-def agent_of(about: Record, weights: dict[str, Tensor], config: ConfigLike | None = None) -> Agent:
-    """The agent of a record's kind."""
-    return (TeamAgent if about.settings.agent == "team" else Agent)(about, weights, config)
 
 
 def check_kind(kind: str, config: Config) -> None:
@@ -318,59 +285,19 @@ def weights_of(policy: nn.Module, links: nn.Module | None) -> dict[str, Tensor]:
 
 
 def load_weights(
-    policy: nn.Module | None, links: nn.Module | None, tensors: dict[str, Tensor]
+    policy: nn.Module | None, links: nn.Module | None, tensors: dict[str, Tensor], trained: Config
 ) -> None:
     """Fill those of the two parts that are given."""
     bundle = _bundle(policy, links)
     try:
         bundle.load_state_dict({k: v for k, v in tensors.items() if k.split(".")[0] in bundle})
     except RuntimeError as error:
-        reason = " ".join(str(error).split())[:200]
         raise ValueError(
-            "the weights do not fit this agent on this network, whose mechanisms or links give it "
-            f"other inputs. Load this network's own agent, or train one: {reason}"
-        ) from None
+            f"the agent was trained on {network_name(trained)}, and this network's mechanisms or "
+            "links give it other inputs. Set the same fields as in training, or train on this one"
+        ) from error
 
 
 def _bundle(policy: nn.Module | None, links: nn.Module | None) -> nn.ModuleDict:
     parts = {"policy": policy, "links": links}
     return nn.ModuleDict({name: part for name, part in parts.items() if part is not None})
-
-
-def load(
-    source: str | os.PathLike[str], config: ConfigLike | None = None, *, trust: bool = False
-) -> Agent:
-    """Load a pretrained agent, or one that `agents.train` saved. Nothing is unpickled.
-
-    Args:
-        source: An id, for its pretrained agent; an id and "-csi", such as "MWMaxLink-v0-csi", for
-            the one that reads raw CSI; "generalist"; or the folder or the file of a training run.
-        config: The network to schedule: a `Config`, an id or an environment. By default it is the
-            one that the agent was trained on.
-        trust: Whether to import the modules that the file names for its mechanisms, its reward or
-            its channel model, which runs their code. Those that you have imported, or that `config`
-            names too, need no trust.
-
-    Examples:
-        >>> config = relay_env.scenario("MWMaxLink-v0", snr_db=8)
-        >>> agent = agents.load("MWMaxLink-v0", config)
-        >>> result = relay_env.evaluate(agent, config)
-    """
-    if not isinstance(source, str | os.PathLike):
-        raise ValueError(
-            f"source must be an id or a path, and the network comes second: {source!r}"
-        )
-    if Path(source).suffix.lower() == ".zip":
-        raise ValueError(f"{source} is a Stable-Baselines3 model: use agents.load_zip")
-    path = SHIPPED / f"{source}.safetensors" if source in pretrained_names() else Path(source)
-    file = path / CHECKPOINT if path.is_dir() else path
-    if not file.is_file():
-        shipped = ", ".join(pretrained_names())
-        problem = f"holds no {CHECKPOINT}" if path.is_dir() else "is no run folder"
-        raise ValueError(f"{source} {problem}, and is no pretrained agent ({shipped})")
-    if config is not None:
-        own_code(as_config(config))  # imports what the user has named
-    return agent_of(*record.read(file, trust), config)
-
-
-alias(__name__, "agents.stock.zips")  # `load_zip` was here in release 0.1

@@ -20,7 +20,6 @@ CHECKPOINT, DESCRIPTION, LOG, CURVE = (
 METADATA_KEY = "relay_env_agent"  # under which a checkpoint holds its record
 _LOCK = ".lock"
 _CURVES = f"{CURVE}.png", f"{CURVE}.pdf"
-_PATTERNS = "replay-*.safetensors", f"{LOG}/events.out.tfevents.*"
 
 
 def description_in(folder: Path) -> dict[str, Any] | None:
@@ -57,11 +56,7 @@ def check_free(folder: Path, resume: bool, overwrite: bool) -> None:
     names = {path.name for path in folder.glob("[!.]*")}
     for name in sorted(names & {CHECKPOINT, DESCRIPTION, *_CURVES}):
         raise ValueError(f"{folder / name} is damaged, or is no run's: move it, or train elsewhere")
-    if (
-        names
-        and not overwrite
-        and not (resume and all(n.startswith((LOG, "replay-")) for n in names))
-    ):
+    if names and not overwrite and not (resume and names == {LOG}):
         raise ValueError(
             f"{folder} holds other files and no checkpoint: pass --overwrite to train there"
         )
@@ -96,7 +91,7 @@ def remove_runs(folder: Path) -> None:
                 path.rmdir() if path.is_dir() else path.unlink()
     paths = [folder / name for name in _CURVES] if seeds else []
     if description_in(folder):
-        logs = [path for pattern in _PATTERNS for path in folder.glob(pattern)]
+        logs = folder.glob(f"{LOG}/events.out.tfevents.*")
         # What could resume goes first, and what tells that the files are a run's goes last.
         paths = [folder / CHECKPOINT, *logs, *(folder / name for name in (*_CURVES, DESCRIPTION))]
     for path in paths:

@@ -103,15 +103,6 @@ class Scaling(Settings):
         }
         return cls(link_is_error=centre < 0, log_distance=(0, 0), **scales)
 
-    def carried_to(
-        self, config: CoreConfig, view: Callable[[Observation], Observation] | None
-    ) -> Self:
-        """For another network. Errors larger than in training would saturate the inputs, so they
-        get their own scale. Smaller ones keep this one, and with it their worth against delay.
-        """
-        own = self.measure(config, view) if self.link_is_error else self
-        return own if own.link_unit > self.link_unit else self
-
     def reward(self, rewards: FloatArray) -> FloatArray:
         """Rewards for the learner. The soft limit keeps bad links apart while taming their size."""
         scaled = (rewards - self.reward_centre) / self.reward_unit

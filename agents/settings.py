@@ -12,27 +12,12 @@ KINDS = {
     "value": "Q(λ) with weights shared over buffers, on each link's expected reward",
     "links": "PPO on a score for every link: for queues, idling, pilots and users' mechanisms",
     "team": "one policy for every relay, which contend by timers with no central scheduler",
-    "features": "MaskablePPO with weights shared over links, on link_reward and distance",
-    "csi-ppo": "the csi agent's link model, followed by the features agent's MaskablePPO",
-    "dqn": "DQN with masking and the shared network",
-    "mlp": "MaskablePPO with the default MultiInputPolicy, on the features observation",
     "ppo": "Stable-Baselines3's PPO with its default settings, on the compact view",
 }
-_DEFAULTS: dict[str, float] = {
+RETIRED = "features", "csi-ppo", "dqn", "mlp"  # their stored agents still load
+_Q_LEARNING: dict[str, float] = {
     "steps": 2_000_000,
     "envs": 128,
-    "rollout": 64,
-    "rollouts_per_checkpoint": 16,
-    "batch_size": 1024,
-    "epochs": 2,
-    "learning_rate": 6e-3,
-    "gamma": 0.995,
-    "gae_lambda": 0.8,
-    "entropy": 0.02,
-    "width": 48,
-    "link_model_steps": 4_000_000,
-}
-_Q_LEARNING: dict[str, float] = {
     "rollout": 16,
     "rollouts_per_checkpoint": 128,
     "batch_size": 512,
@@ -42,19 +27,22 @@ _Q_LEARNING: dict[str, float] = {
     "gae_lambda": 0.6,
     "entropy": 0.1,
     "width": 32,
+    "link_model_steps": 250_000,
 }
+# Where a kind's defaults differ from those.
 _OWN_DEFAULTS: dict[str, dict[str, float]] = {
-    "value": _Q_LEARNING,
-    "csi": _Q_LEARNING | {"steps": 1_000_000, "gae_lambda": 0.35, "link_model_steps": 250_000},
+    "csi": {"steps": 1_000_000, "gae_lambda": 0.35},
     "links": {
         "steps": 4_000_000,
         "envs": 256,
         "rollout": 32,
         "rollouts_per_checkpoint": 128,
-        "epochs": 1,
+        "batch_size": 1024,
         "learning_rate": 3e-3,
         "gamma": 0.99,
         "gae_lambda": 0.7,
+        "entropy": 0.02,
+        "width": 48,
     },
     "team": {
         "steps": 600_000,
@@ -81,24 +69,25 @@ _OWN_DEFAULTS: dict[str, dict[str, float]] = {
         "width": 64,
         "rollouts_per_checkpoint": 7,
     },
-    "dqn": {"learning_rate": 3e-3},
-    "mlp": {"learning_rate": 3e-4},
 }
 
+_READ_ONLY_BY = {"link_model_steps": {"csi"}, "batch_size": KINDS.keys() - {"team"}}
 
-_READ_ONLY_BY = {
-    "link_model_steps": {"csi", "csi-ppo"},
-    "batch_size": KINDS.keys() - {"team"},
-    "width": KINDS.keys() - {"mlp"},
-    **dict.fromkeys(["epochs", "gae_lambda", "entropy"], KINDS.keys() - {"dqn"}),
-}
+
+def _kind(name: Any) -> str:
+    if name in RETIRED:
+        raise ValueError(
+            f"the {name} agent is no longer trained. Use value or csi, or train agents.LinkPolicy "
+            "with Stable-Baselines3"
+        )
+    return choice("agent", name, KINDS)
 
 
 def _by_kind(name: str, low: float, high: float) -> Any:
     """A field whose default depends on `agent`."""
 
     def default(fields: dict[str, Any]) -> float:
-        return (_DEFAULTS | _OWN_DEFAULTS.get(fields.get("agent", ""), {}))[name]
+        return (_Q_LEARNING | _OWN_DEFAULTS.get(fields.get("agent", ""), {}))[name]
 
     return Field(default_factory=default, ge=low, le=high)
 
@@ -113,7 +102,7 @@ class TrainSettings(Settings):
         >>> settings = agents.TrainSettings(agent="csi", steps=500_000)
     """
 
-    agent: Annotated[str, BeforeValidator(lambda value: choice("agent", value, KINDS))] = "value"
+    agent: Annotated[str, BeforeValidator(_kind)] = "value"
     steps: Whole = _by_kind("steps", 1, 10**10)
     envs: Whole = _by_kind("envs", 1, 4096)
     rollout: Whole = _by_kind("rollout", 2, 8192)
@@ -148,14 +137,19 @@ class TrainSettings(Settings):
     def check_all_are_used(self) -> None:
         """Refuse a setting that was changed and that this kind of agent does not read."""
         defaults = TrainSettings(agent=self.agent)
-        for name, kinds in _READ_ONLY_BY.items():
-            if self.agent not in kinds and getattr(self, name) != getattr(defaults, name):
+        for name in self.unused:
+            if getattr(self, name) != getattr(defaults, name):
                 raise ValueError(f"{name} has no effect on the {self.agent} agent: leave it out")
+
+    @property
+    def unused(self) -> set[str]:
+        """The settings that this kind of agent does not read."""
+        return {name for name, kinds in _READ_ONLY_BY.items() if self.agent not in kinds}
 
     @property
     def observation(self) -> str:
         """The kind of observation that the agent is given: raw "csi", or link "features"."""
-        return "csi" if self.agent in ("csi", "csi-ppo") else "features"
+        return "csi" if self.agent == "csi" else "features"
 
     @property
     def stage_steps(self) -> int:

@@ -14,22 +14,21 @@ from stable_baselines3.common.logger import configure
 from agents import record
 from agents.agent import (
     Agent,
-    agent_of,
     check_kind,
     load_weights,
     observation_kind,
     weights_of,
 )
+from agents.checkpoints import optimizer_tensors, reseed, restore_optimizer
 from agents.csi import fitting
 from agents.csi.link_model import LinkModel, LinkPredictor, check_task
 from agents.links.learning import LinkLearner
+from agents.loading import agent_of, read
 from agents.record import Record
 from agents.run_folder import CHECKPOINT, DESCRIPTION, LOG, check_free, claimed, remove_runs
 from agents.scaling import Scaling
 from agents.settings import TrainSettings
-from agents.stock import replay_files
 from agents.stock.compact import CompactLearner
-from agents.stock.learners import StockLearner, optimizer_tensors, reseed, restore_optimizer
 from agents.team.learning import TeamLearner
 from agents.torch_modes import check_finite, plain_torch, unchecked_distributions
 from agents.value.learning import ValueLearner
@@ -46,7 +45,7 @@ from relay_env.measure.policy import PolicyLike
 from relay_env.network.trial_runs.task import check_can_optimise, check_network, warn_about_reward
 from relay_env.network.trial_runs.warmup import default_warmup
 from relay_env.scenarios import DISTRIBUTED, ConfigLike, as_config
-from relay_env.support.progress import is_watched, progress_bar, working
+from relay_env.support.progress import is_watched, progress_bar
 from relay_env.support.randomness import borrowed_generators
 from relay_env.support.storage import write_atomically
 from relay_env.support.versions import versions
@@ -117,7 +116,7 @@ def train(
     ):
         check_free(folder, resume, overwrite)
         own_code(config)  # imports the user's modules, which an earlier run names too
-        stored, tensors = record.read(file) if resume and file.exists() else (None, {})
+        stored, tensors = read(file) if resume and file.exists() else (None, {})
         if stored:
             settings = _resumed(stored.settings, settings)
         elif resume:
@@ -129,7 +128,7 @@ def train(
         if stored:
             _check_same(stored, config, settings, seed)
             if settings.observation == "csi":
-                load_weights(None, links := LinkModel.shaped_like(config, tensors), tensors)
+                load_weights(None, links := LinkModel.shaped_like(config, tensors), tensors, config)
             clock -= stored.seconds
         else:
             remove_runs(folder)  # or an interrupted run would resume as the one that it replaces
@@ -141,22 +140,18 @@ def train(
         predictor = links.frozen() if links else None
         about = stored or _begin(config, settings, seed, command, predictor)
         logger, steps = configure(str(folder / LOG), ["tensorboard"]), settings.stage_steps
-        own: Any = {
+        learners: dict[str, Any] = {
             "value": ValueLearner,
             "csi": partial(ValueLearner, predictor=predictor),
             "links": LinkLearner,
             "team": TeamLearner,
             "ppo": partial(CompactLearner, logger=logger),
-        }.get(settings.agent)
-        with working("preparing the learner"):
-            learner = own(about) if own else StockLearner(about, predictor, logger)
+        }
+        learner = learners[settings.agent](about)
         scoring = "validate" if progress and is_watched() else False
-        replay = getattr(getattr(learner, "model", None), "replay_buffer", None)
         if stored:
-            load_weights(learner.policy, None, tensors)
-            restore_optimizer(learner, tensors)
-        if stored and replay and not (about.finished or about.awaits_score):
-            replay_files.load(folder, len(about.curve), replay)
+            load_weights(learner.policy, None, tensors, config)
+            restore_optimizer(learner.optimizer, tensors)
         with (
             contextlib.closing(logger),
             progress_bar("train", settings.stages * steps, progress) as advance,
@@ -174,12 +169,11 @@ def train(
                 curve = (*about.curve, (stages * steps, *reward))
                 seconds = round(time.monotonic() - clock, 1)
                 about = about.replace(curve=curve, seconds=seconds, awaits_score=False)
-                if replay and not about.finished:
-                    replay_files.save(folder, stages, replay)
                 record.write(
-                    file, about, weights | ({} if about.finished else optimizer_tensors(learner))
+                    file,
+                    about,
+                    weights | ({} if about.finished else optimizer_tensors(learner.optimizer)),
                 )
-                replay_files.remove_all_but(folder, stages)
                 write_atomically(folder / DESCRIPTION, about.as_json())
                 logger.record("validation/reward", reward.mean)
                 logger.dump(stages * steps)
@@ -226,8 +220,6 @@ def settings_for(config: Config, settings: TrainSettings) -> TrainSettings:
 def _resumed(stored: TrainSettings, given: TrainSettings) -> TrainSettings:
     """A setting that is not named is the run's own, since defaults change between releases."""
     named = {name: getattr(given, name) for name in given.model_fields_set}
-    if (stored.agent, named.get("agent")) == ("csi-ppo", "csi"):
-        del named["agent"]  # it had that name up to release 0.3
     if named.get("agent", stored.agent) != stored.agent:
         return given
     return TrainSettings(**dict(stored) | named)
@@ -244,10 +236,8 @@ def _begin(
         scaling = Scaling.of_predictions(config, predictor)
     elif settings.agent == "value":
         scaling = Scaling.of_quality(config)
-    elif settings.agent in ("links", "ppo", "team"):
-        scaling = Scaling.of_features(config)
     else:
-        scaling = Scaling.measure(config, predictor)
+        scaling = Scaling.of_features(config)
     return Record(
         config=config,
         settings=settings,

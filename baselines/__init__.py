@@ -1,6 +1,5 @@
 """Analytic schedulers, the optimal one, and the paper's formulas (`baselines.analysis`)."""
 
-from baselines import old_names
 from baselines.bounds.reward import NoCeilingError, ceiling
 from baselines.optimum.optimal import NoOptimumError, Optimal
 from baselines.rules.backpressure import Backpressure, BufferState, Predictive
@@ -69,5 +68,3 @@ __all__ = [
     "tuned",
     "tuned_knob",
 ]
-
-old_names.install()

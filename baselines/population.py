@@ -60,7 +60,7 @@ class Population:
                 actions = simulator.after_contention(contest.link, contest.collided)
             else:
                 actions = rule.predict(batch)[0]
-            batch, reward, _ = simulator.play(actions)
+            batch, reward, _ = simulator.step(actions)
             total += reward * min(8 * simulator.slot / slots, 1)  # the start counts for less
         return np.asarray(np.bincount(candidate, total) / np.bincount(candidate))
 

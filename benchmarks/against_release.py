@@ -1,4 +1,8 @@
-"""Today's code and a release, each in a process of its own, taking turns on one core."""
+"""Today's code and an earlier commit, each in a process of its own, taking turns on one core.
+
+`python benchmarks/against_release.py COMMIT [PART ...]` runs the parts named, or all. A ratio above
+1 says that today's code is faster. `speed.py` runs the same parts on today's code alone.
+"""
 
 import contextlib
 import os
@@ -12,8 +16,7 @@ import numpy as np
 from timing import show
 from workloads import JOBS, SLOTS, STEPS, WAITS, job
 
-RELEASE = "34369b1"
-ALONE = "--alone" in sys.argv  # today's code without the release, in half the time
+COMMIT = sys.argv[1] if __name__ == "__main__" else None
 ROOT = Path(__file__).parent.parent
 _STEP = "import gymnasium as g; e = g.make('relay_env:{}'); e.reset(); e.step(0)"
 _EVALUATE = (
@@ -33,10 +36,11 @@ _FIRST_RUNS = [  # each starts with an empty cache, and its scripts share it
 def trees():
     """The arguments of `subprocess` that select the release, and today's code."""
     with tempfile.TemporaryDirectory() as old:
-        archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
-        subprocess.run(["tar", "-x", "-C", old], input=archive, check=True)
+        if COMMIT:
+            archive = subprocess.check_output(["git", "archive", COMMIT], cwd=ROOT)
+            subprocess.run(["tar", "-x", "-C", old], input=archive, check=True)
         one_core = os.environ | {"RELAY_ENV_THREADS": "1", "OMP_NUM_THREADS": "1"}
-        both = [ROOT] if ALONE else [old, ROOT]
+        both = [old, ROOT] if COMMIT else [ROOT]
         yield [{"cwd": tree, "env": one_core | {"PYTHONPATH": str(tree)}} for tree in both]
 
 
@@ -59,7 +63,7 @@ def show_both(label, rounds, scale, unit):
     *old, new = np.array(rounds).T
     show(label, new * scale, unit)
     if old:
-        show(f"  {RELEASE} / today", old[0] / new)
+        show(f"  {COMMIT} / today", old[0] / new)
 
 
 def slots():
@@ -118,3 +122,10 @@ def first_run():
             rounds = np.array([[in_turn(runs.values(), **tree) for tree in both] for _ in range(5)])
             for index, name in enumerate(runs):
                 show_both(f"first run: {name}", rounds.cumsum(axis=2)[:, :, index], 1, "s")
+
+
+PARTS = {part.__name__: part for part in (slots, waits, jobs, compact_steps, learning, first_run)}
+
+if __name__ == "__main__":
+    for name in sys.argv[2:] or PARTS:
+        PARTS[name]()

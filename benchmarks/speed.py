@@ -1,6 +1,6 @@
 """The figures of docs/speed.md. On an idle machine: `python benchmarks/speed.py [PART]...`.
 
-Some parts also time the last release, unless `--alone` is given.
+`against_release.py` runs some of the parts beside an earlier commit.
 """
 
 import os
@@ -177,5 +177,5 @@ PARTS = {
 }
 
 if __name__ == "__main__":
-    for name in [word for word in sys.argv[1:] if word != "--alone"] or PARTS:
+    for name in sys.argv[1:] or PARTS:
         PARTS[name]()

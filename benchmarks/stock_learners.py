@@ -45,5 +45,5 @@ if __name__ == "__main__":
         ends = [evaluate(p(config), config, SLOTS, EVALUATION_SEED) for p in (MWMaxLink, Optimal)]
         for seed in seeds:
             trained = policy(algorithm, fields, seed)
-            result = evaluate(trained, config, SLOTS, EVALUATION_SEED, compact=True)
+            result = evaluate(trained, config, SLOTS, EVALUATION_SEED, compact="v1")
             print(name, f"seed {seed}:", as_percent(result.gap_closed(*ends)), flush=True)

@@ -17,8 +17,7 @@ import numpy as np
 
 import agents
 from baselines import MaxLink, MWMaxLink, Optimal, best_rule, ceiling
-from relay_env import SCENARIOS, Config, Estimate, evaluate, scenario
-from relay_env.scenarios import compact_id
+from relay_env import Config, Estimate, evaluate, scenario
 
 DELAY = scenario("MWMaxLinkDelay-v0")
 SLOTS = {  # the network, the policy, and the slots of each of 256 replicas
@@ -41,7 +40,7 @@ WAITS = {  # the network, and the options of `evaluate`
         {},
     ),
 }
-STEPS = [*map(compact_id, SCENARIOS)][:10]  # the released twins
+STEPS = ["MWMaxLink-v0", *(name for name in gym.registry if name.endswith("Compact-v1"))]
 
 
 @cache

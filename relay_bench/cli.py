@@ -173,15 +173,7 @@ def train(
     value  is given each link's expected reward; the default where it fits
     links  scores every link; the default with queues, idling or mechanisms
     team   is one policy for relays that contend by timers
-
-    These older kinds keep working:
-
-    \b
-    ppo       Stable-Baselines3's PPO, unchanged, on the compact view
-    features  MaskablePPO with weights shared over the links
-    csi-ppo   the same, behind the csi agent's model of the links
-    dqn       DQN with masking and those shared weights
-    mlp       MaskablePPO with a plain MLP
+    ppo    is Stable-Baselines3's PPO, unchanged, on the compact view
 
     \b
     Example:

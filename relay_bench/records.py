@@ -10,10 +10,11 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from relay_bench.text import as_csv, finite_or_none
+from relay_bench.text import finite_or_none
 from relay_env import Estimate, Result
 from relay_env.measure.intervals import Unreliable
 from relay_env.measure.result import COUNTS
+from relay_env.support.table import Table
 from relay_env.support.versions import versions
 
 # Format 1 lacks the marks of unreliable figures, and formats 2 and 3 give those figures closed
@@ -99,7 +100,7 @@ def table_files(stem: str, points: Sequence[Point]) -> dict[str, bytes | str]:
     document = {"format": FORMAT_VERSION, "points": points}
     return {
         f"{stem}.json": json.dumps(document, indent=1, allow_nan=False),
-        f"{stem}.csv": as_csv([_flat(point) for point in points]),
+        f"{stem}.csv": Table.of([_flat(point) for point in points]).csv(),
     }
 
 

@@ -23,13 +23,14 @@ from relay_env.network.hooks.batch import Batch
 from relay_env.network.observation import channel_views, direct_channels
 from relay_env.network.rewards import Reward
 from relay_env.scenarios import SCENARIOS, as_config, scenario
+from relay_env.stored.class_paths import CLASS_PATHS, let_pickles_find
 from relay_env.study.comparison import Comparison, compare
 from relay_env.study.gains import gain_db
 from relay_env.study.seeds import over_seeds
 from relay_env.support.versions import VERSION
 
 # isort: split
-from relay_env import mechanisms, old_names  # the built-in mechanisms import the names above
+from relay_env import mechanisms  # the built-in mechanisms import the names above
 
 __all__ = [
     "FIGURES",
@@ -76,5 +77,5 @@ __all__ = [
 
 __version__ = VERSION
 
-old_names.install()
+let_pickles_find(CLASS_PATHS)
 scenarios.register()

@@ -1,5 +1,7 @@
 """`Config`: the plain network, and the fields that are shorthand for built-in mechanisms."""
 
+import inspect
+import textwrap
 from collections.abc import Mapping
 from typing import Annotated, Any, NamedTuple
 
@@ -9,7 +11,6 @@ from pydantic import Field, WrapValidator
 from relay_env.core_config import CoreConfig, one_of
 from relay_env.interface.installed import MAX_AXIS_VALUES, Recipe
 from relay_env.support import plugins
-from relay_env.support.descriptions import described
 from relay_env.support.tables import MECHANISMS
 from relay_env.support.validation import Real, UnknownFieldError, Whole, unknown
 
@@ -48,7 +49,6 @@ SHORTHANDS = {
 }
 
 
-@described
 class Config(CoreConfig):
     """A relay network and a task on it. Every field is also a keyword of `gym.make`.
 
@@ -67,41 +67,82 @@ class Config(CoreConfig):
         >>> result = relay_env.evaluate(baselines.MWMaxLink(config), config)
     """
 
-    deadline: Annotated[Whole, Field(ge=1, le=1_000_000)] | None = None
-    """The slots within which a group must be delivered, or None for no deadline. See `late`."""
-    late: Annotated[str, one_of(["drop", "keep"])] = "drop"
-    """Past its deadline a group is dropped ('drop'), or must still be sent and earns nothing
-    ('keep')."""
-    fairness_weight: Real = Field(default=0.0, ge=0, le=1e6)
-    """The reward loses this times 1 − Jain's index of the clusters' recent deliveries."""
-    fairness_window: Whole = Field(default=100, ge=2, le=1_000_000)
-    """The slots over which those deliveries are averaged, exponentially."""
-    target_rate: Annotated[Real, Field(gt=0, le=100)] | None = None
-    """The rate in bits per channel use below which a hop is an outage and moves nothing, or
-    None."""
+    deadline: Annotated[Whole, Field(ge=1, le=1_000_000)] | None = Field(
+        default=None,
+        description="The slots within which a group must be delivered, or None for no deadline. "
+        "See `late`.",
+    )
+    late: Annotated[str, one_of(["drop", "keep"])] = Field(
+        default="drop",
+        description="Past its deadline a group is dropped ('drop'), or must still be sent and "
+        "earns nothing ('keep').",
+    )
+    fairness_weight: Real = Field(
+        default=0.0,
+        ge=0,
+        le=1e6,
+        description="The reward loses this times 1 − Jain's index of the clusters' recent "
+        "deliveries.",
+    )
+    fairness_window: Whole = Field(
+        default=100,
+        ge=2,
+        le=1_000_000,
+        description="The slots over which those deliveries are averaged, exponentially.",
+    )
+    target_rate: Annotated[Real, Field(gt=0, le=100)] | None = Field(
+        default=None,
+        description="The rate in bits per channel use below which a hop is an outage and moves "
+        "nothing, or None.",
+    )
     power_levels_db: tuple[Annotated[Real, Field(ge=-30, le=30)], ...] = Field(
-        default=(0.0,), min_length=1, max_length=MAX_AXIS_VALUES
+        default=(0.0,),
+        min_length=1,
+        max_length=MAX_AXIS_VALUES,
+        description="The transmit powers among which the scheduler chooses, in dB relative to "
+        "`snr_db`.",
     )
-    """The transmit powers among which the scheduler chooses, in dB relative to `snr_db`."""
-    energy_weight: Real = Field(default=0.0, ge=0, le=1e6)
-    """What the reward loses for each unit of energy, where a slot at `snr_db` uses 1."""
+    energy_weight: Real = Field(
+        default=0.0,
+        ge=0,
+        le=1e6,
+        description="What the reward loses for each unit of energy, where a slot at `snr_db` uses "
+        "1.",
+    )
     arrival_rate: Annotated[_Chance | tuple[_Chance, ...] | None, WrapValidator(_arrival_rate)] = (
-        None
+        Field(
+            default=None,
+            description="The probability that a group arrives at a cluster in a slot, or one "
+            "for each cluster. With None, users always have data.",
+        )
     )
-    """The probability that a group arrives at a cluster in a slot, or one for each cluster.
-    With None, users always have data."""
-    queue_size: Whole = Field(default=8, ge=1, le=10_000)
-    """The groups that can wait at each cluster's users. Further arrivals are lost."""
-    loss_weight: Real = Field(default=0.0, ge=0, le=1e6)
-    """What the reward loses for each group that meets a full queue or is dropped."""
-    retransmit: bool = False
-    """ARQ: whether a hop with any wrong bit moves nothing, so that its group is sent again."""
-    packets: Annotated[str, one_of(["bits", "ideal"])] = "bits"
-    """'bits' sends and detects real bits. 'ideal' is the outage model, in which a hop that
-    reaches `target_rate` has no errors."""
-    pilots: Annotated[str, one_of(["all", "overheard"])] = "all"
-    """'all': the scheduler knows every link in every slot. 'overheard': it knows each link as
-    it was when it last carried a pilot."""
+    queue_size: Whole = Field(
+        default=8,
+        ge=1,
+        le=10_000,
+        description="The groups that can wait at each cluster's users. Further arrivals are lost.",
+    )
+    loss_weight: Real = Field(
+        default=0.0,
+        ge=0,
+        le=1e6,
+        description="What the reward loses for each group that meets a full queue or is dropped.",
+    )
+    retransmit: bool = Field(
+        default=False,
+        description="ARQ: whether a hop with any wrong bit moves nothing, so that its group is "
+        "sent again.",
+    )
+    packets: Annotated[str, one_of(["bits", "ideal"])] = Field(
+        default="bits",
+        description="'bits' sends and detects real bits. 'ideal' is the outage model, in which a "
+        "hop that reaches `target_rate` has no errors.",
+    )
+    pilots: Annotated[str, one_of(["all", "overheard"])] = Field(
+        default="all",
+        description="'all': the scheduler knows every link in every slot. 'overheard': it knows "
+        "each link as it was when it last carried a pilot.",
+    )
 
     def __init__(self, /, **fields: Any) -> None:
         if fields.get("mechanisms") is not None or any("." in name for name in fields):
@@ -137,6 +178,18 @@ class Config(CoreConfig):
                     raise ValueError(unknown(f"field of {owner}", name, fields))
                 return fields[name]
         raise ValueError(f"{field}: this network has no mechanism {owner}")
+
+
+def _with_fields(docstring: str) -> str:
+    """`help(Config)` shows only the docstring, so that lists the fields."""
+    lines = [inspect.cleandoc(docstring), "", "Attributes:"]
+    for name, field in Config.model_fields.items():
+        indents: Any = {"initial_indent": " " * 4, "subsequent_indent": " " * 8}
+        lines += textwrap.wrap(f"{name}: {field.description}", 92, **indents)
+    return "\n".join(lines)
+
+
+Config.__doc__ = _with_fields(Config.__doc__ or "")
 
 
 def _is_set(config: Config, field: str) -> bool:

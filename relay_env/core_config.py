@@ -72,108 +72,228 @@ class CoreConfig(Settings):
 
     __slots__ = ("_declarations",)
 
-    clusters: Whole = Field(default=5, ge=1, le=1000)
-    """Z, the pairs of users. The two users of a pair exchange packets through the relays."""
-    relays: Whole = Field(default=10, ge=1, le=1000)
-    """N, the relays. Each is half duplex, has 2M antennas, and decodes and forwards."""
-    antennas: Whole = Field(default=2, ge=1, le=4)
-    """M, the antennas of a user. A hop carries a group: a block of M packets from each sender."""
-    buffer_size: Whole = Field(default=6, ge=1, le=1000)
-    """J, the packets that a buffer holds, which is ⌊J/M⌋ groups."""
-    buffer_sharing: Annotated[str, one_of(["cluster", "relay"])] = "cluster"
-    """'cluster' gives each cluster one buffer that all relays reach. 'relay' gives each relay
-    its own buffer for each cluster."""
-    initial_fill: Real = Field(default=0.5, ge=0, le=1)
-    """The share of each buffer that is full when an episode starts. Those groups count in no
-    error rate and no delay."""
+    clusters: Whole = Field(
+        default=5,
+        ge=1,
+        le=1000,
+        description="Z, the pairs of users. The two users of a pair exchange packets through the "
+        "relays.",
+    )
+    relays: Whole = Field(
+        default=10,
+        ge=1,
+        le=1000,
+        description="N, the relays. Each is half duplex, has 2M antennas, and decodes and "
+        "forwards.",
+    )
+    antennas: Whole = Field(
+        default=2,
+        ge=1,
+        le=4,
+        description="M, the antennas of a user. A hop carries a group: a block of M packets from "
+        "each sender.",
+    )
+    buffer_size: Whole = Field(
+        default=6,
+        ge=1,
+        le=1000,
+        description="J, the packets that a buffer holds, which is ⌊J/M⌋ groups.",
+    )
+    buffer_sharing: Annotated[str, one_of(["cluster", "relay"])] = Field(
+        default="cluster",
+        description="'cluster' gives each cluster one buffer that all relays reach. 'relay' gives "
+        "each relay its own buffer for each cluster.",
+    )
+    initial_fill: Real = Field(
+        default=0.5,
+        ge=0,
+        le=1,
+        description="The share of each buffer that is full when an episode starts. Those groups "
+        "count in no error rate and no delay.",
+    )
 
-    snr_db: Real = Field(default=5.0, ge=-50, le=80)
-    """A node's energy per symbol over the noise density, E/N0, in dB."""
-    packet_symbols: Whole = Field(default=100, ge=1, le=100_000)
-    """The symbols in a packet."""
-    modulation: Annotated[str, one_of(MODULATIONS)] = "bpsk"
-    """'bpsk', 'qpsk' or '16qam', with Gray mapping."""
-    receiver: Annotated[str, one_of(RECEIVERS)] = "ml"
-    """The detector: 'ml' (maximum likelihood), 'zf', 'mmse' or 'mmse-sic'."""
+    snr_db: Real = Field(
+        default=5.0,
+        ge=-50,
+        le=80,
+        description="A node's energy per symbol over the noise density, E/N0, in dB.",
+    )
+    packet_symbols: Whole = Field(
+        default=100, ge=1, le=100_000, description="The symbols in a packet."
+    )
+    modulation: Annotated[str, one_of(MODULATIONS)] = Field(
+        default="bpsk", description="'bpsk', 'qpsk' or '16qam', with Gray mapping."
+    )
+    receiver: Annotated[str, one_of(RECEIVERS)] = Field(
+        default="ml",
+        description="The detector: 'ml' (maximum likelihood), 'zf', 'mmse' or 'mmse-sic'.",
+    )
 
-    csi_beta: Real = Field(default=0.0, ge=0, le=100)
-    """β in the variance β·E^−α of the channel estimation error. 0 is perfect CSI."""
-    csi_alpha: Real = Field(default=1.0, ge=0, le=1)
-    """α in the variance β·E^−α of the channel estimation error."""
-    feedback_delay: Whole = Field(default=0, ge=0, le=100)
-    """The age in slots of the CSI that the scheduler sees. Receivers use the current estimate."""
-    reciprocal: bool = False
-    """Whether a user's broadcast channel is the transpose of its multiple-access channel."""
-    coherence_slots: Whole = Field(default=1, ge=1, le=10_000)
-    """The slots for which each draw of the channels is held (block fading)."""
-    channel_model: Annotated[str, _pluggable(CHANNEL_MODELS), _Text] = "gaussian"
-    """'gaussian' for Rayleigh or Rician fading, or a class of your own, or its 'module:name'."""
-    doppler: Annotated[Real, Field(ge=0, le=1)] | None = None
-    """The Doppler frequency times the length of a slot. None draws the channels independently,
-    and 0 never changes them."""
-    rician_k: Real = Field(default=0.0, ge=0, le=1e6)
-    """The Rician factor: the power of the line of sight over that of the scattering, linear."""
+    csi_beta: Real = Field(
+        default=0.0,
+        ge=0,
+        le=100,
+        description="β in the variance β·E^−α of the channel estimation error. 0 is perfect CSI.",
+    )
+    csi_alpha: Real = Field(
+        default=1.0,
+        ge=0,
+        le=1,
+        description="α in the variance β·E^−α of the channel estimation error.",
+    )
+    feedback_delay: Whole = Field(
+        default=0,
+        ge=0,
+        le=100,
+        description="The age in slots of the CSI that the scheduler sees. Receivers use the "
+        "current estimate.",
+    )
+    reciprocal: bool = Field(
+        default=False,
+        description="Whether a user's broadcast channel is the transpose of its multiple-access "
+        "channel.",
+    )
+    coherence_slots: Whole = Field(
+        default=1,
+        ge=1,
+        le=10_000,
+        description="The slots for which each draw of the channels is held (block fading).",
+    )
+    channel_model: Annotated[str, _pluggable(CHANNEL_MODELS), _Text] = Field(
+        default="gaussian",
+        description="'gaussian' for Rayleigh or Rician fading, or a class of your own, or its "
+        "'module:name'.",
+    )
+    doppler: Annotated[Real, Field(ge=0, le=1)] | None = Field(
+        default=None,
+        description="The Doppler frequency times the length of a slot. None draws the channels "
+        "independently, and 0 never changes them.",
+    )
+    rician_k: Real = Field(
+        default=0.0,
+        ge=0,
+        le=1e6,
+        description="The Rician factor: the power of the line of sight over that of the "
+        "scattering, linear.",
+    )
 
-    ma_gain_db: Real = Field(default=0.0, ge=-MAX_GAIN_DB, le=MAX_GAIN_DB)
-    """A gain in dB on every multiple-access (uplink) channel."""
-    bc_gain_db: Real = Field(default=0.0, ge=-MAX_GAIN_DB, le=MAX_GAIN_DB)
-    """A gain in dB on every broadcast (downlink) channel."""
-    cluster_gain_db: tuple[Real, ...] | None = None
-    """A gain in dB for each of the Z clusters, on all its links."""
-    relay_gain_db: tuple[Real, ...] | None = None
-    """A gain in dB for each of the N relays, on all its links."""
-    link_gain_db: tuple[tuple[Real, ...], ...] | None = None
-    """A gain in dB for each link, as Z rows of N, in both directions."""
-    cluster_positions: tuple[Position, ...] | None = None
-    """The (x, y) of each cluster, in units of the distance at which `snr_db` holds."""
-    relay_positions: tuple[Position, ...] | None = None
-    """The (x, y) of each relay, in the units of `cluster_positions`."""
-    path_loss_exponent: Real = Field(default=3.0, ge=0, le=10)
-    """The power of the distance by which the received power falls, if positions are given."""
+    ma_gain_db: Real = Field(
+        default=0.0,
+        ge=-MAX_GAIN_DB,
+        le=MAX_GAIN_DB,
+        description="A gain in dB on every multiple-access (uplink) channel.",
+    )
+    bc_gain_db: Real = Field(
+        default=0.0,
+        ge=-MAX_GAIN_DB,
+        le=MAX_GAIN_DB,
+        description="A gain in dB on every broadcast (downlink) channel.",
+    )
+    cluster_gain_db: tuple[Real, ...] | None = Field(
+        default=None, description="A gain in dB for each of the Z clusters, on all its links."
+    )
+    relay_gain_db: tuple[Real, ...] | None = Field(
+        default=None, description="A gain in dB for each of the N relays, on all its links."
+    )
+    link_gain_db: tuple[tuple[Real, ...], ...] | None = Field(
+        default=None, description="A gain in dB for each link, as Z rows of N, in both directions."
+    )
+    cluster_positions: tuple[Position, ...] | None = Field(
+        default=None,
+        description="The (x, y) of each cluster, in units of the distance at which `snr_db` holds.",
+    )
+    relay_positions: tuple[Position, ...] | None = Field(
+        default=None, description="The (x, y) of each relay, in the units of `cluster_positions`."
+    )
+    path_loss_exponent: Real = Field(
+        default=3.0,
+        ge=0,
+        le=10,
+        description="The power of the distance by which the received power falls, if positions "
+        "are given.",
+    )
 
-    trace: Annotated[str | None, _Path] = None
-    """A .npz, HDF5 or .mat file of channels to replay in place of a fading model."""
-    trace_normalize: bool = False
-    """Whether the trace is scaled, by one factor, to a mean power of 1."""
-    trace_train_share: Real = Field(default=0.8, ge=0, le=1)
-    """The share of the trace's slots, from its start, that training uses. Evaluation uses the
-    rest."""
-    trace_split: Annotated[str, one_of(["auto", "train", "test"])] = "auto"
-    """'train' or 'test' forces that part of the trace. 'auto' takes the test part for
-    evaluation alone."""
+    trace: Annotated[str | None, _Path] = Field(
+        default=None,
+        description="A .npz, HDF5 or .mat file of channels to replay in place of a fading model.",
+    )
+    trace_normalize: bool = Field(
+        default=False,
+        description="Whether the trace is scaled, by one factor, to a mean power of 1.",
+    )
+    trace_train_share: Real = Field(
+        default=0.8,
+        ge=0,
+        le=1,
+        description="The share of the trace's slots, from its start, that training uses. "
+        "Evaluation uses the rest.",
+    )
+    trace_split: Annotated[str, one_of(["auto", "train", "test"])] = Field(
+        default="auto",
+        description="'train' or 'test' forces that part of the trace. 'auto' takes the test part "
+        "for evaluation alone.",
+    )
 
-    reward: Annotated[str, _pluggable(REWARDS), _Text] = "ber"
-    """The per-hop reward: minus the hop's BER bound ('ber'), minus its counted BER ('counted_ber'),
-    minus its pairwise error probability ('pep'), 'sum_rate', 'goodput', 'outage', 'backlog', or a
-    function of your own."""
-    delay_weight: Real = Field(default=0.0, ge=0, le=1e6)
-    """What the reward loses in each slot for each stored group."""
-    observation: Annotated[str, one_of(["csi", "features", "full"])] = "csi"
-    """'csi' shows the channel matrices, 'features' shows each link's predicted reward in their
-    place, and 'full' shows both and more."""
+    reward: Annotated[str, _pluggable(REWARDS), _Text] = Field(
+        default="ber",
+        description="The per-hop reward: minus the hop's BER bound ('ber'), minus its counted BER "
+        "('counted_ber'), minus its pairwise error probability ('pep'), 'sum_rate', "
+        "'goodput', 'outage', 'backlog', or a function of your own.",
+    )
+    delay_weight: Real = Field(
+        default=0.0,
+        ge=0,
+        le=1e6,
+        description="What the reward loses in each slot for each stored group.",
+    )
+    observation: Annotated[str, one_of(["csi", "features", "full"])] = Field(
+        default="csi",
+        description="'csi' shows the channel matrices, 'features' shows each link's predicted "
+        "reward in their place, and 'full' shows both and more.",
+    )
 
-    exchange: Annotated[str, one_of(EXCHANGES)] = "two-way"
-    """'two-way': both users send, and the relay stores the XOR. 'one-way': one sends to the
-    other."""
-    broadcast: Annotated[str, one_of(BROADCASTS)] = "single"
-    """'single' broadcasts from one relay, and 'alamouti' from two in a distributed space-time
-    code."""
+    exchange: Annotated[str, one_of(EXCHANGES)] = Field(
+        default="two-way",
+        description="'two-way': both users send, and the relay stores the XOR. 'one-way': one "
+        "sends to the other.",
+    )
+    broadcast: Annotated[str, one_of(BROADCASTS)] = Field(
+        default="single",
+        description="'single' broadcasts from one relay, and 'alamouti' from two in a distributed "
+        "space-time code.",
+    )
 
-    idle: bool = False
-    """Whether there is one more action, the last, which sends nothing."""
-    hop_gain_db: tuple[tuple[Real, ...], tuple[Real, ...]] | None = None
-    """Two rows of N gains in dB: each relay's in multiple access, and then in broadcast."""
-    destination_positions: tuple[Position, ...] | None = None
-    """The (x, y) of each cluster's second user. `cluster_positions` then places the first."""
-    fading: Annotated[str, one_of(["first-order", "jakes"])] = "first-order"
-    """The correlation in time under a `doppler`: 'first-order' (Gauss–Markov) or 'jakes'."""
-    direct_gain_db: Annotated[Real, Field(ge=-MAX_GAIN_DB, le=MAX_GAIN_DB)] | None = None
-    """With one-way exchange, the gain in dB over `snr_db` of a direct link from each cluster's
-    source to its destination. Positions and other gains do not affect it. None gives no such
-    link."""
-    mechanisms: Annotated[tuple[_Mechanism, ...], _Alone] = Field(default=(), max_length=32)
-    """Additions to the network: `relay_env.Mechanism` objects, or their
-    'module:Name(field=value)'. Those of `relay_env.mechanisms` need no module."""
+    idle: bool = Field(
+        default=False,
+        description="Whether there is one more action, the last, which sends nothing.",
+    )
+    hop_gain_db: tuple[tuple[Real, ...], tuple[Real, ...]] | None = Field(
+        default=None,
+        description="Two rows of N gains in dB: each relay's in multiple access, and then in "
+        "broadcast.",
+    )
+    destination_positions: tuple[Position, ...] | None = Field(
+        default=None,
+        description="The (x, y) of each cluster's second user. `cluster_positions` then places "
+        "the first.",
+    )
+    fading: Annotated[str, one_of(["first-order", "jakes"])] = Field(
+        default="first-order",
+        description="The correlation in time under a `doppler`: 'first-order' (Gauss–Markov) or "
+        "'jakes'.",
+    )
+    direct_gain_db: Annotated[Real, Field(ge=-MAX_GAIN_DB, le=MAX_GAIN_DB)] | None = Field(
+        default=None,
+        description="With one-way exchange, the gain in dB over `snr_db` of a direct link from "
+        "each cluster's source to its destination. Positions and other gains do not "
+        "affect it. None gives no such link.",
+    )
+    mechanisms: Annotated[tuple[_Mechanism, ...], _Alone] = Field(
+        default=(),
+        max_length=32,
+        description="Additions to the network: `relay_env.Mechanism` objects, or their "
+        "'module:Name(field=value)'. Those of `relay_env.mechanisms` need no module.",
+    )
 
     @property
     def declared(self) -> Declarations:

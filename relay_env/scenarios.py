@@ -5,6 +5,7 @@ from typing import Any, Protocol, TypeAlias
 
 import gymnasium as gym
 
+from relay_env import compact_v0
 from relay_env.config import SHORTHANDS, Config
 from relay_env.core_config import CoreConfig
 from relay_env.support import plugins
@@ -39,7 +40,6 @@ SCENARIOS: dict[str, dict[str, Any]] = {
         "reward": "outage",
     },
 }
-_RANKED = tuple(SCENARIOS)  # their -v0 twins rank clusters, and their -v1 twins choose buffers
 SCENARIOS["MWMaxLinkTraffic-v0"] = {
     "snr_db": 7.0,
     "arrival_rate": 0.08,
@@ -108,15 +108,15 @@ _OF_A_SYSTEM = {
 
 
 def compact_id(env_id: str) -> str:
-    """The id of the twin with the compact view."""
-    return env_id.replace("-v", "Compact-v")
+    """The id of an environment's current compact view."""
+    return [*ids_of(env_id)][-1]
 
 
 def ids_of(env_id: str) -> dict[str, dict[str, Any]]:
     """An id and its compact twins, each with the keywords that it adds."""
-    ids: dict[str, dict[str, Any]] = {env_id: {}, compact_id(env_id): {}}
-    if env_id in _RANKED:
-        ids[compact_id(env_id).replace("-v0", "-v1")] = {"view_version": 1}
+    ids: dict[str, dict[str, Any]] = {env_id: {}, env_id.replace("-v", "Compact-v"): {}}
+    if env_id in compact_v0.ENVIRONMENTS:
+        ids[env_id.replace("-v0", "Compact-v1")] = {"view_version": 1}
     return ids
 
 

@@ -61,3 +61,8 @@ def assert_near(estimate, value, slack=0.0):
 def long(*values):
     """One case of a test, for `make long`."""
     return pytest.param(*values, marks=pytest.mark.long)
+
+
+def expects(*phrases):
+    """The mark of a test that may cause warnings with these words. Any other warning fails it."""
+    return pytest.mark.filterwarnings(*(f"ignore:(?s).*{phrase}" for phrase in phrases))

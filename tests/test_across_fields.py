@@ -16,7 +16,6 @@ import baselines
 from relay_env import CompactEnv, Config, RelayVectorEnv, evaluate
 from tests.helpers import random_valid, standard_error
 
-pytestmark = pytest.mark.filterwarnings("ignore")
 COUNT, QUICK = int(os.environ.get("NETWORKS", 40)), 2
 SEEDS = [pytest.param(s, marks=[pytest.mark.long] * (s >= QUICK)) for s in range(COUNT)]
 

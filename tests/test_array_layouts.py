@@ -47,7 +47,6 @@ def test_policies_and_views_read_values_and_not_memory(env_id):
     batch, view = played(env_id, "full"), CompactView(env_id, 1)
     entries = [lambda b, rule=rule: rule(env_id)(b) for rule in ENTRIES[env_id]]
     entries += [agents.load(env_id), lambda b: np.hstack(view.offer(b))]
-    entries.append(lambda b: view.ranked(b, view.ranking(16)))
     for entry in entries:
         wanted = entry(batch)
         for name, form in FORMS.items():
@@ -68,11 +67,9 @@ def test_a_key_that_is_too_short_is_refused_before_any_kernel_reads_it():
         for cut in (batch[key][:3], batch[key][:, :2]):
             with pytest.raises(ValueError, match=f"{key} must have shape"):
                 view.offer(batch | {key: cut})
-    with pytest.raises(ValueError, match="as many rows"):
-        view.ranked(batch, view.ranking(2))
 
 
-@pytest.mark.parametrize("method", ["step", "play", "send"])
+@pytest.mark.parametrize("method", ["step", "send"])
 def test_the_simulator_checks_its_actions_at_every_entry(method):
     simulator = Simulator(scenario("MWMaxLink-v0"), 4)
     for actions in (np.arange(4), np.arange(4, dtype=np.int32), np.arange(4).repeat(2)[::2]):

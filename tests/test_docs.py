@@ -24,6 +24,21 @@ from tests.helpers import long
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
+BRIEF_STEPS = 20_000  # after which PPO is within a decibel of MW-Max-Link
+PRINTS = {  # what each page's text says of its code
+    "README": r"TW-Max-Min .* 0\.011.*PPO .*Optimum +\S+ ± \S+ +1\.[67]\de-3",
+    "ceilings": r"^-0\.0027\d+ \[",
+    "environment": r"\(5, 10, 4, 4\) \(5, 10, 2, 2, 2\)\n\(100, 55\)",
+    "evaluation": r"Greedy .*ImperfectCSI.*'the channels'.* True\n1\.\d+e-12 \[",
+    "extending": r"^\d+\.\d+ \[.*\n2\.\d+ \[",
+    "multiagent": r"mine .*optimal timers .*pretrained .*central Max-Link",
+    "paper": r"\] 17\.\d",
+    "schedulers": r"^Backpressure .*\n-0\.00139\d \[",
+    "systems": r"max-ratio +-0\.08.*optimum +-0\.04",
+    "training": r"^(-?0\.00\d+ \[\S+ \S+\n){3}relay-bench train MWMaxLinkDelay-v0",
+    "tutorial": r"PPO \(3 runs\).*Gain in dB at a BER of 1%: -?0\.\d*[1-9]",
+}
+
 
 def blocks(page, language="python"):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.S)
@@ -44,11 +59,11 @@ def elsewhere(tmp_path, monkeypatch):
     ids=lambda page: page.name,
 )
 def test_a_pages_code_runs(page, capsys):
-    code = re.sub(r"\.learn\([\d_]+", ".learn(1", "\n".join(blocks(page)))
-    code = code.replace("gain_db(ppo,", "gain_db(paper,")  # one step of training reaches no target
+    code = re.sub(r"\.learn\([\d_]+", f".learn({BRIEF_STEPS}", "\n".join(blocks(page)))
     module = sys.modules[page.stem] = types.ModuleType(page.stem)
     exec(code, vars(module))
-    assert capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert re.search(PRINTS[page.stem], printed, re.S) and not re.search(r"\bnan\b", printed)
 
 
 PACKAGES = {package.__name__: package for package in (relay_env, baselines, agents, relay_bench)}
@@ -137,8 +152,8 @@ def test_the_notebook_is_stored_with_its_outputs():
 @pytest.mark.long
 def test_the_notebook_shows_tables_and_plots_under_a_real_kernel():
     notebook = nbformat.read(ROOT / "examples/tour.ipynb", 4)
-    for cell in notebook.cells:  # one step of training reaches no target
-        cell.source = cell.source.replace("300_000", "1").replace("gain_db(ppo,", "gain_db(paper,")
+    for cell in notebook.cells:
+        cell.source = cell.source.replace("300_000", str(BRIEF_STEPS))
         cell.source = cell.source.replace("25_000", "2000, replicas=16")
         cell.source = cell.source.replace("Optimal})", "Optimal}, slots=2000, replicas=16)")
     slow = "import time; relay_env.evaluate(lambda o: time.sleep(0.01) or 0, env, 2, replicas=2)"
@@ -146,6 +161,7 @@ def test_the_notebook_shows_tables_and_plots_under_a_real_kernel():
     tables, pictures, printed = shown_by(nbclient.execute(notebook))
     assert all(f"<td>{cell}</td>" in tables for cell in ("snr_db", "Optimum", "ber_bound"))
     assert pictures == 2 and "evaluate: " in printed
+    assert 0 < abs(float(re.search(r"gain in dB at a BER of 1%: (\S+)", printed)[1])) < 1
 
 
 def test_the_sweep_files_are_valid(tmp_path):

@@ -2,7 +2,6 @@
 
 import io
 import os
-import re
 import sys
 import time
 import types
@@ -15,7 +14,7 @@ import agents
 import relay_env
 from relay_bench import cli
 from relay_bench.commands import comparison
-from relay_env.support import progress, storage
+from relay_env.support import storage
 from tests.helpers import SAMPLES, long
 
 # It checks the pinned trajectory, and prints how the kernels were built.
@@ -162,35 +161,13 @@ assert results
 """)
 
 
-@pytest.fixture
-def terminal(monkeypatch):
-    screen = io.StringIO()
-    monkeypatch.setattr(progress, "_stream", lambda: screen)
-    monkeypatch.setattr(progress, "is_watched", lambda: True)
-    monkeypatch.setattr(progress, "_PAUSE", 0.01)
-    monkeypatch.setattr(progress, "_PATIENCE", 0)
-
-    def shows(pattern):
-        for _ in range(2000):
-            if re.search(pattern, screen.getvalue()):
-                return True
-            time.sleep(0.01)
-
-    return shows
-
-
-def test_a_bar_is_drawn_although_nothing_advances_it(terminal):
-    with progress.progress_bar("ceiling", 4):
-        assert terminal(r"ceiling: +0%")
-        with progress.working("solving"):
-            assert terminal(r"left, solving")
-
-
-def test_whatever_is_computed_for_the_cache_says_so(terminal):
-    def compute():
-        return terminal(r"computing the answer \S+, \d+ s")
-
-    assert relay_env.config_cache.cached(f"answer {time.time()}", relay_env.Config(), compute)
+def test_on_a_terminal_whatever_is_computed_for_the_cache_says_so(monkeypatch):
+    monkeypatch.setattr(sys, "stderr", screen := io.StringIO())
+    screen.isatty = lambda: True
+    shown = relay_env.config_cache.cached(
+        f"answer {time.time()}", relay_env.Config(), screen.getvalue
+    )
+    assert "computing the answer" in shown
 
 
 def test_an_agent_is_saved_before_it_is_scored_and_resumes_to_the_same_end(tmp_path, monkeypatch):

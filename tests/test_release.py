@@ -1,7 +1,6 @@
 """What was written against a release, or stored with it, still works."""
 
 import csv
-import importlib
 import json
 import pickle
 import shutil
@@ -15,35 +14,22 @@ import relay_env
 from relay_bench.figures import report
 from relay_bench.sweeps import sweep_file
 from relay_env import Config, evaluate
+from relay_env.stored.class_paths import CLASS_PATHS
 from tests.helpers import SAMPLES
 
 RELEASE = SAMPLES / "release-0.1"
 LATER = SAMPLES / "release-0.2"
 LATEST = SAMPLES / "release-0.4"
-NAMES = [
-    line.split()
-    for file in sorted(SAMPLES.glob("release-*/names.txt"))
-    for line in file.read_text().splitlines()
-]
 CONFIG = Config(
     clusters=2, relays=3, delay_weight=1e-4, cluster_gain_db=(1, -1), observation="features"
 )
 
 
-@pytest.mark.parametrize("line", NAMES, ids=lambda line: line[0])
-def test_each_public_name_imports_by_its_old_path(line):
-    module, *names = line
-    assert [name for name in names if not hasattr(importlib.import_module(module), name)] == []
-
-
-def test_an_old_path_is_the_first_import_and_gives_the_very_same_table(python):
-    code = """
-from relay_env.rewards import REWARDS
-import relay_env.kernels.slot, relay_env.receivers.linear, relay_env.network.slot
-REWARDS["mine"] = REWARDS["pep"]
-print(relay_env.Config(reward="mine").reward, relay_env.kernels.slot is relay_env.network.slot)
-"""
-    assert python(code).stdout == "mine True\n"
+@pytest.mark.parametrize("path", [*CLASS_PATHS, *agents.stored.CLASS_PATHS])
+def test_a_pickle_finds_each_class_by_its_old_path(path):
+    module, name = path.split(":")
+    found = pickle.loads(f"c{module}\n{name}\n.".encode())
+    assert found.__name__ == {"Method": "SeedGroup"}.get(name, name)
 
 
 def test_a_pickled_config_gets_the_fields_added_since():

@@ -84,7 +84,7 @@ class LinkLearner:
             below = logs.clamp(min=-60).exp().numpy().cumsum(axis=0)
             actions = (below < self._rng.uniform(1e-6, 1 - 1e-6, settings.envs) * below[-1]).sum(0)
             stored = simulator.buffers.level.sum(axis=1)
-            batch, reward, outcome = simulator.play(actions)
+            batch, reward, outcome = simulator.step(actions)
             reward = reward + self._advance * (outcome["stored"] - stored)
             seen.append(inputs)
             luck, taken = self._luck(inputs, actions, outcome), torch.from_numpy(actions)

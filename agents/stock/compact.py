@@ -8,8 +8,8 @@ from gymnasium.wrappers import TimeLimit
 from stable_baselines3 import PPO
 from stable_baselines3.common.vec_env import DummyVecEnv
 
+from agents.checkpoints import reseed
 from agents.record import Record
-from agents.stock.learners import reseed
 from relay_env import CompactEnv
 from relay_env.scenarios import EPISODE_SLOTS
 

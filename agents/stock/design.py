@@ -3,6 +3,7 @@
 from typing import Any
 
 from agents.scaling import Scaling
+from agents.stock.guards import refuse_layer_options
 from relay_env.scenarios import ConfigLike, core_config
 
 
@@ -17,7 +18,9 @@ class Designed:
         width: int = 48,
         **kwargs: Any,
     ) -> None:
-        if "link_reward" not in (args[0] if args else kwargs["observation_space"]).spaces:
+        observations = args[0] if args else kwargs["observation_space"]
+        refuse_layer_options(type(self).__name__, observations, kwargs)
+        if "link_reward" not in observations.spaces:
             raise ValueError(
                 f'{type(self).__name__} reads link_reward, so it needs observation="features". On '
                 "the default observation, use agents.LinkPolicy"

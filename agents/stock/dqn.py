@@ -9,7 +9,7 @@ from stable_baselines3.dqn.policies import MultiInputPolicy
 from torch import Tensor
 
 from agents.stock.design import Designed
-from agents.stock.guards import LAYER_OPTIONS, check_step, refuse_layer_options, refuse_normalised
+from agents.stock.guards import LAYER_OPTIONS, check_step, refuse_normalised
 from agents.stock.network import SharedNetwork
 from relay_env.network.observation import narrowed
 from relay_env.support.arrays import Array
@@ -44,9 +44,8 @@ class SharedQPolicy(Designed, MultiInputPolicy):
         kwargs: Further keywords of the base policy.
     """
 
-    def __init__(self, observation_space: Any, *args: Any, **kwargs: Any) -> None:
-        refuse_layer_options("SharedQPolicy", observation_space, kwargs)
-        super().__init__(observation_space, *args, **kwargs)
+    def _build(self, lr_schedule: Any) -> None:
+        super()._build(lr_schedule)
         self.optimizer.register_step_post_hook(check_step)
 
     def _get_constructor_parameters(self) -> dict[str, Any]:

@@ -2,11 +2,10 @@
 
 import secrets
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, Protocol
 
 import numpy as np
-from gymnasium import spaces
 from stable_baselines3.common.vec_env import VecEnv
 
 from baselines import MWMaxLink
@@ -17,7 +16,6 @@ from relay_env.envs.single import INFO_KEYS
 from relay_env.envs.spec import changed_by, check_environment, check_spaces_hold, marked_spaces
 from relay_env.measure.policy import rows_of
 from relay_env.measure.setup import setup_of, view_of
-from relay_env.network.observation import observation_space
 from relay_env.network.simulator import Simulator, checked_actions
 from relay_env.network.trial_runs.task import check_can_optimise
 from relay_env.scenarios import EPISODE_SLOTS, ConfigLike, as_config, core_config, scenario
@@ -26,12 +24,6 @@ from relay_env.support.threads import thread_count
 from relay_env.wrappers.scale_reward import RewardScale, sampled_rewards
 
 _ENVS = 64
-
-
-def viewed_space(config: CoreConfig) -> spaces.Dict:
-    """The space of a `view`'s observations: "features" without `distance`."""
-    space = observation_space(config.replace(observation="features"))
-    return spaces.Dict({key: part for key, part in space.items() if key != "distance"})
 
 
 class RewardMap(Protocol):
@@ -90,8 +82,6 @@ class RelayVecEnv(VecEnv):
         seed: The seed of the channels, the data and the noise. By default it is random.
         scaling: An object whose method `reward` scales the rewards, such as the `scale` of a
             `ScaleReward`. With None, the rewards are the physical ones.
-        view: A function that replaces each batch of raw observations by one with the keys of the
-            "features" observation, less `distance`.
         threads: The most threads to use. By default it is the number of cores, up to 4.
     """
 
@@ -103,13 +93,13 @@ class RelayVecEnv(VecEnv):
         num_envs: int = 128,
         seed: int | None = None,
         scaling: RewardMap | None = None,
-        view: Callable[[Observation], Observation] | None = None,
+        *,
         threads: int | None = None,
     ) -> None:
         self._playing = config = core_config(config)
         check_environment(config)
         check_can_optimise(config)
-        self._scaling, self._view = scaling, view
+        self._scaling = scaling
         self._next, self._threads = config, thread_count(threads)
         self.simulator = self._simulator(config, num_envs)
         super().__init__(self.simulator.rows, *self._spaces(config))
@@ -126,7 +116,7 @@ class RelayVecEnv(VecEnv):
         self.set_options(dict(core_config(config)))
 
     def _spaces(self, config: CoreConfig) -> tuple[Any, Any]:
-        return marked_spaces(config, viewed_space(config) if self._view else None)
+        return marked_spaces(config)
 
     def _simulator(self, config: CoreConfig, rows: int) -> Simulator:
         return Simulator(config, rows, self._threads)
@@ -207,7 +197,7 @@ class RelayVecEnv(VecEnv):
         return self.simulator.action_masks()
 
     def _viewed(self, observation: Observation) -> Any:
-        return self._view(observation) if self._view else observation
+        return observation
 
     def env_method(
         self, method_name: str, *args: Any, indices: Any = None, **kwargs: Any

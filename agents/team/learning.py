@@ -87,7 +87,7 @@ class TeamLearner:
             draws = self._rng.uniform(1e-6, 1 - 1e-6, below.shape[1:]) * below[-1]
             actions = np.ascontiguousarray((below < draws).sum(axis=0).T)
             contest = contention.resolve(actions, batch["action_mask"])
-            batch, reward, _ = simulator.play(
+            batch, reward, _ = simulator.step(
                 simulator.after_contention(contest.link, contest.collided)
             )
             won.append(np.arange(simulator.actions.sending)[:, None] == contest.link)

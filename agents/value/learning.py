@@ -130,7 +130,7 @@ class _Player:
         while len(slots) < self._about.settings.rollout and not simulator.exhausted:
             option = (worth + noise * self._rng.gumbel(size=worth.shape)).argmax(axis=1)
             held = self._encoder.held(batch)
-            batch, reward, _ = simulator.play(
+            batch, reward, _ = simulator.step(
                 features.options.action.reshape(len(rows), -1)[rows, option]
             )
             term = features.terms.reshape(len(rows), -1)[rows, option] / unit

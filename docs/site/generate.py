@@ -16,7 +16,7 @@ from baselines.schemes import published_scheme
 from relay_bench.cli import app
 from relay_env import SCENARIOS, scenario
 from relay_env.network.observation import observation_space
-from relay_env.scenarios import DISTRIBUTED, ids_of
+from relay_env.scenarios import DISTRIBUTED, compact_id
 
 DOCS = Path(__file__).resolve().parents[1]
 PAPER = "Duarte and de Lamare ([citation](../README.md#citation))"
@@ -178,14 +178,13 @@ def section(env_id):
 def environments_page():
     views = ""
     for env_id in SCENARIOS:
-        _, *older, newest = (f"`{name}`" for name in ids_of(env_id))
-        views += f"| [`{env_id}`](#{env_id.lower()}) | {newest} | {''.join(older)} |\n"
+        views += f"| [`{env_id}`](#{env_id.lower()}) | `{compact_id(env_id)}` |\n"
     compact = (
         "## The ids of the compact views\n\nA [compact view](environment.md#compact-views) is the "
-        "same network with fewer observations and actions, which a plain MLP can learn. Use the id "
-        "in the middle column, whatever its version. [Training](training.md#a-plain-mlp) has an "
+        "same network with fewer observations and actions, which a plain MLP can learn. "
+        "[Training](training.md#a-plain-mlp) has an "
         "example.\n\n"
-        f"| Environment | Its compact view | An older view, which is kept |\n|---|---|---|\n{views}"
+        f"| Environment | Its compact view |\n|---|---|\n{views}"
     )
     return "\n".join([INTRODUCTION, *map(section, SCENARIOS), compact])
 

@@ -46,7 +46,7 @@ def _outside(path, folder):
 def _as_page(path):
     """A file as a listing, or a folder as its Python files in turn."""
     if path.name == "CHANGELOG.md":
-        return (ROOT / path).read_text(encoding="utf-8")
+        return (ROOT / path).read_text(encoding="utf-8").replace("](docs/", "](")
     files = sorted((ROOT / path).glob("[!_]*.py")) if (ROOT / path).is_dir() else [ROOT / path]
     listings = (
         f"## {file.name}\n\n````{file.suffix[1:]}\n{file.read_text(encoding='utf-8')}\n````\n"

@@ -1,16 +1,13 @@
 """`relay-bench compare`: a ranked table and the plot of BER against delay."""
 
 import contextlib
+import shutil
 import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from rich import box
-from rich.console import Console
-from rich.table import Column, Table
-from rich.text import Text
 
 import baselines
 from baselines.by_buffers import buffers_suffice
@@ -28,6 +25,7 @@ from relay_env.network.trial_runs.task import why_reward_misleads
 from relay_env.scenarios import DISTRIBUTED, compact_version, network_id, network_name
 from relay_env.study.comparison import headline, label_of
 from relay_env.support.progress import progress_bar
+from relay_env.support.table import Table
 from relay_env.support.validation import whole_number
 
 _SHARE = "share of the\noptimum's gain"
@@ -166,22 +164,24 @@ def _print(results: Mapping[str, Result], network: str, notes: Sequence[str]) ->
         if np.ptp(first.config.gains_db, axis=1).any():
             shares = (f"{100 * cluster.share.mean:.0f}" for cluster in result.clusters)
             more[label]["% of groups, by cluster"] = " ".join(shares)
-    console = Console(width=None if sys.stdout.isatty() else 200, highlight=False, markup=False)
-    console.print(f"All on {network}: {first.slots:,} slots each, seed {first.seed}, 95% intervals")
-    tables = (_table(rows, console.width < 120) for rows in (main, more) if any(rows.values()))
-    console.print(*tables, *notes, sep="\n")
+    print(f"All on {network}: {first.slots:,} slots each, seed {first.seed}, 95% intervals")
+    print(
+        "", *(f"{_table(rows)}\n" for rows in (main, more) if any(rows.values())), *notes, sep="\n"
+    )
 
 
 def _heading(metric: str, result: Result) -> str:
     return with_unit(metric, result.config).replace("ber (", "BER (").replace(" (", "\n(")
 
 
-def _table(rows: Mapping[str, Mapping[str, str]], narrow: bool) -> Table:
-    columns = (Column(header, overflow="fold") for header in ("policy", *next(iter(rows.values()))))
-    table = Table(*columns, box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=narrow)
-    for name, row in rows.items():
-        table.add_row(Text(name), *(c.replace(" ±", "\n±") if narrow else c for c in row.values()))
-    return table
+def _table(rows: Mapping[str, Mapping[str, str]]) -> str:
+    """On a narrow terminal, each interval goes under its mean."""
+    gap = "\n" if sys.stdout.isatty() and shutil.get_terminal_size().columns < 120 else " "
+    records = [
+        {"policy": name} | {key: cell.replace(" ±", f"{gap}±") for key, cell in row.items()}
+        for name, row in rows.items()
+    ]
+    return Table.of(records).text()
 
 
 def _plot(

@@ -76,7 +76,7 @@ def observe(policy: PolicyLike, config: Config, slots: int = 50_000, seed: int =
                     sounded,
                 )
             )
-        batch, _, outcome = twin.play(player.actions)
+        batch, _, outcome = twin.step(player.actions)
         if measured and len(scenes) < _FRAMES:
             scene = Scene.of(twin, outcome, 0)
             scenes.append(scene._replace(levels=scene.levels.copy()))

@@ -7,7 +7,7 @@ from relay_bench.records import Stored
 from relay_bench.text import with_interval
 from relay_env.measure.metrics import with_unit
 from relay_env.study.gains import gain_db, snr_at
-from relay_env.support.display import text_table
+from relay_env.support.table import Table
 from relay_env.support.validation import choice
 
 
@@ -33,4 +33,4 @@ def table(folder: Path, figure: str, target: float, over: str | None = None) -> 
             rows.append([label, "outside the grid", ""])
     networks = "; ".join(dict.fromkeys(point["network"] for point in points))
     caption = f"On {networks}. At {with_unit(figure)} = {target:g}, with 95% intervals"
-    return text_table(caption, ["curve", "SNR (dB)", f"gain over {over} (dB)"], rows)
+    return Table(["curve", "SNR (dB)", f"gain over {over} (dB)"], rows, caption).text()

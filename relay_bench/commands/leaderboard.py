@@ -12,7 +12,7 @@ from baselines.by_buffers import buffers_suffice
 from relay_bench import ceilings, policies, records
 from relay_bench.output import Output
 from relay_bench.policies import BEST_RULE, OPTIMUM
-from relay_bench.text import as_markdown, as_percent, number, with_interval
+from relay_bench.text import as_percent, number, with_interval
 from relay_env import SCENARIOS, Comparison, Estimate, Result, compare, scenario
 from relay_env.channels.seeding import checked_seed
 from relay_env.measure.intervals import MARK, MARK_MEANS
@@ -22,6 +22,7 @@ from relay_env.measure.setup import config_for
 from relay_env.network.rewards import reward_of
 from relay_env.scenarios import DISTRIBUTED, network_id
 from relay_env.study.comparison import headline
+from relay_env.support.table import Table
 from relay_env.support.validation import whole_number
 
 if TYPE_CHECKING:
@@ -141,7 +142,7 @@ def markdown(
     if output := out and Output(out, "leaderboard"):
         output.check(f"{_STEM}.{kind}" for kind in ("csv", "json", "md", "png", "pdf"))
     boards = [_board(env_id, found, slots, seed, warmup) for env_id, found in own.items()]
-    text = as_markdown([_HEADER, *(row for board in boards for row in board.rows())])
+    text = Table(_HEADER, [row for board in boards for row in board.rows()]).markdown()
     text += f"\n\n{MARK_MEANS}" * (MARK in text)
     text += f"\n\n{ceilings.ABOVE_MEANS}" * (ceilings.ABOVE in text)
     if output:

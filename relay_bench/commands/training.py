@@ -20,7 +20,6 @@ from relay_bench.pool import Failure, Pool
 from relay_bench.text import number, with_interval
 from relay_env import Config, scenario
 from relay_env.scenarios import network_id, network_name
-from relay_env.support.progress import working
 from relay_env.support.storage import file_stamp, write_atomically
 from relay_env.support.threads import usable_cores
 from relay_env.support.validation import unknown
@@ -91,7 +90,7 @@ def run_seeds(
         settings = settings_for(config, settings)
     method = {
         "config": config.model_dump(mode="json", exclude={"observation"}),
-        "settings": settings.model_dump(mode="json", exclude_unset=resume),
+        "settings": settings.model_dump(mode="json", exclude=settings.unused, exclude_unset=resume),
     }
     try:
         with claimed(out):
@@ -113,7 +112,7 @@ def run_seeds(
                 )
                 for seed, folder in folders.items()
             }
-            with Pool(min(len(tasks), usable_cores())) as pool, working("training"):
+            with Pool(min(len(tasks), usable_cores())) as pool:
                 runs = dict(pool.run(run, tasks))
     except KeyboardInterrupt:
         _advise(out, earlier if overwrite else set())
@@ -134,8 +133,7 @@ def _task(env_id: str, fields: Mapping[str, Any]) -> tuple[Config, agents.TrainS
         raise ValueError(unknown("field", name, [*Config.model_fields, *own]))
     env_id = network_id(env_id)
     settings = agents.TrainSettings(**{name: fields[name] for name in fields if name in own})
-    with working("importing torch"):
-        from agents.training import settings_for_id
+    from agents.training import settings_for_id
 
     config = scenario(env_id, **{name: fields[name] for name in fields if name not in own})
     return config, settings_for_id(env_id, settings)

@@ -17,7 +17,6 @@ from relay_bench.figures.plot_style import PlotStyle
 from relay_bench.text import for_plot
 from relay_env import Estimate
 from relay_env.study.gains import LOGARITHMIC as LOGARITHMIC
-from relay_env.support.progress import working
 
 AXIS_NAMES = {
     "snr_db": "SNR (dB)",
@@ -172,7 +171,6 @@ def names_of(stem: str) -> list[str]:
     return [f"{stem}.png", f"{stem}.pdf"]
 
 
-@working("saving a plot")
 def files_of(picture: Figure | Axes, stem: str) -> dict[str, bytes | str]:
     """The content of `stem`.png and `stem`.pdf, by name."""
     canvas: Any = picture.figure

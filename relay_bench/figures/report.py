@@ -17,10 +17,11 @@ from relay_bench.figures.curves import curves_of, draw, settings, shown
 from relay_bench.figures.slopes import SLOPE, slopes
 from relay_bench.output import Output
 from relay_bench.records import Point, Stored
-from relay_bench.text import as_latex, with_interval
+from relay_bench.text import with_interval
 from relay_env.measure.metrics import with_unit
 from relay_env.study.comparison import unsent
 from relay_env.support.progress import working
+from relay_env.support.table import Table
 
 _REPORT = "report.html"
 _TEMPLATE = Path(__file__).with_name("report.html")
@@ -117,13 +118,14 @@ def _section(store: Stored, sweep: Mapping[str, Any], files: dict[str, Any]) -> 
             measured = [records.figures_of(p) for p in points if not p.get("computed")]
             figures |= dict.fromkeys(unsent(measured))
         table = sweep["table"] or _table(points, figures)
-    files[f"tables/{sweep['name']}.tex"] = as_latex(table)
+    shown_table = Table(table[0], table[1:])
+    files[f"tables/{sweep['name']}.tex"] = shown_table.latex()
     return {
         "title": sweep["title"],
         "points": points,
         "missing": missing,
         "images": images,
-        "table": table,
+        "table": shown_table,
     }
 
 

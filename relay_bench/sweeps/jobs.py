@@ -212,7 +212,8 @@ def _unpack(
 ) -> tuple[Config, Source | agents.TrainSettings]:
     config, source = job.config, job.policy
     for index, (role, content) in enumerate(sent.items()):
-        (path := folder / f"{index}.py").write_bytes(content)
+        suffix = Path(config.trace).suffix if config.trace and role == "trace" else ".py"
+        (path := folder / f"{index}{suffix}").write_bytes(content)
         if role == "policy" and isinstance(source, Source):
             source = source._replace(file=str(path))
         elif role == "trace":

@@ -1,6 +1,6 @@
 """Reading a sweep's TOML file, however an editor saved it."""
 
-import codecs
+import json
 import re
 import sys
 import tomllib
@@ -12,22 +12,12 @@ from agents.pretrained import pretrained_names
 from relay_bench.sweeps.plan import Plan, Sweep, expand
 
 MAX_FILE_BYTES = 2**20
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 
 
-def _decode(content: bytes) -> str:
-    encoding = next(
-        (name for mark, name in _MARKS.items() if content.startswith(mark)), "utf-8-sig"
-    )
-    if encoding == "utf-8-sig" and b"\0" in content[:2]:  # UTF-16 with no mark
-        encoding = "utf-16-le" if content[0] else "utf-16-be"
+def _text_of(path: Path) -> str:
+    content = path.read_bytes()
     try:
-        return re.sub(r"\r+\n?", "\n", content.decode(encoding))
+        return path.read_text(json.detect_encoding(content))  # it honours a byte-order mark
     except UnicodeDecodeError as error:
         line = content[: error.start].count(b"\n") + 1
         raise ValueError(
@@ -60,7 +50,7 @@ def read(
         raise ValueError(f"{path} is larger than the limit of {MAX_FILE_BYTES // 2**20} MiB")
     sys.path.append(str(path.parent.absolute()))
     try:
-        sweep = Sweep(**_parse(_decode(path.read_bytes())))
+        sweep = Sweep(**_parse(_text_of(path)))
         sweep = sweep.replace(rare_events=True) if rare_events else sweep
         sweep = sweep if warmup is None else sweep.replace(warmup=warmup)
         if not learners:

@@ -1,9 +1,7 @@
-"""What a .npz, HDF5 or MATLAB file holds, listed before any data is read. Nothing is unpickled."""
+"""What a .npz, HDF5 or MATLAB file holds. Nothing is unpickled."""
 
-import io
-import struct
+import warnings
 import zipfile
-import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -11,12 +9,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.lib import format as npy
 
 from relay_env.support.arrays import Array
 
 PARTS = ("real", "imag"), ("r", "i"), ("re", "im")  # the names that tools give the two halves
-_MATLAB_HEADER, _COMPRESSED, _COMPLEX, _LOGICAL, _OPAQUE = 128, 15, 0x800, 0x200, 17
-_MATLAB_KINDS = {1: "cell", 2: "struct", 3: "object", 4: "text", 5: "sparse", 16: "function"}
+_MAT, _MOST_MAT_BYTES = "a MATLAB file", 2**31
 _MATLAB_NUMBERS = {"double", "single", *(f"{u}int{n}" for u in ("", "u") for n in (8, 16, 32, 64))}
 _NETCDF_FILL = 15 * 2.0**119  # about 1e37, in single and in double precision
 
@@ -36,30 +34,35 @@ Contents = dict[str, Variable]
 
 @contextmanager
 def opened(path: Path) -> Iterator[Contents]:
-    """Goes by the file's content, not its suffix."""
+    """A file whose name ends in neither .npz nor .mat is taken as HDF5."""
     import h5py  # slow to import
 
-    with path.open("rb") as file:
-        header = file.read(_MATLAB_HEADER)
+    suffix = path.suffix.lower()
+    if not path.stat().st_size:
+        raise ValueError("the file is empty")
+    if suffix == ".npz":
+        with _reading("a .npz file"), zipfile.ZipFile(path) as archive:
+            yield {n.removesuffix(".npy"): _in_zip(archive, n) for n in archive.namelist()}
+    elif suffix == ".mat" and not h5py.is_hdf5(path):
+        yield dict(_in_mat(path))
+    else:
+        with _reading("an HDF5 file, and is not named .npz or .mat"), h5py.File(path) as file:
+            is_matlab = file.userblock_size > 0 and suffix == ".mat"
+            yield dict(_in_group(file, file.filename, "", is_matlab))
+
+
+@contextmanager
+def _reading(kind: str) -> Iterator[None]:
     try:
-        if header.startswith(b"PK"):
-            with zipfile.ZipFile(path) as archive:
-                yield {n.removesuffix(".npy"): _in_zip(archive, n) for n in archive.namelist()}
-        elif header.startswith(b"\x93NUMPY"):
-            yield {"one array without a name": _npy(partial(path.open, "rb"))}
-        elif h5py.is_hdf5(path) or header.startswith(b"MATLAB 7.3"):
-            with h5py.File(path) as file:
-                yield dict(_in_group(file, file.filename, "", header.startswith(b"MATLAB")))
-        elif header[-2:] in (b"IM", b"MI") and len(header) == _MATLAB_HEADER:
-            yield dict(_in_matlab_5(path, header))
-        else:
-            yield _in_matlab_4(path, header)
-    except (ValueError, PermissionError, MemoryError):
+        yield
+    except (PermissionError, MemoryError):
         raise
     except BlockingIOError:
         raise ValueError("another program has the file open for writing: close it there") from None
-    except Exception as error:  # each reader has its own ways to fail on a damaged file
-        raise ValueError(f"the file is damaged or cut off ({error})") from error
+    except Exception as error:  # each reader has its own ways to fail
+        if isinstance(error, ValueError) and kind != _MAT:  # ours, about the content
+            raise
+        raise ValueError(f"the file is damaged or cut off, or is not {kind} ({error})") from error
 
 
 def _halves(names: Any) -> tuple[str, str] | None:
@@ -82,24 +85,19 @@ def _joined(values: Array) -> Array:
 
 
 def _in_zip(archive: zipfile.ZipFile, name: str) -> Variable:
-    if not name.endswith(".npy"):
-        return Variable("no NumPy array")
-    try:
-        return _npy(partial(archive.open, name))
-    except (ValueError, TypeError) as error:  # a type that this NumPy lacks, or a damaged header
-        return Variable(f"unreadable ({error})")
+    """Only its header is read at first."""
 
-
-def _npy(open_file: Callable[[], Any]) -> Variable:
     def read() -> Array:
-        with open_file() as file:
-            return _joined(np.lib.format.read_array(file, allow_pickle=False))
+        with archive.open(name) as file:
+            return _joined(npy.read_array(file, allow_pickle=False))
 
-    with open_file() as file:
-        if np.lib.format.read_magic(file) == (1, 0):
-            shape, _, dtype = np.lib.format.read_array_header_1_0(file)
-        else:
-            shape, _, dtype = np.lib.format.read_array_header_2_0(file)
+    try:
+        with archive.open(name) as file:
+            is_first = npy.read_magic(file) == (1, 0)
+            header = npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0
+            shape, _, dtype = header(file)
+    except (ValueError, TypeError) as error:  # no array, or of a type that this NumPy lacks
+        return Variable(f"unreadable ({error})")
     return Variable(_kind(dtype), shape, read)
 
 
@@ -172,72 +170,26 @@ def _check_netcdf_conventions(name: str, attributes: Any, stored: Array) -> None
         raise ValueError(f"{name} has missing values, which lie outside its valid range")
 
 
-def _in_matlab_5(path: Path, header: bytes) -> Iterator[tuple[str, Variable]]:
-    """SciPy's own listing fails on strings, tables and objects, so this reads the tags itself."""
-    order, at, end = "<" if header[-2:] == b"IM" else ">", len(header), path.stat().st_size
-    with path.open("rb") as file:
-        while at < end:
-            file.seek(at)
-            kind, size = struct.unpack(f"{order}II", file.read(8))
-            if at + 8 + size > end:
-                raise EOFError(f"a variable needs {size:,} bytes")
-            start = file.read(min(size, 4096))
-            start = (
-                zlib.decompressobj().decompress(start, 1024)[8:] if kind == _COMPRESSED else start
-            )
-            if size:
-                name, variable = _matlab_variable(start, order)
-                read = partial(_matlab_value, path, header, at, 8 + size, name)
-                if name:  # the one without a name holds the insides of objects
-                    yield from _fields(name, variable._replace(read=read), size)
-            at += 8 + size
-
-
-def _matlab_variable(start: bytes, order: str) -> tuple[str, Variable]:
-    elements, at = [], 0
-    for _ in range(3):
-        kind, size = struct.unpack_from(f"{order}II", start, at)
-        skip, size = (4, kind >> 16) if kind >> 16 else (8, size)  # up to 4 bytes share the tag
-        elements.append(start[at + skip : at + skip + size])
-        at += -(-(skip + size) // 8) * 8
-    (flags,) = struct.unpack_from(f"{order}I", elements[0])
-    if flags & 0xFF == _OPAQUE:
-        return elements[1].decode("latin-1"), Variable("string, table or other object")
-    numbers = "complex" if flags & _COMPLEX else "logical" if flags & _LOGICAL else "real"
-    shape = struct.unpack(f"{order}{len(elements[1]) // 4}i", elements[1])
-    return elements[2].decode("latin-1"), Variable(_MATLAB_KINDS.get(flags & 0xFF, numbers), shape)
-
-
-def _matlab_value(path: Path, header: bytes, at: int, size: int, name: str) -> Array:
-    """One variable, cut out so that SciPy never meets the others."""
+def _in_mat(path: Path) -> Iterator[tuple[str, Variable]]:
+    """A .mat file from before v7.3, which SciPy reads whole. A struct's arrays are `name/field`."""
     from scipy.io import loadmat  # slow to import
 
-    with path.open("rb") as file:
-        file.seek(at)
-        alone: Any = io.BytesIO(header + file.read(size))
-        return np.asarray(loadmat(alone)[name])
+    if path.stat().st_size > _MOST_MAT_BYTES:
+        raise ValueError(
+            f"the file is past the limit of {_MOST_MAT_BYTES // 2**30} GiB for its format: save it "
+            "with -v7.3"
+        )
+    with _reading(_MAT), warnings.catch_warnings(action="ignore"):  # of other variables
+        loaded = loadmat(path)
+    for name, array in loaded.items():
+        if not name.startswith("__"):
+            yield name, _in_memory(array)
+            if getattr(array, "shape", ()) == (1, 1) and array.dtype.names:
+                yield from ((f"{name}/{f}", _in_memory(array[0, 0][f])) for f in array.dtype.names)
 
 
-def _fields(name: str, variable: Variable, size: int) -> Iterator[tuple[str, Variable]]:
-    """A struct's arrays, as `name/field`."""
-    yield name, variable
-    if variable.kind == "struct" and variable.shape == (1, 1) and size < 2**31:
-        try:
-            record = variable.read()[0, 0]
-            arrays = {field: np.asarray(record[field]) for field in record.dtype.names}
-        except Exception:  # a struct that SciPy cannot read is listed without its fields
-            return
-        for field, array in arrays.items():
-            yield f"{name}/{field}", Variable(_kind(array.dtype), array.shape, array.view)
-
-
-def _in_matlab_4(path: Path, header: bytes) -> Contents:
-    """Its arrays have two axes, so it is never a trace."""
-    from scipy.io import whosmat
-
-    try:
-        if 0 in header[:4] and (listed := whosmat(path)):
-            return {name: Variable(f"MATLAB 4 {kind}", shape) for name, shape, kind in listed}
-    except Exception:  # it has no signature, so only a failure tells that it is something else
-        pass
-    raise ValueError("not a .npz, HDF5 or MATLAB .mat file" if header else "the file is empty")
+def _in_memory(array: Any) -> Variable:
+    if type(array) is not np.ndarray:
+        return Variable("string, sparse matrix or other object")
+    kind = {"O": "cell", "V": "struct"}.get(array.dtype.kind) or _kind(array.dtype)
+    return Variable(kind, array.shape, array.view)

@@ -98,7 +98,7 @@ class AutoresetGroups:
             chosen = actions[group.rows]
             if collided is not None:
                 chosen = simulator.after_contention(chosen, collided[group.rows])
-            group.observation, reward, group.outcome = simulator.play(chosen)
+            group.observation, reward, group.outcome = simulator.step(chosen)
             group.ended = simulator.slot >= self._limit or simulator.exhausted
             parts.append(Played(reward, group.outcome, np.full(rows, group.ended)))
         return Played(*map(self._merged, zip(*parts, strict=True)))

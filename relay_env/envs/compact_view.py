@@ -1,10 +1,9 @@
 """The compact view of a batch: few actions, and figures of order 1.
 
-A *choice* stands for the best valid one of a set of links: a cluster's in version 0, a buffer's in
-version 1, and there also a relay's if a mechanism makes the relay matter. Within a mode, choices
-are ranked by that link, and every figure is shown at its rank, so a learner never has to compare
-them by name. One that is outdone, by another with a better link and a buffer at least as fit for
-the mode, goes after all those that are not.
+A *choice* stands for the best valid one of a set of links: a buffer's, and also a relay's if a
+mechanism makes the relay matter. Within a mode, choices are ranked by that link, and every figure
+is shown at its rank, so a learner never has to compare them by name. One that is outdone, by
+another with a better link and a buffer at least as fit for the mode, goes after all the others.
 """
 
 import itertools
@@ -16,12 +15,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from gymnasium import spaces
 
+from relay_env import compact_v0
 from relay_env.config import Config
 from relay_env.config_cache import cached
 from relay_env.core_config import CoreConfig
 from relay_env.envs.ranking import BOUND, Column, Layout, Ranking, add_direct, rank, show
 from relay_env.envs.spec import COMPACT, marked_spaces
-from relay_env.interface.assumptions import Assumption, all_keep, is_called
+from relay_env.interface.assumptions import Assumption, all_keep, lists_mechanisms
 from relay_env.kernels.launcher import Launcher
 from relay_env.network.actions import Actions
 from relay_env.network.constants import DIRECT
@@ -38,17 +38,6 @@ _LINK_SCALE = 0.6
 _FEW_LINKS, _MOST_MAGNIFIED = 30, 2.5
 _SCALE_BATCHES = 16
 _SCALING = "snr_db", "ma_gain_db", "bc_gain_db", "csi_beta", "rician_k", "delay_weight"
-
-
-def _lists_mechanisms(config: CoreConfig) -> bool:
-    """The layouts of released views turn on whether `mechanisms=` holds any that is called."""
-    return any(each.recipe.call and is_called(each) for each in config.declared.checked)
-
-
-def _is_beyond_version_0(config: CoreConfig) -> bool:
-    declared = config.declared
-    is_new = declared.is_error_free or declared.marks_late or declared.hears_pilots
-    return config.offers_idle or config.direct_actions > 0 or is_new or _lists_mechanisms(config)
 
 
 class CompactObservation(NamedTuple):
@@ -81,7 +70,7 @@ class CompactView:
         if not isinstance(scales, Mapping | None):
             raise ValueError(f"scales must be fields, such as {{'snr_db': 5}}, not {scales!r}")
         self.version = whole_number("view_version", version, 0, 1)
-        if beyond := _is_beyond_version_0(config):
+        if beyond := not compact_v0.can_show(config):
             self.version = 1
         self._reward = reward_of(config)
         self.scales, self._goodput = dict(scales or {}), self._reward.counts_packets
@@ -123,11 +112,13 @@ class CompactView:
     def _choices(self) -> IntArray:
         """[choice]: its first link, their step and count, its list's ends, and its twin's start."""
         config, links = self.config, self.config.links
-        reach = links // (config.buffers if self.version else config.clusters)
+        reach = links // config.buffers
         lists = [[(first, 1, reach) for first in range(0, links, reach)]]
         scopes = {shown.scope for shown in config.declared.shown}
-        masked = _lists_mechanisms(config) and not all_keep(config, Assumption.MASKS)
-        if self.version and reach > 1 and (scopes & {"relay", "link"} or masked):
+        masked = lists_mechanisms(config) and not all_keep(config, Assumption.MASKS)
+        if not self.version:
+            lists = compact_v0.choices(config)
+        elif reach > 1 and (scopes & {"relay", "link"} or masked):
             lists.append([(relay, config.relays, config.clusters) for relay in range(reach)])
         table: list[tuple[int, ...]] = []
         for mode, own in itertools.product(range(2 * len(config.energies)), lists):
@@ -168,7 +159,7 @@ class CompactView:
         idle = Actions(self.config).idle or -1
         declared, is_backlog = config.declared, self._reward.holding_cost > 0
         has_prices = config.delay_weight or declared.energy_price or declared.reward_scale
-        priced = has_prices or _lists_mechanisms(config) or not is_backlog
+        priced = has_prices or lists_mechanisms(config) or not is_backlog
         margin = self.version * self.by_chance / 4
         self.layout = Layout(
             self.config.links, idle, bool(priced), margin, centres[0], centres[1], unit, scale
@@ -219,26 +210,13 @@ class CompactView:
         return CompactObservation(self.rank_own(batch, ranking), ranking.links[0], ranking.valid)
 
     def ranking(self, rows: int) -> Ranking:
-        """Allocate the arrays that `ranked` fills for `rows` environments. They can be reused."""
+        """Allocate the arrays that `rank_own` fills for `rows` environments. They can be reused."""
         shape = rows, self.actions
         keys = np.empty(self.config.actions, np.int64)
         return Ranking(np.empty((3, *shape), np.int64), np.empty(shape, bool), keys)
 
-    def ranked(self, batch: Observation, ranking: Ranking) -> FloatArray:
-        """Return the compact observations [row, entry], and put the actions' links in `ranking`."""
-        batch = kernel_ready(batch, self._inputs)
-        room = self.ranking(len(batch["buffer"]))
-        for given, needed in zip(ranking, room, strict=True):
-            if (given.shape, given.dtype, given.strides) != (
-                needed.shape,
-                needed.dtype,
-                needed.strides,
-            ):
-                raise ValueError("ranking must come from this view's ranking(), for as many rows")
-        return self.rank_own(batch, ranking)
-
     def rank_own(self, batch: Observation, ranking: Ranking) -> FloatArray:
-        """Do what `ranked` does without its checks, for a batch straight from a `Simulator`."""
+        """Return `offer`'s observation and fill `ranking`, for a batch from a `Simulator`."""
         fill, mask, calls = batch["buffer"], batch["action_mask"], self._calls
         out = np.empty((len(fill), self._width), np.float32)
         calls[rank](

@@ -170,3 +170,8 @@ def why_unsupported(
 def without_onlookers(config: AnyConfig) -> AnyConfig:
     """The network without the mechanisms that cannot affect it."""
     return config.keeping(acts)
+
+
+def lists_mechanisms(config: "CoreConfig") -> bool:
+    """Whether `mechanisms=` holds one that the simulator calls."""
+    return any(each.recipe.call and is_called(each) for each in config.declared.checked)

@@ -23,7 +23,6 @@ from relay_env.kernels.records import keeps_constants as keeps_constants
 from relay_env.kernels.records import plain as plain
 from relay_env.kernels.records import type_of
 from relay_env.support.cache import cache_folder, locked, report_fault
-from relay_env.support.progress import working
 from relay_env.support.storage import digest, file_digest, source_files
 from relay_env.support.versions import VERSION
 
@@ -104,7 +103,6 @@ class Kernel:
             if signature not in dispatcher.overloads:
                 # Workers that start together wait for the one that compiles.
                 with (
-                    working("compiling kernels"),
                     locked(self._function.__name__) as dispatcher._cache.may_save,
                     _announced(bool(self._packages)),
                 ):

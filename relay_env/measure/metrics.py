@@ -130,7 +130,7 @@ def statistics_of(config: CoreConfig, totals: Totals) -> dict[str, Statistic]:
         return lambda t: _ratio(t[OWN + name], t[WEIGHT + name])
 
     more = {key[len(OWN) :]: own(key[len(OWN) :]) for key in totals if key.startswith(OWN)}
-    more.setdefault("late_rate", late_rate)  # a mechanism could take that name up to release 0.3
+    more.setdefault("late_rate", late_rate)  # in a stored result it may be a mechanism's
     if config.declared_without_import.source_queue_size or np.any(totals.get("arrived", 0)):
         more |= {"latency": latency, "loss_rate": lambda t: _ratio(t["lost"], t["arrived"])}
     if config.direct_gain_db is not None:

@@ -11,7 +11,7 @@ import numpy as np
 
 from relay_env.core_config import CoreConfig
 from relay_env.network.observation import optional_keys
-from relay_env.support.arrays import Array, Observation
+from relay_env.support.arrays import Array
 
 
 class Policy(Protocol):
@@ -47,7 +47,6 @@ class Policy(Protocol):
 
 
 PolicyLike: TypeAlias = Policy | Callable[[Any], Any]
-Decide: TypeAlias = Callable[[Any, Any, Array], tuple[Any, Any]]
 _KNOWN = "baselines", "agents", "stable_baselines3", "sb3_contrib", "sbx"
 
 
@@ -173,14 +172,3 @@ def refusing_training_mode(deterministic: bool) -> Iterator[None]:
         else contextlib.nullcontext()
     ):
         yield
-
-
-def decider(policy: Any) -> Decide:
-    """`PolicyAdapter` as a function: (observations, state, episode_start) to (actions, state)."""
-    adapter = PolicyAdapter(policy)
-
-    def decide(batch: Observation, state: Any, start: Array) -> tuple[Any, Any]:
-        adapter.state = state
-        return adapter(batch, start, lambda: batch["action_mask"] != 0), adapter.state
-
-    return decide

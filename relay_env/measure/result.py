@@ -21,12 +21,10 @@ from relay_env.measure.intervals import (
 )
 from relay_env.measure.metrics import statistics_of, unit_of
 from relay_env.scenarios import differing_fields, network_name, network_sizes
-from relay_env.support.descriptions import described
-from relay_env.support.display import html_table, text_table
+from relay_env.support.table import Table
 from relay_env.support.validation import choice, unknown
 
 COUNTS = "seed", "slots", "replicas", "warmup", "bits", "bit_errors"
-_COLUMNS = "metric", "value", "unit"
 NEVER, _NOMINAL = Estimate(0.0, 0.0, 0.0), Estimate(1.0, 1.0, 1.0)
 _OF_ARRIVALS = "latency", "latency_p99", "loss_rate"
 UNDEFINED = Estimate(math.nan, math.nan, math.nan)
@@ -40,92 +38,96 @@ class ClusterResult(NamedTuple):
     share: Estimate  # of all groups delivered
 
 
-@described
 @dataclass(frozen=True)
 class Result:
     """What `evaluate` measured. It prints as a table.
 
     Each metric is an `Estimate`, with a `mean` and the `low` and `high` ends of a 95% interval.
     `float(result.ber)` and `f"{result.ber:.2e}"` give the mean.
+
+    Attributes:
+        config: The network that was measured.
+        seed: The seed of the channels, the data and the noise.
+        slots: The slots that were measured, over all replicas.
+        replicas: The independent runs of the network that shared those slots.
+        warmup: The slots that each replica played before it was measured.
+        bits: The bits that were delivered, in both directions.
+        bit_errors: The wrong bits among them.
+        ber: The bit error rate, counted end to end on the delivered packets.
+        per: The packet error rate, counted end to end.
+        pep: The paper's two-hop pairwise error probability, averaged over the links that were used.
+        sum_rate: The mean over slots of ½·log2 det(I + g²HHᴴ), in bit/s/Hz. A broadcast adds both
+            users' rates.
+        ber_bound: A bound on `ber` that counts no bits: the mean per-hop BER bound of the multiple-
+            access slots plus that of the broadcast slots.
+        delay: The mean slots that a group (a block of M packets) spends at the relays.
+        delay_p99: The 99th percentile of that delay over the delivered groups, in slots.
+        backlog: The mean number of groups at the relays and in the users' queues, without those
+            that the buffers started with.
+        parked: The groups in a network at the end that waited through the whole measurement.
+        drop_rate: The share of groups that were dropped, as at a deadline.
+        throughput: The error-free packets delivered on time, per slot.
+        fairness: Jain's index of the groups delivered to each cluster, from 1/Z to 1.
+        ma_share: The share of slots in which a relay received a group.
+        invalid_share: The share of slots in which the policy took a masked action.
+        reward: The mean reward per slot, in its physical scale.
+        clusters: The BER, PER, throughput, delay and share of the deliveries of each cluster.
+        totals: Each replica's sums, from which paired differences are computed.
+        outage: The share of slots whose hop failed and moved nothing.
+        energy: The mean transmit energy of a slot, linear, relative to `snr_db`.
+        rare_events: Whether the error rates were estimated by importance sampling.
+        latency: The mean slots from a group's arrival to its delivery. It needs source queues.
+        latency_p99: The 99th percentile of that latency, in slots.
+        loss_rate: The share of arrivals that met a full queue.
+        runs: The results of each training seed, if this one joins several.
+        own: The metrics of your own mechanisms, which are attributes too.
+        late_rate: The share of groups that missed their deadline, whether dropped or delivered
+            late.
+        unsettled: The metrics and the parts of the state that were still drifting. Empty if it had
+            settled.
+        extended: Whether the first run had not settled, so that this one has a longer warm-up and
+            more slots than were asked for.
+        caveat: What a table must say beside the policy's name, if it ran on a network not meant for
+            it.
     """
 
     config: Config = field(repr=False)
-    """The network that was measured."""
     seed: int
-    """The seed of the channels, the data and the noise."""
     slots: int
-    """The slots that were measured, over all replicas."""
     replicas: int
-    """The independent runs of the network that shared those slots."""
     warmup: int
-    """The slots that each replica played before it was measured."""
     bits: int
-    """The bits that were delivered, in both directions."""
     bit_errors: int
-    """The wrong bits among them."""
     ber: Estimate
-    """The bit error rate, counted end to end on the delivered packets."""
     per: Estimate
-    """The packet error rate, counted end to end."""
     pep: Estimate
-    """The paper's two-hop pairwise error probability, averaged over the links that were used."""
     sum_rate: Estimate
-    """The mean over slots of ½·log2 det(I + g²HHᴴ), in bit/s/Hz. A broadcast adds both users'
-    rates."""
     ber_bound: Estimate
-    """A bound on `ber` that counts no bits: the mean per-hop BER bound of the multiple-access
-    slots plus that of the broadcast slots."""
     delay: Estimate
-    """The mean slots that a group (a block of M packets) spends at the relays."""
     delay_p99: Estimate
-    """The 99th percentile of that delay over the delivered groups, in slots."""
     backlog: Estimate
-    """The mean number of groups at the relays and in the users' queues, without those that the
-    buffers started with."""
     parked: Estimate
-    """The groups in a network at the end that waited through the whole measurement."""
     drop_rate: Estimate
-    """The share of groups that were dropped, as at a deadline."""
     throughput: Estimate
-    """The error-free packets delivered on time, per slot."""
     fairness: Estimate
-    """Jain's index of the groups delivered to each cluster, from 1/Z to 1."""
     ma_share: Estimate
-    """The share of slots in which a relay received a group."""
     invalid_share: Estimate
-    """The share of slots in which the policy took a masked action."""
     reward: Estimate
-    """The mean reward per slot, in its physical scale."""
     clusters: tuple[ClusterResult, ...] = field(repr=False)
-    """The BER, PER, throughput, delay and share of the deliveries of each cluster."""
     totals: Totals = field(repr=False, compare=False)
-    """Each replica's sums, from which paired differences are computed."""
     # Release 0.1 had neither outages nor power levels, so the defaults are right for its pickles.
     outage: Estimate = NEVER
-    """The share of slots whose hop failed and moved nothing."""
     energy: Estimate = _NOMINAL
-    """The mean transmit energy of a slot, linear, relative to `snr_db`."""
     rare_events: bool = False
-    """Whether the error rates were estimated by importance sampling."""
     latency: Estimate = UNDEFINED
-    """The mean slots from a group's arrival to its delivery. It needs source queues."""
     latency_p99: Estimate = UNDEFINED
-    """The 99th percentile of that latency, in slots."""
     loss_rate: Estimate = UNDEFINED
-    """The share of arrivals that met a full queue."""
     runs: tuple["Result", ...] = field(default=(), repr=False)
-    """The results of each training seed, if this one joins several."""
     own: tuple[tuple[str, Estimate], ...] = ()
-    """The metrics of your own mechanisms, which are attributes too."""
     late_rate: Estimate = UNDEFINED
-    """The share of groups that missed their deadline, whether dropped or delivered late."""
     unsettled: tuple[str, ...] = ()
-    """The metrics and the parts of the state that were still drifting. Empty if it had settled."""
     extended: bool = False
-    """Whether the first run had not settled, so that this one has a longer warm-up and more
-    slots than were asked for."""
     caveat: str = ""
-    """What a table must say beside the policy's name, if it ran on a network not meant for it."""
 
     def __getattr__(self, name: str) -> Estimate:
         if name not in (own := dict(self.own)):
@@ -133,16 +135,17 @@ class Result:
         return own[name]
 
     def __str__(self) -> str:
-        return text_table(self.caption, _COLUMNS, self._rows())
+        return self._table().text()
 
-    def _rows(self) -> list[list[str]]:
+    def _table(self) -> Table:
         figures = self.figures().items()
         hidden = () if self.has_arrivals else _OF_ARRIVALS
-        return [
+        rows = [
             [name, with_interval(value), unit_of(name, self.config)]
             for name, value in figures
             if name not in hidden
         ]
+        return Table(["metric", "value", "unit"], rows, self.caption)
 
     @property
     def has_arrivals(self) -> bool:
@@ -189,7 +192,7 @@ class Result:
         return f"{method}. {MARK_MEANS}" if self.unreliable else method
 
     def _repr_html_(self) -> str:
-        return html_table(self.caption, _COLUMNS, self._rows())
+        return self._table().html()
 
     def difference(self, other: "Result", figure: str = "reward") -> Estimate:
         """Return this result's metric minus another's, with an interval that pairs their runs.
@@ -303,5 +306,5 @@ def check_metric_names(names: Collection[str]) -> None:
     """Refuse a mechanism's metric that would take the place of another attribute or column."""
     taken = {*dir(Result), *Result.__annotations__, *_OTHER_COLUMNS}
     taken |= {f"{name}_{end}" for name in (*taken, *names) for end in ("low", "high")}
-    for name in taken.intersection(names) - {"late_rate"}:  # which release 0.3 left to mechanisms
+    for name in taken.intersection(names):
         raise ValueError(f"a mechanism's metric is called {name!r}, and a Result has that already")

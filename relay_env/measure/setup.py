@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, TypeAlias
 import gymnasium as gym
 from gymnasium import spaces
 
+from relay_env import compact_v0
 from relay_env.core_config import CoreConfig
 from relay_env.envs.compact import CompactEnv, CompactVectorEnv
 from relay_env.envs.compact_view import CompactView
@@ -150,9 +151,7 @@ def setup_for(
         _check_training(policy, setup)
     if setup.view and origin:
         trained = CompactView(config, origin.get("view_version", 0)).version
-        if trained != setup.view.version and (
-            setup.view.by_chance or config.buffers > config.clusters
-        ):
+        if trained != setup.view.version and compact_v0.differs(config, setup.view.by_chance):
             raise ValueError(f"the model was trained on the v{trained} view: leave compact= out")
         if not isinstance(compact, CompactView):
             setup.view.warn_if_rescaled(origin["config"])

@@ -84,7 +84,6 @@ class Simulator:
         bits: With False, bits are sent only if the reward or the state depends on them.
         corrected: Whether `expected_reward` is scaled, where that is needed, by a measured ratio of
             what links earn to what was predicted.
-        fleeting: It has no effect, and is accepted for programs written against release 0.3.
     """
 
     def __init__(
@@ -95,7 +94,6 @@ class Simulator:
         reads: Collection[str] | None = None,
         bits: bool = True,
         corrected: bool = True,
-        fleeting: bool = False,
     ) -> None:
         self.config = config = core_config(config)
         self.rows = rows = whole_number("num_envs", rows, 1, MAX_ROWS)
@@ -207,8 +205,6 @@ class Simulator:
         """Play one slot. Returns the next observation, the rewards and `OUTCOME` records."""
         outcome = self.send(actions)
         return self.next_slot(), self.reward.earned(outcome) - outcome["penalty"], outcome
-
-    play = step
 
     def send(self, actions: Any) -> Array:
         """The part of `step` that changes the buffers. The clock and the channels stay."""

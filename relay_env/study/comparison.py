@@ -13,7 +13,7 @@ from relay_env.measure.setup import Wrap
 from relay_env.network.rewards import REWARDS
 from relay_env.scenarios import ConfigLike, differing_fields, network_name, network_sizes
 from relay_env.study.seeds import over_seeds
-from relay_env.support.display import html_table, text_table
+from relay_env.support.table import Table
 from relay_env.support.validation import UnknownFieldError, unknown
 
 _FEW_UPLINKS = 0.45  # of the slots. A scheduler that always moves a group has 0.5
@@ -63,9 +63,9 @@ class Comparison(dict[str, Result]):
         """Return a flat dict for each policy, for `pandas.DataFrame(comparison.records())`."""
         return [{"policy": name, **result.record()} for name, result in self.items()]
 
-    def _table(self) -> tuple[str, list[str], list[list[str]]]:
+    def _table(self) -> Table:
         if not self:
-            return "", ["policy"], []
+            return Table(["policy"], [])
         first = next(iter(self.values()))
         shown = headline(*self.values())
         header = ["policy", *(with_unit(metric, first.config) for metric in shown)]
@@ -83,13 +83,13 @@ class Comparison(dict[str, Result]):
             notes.append("A row of several runs has the interquartile means over training seeds")
         if any(each.unreliable for each in self.values()):
             notes.append(MARK_MEANS)
-        return ". ".join(notes), header, rows
+        return Table(header, rows, ". ".join(notes))
 
     def __repr__(self) -> str:
-        return text_table(*self._table())
+        return self._table().text()
 
     def _repr_html_(self) -> str:
-        return html_table(*self._table())
+        return self._table().html()
 
 
 def compare(

@@ -1,11 +1,9 @@
-"""Numbers and tables as people read them."""
+"""Numbers as people read them."""
 
-import html
 import math
 import re
 import sys
 import zlib
-from collections.abc import Iterable, Sequence
 
 
 def number(value: float, digits: int = 3) -> str:
@@ -24,22 +22,6 @@ def short(value: object) -> str:
     """A field's value in a caption. A long list is cut, and a checksum then tells it apart."""
     text = f"{value:.10g}" if isinstance(value, float) else str(value)
     return text if len(text) <= 80 else f"{text[:66]} ... #{zlib.crc32(text.encode()):08x}"
-
-
-def html_table(caption: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    """Every cell stays text."""
-
-    def line(tag: str, cells: Sequence[str]) -> str:
-        return f"<tr>{''.join(f'<{tag}>{html.escape(cell)}</{tag}>' for cell in cells)}</tr>"
-
-    lines = "".join([line("th", header), *(line("td", row) for row in rows)])
-    return f"<table><caption>{html.escape(caption)}</caption>{lines}</table>"
-
-
-def text_table(caption: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    lines = [header, *rows]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    return "\n".join([*("  ".join(map(str.ljust, row, widths)).rstrip() for row in lines), caption])
 
 
 def in_notebook() -> bool:

@@ -1,9 +1,9 @@
 """Users' own code, named as `module:attribute` so that a config stays plain text."""
 
 import ast
-import functools
-import importlib
+import contextlib
 import pickle
+import pkgutil
 import re
 import sys
 from collections.abc import Iterable
@@ -45,9 +45,8 @@ def _rebound(name: str, pickled: bytes) -> Bound:
 
 def _imported(reference: str) -> Any:
     """What the name stands for now, if its module is loaded."""
-    module, _, attribute = reference.partition("(")[0].partition(":")
-    owner = sys.modules.get(module)
-    return functools.reduce(lambda o, name: getattr(o, name, None), attribute.split("."), owner)
+    with contextlib.suppress(ValueError):
+        return resolve(str(reference)) if reference.partition(":")[0] in sys.modules else None
 
 
 def is_reference(name: object) -> bool:
@@ -72,15 +71,12 @@ def resolve(reference: str) -> Any:
     """What `module:attribute` names. Importing it runs the module's code."""
     if isinstance(reference, Bound):
         return reference.target
-    module, _, attribute = reference.partition("(")[0].partition(":")
+    name = reference.partition("(")[0].strip()
     try:
-        return functools.reduce(getattr, attribute.split("."), importlib.import_module(module))
+        return pkgutil.resolve_name(name)
     except (ImportError, AttributeError, SyntaxError) as error:
-        if module.endswith(".py"):
-            raise ValueError(
-                f"cannot load {reference!r}: write module:name, as in {module[:-3]}:{attribute}"
-            ) from error
-        raise ValueError(f"cannot load {reference!r}: {error}") from error
+        cause = f"write module:name, as in {name.replace('.py:', ':')}" if ".py:" in name else error
+        raise ValueError(f"cannot load {reference!r}: {cause}") from error
 
 
 def keywords_of(call: str) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
 
-from relay_env.support.display import html_table
+from relay_env.support.table import Table
 
 # What the paper or another library calls a thing, and our name for it.
 _USUAL_NAMES = {
@@ -125,4 +125,4 @@ class Settings(BaseModel):
     def _repr_html_(self) -> str:
         rows = [[name, str(value)] for name, value in self.changes().items()]
         caption = f"{type(self).__name__}: the fields that differ from their defaults"
-        return html_table(caption, ["field", "value"], rows)
+        return Table(["field", "value"], rows, caption).html()

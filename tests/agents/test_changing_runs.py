@@ -12,7 +12,6 @@ from stable_baselines3.common.vec_env import VecNormalize
 import agents
 from relay_env import Config, evaluate, scenario
 
-pytestmark = pytest.mark.filterwarnings("ignore")
 ID, SMALL = "MWMaxLinkDelayCompact-v1", {"clusters": 2, "relays": 3}
 BRIEF = {"slots": 400, "replicas": 4, "warmup": 10}
 

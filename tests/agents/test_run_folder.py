@@ -11,7 +11,7 @@ import pytest
 import safetensors.torch
 
 import agents
-from agents.record import read
+from agents.loading import read
 from agents.run_folder import METADATA_KEY
 from relay_bench import policies
 from relay_env.config_cache import own_code

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import agents
-from agents.agent import SHIPPED
+from agents.pretrained import SHIPPED
 from agents.training import settings_for, settings_for_id, validate
 from baselines import Backpressure, MWMaxLink, Optimal, best_rule, tuning
 from baselines.schemes import published_scheme
@@ -28,7 +28,7 @@ def test_each_is_small_finished_and_says_how_it_was_made(env_id):
     default = settings_for(record.config, settings_for_id(env_id, agents.TrainSettings()))
     # The `links` agents were trained on narrower batches, of as many slots, than today's default.
     batches = ("envs", "rollout", "rollouts_per_checkpoint") if default.agent == "links" else ()
-    own = {name: getattr(record.settings, name) for name in ("steps", *batches)}
+    own = {name: getattr(record.settings, name) for name in ("steps", *batches, *default.unused)}
     assert record.settings == default.replace(**own)
 
 

@@ -1,4 +1,5 @@
 import json
+import shutil
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -9,10 +10,10 @@ from filelock import FileLock
 
 import agents
 from agents import TrainSettings
-from agents.record import read
+from agents.loading import read
 from baselines import MWMaxLink, Optimal, RandomValid
 from relay_env import Config, RelayVectorEnv, compare, evaluate
-from tests.helpers import long
+from tests.helpers import SAMPLES
 
 NETWORK = Config(clusters=2, relays=3)
 TINY = TrainSettings(steps=3 * 256, envs=8, rollout=16, rollouts_per_checkpoint=2, batch_size=64)
@@ -38,7 +39,7 @@ def run(tmp_path_factory):
     return folder
 
 
-@pytest.mark.parametrize("kind", ["value", "features", long("csi"), long("dqn")])
+@pytest.mark.parametrize("kind", ["value", "csi"])
 @pytest.mark.long
 def test_an_agent_clearly_learns_from_reward(kind, tmp_path):
     more = {"link_model_steps": 150_000} if kind == "csi" else {}
@@ -59,7 +60,7 @@ def test_the_default_agent_nears_the_optimum_where_rare_fades_make_up_the_errors
     assert learned.gap_closed(*ends).mean > 0.95
 
 
-@pytest.mark.parametrize("kind", ["value", "features", "csi", "dqn", "mlp"])
+@pytest.mark.parametrize("kind", ["value", "csi"])
 @pytest.mark.long
 def test_an_interrupted_run_resumes_to_the_same_agent(kind, tmp_path):
     settings = TINY.replace(agent=kind)
@@ -71,28 +72,27 @@ def test_an_interrupted_run_resumes_to_the_same_agent(kind, tmp_path):
     assert torch.equal(weights(tmp_path / "whole"), weights(tmp_path / "cut"))
 
 
-def test_a_csi_run_of_format_3_resumes_as_the_kind_that_it_was(tmp_path):
-    with pytest.raises(KeyboardInterrupt):
-        train(tmp_path, TINY.replace(agent="csi-ppo"), on_checkpoint=interrupt)
-    file = tmp_path / "agent.safetensors"
-    text = read(file)[0].as_json().replace("csi-ppo", "csi").replace('"format": 4', '"format": 3')
-    file.write_bytes(with_metadata(file.read_bytes(), text))
-    record = train(tmp_path, TINY.replace(agent="csi"), resume=True).record
-    assert record.finished and record.settings.agent == "csi-ppo"
+def test_a_csi_agent_of_format_3_opens_as_the_kind_that_it_was(tmp_path):
+    stored = SAMPLES / "release-0.4/agents/csi-ppo.safetensors"
+    text = read(stored)[0].as_json().replace("csi-ppo", "csi").replace('"format": 4', '"format": 3')
+    (tmp_path / "agent.safetensors").write_bytes(with_metadata(stored.read_bytes(), text))
+    assert agents.load(tmp_path).record.settings.agent == "csi-ppo"
 
 
-def test_a_run_of_the_earlier_default_kind_resumes_without_being_named(tmp_path):
-    with pytest.raises(KeyboardInterrupt):
-        train(tmp_path, TINY.replace(agent="features"), on_checkpoint=interrupt)
-    assert train(tmp_path, resume=True).record.settings.agent == "features"
+@pytest.mark.parametrize("kind", ["features", "csi-ppo", "dqn", "mlp"])
+def test_a_retired_agent_is_neither_trained_nor_resumed(kind, tmp_path):
+    with pytest.raises(ValueError, match=f"{kind} agent is no longer trained.*LinkPolicy"):
+        TrainSettings(agent=kind)
+    shutil.copy(SAMPLES / f"release-0.4/agents/{kind}.safetensors", tmp_path / "agent.safetensors")
+    with pytest.raises(ValueError, match="no longer trained"):
+        train(tmp_path, None, agents.load(tmp_path).record.config, resume=True)
 
 
-@pytest.mark.parametrize("kind", ["value", long("features"), long("dqn")])
 @pytest.mark.long
-def test_the_shared_agents_learn_on_the_other_systems(kind, tmp_path):
+def test_the_value_agent_learns_on_the_other_systems(tmp_path):
     fields = {"broadcast": "alamouti", "antennas": 1, "power_levels_db": (0, 3), "target_rate": 0.5}
     config = NETWORK.replace(snr_db=0, buffer_size=3, **fields)
-    settings = TrainSettings(agent=kind, steps=12_000, envs=64, rollout=16, batch_size=256)
+    settings = TrainSettings(agent="value", steps=12_000, envs=64, rollout=16, batch_size=256)
     policies = {"agent": train(tmp_path, settings, config), "random": RandomValid(config)}
     agent, random = compare(policies, config, 4000, replicas=16, warmup=100).values()
     assert agent.reward.low > random.reward.high / 3 and agent.invalid_share.mean == 0
@@ -162,18 +162,17 @@ def test_a_bad_run_folder_gets_a_clear_error(run, tmp_path, spoil, message):
         agents.load(tmp_path)
 
 
-def test_an_agent_that_does_not_fit_says_why(run, tmp_path):
+def test_an_agent_that_does_not_fit_says_why(run):
     with pytest.raises(ValueError, match="reward='ber' and does not fit reward='sum_rate'"):
         agents.load(run, Config(reward="sum_rate"))
     with pytest.raises(ValueError, match=r"pass its config to agents\.load"):
         evaluate(agents.load(run), Config(), transfer=True)
-    train(tmp_path, TINY.replace(agent="mlp", steps=1))
     with pytest.raises(ValueError, match="clusters=2"):
-        agents.load(tmp_path, Config())
+        agents.load(SAMPLES / "release-0.4/agents/mlp.safetensors", Config(delay_weight=1e-4))
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("kind", ["value", "features", "mlp"])
+@pytest.mark.parametrize("kind", ["value", "links"])
 def test_two_thousand_actions_and_extreme_logits_keep_working(kind, tmp_path):
     config = Config(clusters=2, relays=500, buffer_size=2, packet_symbols=1, observation="features")
     agent = train(tmp_path, TINY.replace(agent=kind, steps=1), config)

@@ -69,11 +69,18 @@ def test_with_a_minislot_for_every_link_the_plan_is_the_central_optimum():
 
 
 @pytest.mark.parametrize(
-    "fields", [{"doppler": 0.1}, {"clusters": 2}, {"deadline": 9}, {"relays": 30}]
+    ("fields", "cause"),
+    [
+        ({"doppler": 0.1}, "doppler"),
+        ({"clusters": 2}, "clusters"),
+        ({"deadline": 9}, "deadline"),
+        ({"relays": 30}, r"[\d,]+ states.*limit"),
+    ],
 )
-def test_a_plan_refuses_what_it_does_not_model(fields):
-    with pytest.raises(ValueError, match=r"doppler|clusters|deadline|limit"):
-        baselines.PlannedTimers(scenario(ID, **fields))
+def test_a_plan_refuses_what_it_does_not_model(fields, cause):
+    config = scenario(ID, **fields)  # which is valid, so the refusal is the plan's own
+    with pytest.raises(ValueError, match=cause):
+        baselines.PlannedTimers(config)
 
 
 def teams(config):

@@ -11,6 +11,7 @@ from relay_bench import records, text
 from relay_bench.figures import plotting, report
 from relay_bench.figures.slopes import slopes
 from relay_env import Config, Estimate
+from relay_env.support.table import Table
 from tests.helpers import SAMPLES
 
 LABEL = "=A1 <b> 50% $x_1$"
@@ -68,7 +69,9 @@ def test_a_plot_takes_labels_literally_and_draws_no_errors_as_an_upper_limit():
 
 @given(st.text(st.characters(codec="utf-8", exclude_characters="\0")))
 def test_any_label_is_one_csv_cell_and_no_formula(label):
-    _, (cell, _) = csv.reader(io.StringIO(text.as_csv([{"label": label, "next": 1}]), newline=""))
+    _, (cell, _) = csv.reader(
+        io.StringIO(Table.of([{"label": label, "next": 1}]).csv(), newline="")
+    )
     assert cell in (label, "'" + label) and not cell.lstrip().startswith(("=", "+", "-", "@"))
 
 

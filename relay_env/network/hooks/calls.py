@@ -38,7 +38,6 @@ class Hooks:
 
         self.resets, self.gains, self.masks = map(defining, ("reset", "gain", "allows"))
         self.observers, self.judges = defining("observe"), defining("counts")
-        # These three count only if declared, since older classes have helpers of such names.
         self.arrivals = [each for each in checked if each.said.source_queue_size]
         self.pilots = [each for each in checked if each.said.hears_pilots]
         self.infos = [each for each in checked if each.said.info]

@@ -29,7 +29,7 @@ def measured_factor(simulator: Any) -> float:
         expected = scores[rows, actions]
         if (costs := predictor.costs) is not None:
             expected = expected + costs[rows % len(costs), actions]
-        batch, reward, outcome = simulator.play(actions)
+        batch, reward, outcome = simulator.step(actions)
         sums += np.where(outcome["invalid_action"], 0, [reward + outcome["penalty"], expected])
     (earned, expected), misses = sums.mean(axis=1), sums[0] - sums[1]
     least = max(_SURE * misses.std() / len(rows) ** 0.5, _MATTERS * abs(earned))

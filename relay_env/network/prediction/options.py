@@ -25,11 +25,6 @@ class Options(NamedTuple):
     action: IntArray
     valid: Array
 
-    @property
-    def merit(self) -> FloatArray:
-        """The name of `quality` in release 0.2."""
-        return self.quality
-
     def best(self, scores: FloatArray) -> IntArray:
         """[row]: the action of the valid option with the highest score."""
         rows = len(self.action)

@@ -62,7 +62,10 @@ def check_can_optimise(config: CoreConfig) -> None:
     """Refuse to tune or train on a network whose reward misleads, or whose mechanisms do."""
     check_promises(config)
     if reason := why_reward_misleads(config):
-        raise ValueError(f"nothing is tuned or trained on this network: {reason}")
+        raise ValueError(
+            f"nothing is tuned or trained on this network: {reason}. Score every policy on the "
+            "changed network too"
+        )
 
 
 def _why_purpose_is_defeated(config: CoreConfig, may_run: bool = True) -> str | None:

@@ -10,12 +10,15 @@ from stable_baselines3 import PPO
 from stable_baselines3.common.env_checker import check_env as sb3_check_env
 
 from relay_env import SCENARIOS, CompactEnv, CompactView, evaluate, scenario
-from relay_env.scenarios import compact_id, ids_of
+from relay_env.scenarios import ids_of
 
 
 @pytest.mark.parametrize("env_id", [*SCENARIOS][:10])
 def test_a_twin_passes_both_checkers_and_plays_the_same_network(env_id):
-    env, full = gym.make(compact_id(env_id)), gym.make(env_id, observation="features")
+    env, full = (
+        gym.make(env_id.replace("-v", "Compact-v")),
+        gym.make(env_id, observation="features"),
+    )
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         check_env(env.unwrapped, skip_render_check=True), sb3_check_env(env)

@@ -21,8 +21,6 @@ from relay_env.network.simulator import Simulator
 from relay_env.network.trial_runs.warmup import default_warmup
 from tests.helpers import long
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
-
 SMALL = {"clusters": 2, "relays": 3, "buffer_size": 4, "packet_symbols": 20}
 ONE_WAY = {"clusters": 1, "relays": 2, "antennas": 1, "exchange": "one-way", "buffer_size": 2}
 ONE_WAY |= {"buffer_sharing": "relay", "target_rate": 1}
