@@ -29,8 +29,8 @@ from relay_env.envs.from_csi import check_full_view, with_link_features
 from relay_env.interface.assumptions import without_onlookers
 from relay_env.measure.team import minislots_of
 from relay_env.measure.transfer import fields_that_differ
+from relay_env.network.hop_rewards import reward_of
 from relay_env.network.observation import narrowed, observation_space
-from relay_env.network.rewards import reward_of
 from relay_env.scenarios import ConfigLike, as_config, network_name
 from relay_env.support.arrays import Observation
 from relay_env.support.randomness import borrowed_generators

@@ -9,15 +9,11 @@ from pydantic import Field
 
 from baselines.rules.features import FeatureExtractor
 from relay_env.core_config import CoreConfig
-from relay_env.network.draws.sampling import (
-    LEAST_SPREAD,
-    capped_spread,
-    independent_slots,
-    quality_scale,
-)
-from relay_env.network.observation import by_buffer
-from relay_env.network.prediction.options import quality_key
-from relay_env.network.rewards import reward_of
+from relay_env.features.options import quality_key
+from relay_env.network.actions import actions_of
+from relay_env.network.hop_rewards import reward_of
+from relay_env.sampling.independent import independent_slots
+from relay_env.sampling.reward_scale import LEAST_SPREAD, best_links, capped_spread, quality_scale
 from relay_env.scenarios import ConfigLike, core_config
 from relay_env.support.arrays import FloatArray, Observation
 from relay_env.support.validation import Real, Settings
@@ -44,11 +40,11 @@ class Scaling(Settings):
         reward, declared = reward_of(config), config.declared
         batches = list(itertools.islice(independent_slots(config, None), 32))
         distance = np.concatenate(
-            [batch["distance"][:, : config.sending_actions] for batch in batches]
+            [actions_of(config).split(batch["distance"]) for batch in batches]
         )
         best_distance = distance.reshape(-1, 2, config.clusters, config.relays).max(axis=3)
         terms = np.concatenate([(view(b) if view else b)["link_reward"] for b in batches])
-        best = by_buffer(config, terms.astype(float)).max(axis=(2, 3))
+        best = actions_of(config).by_buffer(terms.astype(float)).max(axis=(2, 3))
         link_is_error = bool((terms <= 0).all() and not reward.counts_packets)
         if reward.holding_cost:
             centre, unit = 0.0, float(config.clusters * (declared.source_queue_size or 1))
@@ -82,9 +78,8 @@ class Scaling(Settings):
         cls, config: CoreConfig, predict: Callable[[Observation], Observation]
     ) -> Self:
         """For the `csi` agent, whose unit is the spread of the best link's predicted error."""
-        batches = itertools.islice(independent_slots(config.replace(observation="csi"), None), 16)
-        rewards = np.concatenate([predict(batch)["link_reward"] for batch in batches])
-        best = by_buffer(config, rewards.astype(float)).max(axis=(2, 3))
+        network = config.replace(observation="csi")
+        best = best_links(network, lambda batch: predict(batch)["link_reward"], None).max(axis=2)
         spread = capped_spread(best.std(axis=0).mean(), np.median(best, axis=0).min())
         unit = max(spread + config.delay_weight, LEAST_SPREAD)
         scales = {"link_centre": best.mean(), "link_unit": unit, "reward_unit": unit}

@@ -42,8 +42,8 @@ from relay_env.distributed.contention import MINISLOTS
 from relay_env.distributed.local_view import LocalView
 from relay_env.measure.plan import most_slots
 from relay_env.measure.policy import PolicyLike
-from relay_env.network.trial_runs.task import check_can_optimise, check_network, warn_about_reward
-from relay_env.network.trial_runs.warmup import default_warmup
+from relay_env.sampling.task import check_can_optimise, check_network, warn_about_reward
+from relay_env.sampling.warmup import default_warmup
 from relay_env.scenarios import DISTRIBUTED, ConfigLike, as_config
 from relay_env.support.progress import is_watched, progress_bar
 from relay_env.support.randomness import borrowed_generators

@@ -10,9 +10,9 @@ from baselines.optimum.levels import LevelStates, why_not_markov
 from baselines.rules.max_link import MWMaxLink
 from relay_env.interface.assumptions import Assumption, Power, why_unsupported
 from relay_env.link.phy import pairwise_error, worst_case_pep
-from relay_env.network.draws.sampling import independent_slots
-from relay_env.network.observation import by_buffer
-from relay_env.network.trial_runs.promises import check_promises
+from relay_env.network.actions import actions_of
+from relay_env.sampling.independent import independent_slots
+from relay_env.sampling.promises import check_promises
 from relay_env.scenarios import ConfigLike, as_config
 from relay_env.support.arrays import ComplexArray, FloatArray
 from relay_env.support.validation import choice
@@ -142,7 +142,10 @@ def buffer_chain(config: ConfigLike, samples: int = 2**19) -> BufferChain:
     config = config.keeping(lambda each: not each.declaration.axis).replace(idle=False)
     states, rule = LevelStates(config), MWMaxLink(config)
     batches = (rule.scores(batch) for batch in independent_slots(config, rule.reads))
-    best = (by_buffer(config, scores).max(axis=3).reshape(len(scores), -1) for scores in batches)
+    best = (
+        actions_of(config).by_buffer(scores).max(axis=3).reshape(len(scores), -1)
+        for scores in batches
+    )
     first = next(best)
     scores = np.concatenate([first, *itertools.islice(best, samples // len(first))]).T
     shares = states.stationary(states.choices(scores, np.zeros(states.valid.shape)).chances)

@@ -10,8 +10,9 @@ import numpy as np
 from relay_env import Config, Team
 from relay_env.channels.seeding import Domain, Episode, replica_keys
 from relay_env.core_config import CoreConfig
-from relay_env.network.simulator import Simulator
-from relay_env.network.trial_runs.warmup import mixing_slots
+from relay_env.envs.contended import after_contention
+from relay_env.sampling.warmup import mixing_slots
+from relay_env.simulator import Simulator
 from relay_env.support.arrays import FloatArray
 from relay_env.support.progress import is_watched, progress_bar
 from relay_env.support.threads import thread_count
@@ -57,7 +58,7 @@ class Population:
         while simulator.slot < slots and not simulator.exhausted:
             if isinstance(rule, Team):
                 contest = rule.contend(batch, None, np.zeros(simulator.rows, bool)).last
-                actions = simulator.after_contention(contest.link, contest.collided)
+                actions = after_contention(simulator, contest.link, contest.collided)
             else:
                 actions = rule.predict(batch)[0]
             batch, reward, _ = simulator.step(actions)

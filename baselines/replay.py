@@ -7,15 +7,14 @@ import numpy as np
 from baselines.rules.backpressure import AGE, INTACT, LEVEL, Task, TunedRule, score
 from relay_env.channels.seeding import Domain, Episode, replica_keys
 from relay_env.core_config import CoreConfig
+from relay_env.features.options import options_of
 from relay_env.interface.assumptions import Assumption, Power, why_unsupported
 from relay_env.kernels.compiler import Kernel, inlined
+from relay_env.network.actions import MA, actions_of
 from relay_env.network.buffers import Buffers, allocate, pop, push, restart
-from relay_env.network.constants import MA
-from relay_env.network.draws.channel_samples import ChannelSamples, why_channels_have_memory
-from relay_env.network.prediction.options import options_of
-from relay_env.network.prediction.predicted_reward import action_costs
-from relay_env.network.rewards import reward_of
-from relay_env.network.trial_runs.warmup import mixing_slots
+from relay_env.network.hop_rewards import reward_of
+from relay_env.sampling.channel_samples import ChannelSamples, why_channels_have_memory
+from relay_env.sampling.warmup import mixing_slots
 from relay_env.support.arrays import Array, FloatArray
 
 _ROWS, _MOST_WARMUP_WORK = 32, 2**20  # the latter in slots × buffers
@@ -66,7 +65,7 @@ class Replay:
             and not config.declared.hops_can_fail
             and (samples.has_exact_mean or not config.feedback_delay)
         )
-        costs = action_costs(config)
+        costs = actions_of(config).cost
         for batch in samples:
             options = options_of(config, batch, rule.key)
             if rule.task.goodput:

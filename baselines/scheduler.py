@@ -9,13 +9,12 @@ from relay_env.channels.trace import TraceSlots
 from relay_env.core_config import CoreConfig
 from relay_env.envs.from_csi import check_full_view, with_link_features
 from relay_env.interface.shown import PER_ACTION
+from relay_env.kernels.argmax import best_valid
 from relay_env.measure.policy import is_ours
 from relay_env.measure.transfer import refuse_another_network
-from relay_env.network.actions import Actions
-from relay_env.network.argmax import best_valid
+from relay_env.network.actions import DIRECT, actions_of, checked_actions
+from relay_env.network.hop_rewards import check_link_reward
 from relay_env.network.observation import narrowed
-from relay_env.network.rewards import check_link_reward
-from relay_env.network.simulator import checked_actions
 from relay_env.scenarios import ConfigLike, core_config, differing_fields
 from relay_env.support.arrays import FloatArray, IntArray, Observation
 
@@ -62,6 +61,7 @@ class Scheduler:
 
     def __init__(self, config: ConfigLike) -> None:
         self.config = config = core_config(config)
+        self._table = actions_of(config)
         if not is_ours(self) and {"link_reward", "expected_reward"} & {*self.reads}:
             check_link_reward(config)
         self._own_memory: IntArray | None = None
@@ -92,9 +92,10 @@ class Scheduler:
                 to keep something for the next slot.
         """
         scores, mask = self.scores(observation), observation["action_mask"]
-        sending = self.config.sending_actions
-        links_only = np.shape(scores) == (len(mask), sending) and mask.shape[1] > sending
-        return best_valid(scores, mask[:, :sending] if links_only else mask)
+        for first in (self._table.relayed, self._table.sending):
+            if np.shape(scores) == (len(mask), first):
+                return best_valid(scores, mask[:, :first])
+        return best_valid(scores, mask)
 
     def __call__(self, observation: Any) -> Any:
         """The action for one observation, or an array for a batch: `env.step(policy(obs))`."""
@@ -147,8 +148,7 @@ class Scheduler:
         if episode_start is not None and np.count_nonzero(episode_start):
             memory[np.ravel(episode_start).astype(bool)] = 0
         mask = batch["action_mask"]
-        if self.fixed_power and mask.shape[1] > 2 * config.links:
-            columns = self._fixed_power_actions
+        if self.fixed_power and len(columns := self._fixed_power_actions) < mask.shape[1]:
             level = {key: batch[key].take(columns, axis=1) for key in PER_ACTION if key in batch}
             actions = columns[self.choose(batch | level, memory)]
         else:
@@ -161,28 +161,25 @@ class Scheduler:
 
     @functools.cached_property
     def _fixed_power_actions(self) -> IntArray:
-        config, actions = self.config, Actions(self.config)
-        every = np.arange(config.actions)
-        parts = [every[self._nominal()]]
-        if self.uses_direct and config.direct_actions:
-            parts.append(actions.split_direct(every[None])[0, config.nominal_level])
-        return np.concatenate(parts)
-
-    def _nominal(self) -> slice:
-        width, level = 2 * self.config.links, self.config.nominal_level
-        return slice(level * width, (level + 1) * width)
+        by_link = self._table.by_default
+        return by_link if self.uses_direct else by_link[self._table.mode[by_link] != DIRECT]
 
     def _made_valid(self, actions: IntArray, batch: Observation) -> IntArray:
-        """A rule that knows nothing of a mechanism's masks falls back on the best valid link."""
-        mask, level = batch["action_mask"], self._nominal()
-        actions = checked_actions(actions, *mask.shape)
-        for columns in (level, slice(0, self.config.sending_actions)):
-            (rows,) = np.nonzero(mask[np.arange(len(mask)), actions] == 0)
+        """A scheme that knows nothing of a mechanism's masks falls back on the best valid link."""
+        mask, table = batch["action_mask"], self._table
+        actions, every = checked_actions(actions, *mask.shape), np.arange(len(mask))
+        for columns in (
+            table.grid[self.config.nominal_level, :2].ravel(),
+            np.arange(table.sending),
+        ):
+            (rows,) = np.nonzero(mask[every, actions] == 0)
             if not len(rows):
                 return actions
-            distances, allowed = batch["distance"][rows, columns], mask[rows, columns]
-            actions[rows] = columns.start + best_valid(distances, allowed)
-        actions[mask[np.arange(len(mask)), actions] == 0] = self.config.actions - 1  # idle
+            distances, allowed = (
+                batch[key][rows][:, columns] for key in ("distance", "action_mask")
+            )
+            actions[rows] = columns[best_valid(distances, allowed)]
+        actions[mask[every, actions] == 0] = table.idle or 0
         return actions
 
     def _check(self, observation: Observation) -> None:

@@ -10,8 +10,8 @@ from baselines.rules.max_link import MWMaxLink, TWMaxLink, TWMaxMin
 from baselines.rules.one_way import MaxLink
 from baselines.scheduler import Scheduler
 from relay_env import SCENARIOS, Comparison, Config, evaluate
+from relay_env.measure.comparison import compare_on_networks
 from relay_env.scenarios import ConfigLike, as_config
-from relay_env.study.comparison import compare_on_networks
 from relay_env.support.validation import unknown
 
 # Each scheme, and the id of the network that the paper runs it on.

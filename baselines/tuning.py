@@ -23,8 +23,8 @@ from relay_env.config_cache import cached
 from relay_env.core_config import CoreConfig
 from relay_env.interface.assumptions import without_onlookers
 from relay_env.measure.plan import default_replicas, most_slots
-from relay_env.network.trial_runs.task import check_can_optimise
-from relay_env.network.trial_runs.warmup import default_warmup, mixing_slots
+from relay_env.sampling.task import check_can_optimise
+from relay_env.sampling.warmup import default_warmup, mixing_slots
 from relay_env.scenarios import ConfigLike, core_config
 from relay_env.support.arrays import FloatArray
 from relay_env.support.progress import working

@@ -7,8 +7,8 @@ import tempfile
 import gymnasium as gym
 
 from relay_env.kernels import random
-from relay_env.network import slot
-from relay_env.network.quality import kernels
+from relay_env.network import hop
+from relay_env.network import link_kernels as kernels
 
 _ARITHMETIC = re.compile(
     r"^\s*v?(?:add|sub|mul|div|sqrt|min|max|fn?m(?:add|sub)\d+)([ps])[sd]\s", re.M
@@ -19,7 +19,7 @@ with tempfile.TemporaryDirectory() as empty:  # Numba cannot show code that came
     env = gym.make("MWMaxLink-v0", observation="features")
     env.reset(seed=0)
     env.step(0)
-    for kernel in (random.draw_normals, kernels.observe, kernels.link_errors, slot.play_slot):
+    for kernel in (random.draw_normals, kernels.observe, kernels.link_errors, hop.send_hops):
         (text,) = kernel.dispatcher.inspect_asm().values()
         kinds = _ARITHMETIC.findall(text)
         widest = max(re.findall(r"%([xyz]mm)", text))

@@ -7,7 +7,7 @@ import numpy as np
 from baselines.optimum.sampled import traffic_of
 from relay_env import Config, Estimate
 from relay_env.interface.assumptions import Assumption, Power, all_keep, why_unsupported
-from relay_env.network.rewards import reward_of
+from relay_env.network.hop_rewards import reward_of
 
 ABOVE = "‡"
 ABOVE_MEANS = f"{ABOVE} above its upper bound, by sampling error, end effects or a fault"
@@ -22,7 +22,7 @@ def physical(config: Config, reward: Estimate) -> dict[str, Estimate]:
         return bounds
     load = float(traffic_of(config)[0].sum())
     always_moves = not (declared.hops_can_fail or declared.drops or config.offers_idle)
-    always_moves &= not config.direct_actions
+    always_moves &= not config.has_direct_links
     if term.holding_cost and load:  # of a scheduler that loses nothing
         bounds["latency"] = Estimate(-mean / load, -high / load, -low / load)
     elif (term.counts_packets or term.ranks_by_rate) and all_keep(config, Assumption.CHARGES):

@@ -19,12 +19,12 @@ def can_show(config: CoreConfig) -> bool:
     """Whether the network has only what those ten have. Any other gets the current view."""
     declared = config.declared
     is_new = declared.is_error_free or declared.marks_late or declared.hears_pilots
-    return not (config.offers_idle or config.direct_actions or is_new or lists_mechanisms(config))
+    return not (config.offers_idle or config.has_direct_links or is_new or lists_mechanisms(config))
 
 
-def choices(config: CoreConfig) -> list[list[tuple[int, int, int]]]:
-    """Those of one mode, as `CompactView` lists them: a cluster's links make one."""
-    return [[(first, 1, config.relays) for first in range(0, config.links, config.relays)]]
+def choices(config: CoreConfig) -> int:
+    """Those of one mode: a cluster's links make one."""
+    return config.clusters
 
 
 def differs(config: CoreConfig, by_chance: bool) -> bool:

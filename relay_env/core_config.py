@@ -388,17 +388,22 @@ class CoreConfig(Settings):
         return self.clusters * self.relays
 
     @property
-    def sending_actions(self) -> int:
-        """The actions that use a relay's link. Any direct ones follow, and then any idle one."""
-        return self.levels * 2 * self.links
+    def has_direct_links(self) -> bool:
+        return self.direct_gain_db is not None
 
     @property
-    def direct_actions(self) -> int:
-        return 0 if self.direct_gain_db is None else self.levels * self.clusters
+    def modes(self) -> int:
+        """Multiple access and broadcast, and with a `direct_gain_db` the direct hop."""
+        return 2 + self.has_direct_links
+
+    @property
+    def all_links(self) -> int:
+        """Those of every mode."""
+        return 2 * self.links + self.has_direct_links * self.clusters
 
     @property
     def actions(self) -> int:
-        return self.sending_actions + self.direct_actions + self.offers_idle
+        return self.levels * self.all_links + self.offers_idle
 
     @property
     def offers_idle(self) -> bool:
@@ -478,8 +483,7 @@ class CoreConfig(Settings):
         return self._bytes_per_row(self.declared)
 
     def _bytes_per_row(self, declared: Declarations) -> int:
-        has_direct = self.direct_gain_db is not None
-        one_array = 48 * self.antennas**2 * (self.links + 2 * self.clusters * has_direct)
+        one_array = 48 * self.antennas**2 * (self.links + 2 * self.clusters * self.has_direct_links)
         arrays = (6 + self.feedback_delay) * BROADCASTS[self.broadcast].relays
         arrays += 14 * (self.observation == "full") + 64 * (self.fading == "jakes")
         arrays += 3 * declared.has_gain

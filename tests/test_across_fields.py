@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 import baselines
 from relay_env import CompactEnv, Config, RelayVectorEnv, evaluate
-from tests.helpers import random_valid, standard_error
+from tests.helpers import expects, random_valid, standard_error
 
 COUNT, QUICK = int(os.environ.get("NETWORKS", 40)), 2
 SEEDS = [pytest.param(s, marks=[pytest.mark.long] * (s >= QUICK)) for s in range(COUNT)]
@@ -84,6 +84,9 @@ def config_of(seed):
         return None
 
 
+@expects(
+    "always idling is best", "dropping groups", "hardly depends on the link", "losing groups pays"
+)
 @given(st.integers(0, COUNT - 1))
 def test_groups_are_conserved_and_observations_lie_in_their_spaces(seed):
     if config := config_of(seed):
@@ -120,7 +123,7 @@ def forecast_misses(config):
     (observation, _), sums = env.reset(seed=0), 0
     for _ in range(150):
         scores = np.where(observation["action_mask"], observation["expected_reward"], -np.inf)
-        actions = scores[:, : config.sending_actions + config.direct_actions].argmax(axis=1)
+        actions = scores[:, : config.actions - config.offers_idle].argmax(axis=1)
         observation, reward, *_, info = env.step(actions)
         earned = reward + info["penalty"] - config.energy_weight * info["energy"]
         expected = scores[np.arange(256), actions]
@@ -128,6 +131,7 @@ def forecast_misses(config):
     return sums
 
 
+@expects("the intervals of")
 @pytest.mark.parametrize("seed", SEEDS)
 def test_no_rule_beats_the_ceiling_and_predictions_come_true(seed):
     if not (config := config_of(seed)):
@@ -164,6 +168,15 @@ def test_the_optimum_earns_its_prediction(seed):
     assert abs(reward.mean - predicted.mean) <= margin or (reward.unreliable and seed >= 40)
 
 
+@expects(
+    "always idling is best",
+    "dropping groups",
+    "hardly depends on the link",
+    "has no effect",
+    "losing groups pays",
+    "rests on rare fades",
+    "the intervals of",
+)
 @pytest.mark.parametrize("system", SYSTEMS)
 @pytest.mark.parametrize(
     "seed", [pytest.param(s, marks=[pytest.mark.long] * (s > 0)) for s in range(COUNT // 2)]

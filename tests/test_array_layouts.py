@@ -8,7 +8,7 @@ import agents
 import baselines
 from relay_env import CompactView, scenario
 from relay_env.channels.seeding import Episode, replica_keys
-from relay_env.network.simulator import Simulator
+from relay_env.simulator import Simulator
 from tests.helpers import random_valid
 
 
@@ -69,13 +69,11 @@ def test_a_key_that_is_too_short_is_refused_before_any_kernel_reads_it():
                 view.offer(batch | {key: cut})
 
 
-@pytest.mark.parametrize("method", ["step", "send"])
-def test_the_simulator_checks_its_actions_at_every_entry(method):
+def test_the_simulator_checks_its_actions():
     simulator = Simulator(scenario("MWMaxLink-v0"), 4)
     for actions in (np.arange(4), np.arange(4, dtype=np.int32), np.arange(4).repeat(2)[::2]):
         simulator.reset(Episode(replica_keys(0, 4)))
-        answer = getattr(simulator, method)(actions)
-        assert (answer if method == "send" else answer[2])["relay"].tolist() == [0, 1, 2, 3]
-    for actions in (np.arange(3), np.full(4, 100), np.full(4, -1)):
+        assert simulator.step(actions)[2]["relay"].tolist() == [0, 1, 2, 3]
+    for actions in (np.arange(3), np.full(4, 100), np.full(4, -1), 0):
         with pytest.raises(ValueError, match="action"):
-            getattr(simulator, method)(actions)
+            simulator.step(actions)

@@ -19,7 +19,7 @@ import relay_bench
 import relay_env
 from relay_bench.sweeps import sweep_file
 from relay_env import SCENARIOS, Config
-from tests.helpers import long
+from tests.helpers import expects, long
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -49,6 +49,7 @@ def elsewhere(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@expects("the intervals of")
 @pytest.mark.parametrize(
     "page",
     [

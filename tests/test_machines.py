@@ -32,7 +32,7 @@ print("shortcuts" if linking.OUTER else "plain")
 """
 SMALL_KERNEL = """
 import numpy as np
-from relay_env.network.argmax import best_valid
+from relay_env.kernels.argmax import best_valid
 
 assert best_valid(np.float32([[1, 3, 2]]), np.ones((1, 3), bool)) == [1]
 """

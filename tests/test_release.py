@@ -15,7 +15,7 @@ from relay_bench.figures import report
 from relay_bench.sweeps import sweep_file
 from relay_env import Config, evaluate
 from relay_env.stored.class_paths import CLASS_PATHS
-from tests.helpers import SAMPLES
+from tests.helpers import SAMPLES, expects
 
 RELEASE = SAMPLES / "release-0.1"
 LATER = SAMPLES / "release-0.2"
@@ -45,6 +45,7 @@ def test_a_pickled_result_keeps_its_figures():
     assert result.difference(result) == (0, 0, 0)
 
 
+@expects("what stood between")
 def test_a_zip_that_holds_a_config_scores_as_it_did():
     with pytest.warns(UserWarning, match="unpickling"):
         model = agents.load_zip(RELEASE / "shared_policy.zip")

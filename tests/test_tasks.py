@@ -12,7 +12,7 @@ import agents
 import baselines
 import relay_env
 from relay_env import Config, Declaration, Mechanism, evaluate, scenario
-from tests.helpers import ROOT, random_valid
+from tests.helpers import ROOT, expects, random_valid
 
 SMALL = Config(clusters=2, relays=3)
 
@@ -47,6 +47,9 @@ MISLEADING = [
 ]
 
 
+@expects(
+    "always idling is best", "dropping groups", "hardly depends on the link", "losing groups pays"
+)
 @pytest.mark.parametrize(("fields", "words"), MISLEADING, ids=str)
 def test_nothing_is_tuned_solved_or_trained_there(fields, words, tmp_path):
     config = SMALL.replace(**fields)

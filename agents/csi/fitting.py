@@ -12,7 +12,7 @@ from agents.csi.link_model import LinkModel, LinkPredictor, Probes, channels_by_
 from agents.gram import gram_features
 from relay_env.channels.seeding import Domain, Episode, replica_keys
 from relay_env.network.observation import buffer_levels
-from relay_env.network.simulator import Simulator
+from relay_env.simulator import Simulator
 from relay_env.support.arrays import Array, ComplexArray, FloatArray, IntArray, Observation
 
 _ROWS, _SLOTS_PER_ROUND, _ROUNDS_KEPT = 256, 8, 32
@@ -90,7 +90,10 @@ def _play(
         stored = buffer_levels(config, observation).sum(axis=1)
         rounding = np.maximum(1e-15 * np.abs(rewards), 1e-35)
         implied = np.maximum(-rewards - config.delay_weight * stored, rounding)
-        modes, links = np.divmod(actions, config.links)
+        modes, links = (
+            simulator.actions.mode[actions],
+            simulator.actions.link[actions] % config.links,
+        )
         for mode in range(2):
             (rows,) = np.nonzero(modes == mode)
             channels[mode].append(by_link[mode][rows, links[rows]])

@@ -14,7 +14,7 @@ from agents.gram import quadratic_forms, soft_maximum
 from relay_env import channel_views
 from relay_env.core_config import CoreConfig
 from relay_env.interface.assumptions import Assumption, Power, why_unsupported
-from relay_env.network.rewards import reward_of
+from relay_env.network.hop_rewards import reward_of
 from relay_env.support.arrays import ComplexArray, FloatArray, Observation
 
 READS = ("csi_ma", "csi_bc", "buffer", "age", "action_mask")

@@ -16,7 +16,7 @@ from agents.record import Record
 from relay_env.channels.seeding import Domain, Episode, replica_keys
 from relay_env.core_config import CoreConfig
 from relay_env.interface.assumptions import Assumption, all_keep
-from relay_env.network.simulator import Simulator
+from relay_env.simulator import Simulator
 from relay_env.support.arrays import Array, Observation
 
 _CLIP, _CRITIC_WEIGHT = 0.2, 0.5
@@ -66,7 +66,8 @@ class LinkLearner:
     def _luck(self, inputs: Inputs, actions: Array, outcome: Array) -> Array:
         """[row, 3]: the surprise in the arrivals, in a hop to a relay, and in one that delivers."""
         luck, rows = np.zeros((len(actions), 3), np.float32), np.arange(len(actions))
-        luck[:, 0] = outcome["arrived"] - self._simulator.mean_arrivals.sum(axis=1)
+        if traffic := self._simulator.traffic:
+            luck[:, 0] = outcome["arrived"] - traffic.means.sum(axis=1)
         if self._chance_is_known:
             parts = inputs.links[0], inputs.direct[:1]
             chances = np.vstack([part.numpy().reshape(-1, len(rows)) for part in parts])

@@ -15,7 +15,7 @@ from agents.row_last import linear
 from baselines.rules.features import FeatureExtractor
 from relay_env.core_config import CoreConfig
 from relay_env.interface.declaration import UNBOUNDED
-from relay_env.network.constants import BC, MA
+from relay_env.network.actions import BC, MA
 from relay_env.support.arrays import FloatArray, Observation
 
 MASKED = -1e9
@@ -91,7 +91,7 @@ class Encoder:
         if "intact" in self.reads:
             buffers.append(batch["intact"][:, :: config.depth].reshape(fill.shape))
         direct = np.empty((rows, 0, 0, 0), np.float32)
-        if config.direct_actions:
+        if config.has_direct_links:
             terms = features.terms(batch, direct=True)
             terms = np.copysign(np.log1p(np.abs(terms)), terms)
             direct = np.stack([features.success(batch, direct=True), terms], 1, dtype=np.float32)

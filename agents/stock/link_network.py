@@ -17,7 +17,8 @@ from agents.stock.scored_policy import MASKED
 from relay_env.channels.layout import channel_shapes
 from relay_env.core_config import CoreConfig
 from relay_env.interface.shown import Shown
-from relay_env.network.actions import Actions
+from relay_env.network.actions import DIRECT, MA, actions_of
+from relay_env.network.link_table import columns_of
 
 _LOGIT_GAIN, _VALUE_GAIN = 4, 4  # let weights of order 1 reach the range that an output needs
 _STEEPNESS, _CSI = 10, ("csi_ma", "csi_bc")
@@ -45,10 +46,18 @@ class LinkNetwork(nn.Module):
 
     def __init__(self, config: CoreConfig, width: int, probes: int) -> None:
         super().__init__()
-        self.config, self.actions = config, Actions(config)
+        self.config, self.actions = config, actions_of(config)
         shown = config.declared.shown
         self._of_links = [each for each in shown if each.scope in ("link", "relay")]
         self._of_buffers = [each for each in shown if each.scope not in ("link", "relay")]
+        # The link table's columns, for the relays' links and for one uplink into each buffer.
+        self._links, into = self.actions.grid[0, :2].ravel(), self.actions.ways[MA, :, 0]
+        self._places = {
+            each.key: columns_of(config, each.key)[0].places[
+                self._links if each in self._of_links else into
+            ]
+            for each in shown
+        }
         self.encoders = nn.ModuleList()
         if config.observation != "features":
             self.encoders.append(ChannelEncoder(config.users * config.antennas, probes))
@@ -61,7 +70,7 @@ class LinkNetwork(nn.Module):
             self.step = nn.Linear(len(self._of_links) + 1, 1, bias=False)
             nn.init.zeros_(self.step.weight)
             link_features += 1 + config.declared.moves_several
-        self._direct_features = 2 + bool(self._least_rate) if config.direct_actions else 0
+        self._direct_features = 2 + bool(self._least_rate) if config.has_direct_links else 0
         direct_weights = config.levels * self._direct_features
         self._shows_tilts = bool(np.ptp(config.gains_db[0] - config.gains_db[1]))
         buffer_features = 5 + self._shows_tilts + _AGES + len(self._of_buffers)
@@ -84,7 +93,7 @@ class LinkNetwork(nn.Module):
         weights = outputs[..., : self._link_weights].unflatten(2, self._weights_shape)
         weights = weights.permute(4, 0, 2, 3, 1)
         logits = (weights[..., None] * links[:, :, None]).sum(0).flatten(1)
-        if config.direct_actions:
+        if config.has_direct_links:
             weights = outputs[..., self._link_weights : -1]
             logits = torch.cat([logits, self._direct_logits(observation, weights)], 1)
         if self.actions.idle is not None:
@@ -92,7 +101,7 @@ class LinkNetwork(nn.Module):
         logits = torch.where(observation["action_mask"] > 0, logits, MASKED)
 
         # The critic also sees the links that the actor favours: they make up the slot's luck.
-        chances = logits.detach().clamp(min=-1e4).softmax(1)[:, : self.actions.sending]
+        chances = logits.detach().clamp(min=-1e4).softmax(1)[:, : self.actions.relayed]
         chances = chances.view(rows, -1, 2, config.links).sum(1)
         favoured = (chances * links.detach().flatten(3)).sum(3).transpose(0, 1).flatten(1)
         return logits, _VALUE_GAIN * self.critic(buffers).mean(1) + self.luck(favoured)
@@ -100,7 +109,7 @@ class LinkNetwork(nn.Module):
     def _link_features(self, observation: Mapping[str, Tensor]) -> Tensor:
         """[feature, row, mode, buffer, link of that buffer]."""
         config, rows = self.config, len(observation["buffer"])
-        distance = observation["distance"][:, : 2 * config.links].float()
+        distance = observation["distance"][:, : len(self._links)].float()
         snr = distance * (config.energy_per_antenna / 4)
         features = [torch.ones_like(snr), torch.log(snr + 1e-6), 1 - 2 * torch.exp(-snr / 3)]
         if self.encoders:
@@ -112,7 +121,7 @@ class LinkNetwork(nn.Module):
             ]
             features.append(torch.cat(strengths, 1) / 2)
         shown = [
-            _scaled(each, observation[each.key])[:, each.columns(config)[: 2 * config.links]]
+            _scaled(each, observation[each.key])[:, self._places[each.key]]
             for each in self._of_links
         ]
         features += shown
@@ -158,7 +167,7 @@ class LinkNetwork(nn.Module):
     def _direct_logits(self, observation: Mapping[str, Tensor], weights: Tensor) -> Tensor:
         """[row, direct action]. `weights` is [row, buffer, level and feature]."""
         config, rows = self.config, len(weights)
-        distance = observation["distance"][:, self.actions.direct][:, : config.clusters].float()
+        distance = observation["distance"][:, self.actions.grid[0, DIRECT, :, 0]].float()
         strength = torch.log(distance * (config.energy_per_antenna / 4) + 1e-6)
         features = [torch.ones_like(strength), strength]
         if self._least_rate:
@@ -185,8 +194,7 @@ class LinkNetwork(nn.Module):
             features.append(fill.new_tensor((gains[0] - gains[1]) / 6))
         features += nn.functional.pad(ages.clamp(max=2), (0, _AGES - ages.shape[2])).unbind(2)
         for shown in self._of_buffers:
-            places = shown.columns(config)[: config.links : config.links // config.buffers]
-            features.append(2 * _scaled(shown, observation[shown.key])[:, places])
+            features.append(2 * _scaled(shown, observation[shown.key])[:, self._places[shown.key]])
         return torch.stack([feature.float().expand_as(fill) for feature in features], 2)
 
 

@@ -12,16 +12,17 @@ from baselines import MWMaxLink
 from relay_env import CompactView
 from relay_env.channels.seeding import Domain, Episode, checked_seed, replica_keys
 from relay_env.core_config import CoreConfig
-from relay_env.envs.single import INFO_KEYS
 from relay_env.envs.spec import changed_by, check_environment, check_spaces_hold, marked_spaces
 from relay_env.measure.policy import rows_of
 from relay_env.measure.setup import setup_of, view_of
-from relay_env.network.simulator import Simulator, checked_actions
-from relay_env.network.trial_runs.task import check_can_optimise
+from relay_env.network.actions import checked_actions
+from relay_env.network.outcome import INFO_KEYS
+from relay_env.sampling.reward_scale import RewardScale, sampled_rewards
+from relay_env.sampling.task import check_can_optimise
 from relay_env.scenarios import EPISODE_SLOTS, ConfigLike, as_config, core_config, scenario
+from relay_env.simulator import Simulator
 from relay_env.support.arrays import Array, Observation
 from relay_env.support.threads import thread_count
-from relay_env.wrappers.scale_reward import RewardScale, sampled_rewards
 
 _ENVS = 64
 

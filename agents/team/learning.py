@@ -18,7 +18,8 @@ from relay_env.channels.seeding import Domain, Episode, replica_keys
 from relay_env.core_config import CoreConfig
 from relay_env.distributed.contention import Contest
 from relay_env.distributed.local_view import LocalView
-from relay_env.network.simulator import Simulator
+from relay_env.envs.contended import after_contention
+from relay_env.simulator import Simulator
 from relay_env.support.arrays import Array, Observation
 
 
@@ -88,9 +89,9 @@ class TeamLearner:
             actions = np.ascontiguousarray((below < draws).sum(axis=0).T)
             contest = contention.resolve(actions, batch["action_mask"])
             batch, reward, _ = simulator.step(
-                simulator.after_contention(contest.link, contest.collided)
+                after_contention(simulator, contest.link, contest.collided)
             )
-            won.append(np.arange(simulator.actions.sending)[:, None] == contest.link)
+            won.append(np.arange(simulator.actions.relayed)[:, None] == contest.link)
             rewards.append(self._about.scaling.reward(reward))
             slots.append(self._look(batch))
         winners, earned = (torch.from_numpy(np.array(x, np.float32)) for x in (won, rewards))

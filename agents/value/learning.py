@@ -14,7 +14,7 @@ from agents.value.network import Encoder, Features, ValueNetwork, worth_of
 from agents.value.networks import random_network
 from relay_env.channels.seeding import Domain, Episode, replica_keys
 from relay_env.mechanisms import Fairness
-from relay_env.network.simulator import Simulator
+from relay_env.simulator import Simulator
 from relay_env.support.arrays import FloatArray, IntArray, Observation
 from relay_env.support.threads import split
 
@@ -107,7 +107,7 @@ class _Player:
         """
         simulator, config = self._simulator, self._about.config
         batch = simulator.reset(episode)
-        for mechanism in simulator.mechanisms:
+        for mechanism in simulator.hooks.mechanisms:
             if isinstance(mechanism, Fairness):
                 mechanism.deliveries.fill(mechanism.fairness_window / config.clusters / 2)
         return batch

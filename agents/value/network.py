@@ -14,11 +14,11 @@ from agents.scaling import Scaling
 from agents.value.kernel import Layers, layers_of, outputs
 from agents.value.networks import DESCRIBING, description
 from relay_env.core_config import CoreConfig
-from relay_env.network.constants import BC, MA
-from relay_env.network.draws.channel_samples import why_channels_have_memory
-from relay_env.network.observation import buffer_levels, by_buffer
-from relay_env.network.prediction.options import Options, options_of, quality_key
-from relay_env.network.rewards import reward_of
+from relay_env.features.options import Options, options_of, quality_key
+from relay_env.network.actions import BC, MA, actions_of
+from relay_env.network.hop_rewards import reward_of
+from relay_env.network.observation import buffer_levels
+from relay_env.sampling.channel_samples import why_channels_have_memory
 from relay_env.support.arrays import FloatArray, Observation
 
 _PLACES = 3  # of a buffer's oldest groups, whose ages and chances are seen
@@ -96,7 +96,9 @@ class Encoder:
             show("unevenness", 3 * np.sqrt((shares**2).mean(axis=1, keepdims=True)))
         if self._links_matter:
             scaled = (options.quality - scaling.link_centre) / scaling.link_unit
-            links = (by_buffer(config, batch[self._key]) - scaling.link_centre) / scaling.link_unit
+            links = (
+                actions_of(config).by_buffer(batch[self._key]) - scaling.link_centre
+            ) / scaling.link_unit
             costs = np.maximum(2 - links, 0.05)  # fading may bring the runners-up to the front
             ratios = costs.min(axis=3, keepdims=True) / costs
             for mode, name in ((MA, "ma"), (BC, "bc")):

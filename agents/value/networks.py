@@ -7,8 +7,8 @@ import numpy as np
 
 from relay_env.config_cache import cached
 from relay_env.core_config import CoreConfig
-from relay_env.network.draws.sampling import independent_slots
-from relay_env.network.prediction.options import options_of, quality_key
+from relay_env.features.options import options_of, quality_key
+from relay_env.sampling.independent import independent_slots
 from relay_env.support.arrays import FloatArray
 
 RANGES: dict[str, Any] = {

@@ -7,10 +7,10 @@ import numpy as np
 from baselines.bounds.records import episode_of, mean_of
 from baselines.optimum.sampled import traffic_of
 from relay_env import Config, Estimate
-from relay_env.network.actions import Actions
-from relay_env.network.draws.channel_samples import ChannelSamples
+from relay_env.network.actions import actions_of
+from relay_env.network.hop_rewards import reward_of
 from relay_env.network.protocols import BROADCASTS
-from relay_env.network.rewards import reward_of
+from relay_env.sampling.channel_samples import ChannelSamples
 from relay_env.support.arrays import FloatArray
 
 _COUNTED_LINKS = 2**20
@@ -35,7 +35,7 @@ def chances(config: Config, share: float = 1, rows: int | None = None) -> FloatA
     Errors are counted, since a union bound on them would understate the chance. `share` scales the
     usual number of slots in a row, and `rows` limits the rows.
     """
-    has_arq, in_bc = config.declared.detects_errors, Actions(config).parts()[1] == 1
+    has_arq, in_bc = config.declared.detects_errors, actions_of(config).mode == 1
     slots = min(_COUNTED_LINKS // 64 // config.actions + 1, 160) if has_arq else 2**11
     samples, by_slot = _samples(config, math.ceil(share * slots), rows), []
     words = config.packet_symbols // np.where(in_bc, BROADCASTS[config.broadcast].relays, 1)
@@ -55,7 +55,7 @@ def bound(config: Config) -> Estimate:
 def _deliveries(config: Config) -> Estimate:
     """No more groups leave than enter, so a delivery may be credited to its hops in any shares."""
     successes = chances(config)
-    best = Actions(config).by_buffer(successes.reshape(-1, successes.shape[2]))
+    best = actions_of(config).by_buffer(successes.reshape(-1, successes.shape[2]))
     ma, bc = best.max(axis=(2, 3)).reshape(len(successes), -1, 2).transpose(2, 0, 1)
     packets = config.users * config.antennas
     credits = (np.maximum(share * ma, (1 - share) * bc) for share in np.linspace(0, 1, 41))

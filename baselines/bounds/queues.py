@@ -17,9 +17,8 @@ from baselines.optimum.levels import TooManyStatesError, kinds_of
 from baselines.optimum.sampled import traffic_of
 from relay_env import Config, Estimate
 from relay_env.interface.assumptions import Assumption, why_unsupported
-from relay_env.network.actions import Actions
-from relay_env.network.constants import BC
-from relay_env.network.draws.channel_samples import why_channels_have_memory
+from relay_env.network.actions import BC, actions_of
+from relay_env.sampling.channel_samples import why_channels_have_memory
 from relay_env.support.arrays import FloatArray, IntArray
 
 _MOST_STATES, _MOST_WORK, _MOST_SWEEPS = 6000, 2**25, 60  # work: states × options × samples
@@ -166,7 +165,7 @@ def _solved(chain: Chain, chances: FloatArray, costs: FloatArray) -> Estimate:
 
 def _by_level(config: Config, share: float = 1) -> tuple[FloatArray, FloatArray]:
     """The best link's chance [sample, mode, buffer, level], and each level's cost."""
-    found, actions = flows.chances(config, share), Actions(config)
+    found, actions = flows.chances(config, share), actions_of(config)
     ways = actions.by_buffer(found.reshape(-1, found.shape[2]))
     costs = config.declared.costs
     return ways.reshape(*ways.shape[:3], len(costs), -1).max(axis=4), costs

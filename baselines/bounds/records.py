@@ -22,8 +22,8 @@ from relay_env import Config, Estimate
 from relay_env.channels.seeding import Domain, Episode, replica_keys
 from relay_env.measure.intervals import Jackknife
 from relay_env.measure.plan import episode_for, most_slots
-from relay_env.network.draws.channel_samples import ChannelSamples, why_channels_have_memory
-from relay_env.network.prediction.predicted_reward import action_costs
+from relay_env.network.actions import actions_of
+from relay_env.sampling.channel_samples import ChannelSamples, why_channels_have_memory
 from relay_env.support.arrays import FloatArray
 
 MODELLED = "Deadline", "Fairness"
@@ -130,9 +130,9 @@ def _split_goodput(config: Config, samples: ChannelSamples) -> Record:
         return np.asarray(p0 * (q - q0) + (q - q0) ** 2 / (2 * epsilon))
 
     second_hop = q0 * chance + epsilon * (chance - p0) ** 2 / 2
-    in_bc = np.arange(stuck.shape[1])[:, None] // config.links % 2
+    in_bc = actions_of(config).mode[:, None]
     terms = np.where(in_bc, second_hop, first_hop(np.maximum(chance, floor))).sum(axis=2) * ~stuck
-    terms -= action_costs(config)
+    terms -= actions_of(config).cost
     options = option_terms(config, terms, stuck)
     return Record(
         options.reshape(rows, -1, options.shape[1]), chance.shape[2] * float(first_hop(floor))

@@ -14,8 +14,8 @@ from relay_env import Config
 from relay_env.kernels import simd
 from relay_env.kernels.compiler import Kernel
 from relay_env.kernels.simd import LANES, item
-from relay_env.network.draws.channel_samples import ChannelSamples
-from relay_env.network.observation import by_buffer
+from relay_env.network.actions import actions_of
+from relay_env.sampling.channel_samples import ChannelSamples
 from relay_env.support.arrays import FloatArray, IntArray
 
 _SUCCESSORS = 12
@@ -30,7 +30,7 @@ class Moves(NamedTuple):
 
 def _figures(config: Config, errors: FloatArray, typical: float) -> FloatArray:
     """[row, buffer, figure]: what the worth of a buffer's level is taken to be linear in."""
-    links = by_buffer(config, errors) + np.float32(1e-30)
+    links = actions_of(config).by_buffer(errors) + np.float32(1e-30)
     own = np.log(links.min(axis=3) / np.float32(typical))  # [row, mode, buffer], like all below
     several = np.log((np.float32(typical) / links).sum(axis=3))
     lead = np.exp(own.min(axis=2, keepdims=True) - own)
@@ -62,7 +62,8 @@ class MartingalePenalty:
         config, samples = self._config, self._samples
         errors = samples.link_errors()
         self._typical = (
-            self._typical or float(np.median(by_buffer(config, errors).min(axis=(2, 3)))) + 1e-20
+            self._typical
+            or float(np.median(actions_of(config).by_buffer(errors).min(axis=(2, 3)))) + 1e-20
         )
         now, before = _figures(config, errors, self._typical), self._forecast
         drawn = np.concatenate(list(samples.successors(_SUCCESSORS)))
@@ -100,7 +101,8 @@ def fitted_charges(
     unit, shape = float(terms.max(axis=2).std()) or 1.0, (surprises.shape[3], depth + 1)
     # Whitened figures, and weights that sum to 0 over the levels, make the search well scaled.
     flat = surprises.reshape(-1, shape[0]).astype(float)
-    spreads = flat.std(axis=0) + 1e-30
+    spreads = flat.std(axis=0)
+    spreads[spreads < 1e-20] = np.inf  # a figure that never varies gets no weight
     sizes, axes = np.linalg.eigh(flat.T @ flat / len(flat) / np.outer(spreads, spreads))
     axes /= spreads[:, None]
     whiten, centre = (

@@ -13,14 +13,14 @@ from relay_env import Config, Estimate
 from relay_env.channels.seeding import Domain, Episode, replica_keys
 from relay_env.config_cache import cached
 from relay_env.interface.assumptions import Assumption, kept_by, why_unsupported
+from relay_env.kernels.argmax import best_valid
 from relay_env.mechanisms import Deadline
-from relay_env.network.argmax import best_valid
-from relay_env.network.draws.channel_samples import why_channels_have_memory
-from relay_env.network.rewards import REWARDS, reward_of
-from relay_env.network.simulator import Simulator
-from relay_env.network.trial_runs.promises import check_promises
-from relay_env.network.trial_runs.task import check_network
+from relay_env.network.hop_rewards import REWARDS, reward_of
+from relay_env.sampling.channel_samples import why_channels_have_memory
+from relay_env.sampling.promises import check_promises
+from relay_env.sampling.task import check_network
 from relay_env.scenarios import ConfigLike, as_config
+from relay_env.simulator import Simulator
 from relay_env.support.progress import is_watched, progress_bar
 from relay_env.support.validation import choice
 
@@ -109,7 +109,7 @@ def _counts_in_whole_numbers(config: Config) -> bool:
     batch = simulator.reset(Episode(replica_keys(0, 2), Domain.CALIBRATION))
     while simulator.slot < _TRIAL_SLOTS and not simulator.exhausted:
         batch = simulator.step(best_valid(batch["distance"], batch["action_mask"]))[0]
-    return simulator.has_met_whole_numbers
+    return simulator.hooks.has_met_whole_numbers
 
 
 def _least_bound(config: Config, advance: Callable[[int], Any]) -> Estimate:

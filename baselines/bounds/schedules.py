@@ -14,7 +14,7 @@ from baselines.bounds import flows
 from baselines.bounds.records import mean_of
 from baselines.optimum.sampled import traffic_of
 from relay_env import Config, Estimate
-from relay_env.network.actions import Actions
+from relay_env.network.actions import actions_of
 from relay_env.support.arrays import FloatArray
 
 _ROWS, _LENGTHENING, _DRAWS = 12, 1.6, 6  # of channels; over the usual row; of arrivals on each
@@ -30,7 +30,7 @@ def bound(config: Config) -> Estimate:
     """Minus the least cost per slot. Each stretch starts empty, which can only lower a cost."""
     share = _LENGTHENING if config.declared.detects_errors else _MOST_SLOTS / 2**11
     found = flows.chances(config, share, _ROWS)
-    by_link = Actions(config).split(found.reshape(-1, found.shape[2]))
+    by_link = actions_of(config).split(found.reshape(-1, found.shape[2]))
     best = by_link.max(axis=(1, 4)).reshape(*found.shape[:2], 2, config.clusters)
     rates, rng, rewards = traffic_of(config)[0], np.random.default_rng(0), []
     for success in best.astype(float):

@@ -6,7 +6,7 @@ import numpy as np
 
 from baselines.optimum.levels import States, TooManyStatesError, can_stay, kinds_of
 from relay_env.core_config import CoreConfig
-from relay_env.network.constants import BC
+from relay_env.network.actions import BC
 
 MAX_STATES = 25_000
 Ages = tuple[int, ...]  # of one queue's groups, oldest first

@@ -17,7 +17,7 @@ from relay_env.kernels import simd
 from relay_env.kernels.compiler import BriefKernel, Kernel
 from relay_env.kernels.launcher import Launcher
 from relay_env.kernels.simd import item, stack
-from relay_env.network.draws.channel_samples import why_channels_have_memory
+from relay_env.sampling.channel_samples import why_channels_have_memory
 from relay_env.support.arrays import Array, FloatArray, IntArray
 
 MAX_TRANSITIONS = 150_000  # states × options

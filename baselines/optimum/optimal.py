@@ -22,21 +22,21 @@ from baselines.scheduler import Scheduler
 from relay_env import Estimate
 from relay_env.config_cache import memoised
 from relay_env.core_config import CoreConfig
-from relay_env.interface.assumptions import Assumption, why_unsupported
-from relay_env.network.actions import Actions
-from relay_env.network.draws.posterior import (
+from relay_env.features.options import options_of
+from relay_env.features.posterior import (
     expected_link_reward,
     is_sampled,
     why_no_posterior,
 )
-from relay_env.network.draws.sampling import independent_starts
-from relay_env.network.draws.tails import precise_terms, why_no_tails
-from relay_env.network.observation import buffer_levels, by_action, by_buffer
-from relay_env.network.prediction.options import options_of
-from relay_env.network.prediction.predicted_reward import LinkMetrics, action_costs
-from relay_env.network.rewards import REWARDS
-from relay_env.network.trial_runs.promises import check_promises
-from relay_env.network.trial_runs.task import why_reward_misleads
+from relay_env.features.predicted_reward import LinkMetrics
+from relay_env.interface.assumptions import Assumption, why_unsupported
+from relay_env.measure.rare.tails import precise_terms, why_no_tails
+from relay_env.network.actions import actions_of
+from relay_env.network.hop_rewards import REWARDS
+from relay_env.network.observation import buffer_levels
+from relay_env.sampling.independent import independent_starts
+from relay_env.sampling.promises import check_promises
+from relay_env.sampling.task import why_reward_misleads
 from relay_env.scenarios import ConfigLike, core_config
 from relay_env.support.arrays import Array, FloatArray, IntArray, Observation
 
@@ -81,7 +81,7 @@ class Optimal(Scheduler):
         check_promises(config)
         reason = _refusal(config)
         if reason and (other_reason := why_not_sampled(config)):
-            is_plain = not (config.direct_actions or why_unsupported(config, NEEDS))
+            is_plain = not (config.has_direct_links or why_unsupported(config, NEEDS))
             raise NoOptimumError(reason if is_plain and config.reward in _REWARDS else other_reason)
         if misfit := why_reward_misleads(config):
             raise NoOptimumError(misfit)
@@ -117,12 +117,14 @@ class Optimal(Scheduler):
             return self._sampled.scores(observation, _counts_in(config, observation))
         terms = (precise_terms if self._precise else expected_link_reward)(config, observation)
         levels = buffer_levels(config, observation)
-        scores = by_action(config, by_buffer(config, terms) + self._bonus(levels)[..., None])
+        scores = actions_of(config).by_action(
+            actions_of(config).by_buffer(terms) + self._bonus(levels)[..., None]
+        )
         if not can_stay(config):
             return scores
         staying = self._worth[self.states.index(levels)]
         scores = np.where(_stuck(config, observation, terms), terms + staying[:, None], scores)
-        return Actions(config).with_idle(scores, staying)
+        return actions_of(config).padded(scores, staying)
 
     def choose(self, observation: Observation, memory: IntArray) -> IntArray:
         config = self.config
@@ -160,7 +162,7 @@ def _stuck(config: CoreConfig, observation: Observation, terms: FloatArray) -> A
             "link_reward does not tell Optimal an outage from a BER bound of ½ here. Give it the "
             'observation "csi" or "full", or use relay_env.evaluate'
         )
-    lost = (REWARDS[config.reward].in_outage or 0) - action_costs(config)
+    lost = (REWARDS[config.reward].in_outage or 0) - actions_of(config).cost
     return np.asarray(np.isclose(terms, lost, 1e-6, 0))
 
 
@@ -195,8 +197,10 @@ def _samples(config: CoreConfig, count: int, truly: bool = False) -> tuple[Float
                 if truly
                 else expected_link_reward(config, observation, 1)
             )
-            ways = by_buffer(config, terms).argmax(axis=3)[..., None]
-            checks = np.take_along_axis(by_buffer(config, checks), ways, 3).reshape(len(best), -1)
+            ways = actions_of(config).by_buffer(terms).argmax(axis=3)[..., None]
+            checks = np.take_along_axis(actions_of(config).by_buffer(checks), ways, 3).reshape(
+                len(best), -1
+            )
             best = np.hstack([checks, best[:, checks.shape[1] :]])
         values.append(best)
         if (drawn := drawn + len(best)) >= count:

@@ -12,8 +12,8 @@ from baselines.optimum.levels import LevelStates
 from baselines.optimum.values import NoOptimumError
 from relay_env.core_config import CoreConfig
 from relay_env.measure.intervals import Jackknife
-from relay_env.network.draws.tails import Tails, option_tails, why_no_tails
-from relay_env.network.trial_runs.warmup import mixing_slots
+from relay_env.measure.rare.tails import Tails, option_tails, why_no_tails
+from relay_env.sampling.warmup import mixing_slots
 from relay_env.support.arrays import FloatArray
 
 _POOLS, _MOST_SWEEPS, _STATES_AT_ONCE = 8, 200, 256

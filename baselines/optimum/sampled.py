@@ -16,9 +16,10 @@ from relay_env import Estimate
 from relay_env.core_config import CoreConfig
 from relay_env.interface.assumptions import Assumption, Power, why_unsupported
 from relay_env.kernels.compiler import Kernel
-from relay_env.network.draws.channel_samples import why_channels_have_memory
+from relay_env.network.actions import actions_of
+from relay_env.network.hop_rewards import REWARDS, reward_of
 from relay_env.network.observation import buffer_levels
-from relay_env.network.rewards import REWARDS, reward_of
+from relay_env.sampling.channel_samples import why_channels_have_memory
 from relay_env.scenarios import as_config
 from relay_env.support.arrays import FloatArray, IntArray, Observation
 
@@ -77,7 +78,7 @@ class SampledOptimum:
         if size := config.declared.source_queue_size:
             state[:, :, 0] = np.rint(observation["queue"] * size)
         scores, staying = hops.terms, self._values[states.index(state)]
-        for action in range(config.sending_actions + config.direct_actions):
+        for action in range(actions_of(config).sending):
             target = self._targets[action]
             after, groups = states.moved(state, target, hops.groups[:, action] + 1)
             earned = _packets(config) * groups if target >= config.buffers else 0
@@ -107,7 +108,7 @@ def _moves(config: CoreConfig, states: QueueStates, most_groups: int) -> _Moves:
     shape = count, targets, most_groups
     after = np.broadcast_to(np.arange(count)[:, None, None], shape).copy()
     groups = np.zeros(shape)
-    for target in range(targets - 1 if config.direct_actions else 2 * config.buffers):
+    for target in range(targets - 1 if config.has_direct_links else 2 * config.buffers):
         for most in range(most_groups):
             after[:, target, most], groups[:, target, most] = states.moved(
                 states.states, target, most + 1

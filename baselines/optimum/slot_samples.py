@@ -8,10 +8,9 @@ import numpy as np
 from baselines.optimum.values import NoOptimumError
 from relay_env.channels.seeding import Domain, Episode, replica_keys
 from relay_env.core_config import CoreConfig
-from relay_env.network.actions import Actions
-from relay_env.network.constants import BC
-from relay_env.network.rewards import reward_of
-from relay_env.network.simulator import Simulator
+from relay_env.network.actions import BC, actions_of
+from relay_env.network.hop_rewards import reward_of
+from relay_env.simulator import Simulator
 from relay_env.support.arrays import FloatArray, IntArray, Observation
 
 READS = "link_reward", "counts"
@@ -31,20 +30,16 @@ class Hops(NamedTuple):
 
 def targets_of(config: CoreConfig) -> IntArray:
     """[action]: the first B fill a buffer, the next B empty one, Z are direct, and one idles."""
-    actions = Actions(config)
-    _, mode, _, _, buffer = actions.parts()
-    direct = 2 * config.buffers + np.arange(config.direct_actions) % config.clusters
-    idle = 2 * config.buffers + config.clusters
-    return np.asarray(actions.with_idle((mode * config.buffers + buffer)[None], idle, direct)[0])
+    table = actions_of(config)
+    targets = table.mode * config.buffers + np.where(table.buffer < 0, table.cluster, table.buffer)
+    return np.asarray(table.padded(targets[None], 2 * config.buffers + config.clusters)[0])
 
 
 def hops_of(config: CoreConfig, link_reward: FloatArray, counts: FloatArray) -> Hops:
     """From those two keys of an observation, with no action masked."""
     terms = link_reward.astype(float)
     if reward_of(config).by_success:  # what such a reward counts follows from the queues
-        costs = config.declared.costs
-        relayed, direct = costs.repeat(2 * config.links), costs.repeat(config.clusters)
-        terms[:] = -Actions(config).with_idle(relayed[None], 0, direct)
+        terms[:] = -actions_of(config).padded(actions_of(config).cost[None])
     if (counts[counts > 1] % 1).any():
         raise NoOptimumError("chances() above 1 must be whole numbers, and not their expectation")
     return Hops(terms, np.minimum(counts, 1, dtype=float), np.maximum(counts, 1).astype(int) - 1)
@@ -73,7 +68,7 @@ def sampled_hops(config: CoreConfig, slots: int, number: int = 0) -> Hops:
 
 def _seen_with(simulator: Simulator, levels: IntArray | int, waiting: int = 1) -> Observation:
     simulator.buffers.level[:], simulator.sources.level[:] = levels, waiting
-    return simulator.take_channels()
+    return simulator.observe(new_channels=True)
 
 
 def _check_free_of_levels(simulator: Simulator, hops: Hops) -> None:

@@ -8,8 +8,8 @@ import numpy as np
 from baselines.optimum.levels import Choices, States, can_stay
 from relay_env.config_cache import cached
 from relay_env.core_config import CoreConfig
-from relay_env.network.observation import by_buffer
-from relay_env.network.trial_runs.warmup import mixing_slots
+from relay_env.network.actions import actions_of
+from relay_env.sampling.warmup import mixing_slots
 from relay_env.support.arrays import Array, FloatArray
 
 IMPOSSIBLE = -1e9  # the term of an option that no link offers in a slot
@@ -47,7 +47,9 @@ def option_terms(config: CoreConfig, terms: FloatArray, stuck: Array | None) -> 
     if stuck is not None and can_stay(config):
         staying = np.zeros_like(terms) if config.offers_idle else np.where(stuck, terms, IMPOSSIBLE)
         parts = [np.where(stuck, IMPOSSIBLE, terms), staying]
-    return np.hstack([by_buffer(config, p).max(axis=3).reshape(len(terms), -1) for p in parts])
+    return np.hstack(
+        [actions_of(config).by_buffer(p).max(axis=3).reshape(len(terms), -1) for p in parts]
+    )
 
 
 class Values(NamedTuple):

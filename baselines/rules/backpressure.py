@@ -11,14 +11,14 @@ import numpy as np
 
 from baselines.scheduler import Scheduler
 from relay_env.core_config import CoreConfig
+from relay_env.features.options import options_of, quality_key
 from relay_env.kernels.compiler import BriefKernel, implements, operation
 from relay_env.kernels.launcher import Launcher
-from relay_env.network.constants import BC, MA
-from relay_env.network.draws.channel_samples import why_channels_have_memory
-from relay_env.network.draws.sampling import LEAST_SPREAD, quality_scale
+from relay_env.network.actions import BC, MA
+from relay_env.network.hop_rewards import reward_of
 from relay_env.network.observation import buffer_levels
-from relay_env.network.prediction.options import options_of, quality_key
-from relay_env.network.rewards import reward_of
+from relay_env.sampling.channel_samples import why_channels_have_memory
+from relay_env.sampling.reward_scale import LEAST_SPREAD, quality_scale
 from relay_env.scenarios import ConfigLike, core_config
 from relay_env.support.arrays import FloatArray, IntArray, Observation
 from relay_env.support.validation import unknown

@@ -8,10 +8,11 @@ from relay_env.channels.seeding import Domain, Episode, replica_keys
 from relay_env.config_cache import cached
 from relay_env.core_config import CoreConfig
 from relay_env.interface.assumptions import without_onlookers
-from relay_env.network.draws.sampling import independent_slots
-from relay_env.network.simulator import Simulator
-from relay_env.network.trial_runs.warmup import default_warmup
+from relay_env.network.actions import actions_of
+from relay_env.sampling.independent import independent_slots
+from relay_env.sampling.warmup import default_warmup
 from relay_env.scenarios import ConfigLike, core_config
+from relay_env.simulator import Simulator
 from relay_env.support.arrays import Observation
 
 # Two standard errors, relative. Delay moves four times as much as C, hence the finer one if cheap.
@@ -81,7 +82,7 @@ def _estimate(config: CoreConfig, parts: int) -> list[float]:
     count, sums, products = 0, np.zeros((parts, 2)), np.zeros((parts, 2, 2))
     has_gain = config.declared.has_gain
     for observation in _played(config) if has_gain else independent_slots(config, ("distance",)):
-        distance = observation["distance"][:, : 2 * config.links].astype(float)
+        distance = actions_of(config).split(observation["distance"])[:, 0].astype(float)
         best = distance.reshape(len(distance), 2, parts, -1).max(axis=3) + 1e-30
         count += len(best)
         sums += best.sum(axis=0).T

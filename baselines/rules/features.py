@@ -5,15 +5,14 @@ import functools
 import numpy as np
 
 from relay_env.core_config import CoreConfig
+from relay_env.features.options import quality_key
 from relay_env.interface.assumptions import has_acting_listed_mechanism
 from relay_env.interface.declaration import Observed
 from relay_env.interface.shown import Shown
-from relay_env.network.actions import Actions
-from relay_env.network.draws.sampling import quality_scale
-from relay_env.network.observation import buffer_levels, optional_keys
-from relay_env.network.prediction.options import quality_key
-from relay_env.network.prediction.wiener import TRACKED_KEYS, is_tracked
-from relay_env.network.rewards import reward_of
+from relay_env.network.actions import actions_of
+from relay_env.network.hop_rewards import reward_of
+from relay_env.network.observation import TRACKED_KEYS, buffer_levels, is_tracked, optional_keys
+from relay_env.sampling.reward_scale import quality_scale
 from relay_env.support.arrays import FloatArray, Observation
 
 
@@ -27,7 +26,7 @@ class FeatureExtractor:
     """
 
     def __init__(self, config: CoreConfig, as_in_release_3: bool = False) -> None:
-        self.config, self.actions, self.reward = config, Actions(config), reward_of(config)
+        self.config, self.actions, self.reward = config, actions_of(config), reward_of(config)
         self.shown = list(config.declared.shown)
         tracks = is_tracked(config)
         if as_in_release_3:

@@ -8,8 +8,8 @@ from baselines.rules.max_link import MWMaxLink
 from baselines.scheduler import Scheduler
 from relay_env.channels.seeding import checked_seed
 from relay_env.core_config import CoreConfig
-from relay_env.network.observation import by_buffer
-from relay_env.network.rewards import check_link_reward, lacks_preview, reward_of
+from relay_env.network.actions import actions_of
+from relay_env.network.hop_rewards import check_link_reward, lacks_preview, reward_of
 from relay_env.scenarios import ConfigLike, core_config
 from relay_env.support.arrays import FloatArray, Observation
 
@@ -88,7 +88,7 @@ class _Tilted(MWMaxLink):
         raise NotImplementedError
 
     def scores(self, observation: Observation) -> FloatArray:
-        distance = by_buffer(self.config, np.log(super().scores(observation) + 1e-37))
+        distance = actions_of(self.config).by_buffer(np.log(super().scores(observation) + 1e-37))
         tilted = distance + self.knob * np.stack(self.tilt(observation), axis=1)[..., None]
         return np.asarray(tilted.reshape(len(tilted), -1))
 

@@ -12,7 +12,8 @@ from baselines.scheduler import Scheduler
 from relay_env.config_cache import cached
 from relay_env.core_config import CoreConfig
 from relay_env.mechanisms import AdaptiveRate
-from relay_env.network.draws.sampling import independent_slots
+from relay_env.network.actions import DIRECT
+from relay_env.sampling.independent import independent_slots
 from relay_env.scenarios import ConfigLike, core_config
 from relay_env.support.arrays import FloatArray, Observation
 
@@ -41,8 +42,8 @@ class SwitchedMaxLink(Scheduler):
             raise ValueError("SwitchedMaxLink needs a direct_gain_db")
         if not 0 <= knob <= 100:
             raise ValueError(f"knob must be from 0 to 100, not {knob!r}")
-        self.knob, counts = knob, [2 * self.config.links, self.config.clusters]
-        self._weights = np.repeat([1, knob], counts).astype(np.float32)
+        self.knob, modes = knob, self._table.mode[self._fixed_power_actions]
+        self._weights = np.where(modes == DIRECT, knob, 1).astype(np.float32)
 
     def scores(self, observation: Observation) -> FloatArray:
         return observation["distance"] * self._weights
@@ -105,8 +106,9 @@ class AdaptiveLinkSelection(Scheduler):
         name = f"link selection for {config.buffers} buffers"
         *weights, self.endless_rate = cached(name, network, lambda: _balanced(network), "links")
         self.weights = np.array(weights)
-        by_buffer = np.concatenate([self.weights, 1 - self.weights])
-        self._by_link = by_buffer.repeat(config.links // config.buffers).astype(np.float32)
+        table, actions = self._table, self._fixed_power_actions
+        by_buffer = np.array([self.weights, 1 - self.weights], np.float32)
+        self._by_link = by_buffer[table.mode[actions], table.buffer[actions]]
 
     def scores(self, observation: Observation) -> FloatArray:
         return link_rates(self.config, observation) * self._by_link

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from baselines.rules.queueing import FeatureScheduler
-from relay_env.network.constants import BC, MA
+from relay_env.network.actions import BC, MA
 from relay_env.scenarios import ConfigLike, core_config
 from relay_env.support.arrays import FloatArray, IntArray, Observation
 from relay_env.support.validation import unknown
@@ -59,9 +59,9 @@ class LinkBackpressure(FeatureScheduler):
         }
         for names in (names for names, matter in groups.items() if matter):
             numbers |= dict.fromkeys(names.split(), 0.0)
-        if config.direct_actions:
+        if config.has_direct_links:
             numbers |= {"direct": 1.0 + queues, "direct_stored": 0.0}
-        if config.direct_actions and queues:
+        if config.has_direct_links and queues:
             numbers["direct_queue"] = 0.0
         for shown in self._priced:
             numbers |= {f"{shown.key}_{end}": 0.0 for end in ("ma", "bc", "ma_square", "bc_square")}
@@ -150,8 +150,8 @@ class LinkBackpressure(FeatureScheduler):
             scores += bonus[:, None]
         scores += np.float32(1e-4) * self._strength(observation)[:, None]
         idle = np.ravel(self.number("idle")) - features.scale[0] / features.scale[1]
-        direct = self._direct_scores(observation) if self.config.direct_actions else None
-        return features.actions.with_idle(scores.reshape(len(scores), -1), idle, direct)
+        direct = self._direct_scores(observation) if self.config.has_direct_links else None
+        return features.actions.padded(scores.reshape(len(scores), -1), idle, direct)
 
     def _direct_scores(self, observation: Observation) -> FloatArray:
         """[row, direct action]."""

@@ -9,10 +9,11 @@ from baselines.rules.balance import balance_constant, cluster_constants
 from baselines.scheduler import Scheduler
 from relay_env.core_config import CoreConfig
 from relay_env.interface.assumptions import Assumption, kept_by
-from relay_env.network.argmax import best_valid
+from relay_env.kernels.argmax import best_valid
+from relay_env.network.actions import MA, ActionTable
 from relay_env.network.observation import buffer_levels
 from relay_env.scenarios import ConfigLike, core_config
-from relay_env.support.arrays import FloatArray, IntArray, Observation
+from relay_env.support.arrays import Array, FloatArray, IntArray, Observation
 
 
 class MWMaxLink(Scheduler):
@@ -38,7 +39,9 @@ class MWMaxLink(Scheduler):
         config = core_config(config)
         super().__init__(config)
         self.balance = balance_constant(config)
-        self._weights = np.repeat([1 / self.balance, 1], config.links).astype(np.float32)
+        self._weights = np.where(
+            self._table.mode[self._fixed_power_actions] == MA, 1 / self.balance, 1
+        ).astype(np.float32)
 
     def scores(self, observation: Observation) -> FloatArray:
         return observation["distance"] * self._weights
@@ -65,11 +68,10 @@ class TWMaxLink(Scheduler):
     def choose(self, observation: Observation, memory: IntArray) -> IntArray:
         cluster = memory[:, 0] % self.config.clusters
         memory[:, 0] += 1
-        distance, valid = _links_of(self.config, observation, cluster)
+        links, distance, valid = _links_of(self._table, observation, cluster)
         scores = distance * self._weights[:, cluster].swapaxes(0, 1)
         best = best_valid(scores.reshape(len(cluster), -1), valid.reshape(len(cluster), -1))
-        mode, relay = np.divmod(best, self.config.relays)
-        return _action(self.config, mode, cluster, relay)
+        return np.asarray(links.reshape(len(best), -1)[np.arange(len(best)), best])
 
 
 class TWMaxMin(Scheduler):
@@ -116,7 +118,7 @@ class TWMaxMin(Scheduler):
         config, (slot, last_relay) = self.config, memory.T
         cluster, is_second = slot // 2 % config.clusters, slot % 2 == 1
         rows = np.arange(len(slot))
-        distance, valid = _links_of(config, observation, cluster)
+        links, distance, valid = _links_of(self._table, observation, cluster)
         levels = buffer_levels(config, observation).reshape(len(slot), config.clusters, -1)
         is_left = levels[rows, cluster] > min(config.initial_groups, config.depth - 1)
         is_left = np.broadcast_to(is_left, (len(slot), config.relays))  # a group to send first
@@ -126,7 +128,7 @@ class TWMaxMin(Scheduler):
         mode = np.where(is_second, has_group, is_left[rows, relay] | ~has_room)
         slot += 1
         last_relay[:] = relay
-        return _action(config, mode.astype(np.int64), cluster, relay)
+        return np.asarray(links[rows, mode.astype(np.int64), relay])
 
 
 def refuse_masks(scheme: str, config: CoreConfig) -> None:
@@ -144,15 +146,9 @@ def broadcasts_blind(config: CoreConfig) -> bool:
 
 
 def _links_of(
-    config: CoreConfig, observation: Observation, cluster: IntArray
-) -> tuple[FloatArray, IntArray]:
-    """Distances and validity of one cluster in each row, [row, mode, relay]."""
-    shape, rows = (len(cluster), 2, config.clusters, config.relays), np.arange(len(cluster))
-    distance, mask = (
-        observation[key].reshape(shape)[rows, :, cluster] for key in ("distance", "action_mask")
-    )
-    return distance, mask != 0
-
-
-def _action(config: CoreConfig, mode: IntArray, cluster: IntArray, relay: IntArray) -> IntArray:
-    return np.asarray((mode * config.clusters + cluster) * config.relays + relay)
+    table: ActionTable, observation: Observation, cluster: IntArray
+) -> tuple[IntArray, FloatArray, Array]:
+    """One cluster's links in each row, their distances and their validity: [row, mode, relay]."""
+    links = table.link[table.grid[0, :2, cluster]]
+    rows = np.arange(len(cluster))[:, None, None]
+    return links, observation["distance"][rows, links], observation["action_mask"][rows, links] != 0

@@ -6,11 +6,11 @@ from baselines.rules.max_link import refuse_masks
 from baselines.scheduler import Scheduler
 from relay_env import channel_views, direct_channels
 from relay_env.core_config import CoreConfig
-from relay_env.network.argmax import best_valid
+from relay_env.kernels.argmax import best_valid
+from relay_env.network.actions import BC, MA
+from relay_env.network.observation import CSI_KEYS
 from relay_env.scenarios import ConfigLike, core_config
 from relay_env.support.arrays import FloatArray, IntArray, Observation
-
-CHANNELS = "csi_ma", "csi_bc", "csi_direct"
 
 
 def link_rates(config: CoreConfig, observation: Observation, direct: bool = False) -> FloatArray:
@@ -21,7 +21,7 @@ def link_rates(config: CoreConfig, observation: Observation, direct: bool = Fals
     energy = config.energy_per_antenna * config.energies[config.nominal_level]
     ma, bc = channel_views(observation, config)
     parts = [ma[..., None, :, :], bc]
-    if direct and config.direct_actions:
+    if direct and config.has_direct_links:
         parts.append(direct_channels(observation, config)[..., None, :, :])
     rates = []
     for h in parts:
@@ -54,7 +54,7 @@ class MaxLink(Scheduler):
         config = core_config(config)
         super().__init__(config)
         if config.declared.least_rate and config.antennas > 1 and config.broadcast == "single":
-            self.observation, self.reads = "csi", CHANNELS[: 3 if config.direct_actions else 2]
+            self.observation, self.reads = "csi", CSI_KEYS[: config.modes]
 
     def scores(self, observation: Observation) -> FloatArray:
         if self.observation is None:
@@ -74,11 +74,11 @@ class MaxMax(MaxLink):
     uses_direct = False
 
     def choose(self, observation: Observation, memory: IntArray) -> IntArray:
-        valid = observation["action_mask"].reshape(len(memory), 2, -1) != 0
-        due = valid & (np.arange(2) == memory[:, :1])[..., None]
-        allowed = np.where(due.any(axis=(1, 2), keepdims=True), due, valid)
+        valid = observation["action_mask"] != 0
+        due = valid & (self._table.mode[self._fixed_power_actions] == memory[:, :1])
+        allowed = np.where(due.any(axis=1, keepdims=True), due, valid)
         memory[:, 0] ^= 1
-        return best_valid(self.scores(observation), allowed.reshape(len(memory), -1))
+        return best_valid(self.scores(observation), allowed)
 
 
 class MaxMin(Scheduler):
@@ -102,12 +102,13 @@ class MaxMin(Scheduler):
         super().__init__(config)
 
     def choose(self, observation: Observation, memory: IntArray) -> IntArray:
-        config, (slot, last) = self.config, memory.T
-        shape = len(slot), 2, config.links
-        weaker = observation["distance"].reshape(shape).min(axis=1)
-        valid, rows = observation["action_mask"].reshape(shape) != 0, np.arange(len(slot))
-        link = np.where(slot % 2, last, weaker.argmax(axis=1))
-        mode = valid[rows, 1, link]  # a packet that a second hop left behind goes first
+        slot, last = memory.T
+        uplinks, downlinks = (self._table.link[self._table.grid[0, m].ravel()] for m in (MA, BC))
+        weaker = np.minimum(
+            observation["distance"][:, uplinks], observation["distance"][:, downlinks]
+        )
+        last[:] = pair = np.where(slot % 2, last, weaker.argmax(axis=1))
         slot += 1
-        last[:] = link
-        return np.asarray(mode * config.links + link)
+        # A packet that a second hop left behind goes first.
+        has_group = observation["action_mask"][np.arange(len(pair)), downlinks[pair]]
+        return np.asarray(np.where(has_group, downlinks[pair], uplinks[pair]))

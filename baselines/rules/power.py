@@ -6,8 +6,8 @@ import numpy as np
 
 from baselines.rules.max_link import MWMaxLink
 from relay_env.core_config import CoreConfig
-from relay_env.network.argmax import best_valid
-from relay_env.network.draws.sampling import independent_slots
+from relay_env.kernels.argmax import best_valid
+from relay_env.sampling.independent import independent_slots
 from relay_env.scenarios import ConfigLike, core_config
 from relay_env.support.arrays import FloatArray, IntArray, Observation
 
@@ -41,11 +41,12 @@ class ChannelInversion(MWMaxLink):
         self._target = float(typical) * math.exp((knob - 2) / 4)
 
     def _weighed(self, observation: Observation) -> FloatArray:
-        return self.scores({"distance": observation["distance"][:, : 2 * self.config.links]})
+        return self.scores({"distance": observation["distance"][:, self._fixed_power_actions]})
 
     def choose(self, observation: Observation, memory: IntArray) -> IntArray:
         scores = self._weighed(observation)
-        link = best_valid(scores, observation["action_mask"][:, : scores.shape[1]])
+        link = best_valid(scores, observation["action_mask"][:, self._fixed_power_actions])
         needed = self._target / (scores[np.arange(len(link)), link] + 1e-30)
         rank = np.searchsorted(self.config.energies[self._order], needed)
-        return np.asarray(self._order.take(rank, mode="clip") * scores.shape[1] + link)
+        by_level = self._table.grid[:, :2].reshape(len(self._order), -1)
+        return np.asarray(by_level[self._order.take(rank, mode="clip"), link])

@@ -51,7 +51,7 @@ class MaxWeight(FeatureScheduler):
         weights = np.stack([features.waiting(observation) - levels, levels], axis=1)
         scores = success * weights[:, None] + _TIE * _TIE * self._strength(observation)[:, None]
         direct = None
-        if self.config.direct_actions:  # the destination has no backlog
+        if self.config.has_direct_links:  # the destination has no backlog
             waiting = features.waiting(observation)[:, None, :, 0]
             direct = features.success(observation, direct=True) * waiting
         if np.ptp(self.config.energies):  # it has no price on energy, so it keeps to one power
@@ -62,7 +62,7 @@ class MaxWeight(FeatureScheduler):
         scores = scores.reshape(len(scores), -1)
         if direct is None:
             return np.asarray(scores)
-        return features.actions.with_idle(scores, -np.inf, direct.reshape(len(scores), -1))
+        return features.actions.padded(scores, -np.inf, direct.reshape(len(scores), -1))
 
 
 class MinDelayMaxLink(FeatureScheduler):
@@ -110,7 +110,7 @@ class CappedMaxLink(MinDelayMaxLink):
     def scores(self, observation: Observation) -> FloatArray:
         scores = self._by_priority(observation)
         scores[self.features.levels(observation).sum(axis=(1, 2)) >= max(self.knob, 1), 0] = -1
-        return self.features.actions.with_idle(self._at_nominal_power(scores), 0.25)
+        return self.features.actions.padded(self._at_nominal_power(scores), 0.25)
 
 
 class _AmongGoodLinks(FeatureScheduler):

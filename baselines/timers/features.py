@@ -7,8 +7,9 @@ import numpy as np
 
 from relay_env.config_cache import cached
 from relay_env.core_config import CoreConfig
-from relay_env.network.draws.sampling import independent_slots
+from relay_env.network.actions import actions_of
 from relay_env.network.observation import buffer_levels
+from relay_env.sampling.independent import independent_slots
 from relay_env.support.arrays import Array, FloatArray, IntArray, Observation
 
 QUANTILES = np.linspace(0, 1, 1025)
@@ -55,7 +56,9 @@ class Distances(NamedTuple):
     def of(cls, config: CoreConfig) -> "Distances":
         def measure() -> list[list[float]]:
             batches = itertools.islice(independent_slots(config, ()), 128)
-            drawn = np.concatenate([batch["distance"][:, : 2 * config.links] for batch in batches])
+            drawn = np.concatenate(
+                [batch["distance"][:, : actions_of(config).relayed] for batch in batches]
+            )
             means = drawn.mean(axis=0, dtype=float) + 1e-30
             by_mode = (drawn / means).reshape(len(drawn), 2, -1).swapaxes(0, 1).reshape(2, -1)
             return [means.tolist(), np.quantile(by_mode, QUANTILES, axis=1).T.ravel().tolist()]

@@ -20,7 +20,7 @@ from relay_env.core_config import CoreConfig
 from relay_env.distributed.contention import MINISLOTS
 from relay_env.interface.assumptions import without_onlookers
 from relay_env.network.observation import buffer_levels
-from relay_env.network.trial_runs.task import check_can_optimise
+from relay_env.sampling.task import check_can_optimise
 from relay_env.scenarios import ConfigLike, differing_fields, scenario
 from relay_env.support.arrays import FloatArray, IntArray, Observation
 from relay_env.support.progress import is_watched, progress_bar

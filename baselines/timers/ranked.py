@@ -11,7 +11,7 @@ from baselines.timers.features import Distances, Public, public_keys
 from relay_env.config_cache import cached
 from relay_env.interface.assumptions import without_onlookers
 from relay_env.network.observation import optional_keys
-from relay_env.network.trial_runs.task import check_can_optimise
+from relay_env.sampling.task import check_can_optimise
 from relay_env.scenarios import ConfigLike, core_config
 from relay_env.support.arrays import FloatArray, IntArray, Observation
 from relay_env.support.validation import unknown

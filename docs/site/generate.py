@@ -155,7 +155,7 @@ def section(env_id):
     action = f"{2 * config.links} links"
     if config.levels > 1:
         action += f" at each of {config.levels} power levels"
-    if config.direct_actions:
+    if config.has_direct_links:
         action += ", and the direct link"
     if config.offers_idle:
         action += ", and idling"

@@ -18,12 +18,12 @@ from relay_bench.text import as_percent, with_interval
 from relay_env import Config, Estimate, Result, Team, compare, evaluate, scenario
 from relay_env.channels.seeding import checked_seed
 from relay_env.distributed.contention import MINISLOTS
+from relay_env.measure.comparison import headline, label_of
 from relay_env.measure.intervals import MARK_MEANS
 from relay_env.measure.metrics import with_unit
 from relay_env.measure.policy import PolicyLike
-from relay_env.network.trial_runs.task import why_reward_misleads
+from relay_env.sampling.task import why_reward_misleads
 from relay_env.scenarios import DISTRIBUTED, compact_version, network_id, network_name
-from relay_env.study.comparison import headline, label_of
 from relay_env.support.progress import progress_bar
 from relay_env.support.table import Table
 from relay_env.support.validation import whole_number

@@ -21,8 +21,8 @@ from relay_env.measure.policy import PolicyAdapter, PolicyLike, takes_batches
 from relay_env.measure.replicas import Replicas
 from relay_env.measure.setup import setup_for
 from relay_env.network.observation import buffer_levels
-from relay_env.network.simulator import Simulator
 from relay_env.scenarios import network_name
+from relay_env.simulator import Simulator
 from relay_env.support.arrays import IntArray, Observation
 from relay_env.support.progress import working
 
@@ -64,8 +64,8 @@ def observe(policy: PolicyLike, config: Config, slots: int = 50_000, seed: int =
             quality = features.success(batch).reshape(rows, -1) if chances else batch["distance"]
             valid, by_buffer = batch["action_mask"], twin.actions.by_buffer
             best = np.where(by_buffer(valid), by_buffer(quality), -np.inf).max(axis=3)
-            ages = batch.get("csi_age", np.full((rows, 2 * config.links), np.nan))
-            sounded = np.take_along_axis(ages, both % (2 * config.links), 1)
+            ages = batch.get("csi_age", np.full((rows, config.all_links), np.nan))
+            sounded = np.take_along_axis(ages, twin.actions.rows["link"][both], 1)
             waiting = features.waiting(batch)[..., 0]
             kept.append(
                 (

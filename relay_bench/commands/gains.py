@@ -5,8 +5,8 @@ from pathlib import Path
 from relay_bench.figures.curves import curves_of, labels_of
 from relay_bench.records import Stored
 from relay_bench.text import with_interval
+from relay_env.measure.gains import gain_db, snr_at
 from relay_env.measure.metrics import with_unit
-from relay_env.study.gains import gain_db, snr_at
 from relay_env.support.table import Table
 from relay_env.support.validation import choice
 

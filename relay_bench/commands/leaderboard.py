@@ -15,13 +15,13 @@ from relay_bench.policies import BEST_RULE, OPTIMUM
 from relay_bench.text import as_percent, number, with_interval
 from relay_env import SCENARIOS, Comparison, Estimate, Result, compare, scenario
 from relay_env.channels.seeding import checked_seed
+from relay_env.measure.comparison import headline
 from relay_env.measure.intervals import MARK, MARK_MEANS
 from relay_env.measure.metrics import with_unit
 from relay_env.measure.policy import PolicyLike
 from relay_env.measure.setup import config_for
-from relay_env.network.rewards import reward_of
+from relay_env.network.hop_rewards import reward_of
 from relay_env.scenarios import DISTRIBUTED, network_id
-from relay_env.study.comparison import headline
 from relay_env.support.table import Table
 from relay_env.support.validation import whole_number
 

@@ -11,7 +11,7 @@ from relay_bench.figures.plotting import STYLE, style
 from relay_bench.text import for_plot
 from relay_env import Config
 from relay_env.envs.scene import Scene
-from relay_env.network.actions import Actions
+from relay_env.network.actions import actions_of
 from relay_env.support.arrays import Array, FloatArray, IntArray
 
 _MODES, _RULE = ("MA", "BC"), "best baseline"
@@ -34,9 +34,9 @@ class Behaviour(NamedTuple):
 
 def _options(seen: Behaviour) -> IntArray:
     """[slot, row, who]: mode·buffers + buffer, or else `_IDLE` or `_DIRECT`."""
-    actions = Actions(seen.config)
-    _, mode, _, _, buffer = actions.parts()
-    options = actions.with_idle((mode * seen.config.buffers + buffer)[None], _IDLE, _DIRECT)
+    table = actions_of(seen.config)
+    options = table.mode * seen.config.buffers + table.buffer
+    options = table.padded(options[None, : table.relayed], _IDLE, _DIRECT)
     return np.asarray(options[0, seen.actions])
 
 

@@ -13,10 +13,10 @@ from relay_bench.figures import plotting
 from relay_bench.records import Point, Stored
 from relay_bench.text import for_plot
 from relay_env import Comparison, Config, Estimate, Result
+from relay_env.measure.gains import warn_if_mixed
 from relay_env.measure.metrics import declared_axis_label, range_of
 from relay_env.measure.result import UNDEFINED
-from relay_env.study.gains import warn_if_mixed
-from relay_env.study.seeds import interquartile_mean, pooled
+from relay_env.measure.seeds import interquartile_mean, pooled
 from relay_env.support.validation import choice, unknown
 
 MAX_CURVES = 100  # that a legend can name

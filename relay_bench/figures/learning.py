@@ -14,9 +14,9 @@ from relay_env import Estimate
 from relay_env.config_cache import memoised
 from relay_env.core_config import CoreConfig
 from relay_env.measure.metrics import range_of
-from relay_env.network.trial_runs.task import why_reward_misleads
+from relay_env.measure.seeds import interquartile_mean
+from relay_env.sampling.task import why_reward_misleads
 from relay_env.scenarios import ConfigLike, as_config
-from relay_env.study.seeds import interquartile_mean
 from relay_env.support.progress import is_watched, working
 
 

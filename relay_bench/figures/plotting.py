@@ -16,7 +16,7 @@ from matplotlib.ticker import LogLocator, NullFormatter
 from relay_bench.figures.plot_style import PlotStyle
 from relay_bench.text import for_plot
 from relay_env import Estimate
-from relay_env.study.gains import LOGARITHMIC as LOGARITHMIC
+from relay_env.measure.gains import LOGARITHMIC as LOGARITHMIC
 
 AXIS_NAMES = {
     "snr_db": "SNR (dB)",

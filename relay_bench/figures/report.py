@@ -18,8 +18,8 @@ from relay_bench.figures.slopes import SLOPE, slopes
 from relay_bench.output import Output
 from relay_bench.records import Point, Stored
 from relay_bench.text import with_interval
+from relay_env.measure.comparison import unsent
 from relay_env.measure.metrics import with_unit
-from relay_env.study.comparison import unsent
 from relay_env.support.progress import working
 from relay_env.support.table import Table
 

@@ -23,7 +23,7 @@ from relay_bench.pool import Failure
 from relay_env import Config, Estimate, config_cache, evaluate
 from relay_env.channels.seeding import Domain
 from relay_env.measure.plan import MAX_TOTAL_SLOTS, most_slots
-from relay_env.network.trial_runs.promises import trial_run
+from relay_env.sampling.promises import trial_run
 from relay_env.support import plugins
 from relay_env.support.randomness import borrowed_generators
 from relay_env.support.storage import digest, file_digest, file_stamp, user_path, write_atomically

@@ -20,9 +20,9 @@ from relay_env.channels.seeding import Domain, Episode, replica_keys
 from relay_env.channels.trace_files import trace_notes
 from relay_env.measure.metrics import declared_axis_label
 from relay_env.measure.result import check_metric_names
-from relay_env.network.draws.channel_samples import why_channels_have_memory
-from relay_env.network.simulator import Simulator
+from relay_env.sampling.channel_samples import why_channels_have_memory
 from relay_env.scenarios import compact_version, network_id, network_name, registered_ids
+from relay_env.simulator import Simulator
 from relay_env.support.progress import working
 from relay_env.support.storage import digest, user_path
 from relay_env.support.validation import Settings, Whole, choice, unknown
@@ -167,7 +167,7 @@ def expand(name: str, sweep: Sweep, folder: Path = Path(), trust: bool = False) 
 
 def _own_figures(entries: list[Entry]) -> set[str]:
     """Those of users' mechanisms, which one slot reveals. A faulty one fails here."""
-    names = {"direct_share"} if any(e.job.config.direct_actions for e in entries) else set()
+    names = {"direct_share"} if any(e.job.config.has_direct_links for e in entries) else set()
     for config in {
         e.job.config.mechanisms: e.job.config for e in entries if e.job.config.mechanisms
     }.values():

@@ -91,7 +91,7 @@ class UserModel(Fading):
 
     def draw(self, block: int, out: FloatArray) -> None:
         ma, bc = zip(*(self._checked(model.step()) for model in self._models), strict=True)
-        layout.pack(self.config, np.array(ma), np.array(bc), out)
+        layout.pack(self.config, (np.array(ma), np.array(bc)), out)
 
     def _checked(self, channels: Any) -> Any:
         name, expected = self.config.channel_model, layout.channel_shapes(self.config)

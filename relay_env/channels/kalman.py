@@ -22,7 +22,7 @@ class KalmanFilter:
 
     def __init__(self, config: CoreConfig) -> None:
         self._config, self._correlation = config, _correlation(config)
-        self._power = 10 ** (config.gains_db.reshape(2, -1) / 10)  # [mode, link], like `variance`
+        self._power = 10 ** (layout.link_gains_db(config) / 10)  # [link], like `variance`
 
     @property
     def needs_history(self) -> bool:

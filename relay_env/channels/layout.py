@@ -1,6 +1,7 @@
 """Between the kernels' channel layout, [entry, link], and shaped complex arrays."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -16,8 +17,18 @@ def channel_shapes(config: CoreConfig) -> tuple[tuple[int, ...], tuple[int, ...]
     return (z, n, config.users * m, config.users * m), (z, n, config.users, m, m)
 
 
+def blocks(config: CoreConfig, span: int = 1) -> list[tuple[int, ...]]:
+    """The shape of each mode's part of a row: [user,] antenna, stream, re/im, link.
+
+    A BC code over `span` symbols has that many times the antennas and streams.
+    """
+    users, m, links = config.users, config.antennas, config.links
+    relayed = [(users * m, users * m, 2, links), (users, span * m, span * m, 2, links)]
+    return [*relayed, (m, m, 2, config.clusters)][: config.modes]
+
+
 def channel_size(config: CoreConfig) -> int:
-    """The real numbers in one slot's channels."""
+    """The real numbers in one slot's channels of the relays' links."""
     return 2 * sum(map(math.prod, channel_shapes(config)))
 
 
@@ -29,40 +40,42 @@ def padded(size: int, *leading: int) -> FloatArray:
     return room[first : first - LANES].reshape(shape)
 
 
-def allocate(config: CoreConfig, *leading: int) -> FloatArray:
-    return padded(channel_size(config), *leading)
+def allocate(config: CoreConfig, *leading: int, span: int = 1) -> FloatArray:
+    return padded(sum(map(math.prod, blocks(config, span))), *leading)
 
 
-def views(config: CoreConfig, channels: FloatArray, span: int = 1) -> tuple[FloatArray, FloatArray]:
-    """[row, antenna, stream, re/im, link] and [row, user, antenna, stream, re/im, link].
-
-    A BC code over `span` symbols has that many times the antennas and streams.
-    """
-    users, links = config.users, config.links
-    wide, narrow = users * config.antennas, span * config.antennas
-    ma, bc, _ = np.split(channels, 2 * links * np.cumsum([wide**2, users * narrow**2]), axis=1)
-    return ma.reshape(-1, wide, wide, 2, links), bc.reshape(-1, users, narrow, narrow, 2, links)
+def views(config: CoreConfig, channels: FloatArray, span: int = 1) -> list[FloatArray]:
+    """Each mode's block, as [row, *its shape in `blocks`]."""
+    shapes = blocks(config, span)
+    parts = np.split(channels, np.cumsum([*map(math.prod, shapes)]), axis=1)
+    return [part.reshape(-1, *shape) for part, shape in zip(parts, shapes, strict=False)]
 
 
-def pack(config: CoreConfig, ma: ComplexArray, bc: ComplexArray, out: FloatArray) -> None:
-    """Write complex channels, each [row, *channel_shapes], into `out`."""
-    for source, target in zip((ma, bc), views(config, out), strict=True):
-        by_link = np.moveaxis(source.reshape(len(out), config.links, *source.shape[3:]), 1, -1)
+def pack(config: CoreConfig, modes: Sequence[ComplexArray], out: FloatArray) -> None:
+    """Write the first modes' complex channels, each [row, link..., entry...], into `out`."""
+    for source, target in zip(modes, views(config, out), strict=False):
+        by_link = np.moveaxis(source.reshape(len(out), -1, *target.shape[1:-2]), 1, -1)
         target[..., 0, :], target[..., 1, :] = by_link.real, by_link.imag
 
 
+def unpack(config: CoreConfig, channels: FloatArray) -> tuple[ComplexArray, ComplexArray]:
+    """The relays' channels, each [row, *channel_shapes]."""
+    ma, bc = (
+        np.moveaxis(part[..., 0, :] + 1j * part[..., 1, :], -1, 1).reshape(-1, *shape)
+        for part, shape in zip(views(config, channels), channel_shapes(config), strict=False)
+    )
+    return ma, bc
+
+
 def per_entry(config: CoreConfig, per_link: FloatArray) -> FloatArray:
-    """[mode, link] as one row of channels."""
-    row = allocate(config, 1)
-    for part, values in zip(views(config, row), per_link, strict=True):
-        part[...] = values.ravel()
+    """A value for each link of every mode, as one row of channels."""
+    row, values = allocate(config, 1), per_link.ravel()
+    for mode, part in enumerate(views(config, row)):
+        part[...] = values[mode * config.links :][: part.shape[-1]]
     return row
 
 
-def unpack(config: CoreConfig, channels: FloatArray) -> tuple[ComplexArray, ComplexArray]:
-    """The reverse of `pack`."""
-    ma, bc = (
-        np.moveaxis(part[..., 0, :] + 1j * part[..., 1, :], -1, 1).reshape(-1, *shape)
-        for part, shape in zip(views(config, channels), channel_shapes(config), strict=True)
-    )
-    return ma, bc
+def link_gains_db(config: CoreConfig) -> FloatArray:
+    """[link]: the mean power of each link of every mode."""
+    direct = np.full(config.all_links - 2 * config.links, config.direct_gain_db, float)
+    return np.concatenate([config.gains_db.ravel(), direct])

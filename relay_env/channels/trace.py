@@ -77,5 +77,5 @@ class Replay(Fading):
 
     def draw(self, block: int, out: FloatArray) -> None:
         slots = self._starts + block
-        layout.pack(self.config, self.trace.ma[slots], self.trace.bc[slots], out)
+        layout.pack(self.config, (self.trace.ma[slots], self.trace.bc[slots]), out)
         self.blocks_left = self._end - 1 - int(slots.max())

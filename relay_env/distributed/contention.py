@@ -6,6 +6,7 @@ import numpy as np
 
 from relay_env.core_config import CoreConfig
 from relay_env.kernels.checked import kernel
+from relay_env.network.actions import actions_of
 from relay_env.support.arrays import Array, IntArray
 from relay_env.support.validation import whole_number
 
@@ -53,6 +54,8 @@ class Contention:
             )
         self.minislots = whole_number("minislots", minislots, 1, MAX_MINISLOTS)
         self.relays, self.own_links = config.relays, 2 * config.clusters
+        # The central action of each of a relay's links, [relay, mode and cluster].
+        self._central = actions_of(config).grid[0, :2].reshape(-1, config.relays).T.copy()
         self.silence = self.minislots * self.own_links
         self.agents = [f"relay_{relay}" for relay in range(config.relays)]
 
@@ -86,14 +89,14 @@ class Contention:
     def masks(self, central_mask: Array) -> Array:
         """int8 [row, relay, action], from the mask [row, action] of the central environment."""
         masks = np.empty((len(central_mask), self.relays, self.silence + 1), np.int8)
-        _repeat_for_each_timer(np.ascontiguousarray(central_mask, np.int8), self.own_links, masks)
+        _repeat_for_each_timer(np.ascontiguousarray(central_mask, np.int8), self._central, masks)
         return masks
 
     def resolve(self, actions: IntArray, central_mask: Array) -> Contest:
         """The single earliest timer wins. `actions` have been checked; a masked one is silence."""
         contest = Contest.none_yet(len(actions), self.relays)
         mask = np.ascontiguousarray(central_mask, np.int8)
-        _resolve(actions, mask, self.own_links, self.minislots, *contest)
+        _resolve(actions, mask, self._central, self.minislots, *contest)
         return contest
 
     def earliest(self, actions: IntArray, central_mask: Array) -> list[int]:
@@ -104,33 +107,33 @@ class Contention:
 
 
 @kernel
-def _repeat_for_each_timer(central: Any, own_links: int, masks: Any) -> None:
+def _repeat_for_each_timer(mask: Any, central: Any, masks: Any) -> None:
     rows, relays, actions = masks.shape
     for row in range(rows):
         for relay in range(relays):
             link = 0
             for action in range(actions - 1):
-                masks[row, relay, action] = central[row, np.uintp(link * relays + relay)]
-                link = link + 1 if link + 1 < own_links else 0
+                masks[row, relay, action] = mask[row, np.uintp(central[relay, link])]
+                link = link + 1 if link + 1 < central.shape[1] else 0
             masks[row, relay, actions - 1] = 1
 
 
 @kernel
 def _resolve(
-    actions: Any, mask: Any, own_links: int, minislots: int, links: Any, kinds: Any, winners: Any
+    actions: Any, mask: Any, central: Any, minislots: int, links: Any, kinds: Any, winners: Any
 ) -> None:
-    rows, relays = actions.shape
+    (rows, relays), own_links = actions.shape, central.shape[1]
     for row in range(rows):
         earliest, contenders, winner, won_with = minislots, 0, 0, 0
         for relay in range(relays):
             action = np.uint32(actions[row, relay])
             timer: Any = np.int64(action // np.uint32(own_links))
             link: Any = np.int64(action) - timer * own_links
-            if timer < minislots and timer <= earliest and mask[row, link * relays + relay]:
+            if timer < minislots and timer <= earliest and mask[row, central[relay, link]]:
                 contenders = contenders + 1 if timer == earliest else 1
                 earliest, winner, won_with = timer, relay, link
         if contenders == 1:
-            links[row], winners[row, winner] = won_with * relays + winner, 1
+            links[row], winners[row, winner] = central[winner, won_with], 1
             kinds[row, UPLINK if 2 * won_with < own_links else DOWNLINK] = 1
         else:
             kinds[row, COLLISION if contenders else SILENCE] = 1

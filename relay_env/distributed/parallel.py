@@ -9,7 +9,7 @@ from pettingzoo import ParallelEnv
 
 from relay_env.distributed.vector import ParallelVectorEnv
 from relay_env.envs.rendering import RENDERERS
-from relay_env.network.simulator import MAX_SLOTS
+from relay_env.simulator import MAX_SLOTS
 from relay_env.support.arrays import Array, Observation
 from relay_env.support.validation import unknown, whole_number
 

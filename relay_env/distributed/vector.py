@@ -11,7 +11,7 @@ from relay_env.distributed.contention import COLLISION, MINISLOTS, SILENCE, Cont
 from relay_env.distributed.local_view import LocalView
 from relay_env.envs.scene import Scene
 from relay_env.envs.vector import RelayVectorEnv
-from relay_env.network.simulator import MAX_ROWS, Simulator
+from relay_env.simulator import MAX_ROWS, Simulator
 from relay_env.support.arrays import Array, IntArray, Observation
 from relay_env.support.validation import whole_number
 

@@ -9,9 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from relay_env.channels.seeding import Episode, keys_of
-from relay_env.network.constants import OUTCOME
-from relay_env.network.simulator import Simulator
+from relay_env.envs.contended import after_contention
+from relay_env.network.outcome import OUTCOME
 from relay_env.scenarios import EPISODE_SLOTS
+from relay_env.simulator import Simulator
 from relay_env.support.arrays import Array, IntArray, Observation
 
 
@@ -86,7 +87,7 @@ class AutoresetGroups:
     def step(self, actions: IntArray, collided: Array | None = None) -> Played:
         """Play one slot. A group whose episode has ended starts its next one instead.
 
-        With `collided`, the relays have contended, as in `Simulator.after_contention`.
+        With `collided`, the relays have contended, as in `after_contention`.
         """
         parts = []
         for group in self._all:
@@ -97,7 +98,7 @@ class AutoresetGroups:
                 continue
             chosen = actions[group.rows]
             if collided is not None:
-                chosen = simulator.after_contention(chosen, collided[group.rows])
+                chosen = after_contention(simulator, chosen, collided[group.rows])
             group.observation, reward, group.outcome = simulator.step(chosen)
             group.ended = simulator.slot >= self._limit or simulator.exhausted
             parts.append(Played(reward, group.outcome, np.full(rows, group.ended)))

@@ -9,7 +9,8 @@ from relay_env.config import Config
 from relay_env.envs.compact_view import CompactView
 from relay_env.envs.single import RelayEnv
 from relay_env.envs.vector import RelayVectorEnv
-from relay_env.network.simulator import Simulator
+from relay_env.network.actions import checked_actions
+from relay_env.simulator import CUT_SHORT, Simulator
 from relay_env.support.arrays import Array, IntArray, Observation
 
 _NO_SLOT = {"physical_reward": 0.0, "link": 0, "redirected": False}
@@ -57,8 +58,7 @@ class CompactEnv(_Viewed, RelayEnv):
 
     def _simulator(self, config: Config) -> Simulator:
         self.view = self._view_of(config)
-        self._ranking, self._started = self.view.ranking(1), False
-        self._taken = 0, False
+        self._ranking, self._is_ranked = self.view.ranking(1), False
         self._chances: Array | None = None
         return Simulator(self.view.config, 1, reads=self.view.reads)
 
@@ -69,28 +69,28 @@ class CompactEnv(_Viewed, RelayEnv):
         return observation, info | _NO_SLOT
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
-        chances = self._chances
-        observation, reward, terminated, truncated, info = RelayEnv.step(self, action)
-        info["physical_reward"] = reward
-        info["link"], info["redirected"] = self._taken
-        chance = None if chances is None else chances.item(self._taken[0])
+        if not (type(action) in (int, np.int64) and 0 <= action < self.view.actions):
+            (action,) = checked_actions(action, 1, self.view.actions)
+        if not self._is_ranked:
+            raise RuntimeError(
+                CUT_SHORT if self.simulator.episode else "call reset() before step()"
+            )
+        link, is_valid = self._ranking.links.item(action), self._ranking.valid.item(action)
+        chance = None if self._chances is None else self._chances.item(link)
+        self._is_ranked = False
+        observation, reward, terminated, truncated, info = RelayEnv.step(self, link)
+        info["physical_reward"], info["link"], info["redirected"] = reward, link, not is_valid
         return observation, self.view.reward(reward, info, chance), terminated, truncated, info
 
     def action_masks(self) -> Array:
         return (
-            np.ones(self.view.actions, bool) if not self._started else self._ranking.valid[0].copy()
+            self._ranking.valid[0].copy() if self._is_ranked else np.ones(self.view.actions, bool)
         )
 
-    def _link(self, action: int) -> int:
-        if not self._started:
-            raise RuntimeError("call reset() before step()")
-        links, valid, _ = self._ranking
-        self._taken = links.item(action), not valid.item(action)
-        return self._taken[0]
-
     def _shown(self, batch: Observation) -> Any:
-        self._chances, self._started = self.view.chances(batch), True
-        return self.view.rank_own(batch, self._ranking)[0]
+        observation = self.view.rank_own(batch, self._ranking)[0]
+        self._chances, self._is_ranked = self.view.chances(batch), True
+        return observation
 
 
 class CompactVectorEnv(_Viewed, RelayVectorEnv):

@@ -19,16 +19,16 @@ from relay_env import compact_v0
 from relay_env.config import Config
 from relay_env.config_cache import cached
 from relay_env.core_config import CoreConfig
-from relay_env.envs.ranking import BOUND, Column, Layout, Ranking, add_direct, rank, show
+from relay_env.envs.ranking import BOUND, CHOICE, Column, Layout, Ranking, add_direct, rank, show
 from relay_env.envs.spec import COMPACT, marked_spaces
+from relay_env.features.options import quality_key
 from relay_env.interface.assumptions import Assumption, all_keep, lists_mechanisms
 from relay_env.kernels.launcher import Launcher
-from relay_env.network.actions import Actions
-from relay_env.network.constants import DIRECT
-from relay_env.network.draws.sampling import independent_starts
+from relay_env.network.actions import BC, DIRECT, MA, actions_of
+from relay_env.network.hop_rewards import reward_of
+from relay_env.network.link_table import columns_of
 from relay_env.network.observation import kernel_ready, observation_space
-from relay_env.network.prediction.options import quality_key
-from relay_env.network.rewards import reward_of
+from relay_env.sampling.reward_scale import best_links
 from relay_env.scenarios import ConfigLike, core_config
 from relay_env.support.arrays import Array, FloatArray, IntArray, Observation
 from relay_env.support.validation import whole_number
@@ -36,7 +36,6 @@ from relay_env.support.validation import whole_number
 _LINK_SCALE = 0.6
 # With few links the choice turns on differences far below their spread, so these are magnified.
 _FEW_LINKS, _MOST_MAGNIFIED = 30, 2.5
-_SCALE_BATCHES = 16
 _SCALING = "snr_db", "ma_gain_db", "bc_gain_db", "csi_beta", "rician_k", "delay_weight"
 
 
@@ -82,9 +81,10 @@ class CompactView:
             observation="features" if self._key == "link_reward" else "full"
         )
         self.reads = ("link_reward", self._key) if self._goodput else (self._key,)
-        self._table = self._choices()
+        self._actions = actions_of(config)
+        self._table, self._members = self._choices()
         self._columns = self._figures()
-        self._direct = np.arange(config.actions)[Actions(config).direct]
+        self._direct = np.flatnonzero(self._actions.mode == DIRECT)
         self.actions = len(self._table) + len(self._direct) + config.offers_idle
         self._first_direct = (2 + len(self._columns)) * len(self._table)
         self._width = self._first_direct + len(self._direct) + 1
@@ -109,60 +109,64 @@ class CompactView:
                 stacklevel=4,
             )
 
-    def _choices(self) -> IntArray:
-        """[choice]: its first link, their step and count, its list's ends, and its twin's start."""
-        config, links = self.config, self.config.links
-        reach = links // config.buffers
-        lists = [[(first, 1, reach) for first in range(0, links, reach)]]
+    def _choices(self) -> tuple[Array, IntArray]:
+        """The choices as `rank` reads them, and the full actions of each in turn."""
+        config, rows, members = self.config, list[tuple[int, ...]](), list[int]()
         scopes = {shown.scope for shown in config.declared.shown}
         masked = lists_mechanisms(config) and not all_keep(config, Assumption.MASKS)
-        if not self.version:
-            lists = compact_v0.choices(config)
-        elif reach > 1 and (scopes & {"relay", "link"} or masked):
-            lists.append([(relay, config.relays, config.clusters) for relay in range(reach)])
-        table: list[tuple[int, ...]] = []
-        for mode, own in itertools.product(range(2 * len(config.energies)), lists):
-            start = len(table)
-            ends = start, start + len(own), start + sum(map(len, lists)) * (1 - 2 * (mode % 2))
-            table += [(mode * links + first, step, count, *ends) for first, step, count in own]
-        return np.array(table)
+        by_relay = config.buffers < config.links and (scopes & {"relay", "link"} or masked)
+        sets = config.buffers if self.version else compact_v0.choices(config)
+        for of_level, mode in itertools.product(self._actions.grid, (MA, BC)):
+            lists = [of_level[mode].reshape(sets, -1), of_level[mode].T][: 2 if by_relay else 1]
+            to_twin = sum(map(len, lists)) * (1 if mode == MA else -1)
+            for listed in lists:
+                start = len(rows)
+                for actions in listed:
+                    ends = len(members), len(members) + len(actions)
+                    rows.append((mode, *ends, start, start + len(listed), start + to_twin))
+                    members += actions.tolist()
+        return np.array(rows, CHOICE), np.array(members)
 
     def _figures(self) -> list[tuple[str, Column]]:
-        """What is shown beside a choice's link and level."""
-        config, buffer = self.config, Actions(self.config).parts()[4]
-        found: list[tuple[str, Column]] = []
-
-        def add(
-            key: str, places: IntArray, factor: float, shift: float, soft: bool = False
-        ) -> None:
-            first = (2 + len(found)) * len(self._table)
-            found.append((key, Column(places.astype(np.int64), first, factor, shift, soft)))
-
-        declared = config.declared
+        """The columns of the link table that are shown beside a choice's link and occupancy."""
+        config, declared = self.config, self.config.declared
+        scales: list[tuple[str, float, float, bool]] = []  # a key, its factor, shift and softness
         if declared.age_limit:
-            add("age", buffer * config.depth, 2 / declared.age_limit, 0.0, not declared.oldest_age)
+            scales.append(("age", 2 / declared.age_limit, 0.0, not declared.oldest_age))
         if self._goodput:
-            add("link_reward", np.arange(len(buffer)), 1 / config.antennas, 0.0)
-        for shown in config.declared.shown:
-            places = shown.columns(config)
-            if shown.scale is None:
-                add(shown.key, places, 0.25, -0.25 * shown.centre, True)
-            else:
-                add(shown.key, places, 2 / shown.scale, -2 * shown.centre / shown.scale)
-        return found
+            scales.append(("link_reward", 1 / config.antennas, 0.0, False))
+        for shown in declared.shown:
+            factor = 0.25 if shown.scale is None else 2 / shown.scale
+            scales.append((shown.key, factor, -factor * shown.centre, shown.scale is None))
+        return [
+            (
+                key,
+                Column(
+                    columns_of(config, key)[0].places, at * len(self._table), factor, shift, soft
+                ),
+            )
+            for at, (key, factor, shift, soft) in enumerate(scales, 2)
+        ]
 
     def _set_scales(self, config: CoreConfig) -> None:
         name = f"compact scales {self.version}"
         centres, spread, usual = cached(name, config, lambda: self._measure(config))
         unit = max(spread + config.declared.reward_scale + config.delay_weight, 1e-30)
         scale = _LINK_SCALE * min(max(_FEW_LINKS / config.links, 1), _MOST_MAGNIFIED)
-        idle = Actions(self.config).idle or -1
         declared, is_backlog = config.declared, self._reward.holding_cost > 0
         has_prices = config.delay_weight or declared.energy_price or declared.reward_scale
         priced = has_prices or lists_mechanisms(config) or not is_backlog
         margin = self.version * self.by_chance / 4
         self.layout = Layout(
-            self.config.links, idle, bool(priced), margin, centres[0], centres[1], unit, scale
+            self._members,
+            self._actions.buffer,
+            self._actions.idle or -1,
+            bool(priced),
+            margin,
+            centres[0],
+            centres[1],
+            unit,
+            scale,
         )
         holding = config.delay_weight * config.buffers * config.depth / 4
         self._centre, self._unit, self._price = usual - holding, unit, (centres[0] - centres[1]) / 2
@@ -179,9 +183,9 @@ class CompactView:
 
     def _measure(self, config: CoreConfig) -> list[Any]:
         """The usual figure of a link in each mode, its spread, and the best link's mean."""
-        starts = independent_starts(config, self.reads, bool(self.version))
-        batches = [batch[self._key] for batch, _ in itertools.islice(starts, _SCALE_BATCHES)]
-        by_buffer = Actions(config).by_buffer(np.concatenate(batches).astype(float)).max(axis=3)
+        by_buffer = best_links(
+            config, lambda batch: batch[self._key], self.reads, bool(self.version)
+        )
         best = by_buffer.max(axis=2)
         chances = self.version and self.by_chance
         usual = by_buffer.swapaxes(1, 2).reshape(-1, 2) if chances else best

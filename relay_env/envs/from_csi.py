@@ -16,16 +16,17 @@ from relay_env.channels.seeding import Episode, replica_keys
 from relay_env.config_cache import memoised
 from relay_env.core_config import CoreConfig
 from relay_env.interface.assumptions import judges_by_links_alone
+from relay_env.network.hop_rewards import REWARDS, reward_of
 from relay_env.network.observation import (
     buffer_levels,
     channel_views,
+    direct_channels,
     kernel_ready,
     observation_space,
     optional_keys,
 )
-from relay_env.network.rewards import REWARDS, reward_of
-from relay_env.network.simulator import Simulator
 from relay_env.scenarios import make_call
+from relay_env.simulator import Simulator
 from relay_env.support.arrays import Observation
 
 _PREDICTED = {"expected_reward", "link_success"}  # under noisy or late CSI, these are predictions
@@ -71,7 +72,8 @@ def with_link_features(
     rows = len(batch["action_mask"])
     simulator = _calculator(config, derivable, rows, threading.get_ident())
     known = layout.allocate(config, rows)
-    layout.pack(config, *channel_views(batch, config), known)
+    direct = [direct_channels(batch, config)] if config.has_direct_links else []
+    layout.pack(config, [*channel_views(batch, config), *direct], known)
     if simulator.reward.counts_packets or config.declared.moves_several:
         _load_buffers(simulator, batch)
     space = _space(config)
@@ -79,7 +81,11 @@ def with_link_features(
         key: space[key] for key in ("action_mask", "distance", "csi_age") if key in space.spaces
     }
     features = kernel_ready(batch, given)
-    simulator.add_link_features(features, known)
+    assert simulator.features
+    if simulator.features.forecast:
+        simulator.channels.seen, simulator.channels.clock = known, config.feedback_delay
+        simulator.features.forecast.update(simulator.channels)
+    simulator.features.add(features, 0, known, simulator.links.combined(known)[0])
     return batch | {key: features[key] for key in derivable}
 
 
@@ -89,7 +95,7 @@ _space = functools.lru_cache(maxsize=8)(observation_space)
 @memoised(64)
 def _is_derivable(config: CoreConfig, key: str) -> bool:
     offered = {*optional_keys(config.replace(observation="full")), "counts", "link_success"}
-    if key not in _DERIVABLE & offered or config.direct_actions:
+    if key not in _DERIVABLE & offered:
         return False
     declared = config.declared
     if declared.has_gain and (declared.energy_price or config.reward not in REWARDS):
@@ -110,7 +116,7 @@ def _is_derivable(config: CoreConfig, key: str) -> bool:
 def _calculator(config: CoreConfig, keys: tuple[str, ...], rows: int, thread: int) -> Simulator:
     """A simulator that plays no slot. Each thread has its own, since it is scratch space."""
     simulator = Simulator(config.replace(observation="full"), rows, reads=keys)
-    simulator.reset_mechanisms(Episode(replica_keys(0, rows)))
+    simulator.hooks.reset(Episode(replica_keys(0, rows)))
     return simulator
 
 

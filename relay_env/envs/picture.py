@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from relay_env.envs.scene import Scene
-from relay_env.network.constants import BC, DIRECT, MA
+from relay_env.network.actions import BC, DIRECT, MA
 from relay_env.support.arrays import Array, IntArray
 from relay_env.support.display import number
 
@@ -128,7 +128,7 @@ class _Drawing:
     def hop(self) -> None:
         """The last slot's, and any direct links."""
         config, link = self.scene.config, self.scene.link
-        for cluster, y in enumerate(self.clusters if config.direct_actions else ()):
+        for cluster, y in enumerate(self.clusters if config.has_direct_links else ()):
             is_used = link == (DIRECT, cluster, 0)
             arc = {"arrowstyle": "-|>", "connectionstyle": "arc3,rad=-0.55", "lw": 1 + is_used}
             arc["color"] = _DIRECT if is_used else "0.8"

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from relay_env.kernels.argmax import NEARNESS, higher, sort_key
 from relay_env.kernels.compiler import BriefKernel, by_address, inlined
 from relay_env.kernels.simd import item, put
 from relay_env.support.arrays import Array, FloatArray, IntArray
@@ -13,11 +14,15 @@ BOUND = 5  # of every entry of the observation
 _WORST_LINK = -2.5  # before scaling: that of a masked action
 _FULL = 2.25  # levels are shown larger than links, or A2C overlooks them
 _TAKEN, _SHOWN, _SORTED = range(3)  # the planes of `links`
+# A choice has the `members` from `first` to `last`. It is ranked among the choices from `start` to
+# `stop`, and those of the other mode begin at `twin`.
+CHOICE = np.dtype([(name, "i8") for name in ("mode", "first", "last", "start", "stop", "twin")])
 
 
 @by_address
 class Layout(NamedTuple):
-    links: int
+    members: IntArray  # the full actions of each choice in turn
+    buffers: IntArray  # of each full action
     idle: int  # the full action, or −1
     may_wait: bool  # whether idling can pay while a link is valid
     margin: float  # between the worst valid link and a masked one
@@ -40,7 +45,7 @@ class Column(NamedTuple):
 class Ranking(NamedTuple):
     links: IntArray  # [plane, row, action]: full actions
     valid: Array  # [row, action]
-    keys: IntArray  # [full action]: `_rank_of`, for the row at hand
+    keys: IntArray  # [full action]: `sort_key`, for the row at hand
 
 
 @inlined
@@ -54,24 +59,12 @@ def _bounded(x: float) -> float:
     return min(max(x, -BOUND), BOUND)
 
 
-@inlined
-def _rank_of(quality: FloatArray, distance: FloatArray, mask: Array, at: int) -> int:
-    """One integer that orders links by validity, then quality, and then distance.
-
-    The distance decides between equals, such as errors that underflow at high SNR.
-    """
-    bits = np.int64(np.float32(item(quality, at)).view(np.int32))
-    sign, valid = bits >> 63, np.int64(item(mask, at) != 0)
-    own = ((((bits & 0x7FFFFFFF) ^ sign) - sign) << 30) + (1 << 62)
-    return int(own * valid + (np.float32(item(distance, at)).view(np.int32) >> 1))
-
-
 @BriefKernel
 def rank(
     _start: int,
     _stop: int,
     layout: Layout,
-    table: IntArray,
+    table: Array,
     quality: FloatArray,
     distance: FloatArray,
     mask: Array,
@@ -81,33 +74,31 @@ def rank(
 ) -> None:
     """Writes each choice's link figure and level, and the backlog."""
     choices, buffers = len(table), fill.shape[1]
-    reach, links, valid, keys = layout.links // buffers, ranking.links, ranking.valid, ranking.keys
+    links, valid, keys = ranking.links, ranking.valid, ranking.keys
     for row in range(len(fill)):
         base, ranks, order = row * quality.shape[1], links[_TAKEN, row], links[_SORTED, row]
         for link in range(len(keys)):
-            put(keys, link, _rank_of(quality, distance, mask, base + link))
+            key = sort_key(quality, distance, mask, base + link)
+            put(keys, link, key if item(mask, base + link) else key & NEARNESS)
         for choice in range(choices):
-            best, most, link, step = 0, -1, table[choice, 0], table[choice, 1]
-            for _ in range(table[choice, 2]):
-                own = item(keys, link)
-                better = (most - own) >> 63  # all ones or none: a branch would be a coin toss
-                best, most = best + ((link - best) & better), max(most, own)
-                link += step
+            best, most = 0, -1
+            for member in range(table[choice].first, table[choice].last):
+                link = item(layout.members, member)
+                best, most = higher(best, most, link, item(keys, link))
             at = choice
-            while at > table[choice, 3] and ranks[at - 1] < most:
+            while at > table[choice].start and ranks[at - 1] < most:
                 ranks[at], order[at] = ranks[at - 1], order[at - 1]
                 at -= 1
             ranks[at], order[at] = most, best
         at = 0
         while at < choices:
-            start, stop, mode = at, table[at, 4], table[at, 0] // layout.links % 2
-            first = table[at, 0] // layout.links * layout.links
+            start, stop, mode = at, table[at].stop, table[at].mode
             centre = layout.bc_centre if mode else layout.ma_centre
             for outdone in range(2):
                 fittest = -2.0
                 for choice in range(start, stop):
                     link, is_valid = order[choice], mask[row, order[choice]] != 0
-                    held = fill[row, np.uint32(link - first) // np.uint32(reach)]
+                    held = fill[row, np.uintp(item(layout.buffers, link))]
                     fitness = held if mode else -held
                     if (fitness <= fittest or not is_valid) == outdone:
                         figure = _softened((quality[row, link] - centre) / layout.unit)
@@ -120,8 +111,8 @@ def rank(
                         at += 1
                     fittest = max(fittest, fitness)
         for choice in range(choices):
-            at = choice if valid[row, choice] else table[choice, 3]
-            at = at if valid[row, at] else table[choice, 5]
+            at = choice if valid[row, choice] else table[choice].start
+            at = at if valid[row, at] else table[choice].twin
             links[_TAKEN, row, choice] = links[_SHOWN, row, at] if valid[row, at] else layout.idle
         if layout.idle >= 0:
             taken = layout.idle if layout.may_wait else links[_TAKEN, row, 0]

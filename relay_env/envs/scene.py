@@ -7,8 +7,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from relay_env.core_config import CoreConfig
-from relay_env.network.constants import BC
-from relay_env.network.simulator import Simulator
+from relay_env.network.actions import BC
+from relay_env.simulator import Simulator
 from relay_env.support.arrays import Array, IntArray
 
 
@@ -44,13 +44,14 @@ class Scene(NamedTuple):
                     caption += ": outage"
                 elif outcomes["groups"][row] > 1:
                     caption += f": {outcomes['groups'][row]} groups"
-        shown = {key: value[row] for key, value in simulator.shown().items()}
-        config, caption = simulator.config, f"slot {simulator.slot}: {caption}"
-        scene = cls(config, levels, link, caption, shown)
-        distances: Array = np.zeros(2 * config.links)
-        if simulator.episode is not None:
-            distances = simulator.links.distances(simulator.seen)[row, : 2 * config.links]
-        return scene._replace(distances=distances.reshape(2, config.clusters, config.relays))
+        scene = cls(config := simulator.config, levels, link, f"slot {simulator.slot}: {caption}")
+        if not simulator.can_step:  # as before the first reset
+            return scene._replace(distances=np.zeros((2, config.clusters, config.relays)))
+        batch = simulator.observe()
+        shown = {each.key: batch[each.key][row] for each in config.declared.shown}
+        return scene._replace(
+            shown=shown, distances=simulator.actions.split(batch["distance"])[row, 0]
+        )
 
     def with_errors(self, packets: int, bit_errors: int) -> Self:
         """With the packets and the wrong bits that the episode has delivered so far."""

@@ -1,8 +1,6 @@
 """The single Gymnasium environment."""
 
-import struct
 from collections.abc import Mapping
-from dataclasses import make_dataclass
 from typing import Any
 
 import gymnasium as gym
@@ -16,17 +14,12 @@ from relay_env.envs.spec import (
     Registered,
     config_of,
 )
-from relay_env.network.constants import OUTCOME
-from relay_env.network.simulator import CUT_SHORT, Simulator, checked_actions
+from relay_env.network.outcome import as_info, blank_outcomes
 from relay_env.scenarios import EPISODE_SLOTS, ConfigLike
+from relay_env.simulator import Simulator
 from relay_env.support.arrays import Array, Observation
 
-INFO_KEYS = OUTCOME.names or ()
-_NO_OUTCOME = dict(zip(INFO_KEYS, np.zeros(1, OUTCOME).item(), strict=True))
-_Info = make_dataclass("_Info", INFO_KEYS)  # fills a dict in half the time of `dict(zip(...))`
-_FIELDS = struct.Struct(
-    "".join(OUTCOME[key].char for key in INFO_KEYS) + "0d"
-)  # quicker than item()
+_NO_OUTCOME = as_info(blank_outcomes(1))
 
 
 class RelayEnv(Registered, gym.Env[Any, Any]):
@@ -72,7 +65,6 @@ class RelayEnv(Registered, gym.Env[Any, Any]):
         self._config = self._playing = config = config_of(config, fields)
         self.render_mode = checked_mode(render_mode)
         self.observation_space, self.action_space = self._spaces(config)
-        self._action: Array = np.zeros(1, np.int64)
         self._outcome: Array | None = None
         self.run_on(self._simulator(config))
 
@@ -85,7 +77,6 @@ class RelayEnv(Registered, gym.Env[Any, Any]):
         self._no_outcome = _NO_OUTCOME | {
             k: kind() for k, kind in simulator.config.declared.info.items()
         }
-        self._actions = int(self.action_space.n)  # type: ignore[attr-defined]
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -119,40 +110,25 @@ class RelayEnv(Registered, gym.Env[Any, Any]):
                 seed = int(self.np_random.integers(2**63))
             episode = Episode(keys_of([seed]), slots=EPISODE_SLOTS)
         self._outcome, self._delivered, self._generator = None, (0, 0), self._np_random
-        self._is_stepping = True
-        observation, self._is_stepping = self._shown(self.simulator.reset(episode)), False
-        return observation, dict(self._no_outcome)
+        return self._shown(self.simulator.reset(episode)), dict(self._no_outcome)
 
     def _shown(self, batch: Observation) -> Any:
+        """The observation of a batch of one, without the row axis."""
         for key, value in batch.items():
             batch[key] = value[0]
         return batch
 
-    def _link(self, action: int) -> int:
-        return action
-
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         """Play one slot, and return (observation, reward, terminated, truncated, info)."""
-        simulator, kind = self.simulator, type(action)
-        if not ((kind is int or kind is np.int64) and 0 <= action < self._actions):
-            (action,) = checked_actions(np.ravel(action), 1, self._actions)
-        self._action[0] = self._link(action)
-        if self._is_stepping:
-            raise RuntimeError(CUT_SHORT)
-        outcome: Any = simulator.transmit(self._action)
-        self._is_stepping = True
-        self._outcome = outcome
-        info = _Info(*_FIELDS.unpack(outcome.base)).__dict__
+        simulator = self.simulator
+        batch, reward, self._outcome = simulator.step(action)
+        info = as_info(self._outcome)
+        for key, values in simulator.info.items():  # what mechanisms add
+            info[key] = values.item()
         if self.render_mode:  # for the picture's running BER
             packets, errors = self._delivered
             self._delivered = packets + info["packets"], errors + info["bit_errors"]
-        if simulator.info:
-            info |= {key: values.item() for key, values in simulator.info.items()}
-        term: Any = simulator.reward
-        earned = term.earned(info) if term.takes_info else term.earned(outcome)[0]
-        reward = float(earned) - info["penalty"]
-        observation, self._is_stepping = self._shown(simulator.next_slot()), False
-        return observation, reward, False, simulator.exhausted, info
+        return self._shown(batch), reward.item(), False, simulator.exhausted, info
 
     def action_masks(self) -> Array:
         """Return a boolean for each action, True where it is valid, as MaskablePPO asks."""

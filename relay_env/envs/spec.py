@@ -12,13 +12,13 @@ from relay_env.channels.trace import training_slots
 from relay_env.config import Config
 from relay_env.config_cache import is_same
 from relay_env.core_config import CoreConfig
+from relay_env.network.hop_rewards import check_link_reward
 from relay_env.network.observation import observation_space
-from relay_env.network.rewards import check_link_reward
-from relay_env.network.simulator import Simulator
-from relay_env.network.trial_runs.flat_reward import flatness
-from relay_env.network.trial_runs.promises import check_promises
-from relay_env.network.trial_runs.task import check_network, warn_about_reward
+from relay_env.sampling.flat_reward import flatness
+from relay_env.sampling.promises import check_promises
+from relay_env.sampling.task import check_network, warn_about_reward
 from relay_env.scenarios import OF_ID, ConfigLike, as_config, with_mechanisms
+from relay_env.simulator import Simulator
 
 COMPACT = "compact"
 _MARK = "relay_env_origin"
@@ -104,7 +104,6 @@ class Registered:
     _config: Config  # as it was last set
     _playing: Config  # that of the episode under way
     simulator: Simulator
-    _is_stepping = False  # it stays True if a step or a reset is cut short
     _spec: EnvSpec | None = None
     _first_spaces: tuple[Any, Any] | None = None  # kept once the config is changed
 

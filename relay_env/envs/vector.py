@@ -13,16 +13,17 @@ from relay_env.config import Config
 from relay_env.envs.autoreset import AutoresetGroups, Played
 from relay_env.envs.rendering import RENDERERS, checked_mode
 from relay_env.envs.scene import Scene
-from relay_env.envs.single import INFO_KEYS, RelayEnv
+from relay_env.envs.single import RelayEnv
 from relay_env.envs.spec import (
     Registered,
     changed_by,
     config_of,
 )
-from relay_env.network.constants import OUTCOME
-from relay_env.network.simulator import CUT_SHORT, MAX_SLOTS, Simulator, checked_actions
-from relay_env.network.trial_runs.promises import check_promises
+from relay_env.network.actions import checked_actions
+from relay_env.network.outcome import INFO_KEYS, OUTCOME
+from relay_env.sampling.promises import check_promises
 from relay_env.scenarios import EPISODE_SLOTS, ConfigLike
+from relay_env.simulator import CUT_SHORT, MAX_SLOTS, Simulator
 from relay_env.support.arrays import Array, IntArray, Observation
 from relay_env.support.threads import thread_count
 from relay_env.support.validation import choice, whole_number
@@ -51,6 +52,8 @@ class RelayVectorEnv(Registered, VectorEnv[Any, Array, Array]):
     """
 
     metadata = {**RelayEnv.metadata, "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
+
+    _is_stepping = False  # it stays True if a step or a reset is cut short
 
     def __init__(
         self,

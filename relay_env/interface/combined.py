@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from relay_env.interface.assumptions import Assumption, judges_by_links_alone, kept_by
+from relay_env.interface.assumptions import Assumption, kept_by
 from relay_env.interface.declaration import Metric, Observed
 from relay_env.interface.installed import Installed, Recipe
 from relay_env.interface.mechanism import Mechanism
@@ -133,12 +133,14 @@ class Declarations:
         config = self._config
         if self.hears_pilots and (config.feedback_delay or config.broadcast != "single"):
             raise ValueError("overheard pilots need feedback_delay=0 and broadcast='single'")
+        for each in self.installed if config.has_direct_links else ():
+            if each.declaration.hears_pilots:
+                raise ValueError(
+                    f"direct_gain_db does not go with the mechanism {each.mechanism.name}, whose "
+                    "pilots can sound the relays' links only"
+                )
         config.check_reward(self)
-        mechanisms = [each.recipe.build_checked(config) for each in self.installed]
-        if config.direct_gain_db is not None:
-            for each, mechanism in zip(self.installed, mechanisms, strict=True):
-                _check_with_direct_links(each._replace(mechanism=mechanism))
-        return mechanisms
+        return [each.recipe.build_checked(config) for each in self.installed]
 
     @functools.cached_property
     def checked(self) -> list[Installed]:
@@ -178,18 +180,3 @@ class Declarations:
                 taken.add(added.key)
                 shown.append(added)
         return shown
-
-
-def _check_with_direct_links(installed: Installed) -> None:
-    """Arrays with the axes [row, mode, cluster, relay] have no place for a direct link."""
-    mechanism = installed.mechanism
-    by_link = [f"{method}()" for method in ("gain", "allows") if mechanism.defines(method)]
-    if installed.declaration.hears_pilots:
-        by_link.append("pilots")
-    if not judges_by_links_alone(installed):
-        by_link.append("chances()")
-    if by_link:
-        raise ValueError(
-            f"direct_gain_db does not go with the mechanism {mechanism.name}, whose {by_link[0]} "
-            "can speak of the relays' links only"
-        )

@@ -33,7 +33,8 @@ class Gain(NamedTuple):
     """The linear factors on power that `Mechanism.gain` returns for one slot.
 
     A link's SNR is multiplied by power·path/noise. Each factor broadcasts to
-    [row, mode, cluster, relay], where a row is one environment of a batch.
+    [row, mode, cluster, relay], where a row is one environment of a batch. With a direct
+    link the mode axis has length 3 or 1, and mode 2 is read at relay 0.
     """
 
     power: Any = 1

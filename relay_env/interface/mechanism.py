@@ -16,7 +16,7 @@ from relay_env.support.validation import Settings
 
 if TYPE_CHECKING:
     from relay_env.config import Config
-    from relay_env.network.hooks.batch import Batch
+    from relay_env.interface.batch import Batch
 
 
 class Mechanism:
@@ -92,7 +92,10 @@ class Mechanism:
         return Gain()
 
     def allows(self, network: "Batch") -> Any:
-        """Return booleans that broadcast to [row, mode, cluster, relay]. False masks that link."""
+        """Return booleans that broadcast to [row, mode, cluster, relay]. False masks that link.
+
+        With a direct link the mode axis has length 3 or 1, and mode 2 is read at relay 0.
+        """
         return True
 
     def observe(self, network: "Batch") -> Mapping[str, Array]:
@@ -104,7 +107,8 @@ class Mechanism:
 
         Args:
             links: The metrics of the links, such as `links.link_rates()`, each
-                [row, sending action].
+                [row, sending action]. `links.spread` gives that shape to an array
+                [row, mode, cluster, relay].
 
         Returns:
             The probability that the hop counts, or the expected number of groups that it can move,

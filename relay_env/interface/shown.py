@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from relay_env.interface.declaration import UNBOUNDED, Observed
-from relay_env.support.arrays import Array, FloatArray, IntArray
+from relay_env.support.arrays import Array, FloatArray
 from relay_env.support.validation import choice
 
 if TYPE_CHECKING:
@@ -48,20 +48,6 @@ class Shown(NamedTuple):
         if not (np.isfinite(centre) and (scale is None or 0 < scale < np.inf)):
             raise ValueError(f"shows[{key!r}] needs a finite centre and a positive scale")
         return cls(key, scope, sizes[scope], float(low), float(high), float(centre), scale)
-
-    def columns(self, config: "CoreConfig") -> IntArray:
-        """[sending action]: which of its values concerns that action."""
-        shape = config.levels, 2, config.clusters, config.relays
-        _, mode, cluster, relay = np.indices(shape).reshape(4, -1)
-        link = cluster * config.relays + relay
-        by_scope = {
-            "link": mode * config.links + link,
-            "buffer": link // (config.links // config.buffers),
-            "cluster": cluster,
-            "relay": relay,
-            "row": np.zeros_like(link),
-        }
-        return np.asarray(by_scope[self.scope])
 
     def scaled(self, values: Array) -> FloatArray:
         """Of order 1: (value − centre) / scale, or without a scale a signed logarithm."""

@@ -7,7 +7,7 @@ import numpy as np
 from relay_env.core_config import CoreConfig
 from relay_env.kernels.compiler import BriefKernel, inlined
 from relay_env.kernels.launcher import Launcher
-from relay_env.network.constants import BC, DIRECT, MA
+from relay_env.network.actions import BC, DIRECT, MA
 from relay_env.network.hooks.checks import Figures
 from relay_env.support.arrays import Array, FloatArray, IntArray
 

@@ -9,8 +9,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from relay_env.measure.intervals import Totals
-from relay_env.network.simulator import Simulator
-from relay_env.network.trial_runs.warmup import BACKLOGS, backlogs
+from relay_env.sampling.warmup import BACKLOGS, backlogs
+from relay_env.simulator import Simulator
 from relay_env.support.arrays import Array, FloatArray, Observation
 
 # The keys under which the course travels among a run's totals. The last two are followed by a name.
@@ -59,8 +59,8 @@ class Recorder:
         state = dict(zip(BACKLOGS, backlogs(simulator).T, strict=True))
         state["the channels"] = observation["distance"].mean(axis=1).astype(float)
         arrays: dict[str, Array] = {}
-        for index, mechanism in enumerate(simulator.mechanisms):
-            for name, values in mechanism.state(simulator.batch).items():
+        for index, mechanism in enumerate(simulator.hooks.mechanisms):
+            for name, values in mechanism.state(simulator.hooks.batch).items():
                 label = f"{mechanism.name}.{name}"
                 if np.shape(values)[:1] != (simulator.rows,):
                     raise ValueError(

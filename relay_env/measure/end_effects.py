@@ -3,7 +3,7 @@
 import numpy as np
 
 from relay_env.measure.intervals import Totals
-from relay_env.network.trial_runs.warmup import has_changed
+from relay_env.sampling.warmup import has_changed
 from relay_env.support.arrays import FloatArray
 
 _SURE = 4.0  # standard errors

@@ -29,7 +29,7 @@ from relay_env.measure.replicas import Replicas, TeamReplicas, WrappedReplicas, 
 from relay_env.measure.result import Result
 from relay_env.measure.setup import Compact, Setup, Wrap, setup_for
 from relay_env.measure.team import Team
-from relay_env.network.trial_runs.warmup import default_warmup
+from relay_env.sampling.warmup import default_warmup
 from relay_env.scenarios import ConfigLike
 from relay_env.support.progress import is_watched, progress_bar
 from relay_env.support.randomness import borrowed_generators

@@ -1,6 +1,7 @@
 """The simulator under `evaluate` and `Trial`, which counts its own slots whoever plays them."""
 
 from collections.abc import Callable, Collection
+from typing import Any
 
 import numpy as np
 
@@ -12,9 +13,9 @@ from relay_env.measure.course import Recorder
 from relay_env.measure.result import check_metric_names
 from relay_env.network.buffers import held
 from relay_env.network.hooks.checks import Figures
-from relay_env.network.simulator import Simulator
-from relay_env.network.trial_runs.warmup import backlogs
-from relay_env.support.arrays import Array, FloatArray, IntArray, Observation
+from relay_env.sampling.warmup import backlogs
+from relay_env.simulator import Simulator
+from relay_env.support.arrays import Array, FloatArray, Observation
 
 
 class TrialError(ValueError, RuntimeError):
@@ -39,7 +40,6 @@ class InstrumentedSimulator(Simulator):
         self._own, self.warmup, self.end = episode, warmup, episode.slots
         self.accumulator = Accumulator(config, self.rows)
         self._recorder = Recorder(warmup, self.end - warmup)
-        self._contention: Figures = {}
         self._at_end: dict[str, FloatArray] | None = None
 
     @property
@@ -55,14 +55,13 @@ class InstrumentedSimulator(Simulator):
                 f"a replica was reset in the middle, after {self.slot} of its {self.end} slots. "
                 "Step it until it is truncated, and put no TimeLimit around it"
             )
-        return self.observe() if self.slot else super().reset(self._own)
+        return self.observe() if self.slot else self._recorded(super().reset(self._own))
 
-    def observe(self) -> Observation:
-        observation, recorder = super().observe(), self._recorder
+    def _recorded(self, observation: Observation) -> Observation:
         if self.slot == self.end:
-            recorder.finish(self, observation)
-        elif self.slot == recorder.next_slot < self.end:
-            recorder.record(self, observation, self.accumulator.totals())
+            self._recorder.finish(self, observation)
+        elif self.slot == self._recorder.next_slot < self.end:
+            self._recorder.record(self, observation, self.accumulator.totals())
         return observation
 
     def skip_unmeasured_broadcasts(self) -> None:
@@ -74,28 +73,28 @@ class InstrumentedSimulator(Simulator):
         parameters, ma, bc = self.links.model
         self.links.model = parameters._replace(broadcasts_bits=detects), ma, bc
 
-    def after_contention(self, links: IntArray, collided: Array) -> IntArray:
-        if "collision_share" in self.figures:
-            raise ValueError("a mechanism's metric is called 'collision_share', as a team's is")
-        self._contention = {"collision_share": (collided.astype(float), np.ones(self.rows))}
-        return super().after_contention(links, collided)
-
-    def transmit(self, actions: IntArray) -> Array:
-        if self.slot == self.warmup:
+    def step(self, actions: Any, is_last: bool = False) -> tuple[Observation, FloatArray, Array]:
+        if (slot := self.slot) == self.warmup:
             self._detect_broadcasts(True)
             self._first = backlogs(self)
-        outcome = super().transmit(actions)
-        if self.figures and not self.slot:
+        observation, rewards, outcome = super().step(actions)
+        if self.figures and not slot:
             check_metric_names(self.figures)
         if self.advance:
             self.advance(self.rows)
-        if self.warmup <= self.slot < self.end:
-            rewards = self.reward.earned(outcome) - outcome["penalty"]
-            figures = self.figures | self._contention if self._contention else self.figures
-            self.accumulator.add(outcome, rewards, figures, self.buffers.further_delays)
-            if self.slot + 1 == self.end:
+        if self.warmup <= slot < self.end:
+            self.accumulator.add(outcome, rewards, self._metrics(), self.buffers.further_delays)
+            if self.slot == self.end:
                 self._at_end = self._ends(self.end)
-        return outcome
+        return self._recorded(observation), rewards, outcome
+
+    def _metrics(self) -> Figures:
+        """The mechanisms', and under contention the relays' collisions."""
+        if self.collided is None:
+            return self.figures
+        if "collision_share" in self.figures:
+            raise ValueError("a mechanism's metric is called 'collision_share', as a team's is")
+        return self.figures | {"collision_share": (self.collided.astype(float), np.ones(self.rows))}
 
     def totals(self) -> dict[str, FloatArray]:
         sums = self.accumulator.totals()

@@ -6,7 +6,7 @@ from relay_env.core_config import CoreConfig
 from relay_env.interface.combined import Declarations
 from relay_env.measure.accumulator import OWN, WEIGHT
 from relay_env.measure.intervals import Statistic, Totals
-from relay_env.network.rewards import REWARDS
+from relay_env.network.hop_rewards import REWARDS
 from relay_env.support.arrays import FloatArray
 
 UNITS = {

@@ -13,13 +13,13 @@ from relay_env.measure.intervals import Totals
 from relay_env.measure.reliability import has_alike_replicas, unreliable_metrics
 from relay_env.measure.result import Result
 from relay_env.measure.summary import summarise
-from relay_env.network.draws.channel_samples import why_channels_have_memory
-from relay_env.network.simulator import MAX_SLOTS
-from relay_env.network.trial_runs.flat_reward import flatness
-from relay_env.network.trial_runs.promises import check_promises
-from relay_env.network.trial_runs.task import check_network
-from relay_env.network.trial_runs.warmup import default_warmup
+from relay_env.sampling.channel_samples import why_channels_have_memory
+from relay_env.sampling.flat_reward import flatness
+from relay_env.sampling.promises import check_promises
+from relay_env.sampling.task import check_network
+from relay_env.sampling.warmup import default_warmup
 from relay_env.scenarios import network_name
+from relay_env.simulator import MAX_SLOTS
 from relay_env.support.validation import whole_number
 
 MAX_TOTAL_SLOTS = 10**10

@@ -11,7 +11,7 @@ import numpy as np
 from relay_env.channels.trace import replicas_are_alike
 from relay_env.core_config import CoreConfig
 from relay_env.measure.intervals import Estimate, Totals
-from relay_env.network.rewards import REWARDS
+from relay_env.network.hop_rewards import REWARDS
 
 _ENOUGH = 100  # slots, for a mean of link figures
 _ENOUGH_COUNTED = 20  # for counted events, whose interval is a Poisson one

@@ -9,11 +9,12 @@ import numpy as np
 from gymnasium.vector.utils import concatenate, create_empty_array
 
 from relay_env.channels.seeding import Episode
+from relay_env.envs.contended import after_contention
 from relay_env.measure.instrumented import InstrumentedSimulator
 from relay_env.measure.policy import PolicyAdapter, keys_read_by, rows_of
 from relay_env.measure.setup import Setup
 from relay_env.measure.training_env import Stages, freeze, is_a, layers_of
-from relay_env.network.simulator import checked_actions
+from relay_env.network.actions import checked_actions
 from relay_env.support.arrays import FloatArray, IntArray, Observation
 
 
@@ -37,14 +38,12 @@ class Replicas:
 
     def run(self, slots: int) -> None:
         for _ in range(slots):
-            self._simulator.transmit(self._choose(self._observation, self._adapter))
-            self._observation, self._start = self._simulator.next_slot(), self._not_start
+            actions = self._choose(self._observation, self._adapter)
+            self._observation, self._start = self._simulator.step(actions)[0], self._not_start
 
-    def _choose(self, batch: Observation, ask: Callable[..., Any]) -> IntArray:
+    def _choose(self, batch: Observation, ask: Callable[..., IntArray]) -> IntArray:
         if self._view is None:
-            shape = batch["action_mask"].shape
-            actions = ask(self._stages(batch), self._start, lambda: batch["action_mask"] != 0)
-            return checked_actions(actions, *shape)
+            return ask(self._stages(batch), self._start, lambda: batch["action_mask"] != 0)
         observation, links, valid = self._view.offer(batch)
         actions = ask(self._stages(observation), self._start, valid.copy)
         return links[np.arange(len(links)), checked_actions(actions, *links.shape)]
@@ -61,7 +60,7 @@ class TeamReplicas(Replicas):
 
     def _choose(self, batch: Observation, ask: Any) -> IntArray:
         ask.state = ask.policy.contend(batch, ask.state, self._start, ask.deterministic)
-        return self._simulator.after_contention(ask.state.last.link, ask.state.last.collided)
+        return after_contention(self._simulator, ask.state.last.link, ask.state.last.collided)
 
 
 class _Row:

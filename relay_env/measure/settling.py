@@ -19,7 +19,7 @@ from relay_env.core_config import CoreConfig
 from relay_env.measure.course import Course
 from relay_env.measure.intervals import Jackknife, Statistic, Totals, leave_one_out
 from relay_env.measure.metrics import statistics_of
-from relay_env.network.trial_runs.warmup import (
+from relay_env.sampling.warmup import (
     BACKLOGS,
     PRELOADED_GROUPS,
     default_warmup,

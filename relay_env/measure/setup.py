@@ -18,8 +18,7 @@ from relay_env.envs.vector import RelayVectorEnv
 from relay_env.measure import training_env
 from relay_env.measure.policy import PolicyLike, checked_policy, is_ours
 from relay_env.measure.training_env import is_a
-from relay_env.network.rewards import check_link_reward
-from relay_env.network.simulator import Simulator
+from relay_env.network.hop_rewards import check_link_reward
 from relay_env.scenarios import (
     EPISODE_SLOTS,
     ConfigLike,
@@ -27,6 +26,7 @@ from relay_env.scenarios import (
     compact_version,
     core_config,
 )
+from relay_env.simulator import Simulator
 from relay_env.support.validation import choice
 
 Wrap: TypeAlias = Callable[[Any], Any]

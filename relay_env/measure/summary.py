@@ -20,7 +20,7 @@ from relay_env.measure.metrics import UNITS, on_time, range_of, statistics_of
 from relay_env.measure.reliability import has_alike_replicas, unreliable_metrics
 from relay_env.measure.result import FIGURES, NEVER, UNDEFINED, ClusterResult, Result
 from relay_env.measure.settling import fairness_of_each, what_drifts
-from relay_env.network.trial_runs.warmup import BACKLOGS
+from relay_env.sampling.warmup import BACKLOGS
 from relay_env.scenarios import as_config
 from relay_env.support.arrays import FloatArray
 

@@ -12,7 +12,8 @@ class Eavesdropper(Mechanism):
 
     E is the eavesdropper's SNR from the sender: its mean times an Exp(1) gain, drawn anew in each
     slot, times the energy of the hop. The scheduler knows it: the observation gains
-    `eavesdropper_rate`, which is ½·log2(1 + E) for each link at an energy of 1.
+    `eavesdropper_rate`, which is ½·log2(1 + E) for each relay's link at an energy of 1. A direct
+    link has that of its cluster's uplinks.
     """
 
     snr_db: float = field(0.0, "The eavesdropper's mean SNR, in dB.", ge=-50, le=80)
@@ -36,17 +37,17 @@ class Eavesdropper(Mechanism):
         self.keeps = ("levels", "csi", "bits", "chances") if is_known else ("levels", "csi", "bits")
 
     def reset(self, network: Batch) -> None:
-        shape = network.rows, 2, network.config.clusters, network.config.relays
+        shape = network.rows, network.config.modes, network.config.clusters, network.config.relays
         self._snrs, self._rates = np.empty(shape), np.empty(shape)
         self._is_secret = np.empty(network.rows, bool)
 
     def observe(self, network: Batch) -> dict[str, Any]:
         uniforms = network.uniform("gains", network.config.clusters + network.config.relays)
         _overhear(uniforms, 10 ** (self.snr_db / 10), self._snrs, self._rates)
-        return {"eavesdropper_rate": self._rates.reshape(network.rows, -1)}
+        return {"eavesdropper_rate": self._rates[:, :2].reshape(network.rows, -1)}
 
     def chances(self, links: Any) -> Any:
-        snrs = np.tile(self._snrs.reshape(len(self._snrs), -1), links.config.levels)
+        snrs = links.spread(self._snrs)
         return links.link_rates() - np.log2(1 + snrs * links.energies()) / 2 >= self._target
 
     def counts(self, network: Batch, slot: Any) -> Any:
@@ -60,11 +61,15 @@ class Eavesdropper(Mechanism):
 @kernel
 def _overhear(uniforms: Any, mean: float, snrs: Any, rates: Any) -> None:
     """`uniforms` is [row, sender], with the sources first and then the relays."""
-    rows, _, clusters, relays = snrs.shape
+    rows, modes, clusters, relays = snrs.shape
     for row in range(rows):
         for cluster in range(clusters):
             snr = -mean * np.log(uniforms[row, cluster])
-            snrs[row, 0, cluster, :], rates[row, 0, cluster, :] = snr, np.log2(1 + snr) / 2
+            for mode in range(0, modes, 2):  # a source sends to a relay, or directly
+                snrs[row, mode, cluster, :], rates[row, mode, cluster, :] = (
+                    snr,
+                    np.log2(1 + snr) / 2,
+                )
         for relay in range(relays):
             snr = -mean * np.log(uniforms[row, clusters + relay])
             snrs[row, 1, :, relay], rates[row, 1, :, relay] = snr, np.log2(1 + snr) / 2

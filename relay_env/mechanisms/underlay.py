@@ -11,7 +11,8 @@ class Underlay(Mechanism):
     """Underlay cognitive radio: each sender's power is multiplied by min(1, cap/U).
 
     U is the sender's Exp(1) power gain to the primary receiver, drawn anew in each slot. The
-    scheduler knows it: the observation gains `power_share`, that factor for each link.
+    scheduler knows it: the observation gains `power_share`, that factor for each relay's link.
+    A direct link has that of its cluster's uplinks.
     """
 
     cap_db: float = field(
@@ -33,7 +34,8 @@ class Underlay(Mechanism):
             )
 
     def reset(self, network: Batch) -> None:
-        self._shares = np.empty((network.rows, 2, network.config.clusters, network.config.relays))
+        config = network.config
+        self._shares = np.empty((network.rows, config.modes, config.clusters, config.relays))
 
     def gain(self, network: Batch) -> Gain:
         senders = network.config.clusters + network.config.relays
@@ -42,7 +44,7 @@ class Underlay(Mechanism):
         return Gain(power=self._shares)
 
     def observe(self, network: Batch) -> dict[str, Any]:
-        return {"power_share": self._shares.reshape(network.rows, -1)}
+        return {"power_share": self._shares[:, :2].reshape(network.rows, -1)}
 
     def state(self, network: Batch) -> dict[str, Any]:
         return {}
@@ -51,9 +53,10 @@ class Underlay(Mechanism):
 @kernel
 def _share_out(gains: Any, cap: float, shares: Any) -> None:
     """`gains` is [row, sender], with the sources first and then the relays."""
-    rows, _, clusters, relays = shares.shape
+    rows, modes, clusters, relays = shares.shape
     for row in range(rows):
-        for cluster in range(clusters):
-            for relay in range(relays):
-                shares[row, 0, cluster, relay] = min(1, cap / gains[row, cluster])
-                shares[row, 1, cluster, relay] = min(1, cap / gains[row, clusters + relay])
+        for mode in range(modes):
+            for cluster in range(clusters):
+                for relay in range(relays):
+                    sender = clusters + relay if mode == 1 else cluster
+                    shares[row, mode, cluster, relay] = min(1, cap / gains[row, sender])

@@ -1,14 +1,11 @@
-"""One slot of the network. Start with simulator.py.
+"""The parts of a slot, in the order in which `relay_env.simulator` uses them.
 
-simulator.py    the slot step: send a hop, finish the slot, draw new channels, observe
-slot.py         bits cross the chosen link
-direct.py       or they cross a direct link
-transition.py   groups enter and leave the queues (buffers.py, sources.py)
-actions.py, observation.py, rewards.py, protocols.py, constants.py   what a step takes and gives
-
-hooks/          where the step calls the mechanisms
-quality/        the distance, error and rate of all links at once
-prediction/     what each action is expected to earn
-draws/          channels without a scheduler, for solvers and rare events
-trial_runs/     short runs that choose the warm-up, or check the mechanisms and the reward
+actions.py      the action table: what each action sends, and the only numbering of actions
+hop.py          what sending on one link does, which it writes into the slot's record (outcome.py)
+queues.py       how groups move between the users' queues and the relays' buffers (buffers.py)
+hooks/          how the mechanisms are asked, and their answers checked
+reward.py       the reward of a slot, from its per-hop term (hop_rewards.py) and its costs
+links.py        the distance, error and rate of all links at once (link_kernels.py)
+observation.py  the keys of the observation
+link_table.py   an observation with a row for each action
 """

@@ -1,75 +1,192 @@
-"""The layout of the actions: the relays' links, then any direct links, and then any idle action.
+"""The action table: for each action, its hop, its level and its cost.
 
-A relay's link is `((level·2 + mode)·Z + cluster)·N + relay`, and a direct one lies
-`level·Z + cluster` past the last of those. A level is one value of every axis that mechanisms add
-to the action, such as a power level.
+This file alone knows how actions are numbered. A relay's link has the action
+`((level·2 + mode)·Z + cluster)·N + relay`. Any direct links follow as `level·Z + cluster`, and any
+idle action is the last. A *level* is one value of every axis that mechanisms add to the action,
+such as a power level. *Links* are numbered like the actions of a network with one level.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from relay_env.core_config import CoreConfig
-from relay_env.kernels.compiler import inlined
-from relay_env.network.constants import DIRECT
 from relay_env.scenarios import ConfigLike, core_config
 from relay_env.support.arrays import Array, IntArray, Observation
 
+MA, BC, DIRECT = 0, 1, 2  # the modes: users to relay, relay to users, and source to destination
+NO_BUFFER = -1  # that of a direct link
+_WHOLE = "level", "mode", "cluster", "relay", "link", "buffer"
+_ROW = np.dtype([("energy", "f8"), *((name, "i4") for name in _WHOLE), ("sends", "?")], align=True)
 
-class Actions:
-    """A *way* is one of a buffer's links at one power level."""
 
-    def __init__(self, config: CoreConfig) -> None:
-        self.shape = config.levels, 2, config.clusters, config.relays
-        self.count, self.sending = config.actions, config.sending_actions
-        self.direct = slice(self.sending, self.sending + config.direct_actions)
-        self.idle = self.direct.stop if config.offers_idle else None
-        self._default_level = config.nominal_level
-        self._buffers, self._reach = config.buffers, config.links // config.buffers
+class Run(NamedTuple):
+    """The links of one mode, whose actions at one level are consecutive."""
 
-    def parts(self) -> tuple[IntArray, ...]:
-        """The level, mode, cluster, relay and buffer of each sending action."""
-        level, mode, cluster, relay = np.indices(self.shape).reshape(4, -1)
-        return level, mode, cluster, relay, (cluster * self.shape[3] + relay) // self._reach
+    links: int
+    first_link: int
+    first_action: int  # at level 0
+    stride: int  # from one level's actions to the next's
+
+
+class ActionTable:
+    """`actions_of` builds it once for a network. Nothing may change its arrays.
+
+    Attributes:
+        count: The number of actions.
+        sending: The number of those that send a hop. They come first.
+        relayed: The number of those that use a relay. They come before the direct ones.
+        idle: The idle action, or None.
+        level, mode, cluster, relay, link, buffer: Those of each sending action's hop.
+        energy: Each sending action's, relative to `snr_db` and before any gain.
+        cost: What each sending action's level and energy take from the reward.
+        rows: A record for every action, as kernels read it.
+        grid: The actions, as [level, mode, cluster, relay]. A direct link's fills its relay axis.
+        by_default: Each link's action at the default level, [link].
+        ways: The actions into and out of each buffer, [MA | BC, buffer, way].
+        from_users: The actions that take a group from each cluster's users, [cluster, way].
+        runs: A `Run` for each mode.
+    """
+
+    def __init__(
+        self,
+        shape: tuple[int, int, int, int],
+        buffers: int,
+        can_idle: bool,
+        default_level: int,
+        energies: tuple[float, ...],
+        costs: tuple[float, ...],
+    ) -> None:
+        levels, modes, clusters, relays = shape
+        self._shape, self._buffers = (levels, 2, clusters, relays), buffers
+        self.relayed = int(np.prod(self._shape))
+        self.grid = np.empty(shape, np.int64)
+        self.grid[:, :2] = np.arange(self.relayed).reshape(self._shape)
+        self.grid[:, 2:] = self.relayed + np.arange(levels * clusters).reshape(levels, 1, -1, 1)
+        places = np.unique(self.grid, return_index=True)[1]  # the first of each action
+        self.sending, self._places = len(places), places
+        self.count, self.idle = self.sending + can_idle, self.sending if can_idle else None
+
+        self.level, self.mode, self.cluster, self.relay = np.unravel_index(places, shape)
+        self._of_links = places[self.level == 0]
+        self.by_default = np.flatnonzero(self.level == default_level)
+        at_default = self.grid[default_level, self.mode, self.cluster, self.relay]
+        self.link = np.searchsorted(self.by_default, at_default)
+        pairs = self.cluster * relays + self.relay
+        self.buffer = np.where(
+            self.mode == DIRECT, NO_BUFFER, pairs * buffers // (clusters * relays)
+        )
+        self.energy, self.cost = np.take(energies, self.level), np.take(costs, self.level)
+        self.rows = np.zeros(self.count, _ROW)
+        self.rows["sends"][: self.sending] = True
+        for name in ("energy", *_WHOLE):
+            self.rows[name][: self.sending] = getattr(self, name)
+
+        self.ways = np.ascontiguousarray(self.by_buffer(np.arange(self.count)[None])[0])
+        of_users = np.flatnonzero(self.mode != BC)
+        self.from_users = of_users[self.cluster[of_users].argsort()].reshape(clusters, -1)
+        first = self.grid[0, :, 0, 0].tolist()
+        counts, strides = np.bincount(self.mode) // levels, self.grid[1 % levels, :, 0, 0] - first
+        self.runs = [
+            Run(int(counts[mode]), int(self.link[first[mode]]), first[mode], int(strides[mode]))
+            for mode in range(modes)
+        ]
 
     def split(self, per_action: Array) -> Array:
         """[row, action] as a view [row, level, mode, cluster, relay] of the relays' links."""
-        return per_action[:, : self.sending].reshape(len(per_action), *self.shape)
+        return per_action[:, : self.relayed].reshape(len(per_action), *self._shape)
 
     def split_direct(self, per_action: Array) -> Array:
-        """[row, action] as [row, level, cluster] of the direct links."""
-        return per_action[:, self.direct].reshape(len(per_action), self.shape[0], -1)
+        """[row, action] as a view [row, level, cluster] of any direct links."""
+        return per_action[:, self.relayed : self.sending].reshape(
+            len(per_action), len(self.grid), -1
+        )
 
-    def with_idle(self, per_sending: Array, value: Any = 0, direct: Any = -np.inf) -> Array:
-        """[row, action], with `direct` for any direct actions and `value` for any idle one."""
-        if self.count == self.sending:
-            return per_sending
-        out = np.empty((len(per_sending), self.count), per_sending.dtype)
-        out[:, : self.sending] = per_sending
-        if self.direct.stop > self.sending:
-            out[:, self.direct] = direct
+    def spread(self, by_part: Array) -> Array:
+        """[row, level, mode, cluster, relay] as [row, sending action]. An axis may be 1 long.
+
+        A direct link has mode 2, and is read at relay 0.
+        """
+        rows = len(by_part)
+        if by_part.shape[1:] != self.grid.shape:
+            by_part = np.broadcast_to(by_part, (rows, *self.grid.shape))
+        flat = by_part.reshape(rows, -1)
+        return flat if self.sending == self.relayed else flat.take(self._places, axis=1)
+
+    def by_link(self, by_part: Array) -> Array:
+        """[row, mode, cluster, relay] as [row, link], with a direct link read at relay 0."""
+        flat: Array = by_part.reshape(len(by_part), -1)
+        if self.sending == self.relayed:
+            return flat
+        return np.asarray(flat.take(self._of_links, axis=1))
+
+    def by_buffer(self, per_action: Array) -> Array:
+        """[row, action] as [row, mode, buffer, way]. It may also be the relays' links alone."""
+        rows, reach = len(per_action), self._shape[2] * self._shape[3] // self._buffers
+        split = per_action[:, : self.relayed].reshape(rows, -1, 2, self._buffers, reach)
+        return split.transpose(0, 2, 3, 1, 4).reshape(rows, 2, self._buffers, -1)
+
+    def by_action(self, per_way: Array) -> Array:
+        """The reverse of `by_buffer`, for the actions that use a relay."""
+        split = per_way.reshape(len(per_way), 2, self._buffers, len(self.grid), -1)
+        return split.transpose(0, 3, 1, 2, 4).reshape(len(per_way), -1)
+
+    def padded(self, first: Array, idle: Any = 0, direct: Any = -np.inf) -> Array:
+        """[row, action], from the values of the relayed or of the sending actions."""
+        if (width := first.shape[1]) == self.count:
+            return first
+        out = np.empty((len(first), self.count), first.dtype)
+        out[:, :width] = first
+        if width < self.sending:
+            out[:, width : self.sending] = direct
         if self.idle is not None:
-            out[:, -1] = value
+            out[:, self.idle] = idle
         return out
 
     def strongest(self, batch: Observation) -> IntArray:
         """[row]: the valid link with the largest distance at the default level, if there is one."""
         scores = (1 + batch["distance"]) * batch["action_mask"]
-        if self.shape[0] > 1:  # every level has the same distances
-            self.split(scores)[:, self._default_level] *= 1 + 1e-6
-            self.split_direct(scores)[:, self._default_level] *= 1 + 1e-6
+        if len(self.grid) > 1:  # every level has the same distances
+            scores[:, self.by_default] *= 1 + 1e-6
         return np.asarray(scores.argmax(axis=1))
 
-    def by_buffer(self, per_action: Array) -> Array:
-        """[row, action] as [row, mode, buffer, way]. It may also be one power level's alone."""
-        rows = len(per_action)
-        split = per_action[:, : self.sending].reshape(rows, -1, 2, self._buffers, self._reach)
-        return split.transpose(0, 2, 3, 1, 4).reshape(rows, 2, self._buffers, -1)
+    def checked(self, actions: Any, rows: int) -> IntArray:
+        """int64 [row], which kernels may trust. An action outside the table is refused."""
+        if rows == 1 and type(actions) in (int, np.int64) and 0 <= actions < self.count:
+            return self._alone[actions]  # type: ignore[no-any-return]
+        return checked_actions(actions, rows, self.count)
 
-    def by_action(self, per_way: Array) -> Array:
-        """The reverse of `by_buffer`, for the sending actions."""
-        split = per_way.reshape(len(per_way), 2, self._buffers, -1, self._reach)
-        return split.transpose(0, 3, 1, 2, 4).reshape(len(per_way), -1)
+    @functools.cached_property
+    def _alone(self) -> IntArray:
+        """Each action as a batch of one. Checking an array would take a fifth of a single step."""
+        return np.arange(self.count)[:, None]
+
+
+_table = functools.lru_cache(maxsize=16)(ActionTable)
+
+
+def actions_of(config: CoreConfig) -> ActionTable:
+    """The table of a network's actions."""
+    shape, said = (config.levels, config.modes, config.clusters, config.relays), config.declared
+    levels = said.default_level, tuple(said.energies.tolist()), tuple(said.costs.tolist())
+    return _table(shape, config.buffers, config.offers_idle, *levels)
+
+
+def checked_actions(actions: Any, rows: int, count: int) -> IntArray:
+    """int64 [row], each from 0 to `count` − 1."""
+    given = np.asarray(actions)
+    if given.shape != (rows,) or given.dtype.kind not in "iu":
+        if rows == 1 and given.size == 1 and given.dtype.kind in "iu":
+            return checked_actions(given.ravel(), rows, count)
+        raise ValueError(
+            f"need {rows} integer action(s), found {given.dtype} of shape {given.shape}"
+        )
+    checked = given.astype(np.int64)
+    unsigned = checked.view(np.uint64)  # a negative action reads as a huge one
+    if unsigned[worst := unsigned.argmax()] >= count:
+        raise ValueError(f"action {given[worst]} is outside the space: 0 to {count - 1}")
+    return checked
 
 
 class Link(NamedTuple):
@@ -100,16 +217,13 @@ def encode_action(
     config = core_config(config)
     power_level = config.nominal_level if power_level is None else power_level
     parts = {"power_level": power_level, "mode": mode, "cluster": cluster, "relay": relay}
-    if not config.direct_actions and np.any(np.equal(mode, DIRECT)):
+    if not config.has_direct_links and np.any(np.equal(mode, DIRECT)):
         raise ValueError("mode must be 0 or 1 here: mode 2 needs a direct_gain_db")
-    actions = Actions(config)
-    sizes = config.levels, 3 if config.direct_actions else 2, config.clusters, config.relays
-    level, mode, cluster, relay = map(_index, parts, parts.values(), sizes)
+    grid = actions_of(config).grid
+    level, mode, cluster, relay = map(_index, parts, parts.values(), grid.shape)
     if ((mode == DIRECT) & (relay != 0)).any():
         raise ValueError("mode 2 is the direct link, which takes relay=0")
-    relayed = np.ravel_multi_index((level, mode % DIRECT, cluster, relay), actions.shape)
-    direct = actions.sending + level.astype(np.int64) * config.clusters + cluster
-    return _plain(np.where(mode == DIRECT, direct, relayed))
+    return _plain(grid[level, mode, cluster, relay])
 
 
 def decode_action(config: ConfigLike, action: Any) -> Link:
@@ -123,14 +237,11 @@ def decode_action(config: ConfigLike, action: Any) -> Link:
         action: An action, or an array of them, which gives an array for each part. The idle action
             uses no link, and raises a `ValueError`.
     """
-    actions = Actions(core_config(config))
-    action = _index("action", action, actions.count)
-    if (action == actions.idle).any():
-        raise ValueError(f"action {actions.idle} is the idle action, which uses no link")
-    is_direct = action >= actions.sending
-    _, *relayed = np.unravel_index(np.where(is_direct, 0, action), actions.shape)
-    direct = DIRECT, (action.astype(np.int64) - actions.sending) % actions.shape[2], 0
-    return Link(*(_plain(np.where(is_direct, *pair)) for pair in zip(direct, relayed, strict=True)))
+    table = actions_of(core_config(config))
+    action = _index("action", action, table.count)
+    if (action == table.idle).any():
+        raise ValueError(f"action {table.idle} is the idle action, which uses no link")
+    return Link(*(_plain(part[action]) for part in (table.mode, table.cluster, table.relay)))
 
 
 def _index(name: str, value: Any, size: int) -> IntArray:
@@ -142,19 +253,3 @@ def _index(name: str, value: Any, size: int) -> IntArray:
 
 def _plain(index: Any) -> Any:
     return index if np.ndim(index) else int(index)
-
-
-@inlined
-def divided(whole: int, part: int) -> tuple[int, int]:
-    """`divmod` for actions and links, which have no sign and fit 32 bits."""
-    times = np.int64(np.uint32(np.uint32(whole) // np.uint32(part)))
-    return int(times), int(whole - times * part)
-
-
-@inlined
-def decode(action: int, clusters: int, relays: int, outcome: Any) -> int:
-    """Write a sending action's parts into the slot's outcome, and return its link."""
-    outcome.level, option = divided(action, 2 * clusters * relays)
-    outcome.mode, link = divided(option, clusters * relays)
-    outcome.cluster, outcome.relay = divided(link, relays)
-    return int(link)

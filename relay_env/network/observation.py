@@ -9,21 +9,35 @@ from gymnasium import spaces
 
 from relay_env.channels.layout import channel_shapes
 from relay_env.core_config import CoreConfig
-from relay_env.interface.assumptions import Assumption, acts, all_keep
+from relay_env.interface.assumptions import Assumption, Power, acts, all_keep, why_unsupported
 from relay_env.interface.declaration import UNBOUNDED
-from relay_env.network.actions import Actions
-from relay_env.network.prediction.forecast import has_imperfect_csi, why_no_forecast
-from relay_env.network.prediction.wiener import TRACKED_KEYS, is_tracked
-from relay_env.network.rewards import reward_of
+from relay_env.network.hop_rewards import reward_of
 from relay_env.scenarios import ConfigLike, core_config
 from relay_env.support.arrays import Array, ComplexArray, IntArray, Observation
 
-CSI_KEYS = "csi_ma", "csi_bc"
+CSI_KEYS = "csi_ma", "csi_bc", "csi_direct"  # by mode
+TRACKED_KEYS = "tracked_success", "coming_success", "tracked_age", "coming_age"
 
 
 class ChannelViews(NamedTuple):
     ma: ComplexArray  # [..., cluster, relay, relay antenna, stream]
     bc: ComplexArray  # [..., cluster, relay, user, user antenna, stream]
+
+
+def has_imperfect_csi(config: CoreConfig) -> bool:
+    """Whether the channels that the scheduler sees differ from those that a hop meets."""
+    return bool(config.csi_beta or config.feedback_delay or config.declared.hears_pilots)
+
+
+def why_no_forecast(config: CoreConfig) -> str | None:
+    return why_unsupported(config, [Assumption.CHANCES], set(Power) - {Power.GAIN})
+
+
+def is_tracked(config: CoreConfig) -> bool:
+    """Whether the "features" observation extrapolates overheard channels."""
+    is_exact = not (config.csi_beta or config.rician_k) and config.coherence_slots == 1
+    is_slow = config.fading == "jakes" and 0.004 <= (config.doppler or 0) <= 0.1
+    return config.declared.hears_pilots and is_exact and is_slow and not why_no_forecast(config)
 
 
 def _link_features(config: CoreConfig) -> list[str]:
@@ -47,7 +61,7 @@ def _link_features(config: CoreConfig) -> list[str]:
 def optional_keys(config: CoreConfig) -> tuple[str, ...]:
     """The costly keys that the config's kind of observation holds."""
     config.declared.shown  # noqa: B018 (it refuses a key that is taken)
-    csi = (*CSI_KEYS, "csi_direct") if config.direct_actions else CSI_KEYS
+    csi = CSI_KEYS[: config.modes]
     if config.observation == "csi":
         return csi
     keys = ["link_reward", *_link_features(config)]
@@ -148,16 +162,6 @@ def kernel_ready(batch: Observation, parts: Mapping[str, spaces.Space[Any]]) -> 
         if ready[key].shape != needed:
             raise ValueError(f"{key} must have shape (rows, {needed[1]}), found {values.shape}")
     return ready
-
-
-def by_buffer(config: CoreConfig, per_action: Array) -> Array:
-    """[row, action] as [row, mode, buffer, way], where a way is a power level and a link."""
-    return Actions(config).by_buffer(per_action)
-
-
-def by_action(config: CoreConfig, per_way: Array) -> Array:
-    """The reverse of `by_buffer`."""
-    return Actions(config).by_action(per_way)
 
 
 def buffer_levels(config: CoreConfig, observation: Observation) -> IntArray:

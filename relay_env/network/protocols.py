@@ -8,6 +8,7 @@ import numpy as np
 
 from relay_env.channels import layout
 from relay_env.core_config import CoreConfig
+from relay_env.network.actions import BC
 from relay_env.support import tables
 from relay_env.support.arrays import FloatArray, IntArray
 
@@ -33,13 +34,14 @@ def alamouti(config: CoreConfig, channels: FloatArray, partners: IntArray) -> Fl
 
     The user conjugates what it gets second, and so sees (x1, x2) over [[A, B], [B*, −A*]]/√2.
     """
-    ma, bc = layout.views(config, channels)
-    out = layout.padded(ma[0].size + 4 * bc[0].size, len(channels))
-    same, pair = layout.views(config, out, span=2)
-    own, m = bc * np.float32(math.sqrt(0.5)), config.antennas
+    out = layout.allocate(config, len(channels), span=2)
+    given, combined = layout.views(config, channels), layout.views(config, out, span=2)
+    downlinks, pair = given.pop(BC), combined.pop(BC)
+    for source, target in zip(given, combined, strict=True):
+        target[...] = source
+    own, m = downlinks * np.float32(math.sqrt(0.5)), config.antennas
     other = np.take_along_axis(own, partners[:, None, None, None, None], axis=5)
     conjugate = np.array([[1], [-1]], np.float32)
-    same[...] = ma
     pair[:, :, :m, :m], pair[:, :, :m, m:] = own, other
     pair[:, :, m:, :m], pair[:, :, m:, m:] = other * conjugate, -own * conjugate
     return out

@@ -14,14 +14,17 @@ from typing import Any
 # A notebook's mechanism or reward is pickled by value, and names the public classes that it uses.
 CLASS_PATHS = {
     "relay_env.intervals:Estimate": "relay_env:Estimate",
-    "relay_env.measure.comparison:Comparison": "relay_env:Comparison",
     "relay_env.network.batch:Batch": "relay_env:Batch",
+    "relay_env.network.hooks.batch:Batch": "relay_env:Batch",
     "relay_env.network.mechanism:Assumption": "relay_env:Assumption",
     "relay_env.network.mechanism:Mechanism": "relay_env:Mechanism",
+    "relay_env.network.rewards:Reward": "relay_env:Reward",
     "relay_env.result:ClusterResult": "relay_env.measure.result:ClusterResult",
     "relay_env.result:Result": "relay_env:Result",
     "relay_env.rewards:Reward": "relay_env:Reward",
-    "relay_env.study.seeds:Method": "relay_env.study.seeds:SeedGroup",
+    "relay_env.study.comparison:Comparison": "relay_env:Comparison",
+    "relay_env.study.seeds:Method": "relay_env.measure.seeds:SeedGroup",
+    "relay_env.study.seeds:SeedGroup": "relay_env.measure.seeds:SeedGroup",
 }
 
 

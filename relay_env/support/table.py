@@ -3,6 +3,7 @@
 import csv
 import html
 import io
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
@@ -44,12 +45,12 @@ class Table(NamedTuple):
         return self._rendered("html", stralign=None).replace("<table>", f"<table>{caption}", 1)
 
     def markdown(self) -> str:
-        return self._rendered("github", _MARKDOWN)
+        return self._rendered("github", _MARKDOWN, stralign=None)
 
     def latex(self) -> str:
         """A `tabular` that needs no package."""
         alignment = ["left", *["right"] * (len(self.header) - 1)] if self.rows else None
-        return self._rendered("latex_raw", _LATEX, colalign=alignment) + "\n"
+        return re.sub(" +", " ", self._rendered("latex_raw", _LATEX, colalign=alignment)) + "\n"
 
     def csv(self) -> str:
         """Text that a spreadsheet would run as a formula gets a leading apostrophe."""

@@ -6,10 +6,10 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector.utils import batch_space
 
+from relay_env.network.link_table import LinkTable
 from relay_env.network.observation import observation_space
 from relay_env.scenarios import core_config
 from relay_env.support.arrays import Array, Observation
-from relay_env.wrappers.link_table import LinkTable
 
 
 def _table_for(env: Any, space: gym.Space[Any], rows: int) -> LinkTable:

@@ -1,61 +1,15 @@
 """`ScaleReward`: rewards of order 1, where the physical ones can be 1e-7."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-from relay_env.channels.seeding import Domain, Episode, replica_keys
-from relay_env.config_cache import cached
-from relay_env.core_config import CoreConfig
 from relay_env.envs.compact_view import CompactView
-from relay_env.network.actions import Actions
-from relay_env.network.simulator import Simulator
+from relay_env.sampling.reward_scale import RewardScale
 from relay_env.scenarios import attribute_of_each, core_config
-from relay_env.support.arrays import Array, Observation
+from relay_env.support.arrays import Array
 from relay_env.wrappers.per_link import vector_action_masks
-
-LINEAR_RANGE = 10.0  # scaled rewards are linear up to this size, and logarithmic beyond
-_SLOTS, _MOST_ROWS = 200, 64
-
-
-class RewardScale(NamedTuple):
-    """The mean and the standard deviation of the reward, when the strongest valid link is taken."""
-
-    centre: float
-    unit: float
-
-    @classmethod
-    def of(cls, config: CoreConfig) -> Self:
-        """Measured on channels that no evaluation meets, and cached."""
-        network = config.replace(observation="csi")
-        return cls(*cached("reward scale", network, lambda: _measure(network)))
-
-    def reward(self, rewards: Any) -> Any:
-        """(reward − centre) / unit, compressed beyond `LINEAR_RANGE` so that order is kept."""
-        scaled = (rewards - self.centre) / self.unit
-        size = np.abs(scaled)
-        excess = np.log1p(np.maximum(size - LINEAR_RANGE, 0))
-        return np.copysign(np.minimum(size, LINEAR_RANGE) + excess, scaled)
-
-
-def _measure(config: CoreConfig) -> list[float]:
-    rewards = sampled_rewards(config, Actions(config).strongest)
-    centre, spread = float(rewards.mean()), float(rewards.std())
-    # A reward that never varied gives no unit. Its size stands in, or else 1.
-    return [centre, spread if spread > 1e-9 * abs(centre) else abs(centre) or 1.0]
-
-
-def sampled_rewards(config: CoreConfig, policy: Callable[[Observation], Array]) -> Array:
-    """The rewards [slot, row] of a short run of a batch policy that reads no link feature."""
-    rows = max(min(_MOST_ROWS, 12_800 // config.links, 2**28 // config.bytes_per_row), 1)
-    simulator, rewards = Simulator(config, rows, reads=(), bits=False), list[Array]()
-    batch = simulator.reset(Episode(replica_keys(0, rows), Domain.CALIBRATION, slots=_SLOTS))
-    while len(rewards) < _SLOTS and not simulator.exhausted:
-        batch, reward, _ = simulator.step(policy(batch))
-        rewards.append(reward)
-    return np.array(rewards)
 
 
 def _scale_for(env: Any) -> RewardScale:

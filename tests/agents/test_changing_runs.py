@@ -11,6 +11,7 @@ from stable_baselines3.common.vec_env import VecNormalize
 
 import agents
 from relay_env import Config, evaluate, scenario
+from tests.helpers import expects
 
 ID, SMALL = "MWMaxLinkDelayCompact-v1", {"clusters": 2, "relays": 3}
 BRIEF = {"slots": 400, "replicas": 4, "warmup": 10}
@@ -59,6 +60,7 @@ def test_a_learning_curve_goes_on_over_calls_of_learn(restart):
     assert [point[0] for point in callback.curve] == [64, 128, 192, 256]
 
 
+@expects("what stood between")
 def test_a_model_is_scored_in_the_view_that_it_last_learned_in():
     first, second = gym.make(ID, scales={"snr_db": 10}, **SMALL), gym.make(ID, **SMALL)
     model = PPO("MlpPolicy", first, n_steps=256, seed=0).learn(256)
@@ -77,6 +79,7 @@ def test_a_model_is_scored_in_the_view_that_it_last_learned_in():
     assert found == new != old
 
 
+@expects("unpickling", "what stood between")
 def test_a_normaliser_of_rewards_alone_loads_with_its_zip(tmp_path):
     env = VecNormalize(make_vec_env(ID, 2, seed=0, env_kwargs=SMALL), norm_obs=False)
     model = PPO("MlpPolicy", env, n_steps=32, seed=0).learn(64)

@@ -9,7 +9,7 @@ from agents.training import settings_for, settings_for_id, validate
 from baselines import Backpressure, MWMaxLink, Optimal, best_rule, tuning
 from baselines.schemes import published_scheme
 from relay_env import SCENARIOS, RelayVectorEnv, compare, evaluate, scenario
-from tests.helpers import SAMPLES, assert_near
+from tests.helpers import SAMPLES, assert_near, expects
 
 
 def against(env_id, rival, slots=50_000, **fields):
@@ -84,6 +84,7 @@ def test_stored_agents_open_and_act_as_they_did(name):
         assert reward == pytest.approx(stored_reward, rel=0.01)
 
 
+@expects("the intervals of")
 @pytest.mark.long
 def test_on_time_the_agent_and_the_best_rule_deliver_nearly_every_other_slot():
     for result in against("OneWayOnTime-v0", best_rule):

@@ -12,7 +12,7 @@ from stable_baselines3.common.monitor import Monitor
 import agents
 from baselines import TWMaxLink
 from relay_env import Config, evaluate
-from tests.helpers import first_valid
+from tests.helpers import expects, first_valid
 
 SMALL = {
     PPO: {"n_steps": 64},
@@ -21,6 +21,7 @@ SMALL = {
 }
 
 
+@expects("of the actions were masked", "the intervals of", "what stood between")
 @pytest.mark.parametrize("algorithm", SMALL)
 def test_stock_algorithms_train_on_the_environment_as_it_comes(algorithm, tmp_path):
     model = algorithm("MultiInputPolicy", gym.make("MWMaxLink-v0"), seed=0, **SMALL[algorithm])

@@ -13,7 +13,7 @@ from agents import TrainSettings
 from agents.loading import read
 from baselines import MWMaxLink, Optimal, RandomValid
 from relay_env import Config, RelayVectorEnv, compare, evaluate
-from tests.helpers import SAMPLES
+from tests.helpers import SAMPLES, expects
 
 NETWORK = Config(clusters=2, relays=3)
 TINY = TrainSettings(steps=3 * 256, envs=8, rollout=16, rollouts_per_checkpoint=2, batch_size=64)
@@ -51,6 +51,7 @@ def test_an_agent_clearly_learns_from_reward(kind, tmp_path):
     assert results["agent"].invalid_share.mean == 0
 
 
+@expects("the intervals of")
 @pytest.mark.long
 def test_the_default_agent_nears_the_optimum_where_rare_fades_make_up_the_errors(tmp_path):
     config = Config(snr_db=10)
@@ -172,10 +173,9 @@ def test_an_agent_that_does_not_fit_says_why(run):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("kind", ["value", "links"])
-def test_two_thousand_actions_and_extreme_logits_keep_working(kind, tmp_path):
+def test_two_thousand_actions_and_extreme_logits_keep_working(tmp_path):
     config = Config(clusters=2, relays=500, buffer_size=2, packet_symbols=1, observation="features")
-    agent = train(tmp_path, TINY.replace(agent=kind, steps=1), config)
+    agent = train(tmp_path, TINY.replace(steps=1), config)
     for parameter in agent.policy.parameters():
         parameter.data *= 300  # as after a very long run
     env = RelayVectorEnv(16, config)

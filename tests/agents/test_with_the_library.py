@@ -17,12 +17,13 @@ import baselines
 from agents.training import validate
 from relay_env import Config, evaluate
 from tests.agents.test_training import train, weights
-from tests.helpers import SAMPLES, first_valid
+from tests.helpers import SAMPLES, expects, first_valid
 
 SMALL = Config(clusters=2, relays=3)
 BRIEF = {"n_steps": 16, "batch_size": 32, "n_epochs": 1, "seed": 0}
 
 
+@expects("already wrapped with a `Monitor`")
 def test_a_monitor_logs_the_documented_keys_and_the_sum_of_fixed_rewards():
     env = VecMonitor(agents.make_vec_env(SMALL, 2, seed=0), info_keywords=("link_error", "mode"))
     observation, rewards, bit_errors = env.reset(), [], 0

@@ -16,7 +16,7 @@ from baselines.bounds.fairness import least_cost
 from baselines.optimum.ages import AgeStates
 from baselines.optimum.levels import LevelStates
 from relay_env import Config, RelayEnv, RelayVectorEnv, evaluate, scenario
-from tests.helpers import assert_near, long, random_valid, standard_error
+from tests.helpers import assert_near, expects, long, random_valid, standard_error
 
 TINY = Config(clusters=2, relays=2, buffer_size=4, delay_weight=1e-3)
 
@@ -81,6 +81,7 @@ def test_the_best_schedule_in_hindsight_equals_brute_force():
     )
 
 
+@expects("dropping groups")
 def test_the_chain_of_ages_moves_as_the_network_does():
     env = RelayEnv(TINY, deadline=4, initial_fill=0)
     states, state, rng = AgeStates(env.config, np.arange(2)), 0, np.random.default_rng(0)

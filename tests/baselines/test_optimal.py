@@ -11,9 +11,9 @@ from baselines import BufferAwareMaxLink, Greedy, MWMaxLink, NoOptimumError, Opt
 from baselines.optimum.levels import LevelStates
 from baselines.optimum.optimal import optimal_values
 from relay_env import Config, RelayEnv, channel_views, compare, evaluate, phy, scenario
-from relay_env.network.draws.posterior import expected_link_reward
+from relay_env.features.posterior import expected_link_reward
 from tests import literal
-from tests.helpers import long, standard_error
+from tests.helpers import expects, long, standard_error
 
 
 def linear_program(terms, buffers, depth, delay_weight):
@@ -64,6 +64,7 @@ def test_with_no_choice_the_prediction_is_the_closed_form():
 SMALL = {"clusters": 2, "relays": 3}
 
 
+@expects("backlog differs between", "the intervals of")
 @pytest.mark.parametrize(
     "fields",
     [

@@ -20,7 +20,7 @@ from baselines import (
 from baselines.scheduler import best_valid
 from relay_env import Config, RelayEnv, RelayVectorEnv, evaluate, scenario
 from tests import reference
-from tests.helpers import random_valid
+from tests.helpers import expects, random_valid
 
 SCHEMES = {"MW-Max-Link": MWMaxLink, "TW-Max-Link": TWMaxLink, "TW-Max-Min": TWMaxMin}
 
@@ -75,6 +75,7 @@ def test_tw_max_link_gives_each_cluster_one_slot_in_turn():
     ]
 
 
+@expects("broadcast is then blind")
 def test_tw_max_min_answers_from_the_relay_that_it_chose():
     slots = list(played(TWMaxMin, Config(clusters=3), 40))
     for turn, ((observation, first), (_, second)) in enumerate(
@@ -84,6 +85,7 @@ def test_tw_max_min_answers_from_the_relay_that_it_chose():
         assert (first, second) == ((0, turn % 3, relay), (1, turn % 3, relay))
 
 
+@expects("broadcast is then blind", "dropping groups")
 @given(
     st.sampled_from(
         [
@@ -165,6 +167,7 @@ def test_max_link_starves_the_far_cluster_and_the_fair_rule_does_not():
     assert plain.high < 0.01 and fair.low > 0.08
 
 
+@expects("broadcast is then blind")
 @pytest.mark.parametrize("rule", SCHEMES.values())
 def test_rules_run_in_stable_baselines_evaluate_policy(rule):
     env = Monitor(gym.make("MWMaxLink-v0"))

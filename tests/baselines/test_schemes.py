@@ -5,7 +5,7 @@ import relay_bench
 from baselines import MaxMin, MWMaxLink, Optimal, TWMaxMin, compare_schemes
 from baselines.schemes import SCHEMES, published_scheme
 from relay_env import Mechanism, RelayVectorEnv, evaluate, scenario
-from tests.helpers import assert_near
+from tests.helpers import assert_near, expects
 
 
 @pytest.mark.filterwarnings("error")
@@ -37,6 +37,7 @@ def test_a_range_of_snrs_is_drawn_with_one_colour_for_each_scheme():
     assert [line.get_linestyle() for line in lines] == ["-"] * 3 + ["--"] * 3
 
 
+@expects("the intervals of")
 def test_tw_max_min_warns_where_its_broadcast_is_blind():
     with pytest.warns(UserWarning, match="blind.*TWMaxMin-v0"):
         TWMaxMin("MWMaxLink-v0")

@@ -10,7 +10,7 @@ import baselines
 from baselines.timers.planned import _respond
 from baselines.timers.published import optimal_intervals
 from relay_env import compare, evaluate, parallel_env, parallel_vector_env, scenario
-from tests.helpers import assert_near, long
+from tests.helpers import assert_near, expects, long
 
 ID = "OneWayDistributed-v0"
 SMALL = scenario(
@@ -19,6 +19,7 @@ SMALL = scenario(
 pytestmark = pytest.mark.filterwarnings("ignore:the intervals")
 
 
+@expects("the relays lost")
 def test_five_relays_with_eleven_minislots_have_one_winner_as_often_as_published():
     assert optimal_intervals(5, 11)[1] == pytest.approx(0.87720, abs=5e-6)
     config = scenario("OneWayMaxLink-v0", relays=5, buffer_sharing="cluster", packets="ideal")
@@ -131,6 +132,7 @@ def test_the_pretrained_team_lies_between_the_tuned_rule_and_the_central_optimum
     assert results[2].reward.high > -3.35
 
 
+@expects("the relays lost")
 @pytest.mark.parametrize(
     "env_id", [long(ID), long("MWMaxLinkTraffic-v0"), long("OneWaySecrecy-v0")]
 )

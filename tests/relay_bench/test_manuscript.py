@@ -18,7 +18,7 @@ from relay_bench.figures import behaviour, report
 from relay_bench.sweeps import sweep_file, sweeping
 from relay_bench.sweeps.store import Store
 from relay_env import CompactEnv, Comparison, Estimate, compare, scenario
-from tests.helpers import ROOT, SAMPLES
+from tests.helpers import ROOT, SAMPLES, expects
 
 pytestmark = pytest.mark.filterwarnings("ignore:the intervals of")
 SWEEP = """
@@ -47,6 +47,7 @@ def swept(tmp_path_factory):
     return folder
 
 
+@expects("hardly depends on the link")
 @pytest.mark.long
 def test_a_sweep_draws_seeds_as_a_band_and_ceilings_and_formulas_as_curves(swept):
     axes = relay_bench.plot(swept, y="outage", ylim=(1e-3, 1), xlabel="$x$", legend="lower left")
@@ -130,6 +131,7 @@ def test_a_callback_scores_a_users_model_on_validation_channels():
     assert labels == ["PPO", "TW-Max-Link", "Best-Rule", "optimum"] and len(axes.collections) == 1
 
 
+@expects("beats the optimum")
 def test_a_board_with_a_bound_gives_shares_of_it_and_marks_a_score_above_it():
     config = scenario("TWMaxLink-v0")
     rules = {"MW-Max-Link": MWMaxLink(config), "Best tuned baseline": Optimal(config)}
@@ -161,4 +163,5 @@ def test_explain_finds_no_disagreement_between_the_best_rule_and_itself(tmp_path
     explanation.run(lambda o: o["action_mask"].argmax(), "$first$", config, 500, 0, tmp_path)
     stems = {"choices", "disagreement", "buffers", "soundings"}
     assert {path.stem for path in tmp_path.glob("*.pdf")} == stems
-    assert Image.open(tmp_path / "episode.gif").n_frames == 3
+    with Image.open(tmp_path / "episode.gif") as film:
+        assert film.n_frames == 3

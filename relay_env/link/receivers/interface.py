@@ -69,10 +69,11 @@ def errors_by_gain(
     channel: FloatArray,
     links: int,
     gains: FloatArray,
+    stride: int,
     scratch: FloatArray,
     out: FloatArray,
 ) -> None:
-    """`all_errors` at each of the amplitudes `gains`, 2·`links` apart in `out`.
+    """`all_errors` at each of the amplitudes `gains`, `stride` apart in `out`.
 
     `scratch` has room for `channel` if any gain is not 1.
     """
@@ -80,4 +81,4 @@ def errors_by_gain(
         for at in range(2 * hop.streams**2 * links if gains[level] != 1 else 0):
             scratch[at] = channel[at] * np.float32(gains[level])
         scaled = channel if gains[level] == 1 else scratch
-        all_errors(receiver, hop, scaled, links, out[2 * links * level :])
+        all_errors(receiver, hop, scaled, links, out[stride * level :])

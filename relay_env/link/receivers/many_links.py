@@ -194,6 +194,7 @@ def _errors_by_gain(
     channel: FloatArray,
     links: int,
     gains: FloatArray,
+    stride: int,
     scratch: FloatArray,
     out: FloatArray,
 ) -> None:
@@ -218,7 +219,7 @@ def _errors_by_gain(
                 _tail_parts(hop, gains, level, (stop - start) * count, work)
                 for link in range(start, stop, REGISTER):
                     total = load_register(totals, level * REGISTER) if first else simd.register(0)
-                    live, at = min(stop - link, REGISTER), 2 * links * level + link
+                    live, at = min(stop - link, REGISTER), stride * level + link
                     weights = tables.weights[first:]
                     total = _with_tails(total, weights, count, work, (link - start) * count, live)
                     store(totals, level * REGISTER, total)

@@ -20,13 +20,13 @@ from relay_env.interface.mechanism import Mechanism
 from relay_env.measure.accumulator import LINK_SUMS, Accumulator
 from relay_env.measure.policy import PolicyAdapter
 from relay_env.measure.rare.counterfactual import CounterfactualQueries, Fork
+from relay_env.measure.rare.deep_fades import MOST_LINKS
+from relay_env.measure.rare.proposal import Proposal
 from relay_env.measure.replicas import Replicas
 from relay_env.measure.setup import Setup
 from relay_env.measure.training_env import is_a
-from relay_env.network.draws.channel_samples import why_channels_have_memory
-from relay_env.network.draws.deep_fades import MOST_LINKS
-from relay_env.network.draws.proposal import Proposal
-from relay_env.network.simulator import Simulator
+from relay_env.sampling.channel_samples import why_channels_have_memory
+from relay_env.simulator import Simulator
 from relay_env.support.arrays import Array, FloatArray, IntArray
 
 GROUPS = 32
@@ -65,10 +65,10 @@ def _state_of(simulator: Simulator) -> list[Array]:
     arrays = [buffers.level, buffers.head, buffers.born, buffers.error, buffers.origin]
     arrays.append(buffers.late_until)
     for mechanism, each in zip(
-        simulator.mechanisms, simulator.config.declared.checked, strict=True
+        simulator.hooks.mechanisms, simulator.config.declared.checked, strict=True
     ):
         if Assumption.BUFFERS not in kept_by(each):
-            arrays += Mechanism.state(mechanism, simulator.batch).values()
+            arrays += Mechanism.state(mechanism, simulator.hooks.batch).values()
     return arrays
 
 
@@ -135,10 +135,12 @@ class RareReplicas(Replicas):
                 np.add.at(self._counts, (np.arange(4), margins), 1)
                 continue
             fork = self._adapter.fork()
-            actions = self._choose(self._observation, self._adapter)
+            actions = simulator.actions.checked(
+                self._choose(self._observation, self._adapter), simulator.rows
+            )
             self._probe(actions, fork)
-            self._penalties += simulator.send(actions)["penalty"]
-            self._observation, self._start = simulator.next_slot(), self._not_start
+            self._observation, _, outcomes = simulator.step(actions)
+            self._penalties, self._start = self._penalties + outcomes["penalty"], self._not_start
 
     def _valid(self, levels: IntArray) -> Array:
         """[row, mode, link]."""
@@ -190,8 +192,11 @@ class RareReplicas(Replicas):
         for array, values in zip(_state_of(copy), states.network, strict=True):
             array[...] = values
         copy.slot, memory = self._simulator.slot, states.memory.copy()
-        answers = self._choose(copy.take_channels(), partial(fork.ask, states.row, memory))
-        outcomes = copy.send(answers)
+        answers = self._choose(
+            copy.observe(new_channels=True), partial(fork.ask, states.row, memory)
+        )
+        answers = copy.actions.checked(answers, copy.rows)
+        outcomes = copy.step(answers, is_last=True)[2]
         earned = copy.reward.earned(outcomes) if copy.reward.rests_on_rare_slots else 0 * weights
         self._weighted.add_weighted(states.row, outcomes, earned, weights)
         after = _States(states.row, weights, answers, memory, _state_of(copy))
@@ -200,7 +205,8 @@ class RareReplicas(Replicas):
     def _sets(self, levels: IntArray, actions: IntArray) -> Array:
         """[row, set, mode, link], as `Proposal` lists them."""
         config, rows, valid = self._config, np.arange(len(actions)), self._valid(levels)
-        mode, link = np.divmod(actions % (2 * config.links), config.links)
+        table = self._copy.actions
+        mode, link = table.mode[actions], table.link[actions] % config.links
         levels = levels.repeat(config.links // config.buffers, axis=1)
         fit = (levels - levels[rows, link, None]) * (2 * mode[:, None] - 1) >= 0
         links, own_mode = np.arange(config.links), (np.arange(2) == mode[:, None])[..., None]

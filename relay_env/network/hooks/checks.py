@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from relay_env.interface.batch import Batch, Turn
 from relay_env.interface.declaration import Declaration, Gain
 from relay_env.interface.mechanism import Mechanism
 from relay_env.interface.shown import Shown
 from relay_env.kernels.compiler import BriefKernel
 from relay_env.kernels.launcher import Launcher
 from relay_env.kernels.simd import item, put
-from relay_env.network.hooks.batch import Batch
-from relay_env.network.hooks.queues import Turn
+from relay_env.network.actions import actions_of
 from relay_env.support.arrays import Array, FloatArray, Observation
 
 Figures = dict[str, tuple[FloatArray, FloatArray]]  # each a value and its weight, [row]
@@ -25,6 +25,10 @@ _KINDS = {
     "biu": "booleans or whole numbers (use astype(int))",
     "biuf": "real numbers",
 }
+_TWO_MODES = (
+    "has a mode axis of length 2, which leaves out the direct links of direct_gain_db. Give it "
+    "the length config.modes, which is 3, or the length 1 for all modes"
+)
 _POOLED = (
     "is one value for the whole batch, and it changes. Keep the batch axis, as in sum(axis=1), "
     "or use np.full(network.rows, value) if all environments do share it"
@@ -50,8 +54,10 @@ class Checked:
         config, rows = batch.config, batch.rows
         self._rows, self._clusters = (rows,), (rows, config.clusters)
         self._relays = rows, config.relays
-        self._links = rows, 2, config.clusters, config.relays
-        self._actions = rows, config.levels, *self._links[1:]
+        self._table, self._links = (
+            actions_of(config),
+            (rows, config.modes, *self._clusters[1:], config.relays),
+        )
         self._calls = Launcher(1).calls
         self._lone_values: dict[str, Any] = {}
         self._figures: set[str] | None = None
@@ -60,7 +66,7 @@ class Checked:
         self._call("reset")
 
     def gain(self) -> Gain:
-        """Each factor is a number, or [row, mode, cluster, relay]."""
+        """Each factor is a number, or [row, link]."""
         given = self._call("gain")
         if not isinstance(given, Gain):
             raise self.fault("gain()", f"must return a relay_env.Gain, not {type(given).__name__}")
@@ -71,21 +77,25 @@ class Checked:
                 continue
             what, low = f"gain().{name}", 1 / MAX_GAIN if name == "noise" else 0.0
             self._check_axes(what, factor, (0, 4))
-            shape = self._links if np.ndim(factor) else ()
-            if not shape:
+            if np.ndim(factor):
+                factors.append(
+                    self._table.by_link(self._reals(what, factor, self._links, low, MAX_GAIN))
+                )
+            else:
                 self._refuse_pooled(what, factor)
-            factors.append(self._reals(what, factor, shape, low, MAX_GAIN).reshape(shape))
+                factors.append(self._reals(what, factor, (), low, MAX_GAIN).item())
         return Gain(*factors)
 
     def allows(self) -> Array:
-        """[row, level or 1, mode, cluster, relay]."""
+        """[row, sending action]."""
         allowed = self._call("allows")
         self._check_axes("allows()", allowed, (0, 4, 5))
         if np.ndim(allowed) == 5:
-            return self._shaped("allows()", allowed, self._actions, "b")
+            shape = *self._rows, *self._table.grid.shape
+            return self._table.spread(self._shaped("allows()", allowed, shape, "b"))
         if np.ndim(allowed) == 0:
             self._refuse_pooled("allows()", allowed)
-        return self._shaped("allows()", allowed, self._links, "b")[:, None]
+        return self._table.spread(self._shaped("allows()", allowed, self._links, "b")[:, None])
 
     def observe(self, observation: Observation) -> None:
         """Add its keys to `observation`."""
@@ -107,7 +117,9 @@ class Checked:
 
     def _check_order(self, key: str, shape: tuple[int, ...]) -> None:
         """An array of all links, with its axes in another order, would be scrambled."""
-        given, needed = ([size for size in each if size > 1] for each in (shape, self._links[1:]))
+        given, needed = (
+            [size for size in each if size > 1] for each in (shape, (2, *self._links[2:]))
+        )
         if given != needed and sorted(given) == sorted(needed):
             problem = f"needs the axes [batch, mode, cluster, relay], found {(*self._rows, *shape)}"
             raise self.fault(key, problem)
@@ -144,13 +156,11 @@ class Checked:
         self._turn.may_drop, self._turn.may_mark_late = self.said.drops, self.said.marks_late
         self._call("after", slot)
 
-    def add_reward(self, slot: Array, outcomes: Array) -> None:
+    def reward(self, slot: Array) -> FloatArray:
         given = self._call("reward", slot)
         if not _is_ready(given, _F64, self._rows):
             self._refuse_pooled("reward()", given)
-            given = self._floats("reward()", given, self._rows)
-        if not self._calls[_add_reward](given, outcomes):
-            raise self.fault("reward()", "has a NaN or an infinity")
+        return self._reals("reward()", given, self._rows)
 
     def info(self, slot: Array) -> dict[str, Array]:
         given, declared = self._mapping("info", slot), self.said.info
@@ -204,6 +214,8 @@ class Checked:
         if np.ndim(given) not in allowed:
             problem = f"needs the axes [batch, mode, cluster, relay], found shape {np.shape(given)}"
             raise self.fault(what, problem)
+        if self._links[1] == 3 and np.shape(given)[-3:-2] == (2,):
+            raise self.fault(what, _TWO_MODES)
 
     def _shaped(self, what: str, given: Any, shape: tuple[int, ...], kinds: str) -> Array:
         value = np.asarray(given)
@@ -250,7 +262,7 @@ def _is_ready(given: Any, dtype: np.dtype[Any], shape: tuple[int, ...]) -> bool:
         type(given) is np.ndarray
         and given.dtype is dtype
         and given.shape == shape
-        and given.flags.c_contiguous
+        and given.flags.carray  # contiguous, aligned and writable, as the kernels were compiled for
     )
 
 
@@ -273,13 +285,3 @@ def _copy_within(
         put(out, at, value)
         is_within &= bool(value >= np.float32(low)) & bool(value <= np.float32(high))
     return is_within
-
-
-@BriefKernel
-def _add_reward(_start: int, _stop: int, terms: FloatArray, outcomes: Array) -> bool:
-    """Returns whether they are all finite."""
-    is_finite = True
-    for row in range(len(terms)):
-        outcomes[row].penalty -= terms[row]
-        is_finite &= abs(terms[row]) <= _FINITE
-    return is_finite

@@ -15,7 +15,7 @@ from baselines import MWMaxLink, RandomValid
 from relay_env import CompactEnv, Config, RelayEnv, channel_views, evaluate
 from relay_env.channels.trace_files import read_trace
 from tests import literal
-from tests.helpers import first_valid
+from tests.helpers import expects, first_valid
 
 
 def arrays(slots=50, z=2, n=3, m=2):
@@ -164,6 +164,7 @@ def test_the_end_of_the_split_truncates_and_is_never_wrapped(tmp_path):
         env.step(0)
 
 
+@expects("the intervals of")
 def test_evaluation_measures_each_test_slot_once_and_no_training_slot(tmp_path):
     data, met = arrays(1000), []
     config = saved(tmp_path, data)
@@ -259,6 +260,7 @@ def test_matlabs_own_files_are_listed_by_what_they_hold():
             read_trace(Config(trace=file))
 
 
+@expects("the intervals of")
 def test_a_model_scored_on_its_training_slots_is_refused_also_in_a_copy_of_the_trace(tmp_path):
     config = saved(tmp_path, arrays(2000), trace_train_share=0.9)
     settings = agents.TrainSettings(steps=1, envs=8, rollout=2)

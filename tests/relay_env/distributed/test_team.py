@@ -6,6 +6,7 @@ import pytest
 
 import baselines
 from relay_env import Team, Trial, compare, evaluate, parallel_env, scenario
+from tests.helpers import expects
 
 ID = "OneWayDistributed-v0"
 BRIEF = {"slots": 300, "replicas": 3, "warmup": 20}
@@ -19,6 +20,7 @@ def listens(observation):
     return 2 * timer + link.argmax() if link.max() > 4 + observation["last_winner"][0] else 8
 
 
+@expects("the relays lost")
 @pytest.mark.parametrize("env_id", [ID, "OneWayMaxLink-v0"])
 def test_evaluate_and_both_kinds_of_trial_agree(env_id):
     team = Team(listens, env_id)
@@ -54,6 +56,7 @@ def test_one_relay_that_always_contends_equals_the_central_scheme():
         results["team"].difference(results["central"], "collision_share")
 
 
+@expects("the relays lost")
 def test_the_share_of_collisions_is_that_of_slotted_aloha():
     config = scenario("OneWayMaxLink-v0", relays=6)
     threshold = -4 * np.log(0.2)  # the distance of BPSK is 4|h|², so one slot in five passes it

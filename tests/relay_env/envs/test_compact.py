@@ -11,6 +11,7 @@ from stable_baselines3.common.env_checker import check_env as sb3_check_env
 
 from relay_env import SCENARIOS, CompactEnv, CompactView, evaluate, scenario
 from relay_env.scenarios import ids_of
+from tests.helpers import expects
 
 
 @pytest.mark.parametrize("env_id", [*SCENARIOS][:10])
@@ -62,6 +63,7 @@ def test_link_figures_are_magnified_where_links_are_few(relays, scale):
     assert observation[1] == pytest.approx(-2.5 * scale)  # BC is masked, so shown as the worst
 
 
+@expects("hardly depends on the link")
 @given(
     st.fixed_dictionaries(
         {
@@ -137,7 +139,7 @@ def test_options_change_the_network_from_that_reset_on(make, env_id):
 def test_pinned_scales_stay_with_an_environment_and_its_model():
     pinned, free = (CompactEnv(clusters=2, scales=scales) for scales in ({"snr_db": 5}, None))
     layouts = [
-        (env.view.layout, env.reset(options={"snr_db": 2}), env.view.layout)
+        (env.view.layout.unit, env.reset(options={"snr_db": 2}), env.view.layout.unit)
         for env in (pinned, free)
     ]
     assert layouts[0][0] == layouts[0][2] == layouts[1][0] != layouts[1][2]

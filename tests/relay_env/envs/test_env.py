@@ -14,7 +14,7 @@ from stable_baselines3.common.env_checker import check_env as sb3_check_env
 from baselines import MWMaxLink
 from relay_env import SCENARIOS, RelayEnv
 from relay_env.envs.rendering import RENDERERS
-from tests.helpers import SAMPLES, assert_same, first_valid, random_valid
+from tests.helpers import SAMPLES, assert_same, expects, first_valid, random_valid
 
 
 @pytest.mark.parametrize("observation", ["csi", "features", "full"])
@@ -53,6 +53,7 @@ def test_stepping_before_a_reset_says_so():
         RelayEnv().step(0)
 
 
+@expects("dropping groups", "hardly depends on the link")
 @given(
     st.fixed_dictionaries(
         {

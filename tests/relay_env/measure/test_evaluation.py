@@ -9,7 +9,7 @@ from baselines import Greedy, MWMaxLink, RandomValid, TWMaxLink, TWMaxMin
 from relay_env import Config, RelayEnv, compare, evaluate, scenario
 from relay_env.channels.seeding import Domain
 from relay_env.measure.intervals import Jackknife
-from tests.helpers import first_valid, standard_error
+from tests.helpers import expects, first_valid, standard_error
 
 SMALL = Config(clusters=2, relays=2)
 
@@ -18,6 +18,7 @@ def assert_same_result(first, second):
     np.testing.assert_array_equal(list(first.figures().values()), list(second.figures().values()))
 
 
+@expects("broadcast is then blind", "the intervals of")
 @pytest.mark.parametrize("rule", [MWMaxLink, TWMaxLink, TWMaxMin, RandomValid])
 def test_threads_change_no_figure(rule):
     policy = rule(Config())
@@ -30,6 +31,7 @@ def test_a_plain_function_gives_the_same_result_as_its_batched_twin():
     assert_same_result(*(evaluate(twin, SMALL, 500, replicas=4) for twin in twins))
 
 
+@expects("the intervals of")
 def test_seeds_and_domains_share_no_channels():
     met = []
 
@@ -83,6 +85,7 @@ def test_parked_packets_show_in_the_result():
     assert (result.delay.mean, result.delay_p99.mean, result.clusters[0].delay.mean) == (7, 1, 1)
 
 
+@expects("of the actions were masked")
 def test_a_policy_that_delivers_nothing_gets_no_error_rate():
     result = evaluate(lambda _: 0, SMALL, 100, replicas=2)
     assert (
@@ -92,6 +95,7 @@ def test_a_policy_that_delivers_nothing_gets_no_error_rate():
     )
 
 
+@expects("the intervals of")
 def test_with_no_error_counted_the_upper_limit_is_above_zero():
     config = Config(snr_db=40)
     result = evaluate(MWMaxLink(config), config, 2000)

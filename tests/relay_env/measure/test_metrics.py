@@ -15,7 +15,7 @@ from relay_bench.records import point_of
 from relay_env import Config, Estimate, compare, evaluate, gain_db, over_seeds, phy, scenario
 from relay_env.link.receivers import RECEIVERS
 from relay_env.measure.metrics import range_of
-from relay_env.study.seeds import interquartile_mean
+from relay_env.measure.seeds import interquartile_mean
 from tests.helpers import assert_near, random_valid
 
 pytestmark = pytest.mark.filterwarnings("ignore:the intervals of")

@@ -11,7 +11,7 @@ import agents
 import baselines
 from relay_env import Config, Estimate, Mechanism, Trial, compare, evaluate, over_seeds, scenario
 from relay_env.measure.intervals import Jackknife, share_between
-from tests.helpers import first_valid
+from tests.helpers import expects, first_valid
 
 SMALL = Config(clusters=2, relays=3)
 RUN = {"slots": 2000, "replicas": 8}
@@ -81,6 +81,7 @@ def promptness(outcome):
     return np.where(outcome["packets"] > 0, -outcome["delay"] / 1000, 0.0)
 
 
+@expects("hardly depends on the link")
 def test_link_reward_is_never_shown_in_place_of_a_reward_that_it_cannot_predict():
     config = SMALL.replace(reward=promptness, observation="features")
     for show in (

@@ -7,7 +7,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv
 
 from baselines import Greedy, MaxLink, MaxWeight, Optimal, Scheduler, TWMaxLink
 from relay_env import Config, Trial, evaluate, scenario
-from tests.helpers import assert_near, first_valid
+from tests.helpers import assert_near, expects, first_valid
 
 pytestmark = pytest.mark.filterwarnings("ignore:the intervals of", "ignore:under reward")
 SMALL = {"clusters": 2, "relays": 3, "observation": "features"}
@@ -36,6 +36,7 @@ def by_hash(observation):
     return int(abs(observation.sum()) * 1000) % 4
 
 
+@expects("compact=True is the -v0 view")
 @pytest.mark.long
 @pytest.mark.parametrize("compact", [False, True])
 @pytest.mark.parametrize("config", NETWORKS)

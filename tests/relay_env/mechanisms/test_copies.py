@@ -17,9 +17,9 @@ from baselines import analysis
 from relay_env import Config, evaluate, mechanisms
 from relay_env.channels.seeding import Episode, replica_keys
 from relay_env.config import SHORTHANDS
-from relay_env.network.simulator import Simulator
-from relay_env.network.trial_runs.warmup import default_warmup
-from tests.helpers import long
+from relay_env.sampling.warmup import default_warmup
+from relay_env.simulator import Simulator
+from tests.helpers import expects, long
 
 SMALL = {"clusters": 2, "relays": 3, "buffer_size": 4, "packet_symbols": 20}
 ONE_WAY = {"clusters": 1, "relays": 2, "antennas": 1, "exchange": "one-way", "buffer_size": 2}
@@ -138,6 +138,7 @@ def test_trajectories_predictions_and_the_inputs_of_learners_are_the_same(both, 
         assert_same(*({key: each[key] for key in each.dtype.names} for each in outcomes))
 
 
+@expects("the intervals of")
 @pytest.mark.parametrize(("name", "fields"), ALONE + TOGETHER)
 def test_the_warm_up_and_the_metrics_are_the_same(both, name, fields):
     configs = both(name, fields)

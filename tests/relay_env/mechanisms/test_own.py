@@ -64,7 +64,7 @@ def test_what_it_shows_reaches_the_compact_view():
     env.reset(seed=0)
     for _ in range(30):
         observation = env.step(0)[0]
-        assert observation[-2] == pytest.approx(env.simulator.mechanisms[-1].charge[0, 0] - 2)
+        assert observation[-2] == pytest.approx(env.simulator.hooks.mechanisms[-1].charge[0, 0] - 2)
     assert observation[-2] == -2
 
 

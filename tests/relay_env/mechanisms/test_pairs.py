@@ -8,7 +8,7 @@ import pytest
 import baselines
 from relay_env import RelayVectorEnv, mechanisms, scenario
 from relay_env.channels.seeding import Episode, replica_keys
-from relay_env.network.simulator import Simulator
+from relay_env.simulator import Simulator
 from tests.helpers import random_valid
 
 TARGET, DEADLINE, CAP_DB = 0.5, 5, -3

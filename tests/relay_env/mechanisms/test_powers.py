@@ -22,7 +22,7 @@ from relay_env import (
     scenario,
 )
 from relay_env.channels.seeding import Episode, replica_keys
-from relay_env.network.simulator import Simulator
+from relay_env.simulator import Simulator
 from tests.helpers import assert_near
 
 pytestmark = pytest.mark.filterwarnings("ignore:the intervals of", "ignore:.*hardly depends")

@@ -6,7 +6,7 @@ import pytest
 
 import baselines
 from relay_env import Config, Declaration, Gain, Mechanism, evaluate
-from relay_env.network.trial_runs.promises import check_promises
+from relay_env.sampling.promises import check_promises
 
 SMALL = Config(clusters=2, relays=3, buffer_size=4)
 

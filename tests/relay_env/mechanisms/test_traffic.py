@@ -12,7 +12,7 @@ from baselines import CappedMaxLink, MaxLink, MaxWeight, MWMaxLink, TWMaxLink, T
 from relay_env import Config, RelayEnv, evaluate, scenario
 from relay_env.kernels.random import ARRIVALS
 from tests import literal
-from tests.helpers import assert_near, random_valid, seen_channels
+from tests.helpers import assert_near, expects, random_valid, seen_channels
 
 pytestmark = pytest.mark.filterwarnings("ignore:under reward", "ignore:the intervals of")
 ON_TIME = {"relays": 10, "buffer_size": 10, "snr_db": 29, "target_rate": 4, "deadline": 6}
@@ -37,6 +37,7 @@ def test_max_link_meets_an_independent_simulation(fields, figures):
     assert result.ber == (0, 0, 0) and not result.unreliable
 
 
+@expects("hardly depends on the link")
 @given(
     st.fixed_dictionaries(
         {
@@ -119,6 +120,7 @@ def test_the_idle_action_is_last_and_costs_only_what_is_stored():
     assert (before["buffer"] == after["buffer"]).all()
 
 
+@expects("broadcast is then blind")
 @pytest.mark.parametrize("rule", [MWMaxLink, TWMaxLink, TWMaxMin, MaxLink, MaxWeight])
 def test_published_rules_idle_only_when_no_link_is_valid(rule):
     fields = {"clusters": 2, "relays": 2, "power_levels_db": (-3, 0), "observation": "full"}

@@ -77,7 +77,7 @@ def test_the_cores_config_lacks_exactly_those_fields():
 
 @pytest.mark.long
 def test_mypy_refuses_such_a_read(tmp_path):
-    lines = ["from relay_env.network.simulator import Simulator", "def f(s: Simulator) -> None:"]
+    lines = ["from relay_env.simulator import Simulator", "def f(s: Simulator) -> None:"]
     lines += [f"    print(s.config.{field})" for field in ("relays", *FIELDS)]
     (file := tmp_path / "probe.py").write_text("\n".join(lines))
     command = [sys.executable, "-m", "mypy", "--strict", "--follow-imports=silent", file]

@@ -3,11 +3,16 @@
 import gymnasium as gym
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.special import exp1
 
 import baselines
 from relay_env import (
     CompactEnv,
     Config,
+    Gain,
+    Mechanism,
     RelayEnv,
     RelayVectorEnv,
     channel_views,
@@ -19,6 +24,7 @@ from relay_env import (
     scenario,
 )
 from relay_env.wrappers import PerLinkObservation
+from tests import literal
 from tests.helpers import assert_near, random_valid
 
 pytestmark = pytest.mark.filterwarnings("ignore:the intervals of")
@@ -117,8 +123,6 @@ def test_the_views_and_the_picture_show_it():
     [
         ({"exchange": "two-way"}, "one-way"),
         ({"pilots": "overheard"}, "OverheardPilots"),
-        ({"mechanisms": "Underlay"}, "Underlay"),
-        ({"mechanisms": "Eavesdropper", "target_rate": 1}, "Eavesdropper"),
         ({"mechanisms": "AdaptiveRate", "target_rate": 1, "packets": "ideal"}, "AdaptiveRate"),
     ],
 )
@@ -126,3 +130,96 @@ def test_what_has_no_place_for_it_is_refused_by_name(fields, cause):
     with pytest.raises(ValueError, match=f"direct_gain_db.*{cause}|{cause}.*direct_gain_db"):
         env = RelayVectorEnv(2, BITS, **fields)
         env.step(random_valid(np.random.default_rng(0), env.reset(seed=0)[0]))
+
+
+class Weakened(Mechanism):
+    """The last mode loses 6 dB at relay 0, and far more at the other relay."""
+
+    modes: int = 3
+    keeps = "levels"
+
+    def gain(self, network):
+        path = np.ones((1, self.modes, 1, 2))
+        path[0, -1, 0] = 0.25, 1e-3
+        return Gain(path=path)
+
+
+class Blocked(Mechanism):
+    """Each cluster's last mode is open at relay 0 in half of the slots, and never at relay 1."""
+
+    modes: int = 3
+    keeps = "levels"
+
+    def allows(self, network):
+        allowed = np.ones((network.rows, self.modes, 2, 2), bool)
+        allowed[:, -1, :, 0], allowed[:, -1, :, 1] = network.uniform("open", 2) < 0.5, False
+        return allowed
+
+
+OUTAGE = BITS.replace(target_rate=0.5, packets="ideal", reward="goodput", idle=True, initial_fill=0)
+
+
+@pytest.mark.parametrize("modes", [1, 3])
+def test_a_gain_scales_it_as_read_at_relay_0(modes):
+    config = BITS.replace(initial_fill=0, mechanisms=Weakened(modes=modes))
+    result = evaluate(AlwaysDirect(config), config, 40_000)
+    assert_near(result.ber, (1 - np.sqrt(SNR / (4 + SNR))) / 2)
+
+
+@pytest.mark.parametrize("modes", [1, 3])
+def test_a_mask_closes_it_as_read_at_relay_0(modes):
+    config = OUTAGE.replace(mechanisms=Blocked(modes=modes))
+    assert_near(evaluate(AlwaysDirect(config), config, 40_000).throughput, np.exp(-1 / SNR) / 2)
+
+
+@pytest.mark.parametrize("mechanism", [Weakened, Blocked])
+def test_a_mode_axis_that_leaves_it_out_is_refused(mechanism):
+    with pytest.raises(ValueError, match=f"{mechanism.__name__}.*length 2.*direct_gain_db"):
+        RelayVectorEnv(2, OUTAGE, mechanisms=mechanism(modes=2)).reset(seed=0)
+
+
+def test_under_a_cap_it_sends_with_its_sources_share_of_the_power():
+    """With U ~ Exp(1), the mean of exp(−t/(S·min(1, cap/U))), and that of min(1, cap/U)."""
+    config, cap = OUTAGE.replace(mechanisms="Underlay(cap_db=-3)"), 10**-0.3
+    result = evaluate(AlwaysDirect(config), config, 100_000)
+    capped = np.exp(-cap) / (1 + 1 / (SNR * cap))
+    assert_near(result.throughput, np.exp(-1 / SNR) * (1 - np.exp(-cap) + capped))
+    assert_near(result.energy, 1 - np.exp(-cap) + cap * exp1(cap))
+
+
+def test_an_eavesdropper_hears_it():
+    """A secrecy rate of ½ needs 1 + SNR ≥ 2·(1 + E), and E ~ Exp(1) here."""
+    config = OUTAGE.replace(mechanisms="Eavesdropper(snr_db=0)")
+    result = evaluate(AlwaysDirect(config), config, 100_000)
+    assert_near(result.throughput, np.exp(-1 / SNR) / (1 + 2 / SNR))
+
+
+@given(st.sets(st.sampled_from(["Underlay", "Eavesdropper", Weakened, Blocked])), st.integers(0, 9))
+def test_each_direct_hop_is_the_literal_one_and_was_predicted(mechanisms, seed):
+    fields = {"mechanisms": sorted(mechanisms, key=str), "power_levels_db": (-4, 0)}
+    env = RelayVectorEnv(16, OUTAGE, observation="full", **fields)
+    (seen, _), rng = env.reset(seed=seed), np.random.default_rng(seed)
+    rows, cluster, level = np.arange(16), rng.integers(2, size=16), rng.integers(2, size=16)
+    actions = encode_action(env, 2, cluster, 0, level)
+    info = env.step(actions)[4]
+    power, sent = 10 ** (0.4 * (level - 1)), seen["action_mask"][rows, actions] == 1
+    channel = direct_channels(seen, env)[rows, cluster]  # it has any gain, as the scheduler sees it
+    rates = np.array([*map(literal.rate, channel, power * env.config.energy_per_antenna)])
+    power *= seen.get("power_share", np.ones((16, 8)))[rows, 2 * cluster]
+    overheard = power * (
+        4 ** seen.get("eavesdropper_rate", np.zeros((16, 8)))[rows, 2 * cluster] - 1
+    )
+    counts = rates - np.log2(1 + overheard) / 2 >= 0.5
+    np.testing.assert_allclose(info["energy"], power * sent, rtol=1e-5)
+    assert (info["packets"] == counts * sent).all()
+    assert (seen["link_success"][rows, actions] == counts).all()
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("mechanism", ["Underlay", "Eavesdropper", Weakened, Blocked])
+def test_the_optimum_earns_its_prediction_with_it(mechanism):
+    config = OUTAGE.replace(mechanisms=mechanism, buffer_size=2)
+    optimum = baselines.Optimal(config)
+    result = evaluate(optimum, config, 200_000)
+    assert_near(result.reward, optimum.predicted_reward.mean, 0.003)
+    assert result.direct_share.low > 0

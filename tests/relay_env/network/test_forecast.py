@@ -6,7 +6,7 @@ from scipy.special import j0
 
 from relay_env import RelayEnv, RelayVectorEnv, channel_views, phy
 from tests import literal
-from tests.helpers import long, random_valid
+from tests.helpers import expects, long, random_valid
 
 
 def test_an_outdated_links_expected_error_equals_a_mean_over_channels():
@@ -28,6 +28,7 @@ def test_an_outdated_links_expected_error_equals_a_mean_over_channels():
         )
 
 
+@expects("hardly depends on the link")
 @pytest.mark.parametrize(
     ("fields", "slack"),
     [

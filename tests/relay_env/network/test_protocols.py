@@ -8,7 +8,7 @@ from baselines import MaxLink, MaxMax, MaxMin, MWMaxLink, Optimal, RandomValid, 
 from relay_env import Config, RelayEnv, channel_views, compare, evaluate, scenario
 from relay_env.kernels.random import DATA, NOISE
 from tests import literal
-from tests.helpers import random_valid, standard_error, unpacked
+from tests.helpers import expects, random_valid, standard_error, unpacked
 from tests.relay_env.network.test_simulator import literal_hop
 
 
@@ -81,6 +81,7 @@ def test_max_link_has_the_published_chains_outage_and_delay(relays, size, snr_db
     assert abs(result.delay.mean - delay) < 3.5 * standard_error(result.delay) + 0.005
 
 
+@expects("the intervals of")
 def test_max_min_and_max_max_have_their_closed_forms():
     config, p = scenario("OneWayMaxLink-v0", snr_db=7), 1 - np.exp(-3 / 10**0.7)
     assert analysis.max_min_outage(config) == pytest.approx((1 - (1 - p) ** 2) ** 3)
@@ -133,6 +134,7 @@ def test_allocating_power_lowers_the_ber_at_no_more_energy():
     assert results["best"].ber.high < evaluate(Optimal(fixed), fixed, 30_000, replicas=32).ber.low
 
 
+@expects("hardly depends on the link")
 @pytest.mark.parametrize("snr_db", [0, 8])
 def test_alamouti_has_the_textbooks_two_branch_error(snr_db):
     fields = {"antennas": 1, "buffer_size": 1, "ma_gain_db": 60, "snr_db": snr_db}

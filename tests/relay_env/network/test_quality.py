@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from relay_env import Config, RelayVectorEnv, channel_views
 from relay_env.channels.seeding import Episode, replica_keys
 from relay_env.link import phy
-from relay_env.network.simulator import Simulator
+from relay_env.simulator import Simulator
 from tests.helpers import random_valid
 
 

@@ -9,9 +9,9 @@ from baselines import Greedy, MWMaxLink, RandomValid
 from relay_env import Config, RelayEnv, Reward, channel_views, evaluate
 from relay_env.channels.seeding import Episode, replica_keys
 from relay_env.kernels.random import DATA, NOISE
-from relay_env.network.simulator import Simulator
+from relay_env.simulator import Simulator
 from tests import literal
-from tests.helpers import random_valid, standard_error, unpacked
+from tests.helpers import expects, random_valid, standard_error, unpacked
 
 NETWORKS = [
     {},
@@ -113,6 +113,7 @@ def test_the_observation_describes_the_channels_in_it(fields):
         np.testing.assert_allclose(features["link_reward"], values, rtol=1e-3, atol=1e-15)
 
 
+@expects("dropping groups", "hardly depends on the link")
 @given(
     st.fixed_dictionaries(
         {
@@ -212,6 +213,7 @@ def test_the_reward_is_the_link_term_minus_the_delay_and_fairness_terms(reward):
         np.testing.assert_allclose(observation["service"], service / service.sum(), rtol=1e-6)
 
 
+@expects("hardly depends on the link")
 @given(
     st.sampled_from(["ber", "pep", "sum_rate", "goodput"]),
     st.sampled_from([0, 1e-4, 50]),
@@ -274,9 +276,9 @@ def test_a_users_reward_may_not_make_idling_pay():
         env.step(0)
 
 
-def test_a_slot_is_sent_once():
+def test_no_slot_follows_the_last_one():
     simulator = Simulator(Config(), 1)
     simulator.reset(Episode(replica_keys(0, 1)))
-    simulator.send([0])
+    simulator.step([0], is_last=True)
     with pytest.raises(RuntimeError, match="cut short"):
-        simulator.send([0])
+        simulator.step([0])

@@ -1,1 +1,0 @@
-"""A network's links with nobody scheduling, for scales, tuning and ceilings."""

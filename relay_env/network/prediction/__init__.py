@@ -1,1 +1,0 @@
-"""What late or noisy estimates say about the links."""

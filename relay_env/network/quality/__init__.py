@@ -1,1 +1,0 @@
-"""Each link's figures: distance, error and rate."""

@@ -1,1 +1,0 @@
-"""Across runs: comparisons, training seeds, and gains in dB."""
