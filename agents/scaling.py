@@ -42,7 +42,7 @@ class Scaling(Settings):
         distance = np.concatenate(
             [actions_of(config).split(batch["distance"]) for batch in batches]
         )
-        best_distance = distance.reshape(-1, 2, config.clusters, config.relays).max(axis=3)
+        best_distance = distance[:, 0].max(axis=3)
         terms = np.concatenate([(view(b) if view else b)["link_reward"] for b in batches])
         best = actions_of(config).by_buffer(terms.astype(float)).max(axis=(2, 3))
         link_is_error = bool((terms <= 0).all() and not reward.counts_packets)

@@ -96,7 +96,7 @@ def compact_steps():
     with turns() as both:
         for name in STEPS:
             both(name)
-            rounds = np.array([(both(name), both("CartPole-v1")) for _ in range(5)])
+            rounds = np.array([(both(name), both("CartPole-v1")) for _ in range(21)])
             show_both(f"{name}, in CartPole steps", rounds[:, 0] / rounds[:, 1], 1, "×")
 
 

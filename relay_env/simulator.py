@@ -68,7 +68,7 @@ class Simulator:
         self.rows = rows = whole_number("num_envs", rows, 1, MAX_ROWS)
         config.check_memory(rows)
         declared, launch = config.declared, Launcher(rows, config.links, threads)
-        self._threaded, self._brief = launch.calls, Launcher(rows).calls
+        self._calls = launch.calls
         self.actions, self.reward = actions_of(config), reward_of(config)
         self.episode: Episode | None = None
         self.slot, self._last_slot, self.can_step = 0, float(MAX_SLOTS), False
@@ -76,7 +76,8 @@ class Simulator:
         bits = bits or self.reward.reads_bits or not all_keep(config, Assumption.BITS)
         self.channels, self.links = Channels(config, launch), Links(config, launch, bits)
         self._pilots = PilotMemory(config, rows) if declared.hears_pilots else None
-        self._scaled = ScaledChannels(config, rows) if declared.has_gain else None
+        is_late = bool(config.feedback_delay or self._pilots)
+        self._scaled = ScaledChannels(config, rows, is_late) if declared.has_gain else None
         self.links.power = self._scaled.power if self._scaled else None
         power = self._scaled.power if self._scaled else np.empty((0, 0))
 
@@ -87,7 +88,8 @@ class Simulator:
         if queue_size:
             self.traffic = Sources(self.sources, self.actions.from_users, bool(declared.age_limit))
         self.valid = np.ones((rows, self.actions.count), np.int8)
-        self._state = SlotState(self.actions.rows, self.buffers, self.sources, self.valid, power)
+        of_rows = np.zeros((2, rows, 2), np.uint32), self.valid, power
+        self._state = SlotState(self.actions.rows, self.buffers, self.sources, *of_rows)
         self._slot_reward = SlotReward(config, self.reward, power, rows)
 
         self.hooks = Hooks(config, self.buffers, self.sources, self.channels)
@@ -98,7 +100,7 @@ class Simulator:
         keys = {*optional_keys(config)}
         if reads is not None:  # it can also ask for keys that no environment shows
             keys = (keys | {"counts", "link_success", "forecast"}) & {*reads}
-        self._csi_keys = CSI_KEYS[: config.modes] if keys & {*CSI_KEYS} else ()
+        self.links.shows_csi = bool(keys & {*CSI_KEYS})
         self.predictor = RewardPredictor(config, self.reward, self.hooks.mechanisms, self.links)
         self.predictor.waiting, self.features = self.sources.level, None
         if keys := keys - {*CSI_KEYS}:
@@ -123,13 +125,13 @@ class Simulator:
         episode = episode._replace(
             number=int(episode.number), keys=np.array(episode.keys, np.uint32, order="C")
         )
-        self.can_step, self._keys = False, np.stack([episode.keys, direct_keys(episode)])
+        self.can_step, self._state.keys[:] = False, (episode.keys, direct_keys(episode))
         self.channels.reset(episode)
         buffers.restart(self.buffers, self.config.initial_groups)
         buffers.restart(self.sources, 0)
         if self._pilots:
             self._pilots.reset(self.channels.estimate)
-        self.episode, self.slot = episode, 0
+        self.episode, self.slot, self.info = episode, 0, self.hooks.blank_info(self.rows)
         self.hooks.reset(episode)
         self._last_slot = min(self.channels.slots_left, MAX_SLOTS)
         return self.observe(new_channels=True)
@@ -151,24 +153,15 @@ class Simulator:
         # Send their hops.
         parameters, ma, bc = self.links.model
         counter, state = episode.counter(0, self.slot), self._state
-        self._threaded[send_hops](
-            parameters,
-            ma,
-            bc,
-            state,
-            self._keys,
-            counter,
-            self.true,
-            self.estimate,
-            actions,
-            outcome,
+        self._calls[send_hops](
+            parameters, ma, bc, state, counter, self.true, self.estimate, actions, outcome
         )
         if self.links.has_own_receiver:
             self.links.check_errors(outcome["link_error"])
 
         # Move the groups of the hops that count, and let traffic arrive.
         limits = hooks.limits(slot) if hooks.judges else hooks.no_limits
-        self._brief[move_groups](state, self.slot, actions, limits, outcome)
+        self._calls[move_groups](state, self.slot, actions, limits, outcome)
         if self.traffic:
             self.traffic.arrive(episode, self.slot, hooks.arrivals[0].arrivals(), outcome)
 
@@ -179,7 +172,8 @@ class Simulator:
             self._pilots.sound(self.channels.estimate, *hooks.pilots[0].pilots(slot))
 
         # Compute the reward, and what the mechanisms report.
-        reward = self._slot_reward(outcome, hooks.reward(slot) if hooks.rewards else hooks.no_terms)
+        terms = hooks.reward(slot) if hooks.rewards else hooks.no_terms
+        reward = self._slot_reward.of(outcome, terms)
         if hooks.infos:
             self.info = hooks.info(slot)
         if hooks.meters:
@@ -212,7 +206,7 @@ class Simulator:
         fill, age = np.empty(per_buffer, _F32), np.empty(per_place, _F32)
         parameters, ma, bc = links.geometry
         ways, queues = self.actions.ways, self.buffers
-        self._threaded[link_kernels.observe](
+        self._calls[link_kernels.observe](
             parameters, ma, bc, ways, queues, self.slot, self.seen, distance, fill, age, valid
         )
         observation = {"action_mask": valid, "age": age, "buffer": fill, "distance": distance}
@@ -224,8 +218,8 @@ class Simulator:
             each.observe(observation)
         if hooks.masks:
             hooks.mask(valid)
-        if self._csi_keys:
-            observation.update(zip(self._csi_keys, links.csi(self.known)))  # noqa: B905 (slower)
+        if links.shows_csi:
+            links.add_csi(observation, self.known)
         if self.features:
             self.features.add(observation, self.slot, self.known, self.seen)
         observation["action_mask"], self.can_step = valid.copy(), True
@@ -241,8 +235,9 @@ class Simulator:
         if scaled := self._scaled:
             scaled.update(self.hooks.gain(), channels, known)
             known, true, estimate = scaled.known, scaled.true, scaled.estimate
-        self.known = known
-        self.seen, self.true, self.estimate = self.links.combined(known, true, estimate)
+        self.known, self.seen, self.true, self.estimate = known, known, true, estimate
+        if self.links.has_code:
+            self.seen, self.true, self.estimate = self.links.combined(known, true, estimate)
         if self.features and self.features.forecast:
             self.features.forecast.update(channels)
 

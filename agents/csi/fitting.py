@@ -11,6 +11,7 @@ from torch import Tensor
 from agents.csi.link_model import LinkModel, LinkPredictor, Probes, channels_by_link
 from agents.gram import gram_features
 from relay_env.channels.seeding import Domain, Episode, replica_keys
+from relay_env.network.actions import MA, actions_of
 from relay_env.network.observation import buffer_levels
 from relay_env.simulator import Simulator
 from relay_env.support.arrays import Array, ComplexArray, FloatArray, IntArray, Observation
@@ -90,13 +91,10 @@ def _play(
         stored = buffer_levels(config, observation).sum(axis=1)
         rounding = np.maximum(1e-15 * np.abs(rewards), 1e-35)
         implied = np.maximum(-rewards - config.delay_weight * stored, rounding)
-        modes, links = (
-            simulator.actions.mode[actions],
-            simulator.actions.link[actions] % config.links,
-        )
-        for mode in range(2):
+        modes, links = simulator.actions.mode[actions], simulator.actions.link[actions]
+        for mode, run in enumerate(simulator.actions.runs):
             (rows,) = np.nonzero(modes == mode)
-            channels[mode].append(by_link[mode][rows, links[rows]])
+            channels[mode].append(by_link[mode][rows, links[rows] - run.first_link])
             errors[mode].append(implied[rows])
     return [(np.concatenate(channels[mode]), np.concatenate(errors[mode])) for mode in range(2)]
 
@@ -108,5 +106,5 @@ def _explore(
     rows, actions = observation["action_mask"].shape
     scores = 3 * noise * rng.random((rows, 1)) * rng.gumbel(size=(rows, actions))
     scores -= predictor.log_errors(observation)
-    scores[:, : actions // 2] += rng.choice([-1e9, 1e9], (rows, 1))
+    scores[:, actions_of(predictor.config).mode == MA] += rng.choice([-1e9, 1e9], (rows, 1))
     return np.asarray(np.where(observation["action_mask"], scores, -np.inf).argmax(axis=1))

@@ -14,6 +14,7 @@ from agents.gram import quadratic_forms, soft_maximum
 from relay_env import channel_views
 from relay_env.core_config import CoreConfig
 from relay_env.interface.assumptions import Assumption, Power, why_unsupported
+from relay_env.network.actions import actions_of
 from relay_env.network.hop_rewards import reward_of
 from relay_env.support.arrays import ComplexArray, FloatArray, Observation
 
@@ -116,10 +117,10 @@ def channels_by_link(observation: Observation, config: CoreConfig) -> list[Compl
 
 def check_task(config: CoreConfig) -> None:
     """The reward must be one link's error rate, less a known charge for the stored groups."""
-    reward, declared = reward_of(config), config.declared
+    reward, declared, table = reward_of(config), config.declared, actions_of(config)
     if not reward.rests_on_rare_slots or reward.counts_outages or declared.reward_scale:
         raise ValueError("the csi agent needs reward ber or pep, and no fairness_weight")
-    has_one_level = config.actions == 2 * config.links and not declared.costs.any()
+    has_one_level = table.count == table.relayed and config.levels == 1 and not table.cost.any()
     if declared.hops_can_fail or config.broadcast != "single" or not has_one_level:
         raise ValueError(
             "the csi agent models one link's error at one power: it takes no target_rate, "

@@ -13,6 +13,8 @@ from torch import Tensor, nn
 from agents.scaling import KNEE, Scaling
 from agents.stock.scored_policy import MASKED
 from relay_env.core_config import CoreConfig
+from relay_env.network.actions import actions_of
+from relay_env.support.arrays import IntArray
 
 
 class LinkFigures(NamedTuple):
@@ -102,8 +104,7 @@ class SharedNetwork(nn.Module):
 
     def _by_buffer(self, per_action: Tensor) -> Tensor:
         """[row, mode, buffer, power level and link]."""
-        shape = self.config.levels, 2, self.config.buffers, -1
-        return torch.unflatten(per_action, 1, shape).movedim(1, 3).flatten(3)
+        return per_action[:, self._ways]
 
     def _link_figures(self, observation: Mapping[str, Tensor]) -> LinkFigures:
         scaling = self.scaling
@@ -132,8 +133,11 @@ class SharedNetwork(nn.Module):
         )
         between: Tensor = _PREFERENCE_GAIN * self.actor(ranking.buffers).transpose(1, 2)[..., None]
         ways = torch.where(ranking.valid, between + within, MASKED)
-        by_level = torch.unflatten(ways, 3, (self.config.levels, -1))
-        return by_level.movedim(3, 1).flatten(1)
+        return ways.flatten(1)[:, self._ways.ravel().argsort()]
+
+    @property
+    def _ways(self) -> IntArray:
+        return actions_of(self.config).ways
 
     def value(self, ranking: Ranking) -> Tensor:
         """[row, 1]."""

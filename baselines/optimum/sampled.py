@@ -18,7 +18,7 @@ from relay_env.interface.assumptions import Assumption, Power, why_unsupported
 from relay_env.kernels.compiler import Kernel
 from relay_env.network.actions import actions_of
 from relay_env.network.hop_rewards import REWARDS, reward_of
-from relay_env.network.observation import buffer_levels
+from relay_env.network.observation import buffer_levels, source_levels
 from relay_env.sampling.channel_samples import why_channels_have_memory
 from relay_env.scenarios import as_config
 from relay_env.support.arrays import FloatArray, IntArray, Observation
@@ -75,8 +75,8 @@ class SampledOptimum:
         hops = hops_of(config, observation["link_reward"], counts)
         state = np.zeros((rows, *states.states.shape[1:]), np.int64)
         state[:, :, 1:] = buffer_levels(config, observation).reshape(rows, config.clusters, -1)
-        if size := config.declared.source_queue_size:
-            state[:, :, 0] = np.rint(observation["queue"] * size)
+        if (waiting := source_levels(config, observation)) is not None:
+            state[:, :, 0] = waiting
         scores, staying = hops.terms, self._values[states.index(state)]
         for action in range(actions_of(config).sending):
             target = self._targets[action]

@@ -11,7 +11,13 @@ from relay_env.interface.declaration import Observed
 from relay_env.interface.shown import Shown
 from relay_env.network.actions import actions_of
 from relay_env.network.hop_rewards import reward_of
-from relay_env.network.observation import TRACKED_KEYS, buffer_levels, is_tracked, optional_keys
+from relay_env.network.observation import (
+    TRACKED_KEYS,
+    buffer_levels,
+    is_tracked,
+    optional_keys,
+    source_levels,
+)
 from relay_env.sampling.reward_scale import quality_scale
 from relay_env.support.arrays import FloatArray, Observation
 
@@ -119,10 +125,9 @@ class FeatureExtractor:
 
     def waiting(self, batch: Observation) -> FloatArray:
         """[row, cluster, 1]: the groups at the users. Saturated ones count as a full buffer."""
-        if not self.config.declared.source_queue_size:
+        if (waiting := source_levels(self.config, batch)) is None:
             return np.full((len(batch["buffer"]), 1, 1), self.config.depth, np.float32)
-        size = self.config.declared.source_queue_size or 1
-        return np.asarray(np.rint(batch["queue"] * size)[..., None])
+        return waiting[..., None].astype(np.float32)
 
     def ages(self, batch: Observation) -> FloatArray:
         """[row, cluster, 1 or relay]: the oldest group's age, as a share of any limit on it."""

@@ -12,7 +12,7 @@ from baselines.scheduler import Scheduler
 from relay_env.config_cache import cached
 from relay_env.core_config import CoreConfig
 from relay_env.mechanisms import AdaptiveRate
-from relay_env.network.actions import DIRECT
+from relay_env.network.actions import DIRECT, actions_of
 from relay_env.sampling.independent import independent_slots
 from relay_env.scenarios import ConfigLike, core_config
 from relay_env.support.arrays import FloatArray, Observation
@@ -119,7 +119,8 @@ def _balanced(config: CoreConfig) -> list[float]:
     batches = (link_rates(config, batch) for batch in independent_slots(config, None))
     first = next(batches)
     rates = np.concatenate([first, *itertools.islice(batches, _RATES_SAMPLED // first.size)])
-    rates = rates.reshape(len(rates), 2 * config.buffers, -1).max(axis=2)
+    rates = actions_of(config).by_buffer(rates.reshape(len(rates), -1)).max(axis=3)
+    rates = rates.reshape(len(rates), -1)
     odds = np.zeros(config.buffers)  # log(μ/(1 − μ))
     for step in np.geomspace(0.4, 0.02, _ROUNDS):
         weights = 1 / (1 + np.exp(-odds))

@@ -8,7 +8,7 @@ import numpy as np
 from relay_env.config_cache import cached
 from relay_env.core_config import CoreConfig
 from relay_env.network.actions import actions_of
-from relay_env.network.observation import buffer_levels
+from relay_env.network.observation import buffer_levels, source_levels
 from relay_env.sampling.independent import independent_slots
 from relay_env.support.arrays import Array, FloatArray, IntArray, Observation
 
@@ -30,9 +30,9 @@ class Public(NamedTuple):
         levels = buffer_levels(config, {"buffer": local["buffer"][:, 0]})
         levels = levels.reshape(rows, config.clusters, -1).swapaxes(1, 2)
         levels = np.broadcast_to(levels, (rows, relays, config.clusters))
-        waiting = np.ones((rows, 1, config.clusters), np.int64)
-        if size := config.declared.source_queue_size:
-            waiting = np.rint(local["queue"][:, :1] * size).astype(np.int64)
+        waiting: IntArray = np.ones((rows, 1, config.clusters), np.int64)
+        if (queued := source_levels(config, local)) is not None:
+            waiting = queued[:, :1]
         held = levels.sum(axis=2)
         links = ((levels < config.depth) & (waiting > 0)).sum(axis=2) + (levels > 0).sum(axis=2)
         rank = np.empty((rows, relays), np.int64)

@@ -19,7 +19,7 @@ from relay_env.config_cache import cached
 from relay_env.core_config import CoreConfig
 from relay_env.distributed.contention import MINISLOTS
 from relay_env.interface.assumptions import without_onlookers
-from relay_env.network.observation import buffer_levels
+from relay_env.network.observation import buffer_levels, source_levels
 from relay_env.sampling.task import check_can_optimise
 from relay_env.scenarios import ConfigLike, differing_fields, scenario
 from relay_env.support.arrays import FloatArray, IntArray, Observation
@@ -90,8 +90,8 @@ class PlannedTimers(TimerScheme):
     def choose(self, local: Observation) -> IntArray:
         config, good = self.config, (local["link_success"] > 0.5) & self.valid_links(local)
         levels = buffer_levels(config, {"buffer": local["buffer"][:, 0]})
-        waiting = np.rint(local["queue"][:, 0] * (config.declared.source_queue_size or 0))
-        state = self._states.index(np.hstack([waiting.astype(np.int64), levels])[:, None])
+        waiting: Any = source_levels(config, {"queue": local["queue"][:, 0]})
+        state = self._states.index(np.hstack([waiting, levels])[:, None])
         # In a listed state, the relays of one kind stand in the order of their levels.
         order = np.argsort(self._kinds * (config.depth + 1) + levels, axis=1, kind="stable")
         places = np.argsort(self._kinds, kind="stable")[order.argsort(axis=1)]

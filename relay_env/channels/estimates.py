@@ -86,6 +86,8 @@ class _Draws:
         self._config, self._rows, self._amplitudes = config, launch.rows, _amplitudes(config)
         model = Replay if config.trace is not None else CHANNEL_MODELS.get(config.channel_model)
         self.fading = (Jakes if config.fading == "jakes" else model or UserModel)(config, launch)
+        is_altered = config.rician_k or config.reciprocal or config.csi_beta
+        self._is_as_drawn = not is_altered and self._amplitudes is None
 
     def reset(self, episode: Episode) -> None:
         self.fading.reset(episode)
@@ -93,8 +95,10 @@ class _Draws:
             self._line_of_sight = self._draw_line_of_sight()
 
     def draw(self, block: int, true: FloatArray, estimate: FloatArray) -> None:
-        config = self._config
         self.fading.draw(block, true)
+        if self._is_as_drawn:
+            return
+        config = self._config
         if config.rician_k:
             true *= math.sqrt(1 / (config.rician_k + 1))
             true += self._line_of_sight

@@ -21,11 +21,11 @@ class ScaledChannels:
     √(power/noise)·E.
     """
 
-    def __init__(self, config: CoreConfig, rows: int) -> None:
+    def __init__(self, config: CoreConfig, rows: int, is_late: bool) -> None:
+        """`is_late` says that the scheduler knows older channels than the receivers do."""
         self._config = config
         self.true = layout.allocate(config, rows)
         self.estimate = layout.allocate(config, rows) if config.csi_beta else self.true
-        is_late = config.feedback_delay or config.declared.hears_pilots
         self.known = layout.allocate(config, rows) if is_late else self.estimate
         self.power = np.ones((rows, config.all_links))  # [row, link]
         self._amplitudes, self._calls = np.empty(self.power.shape, np.float32), Launcher(rows).calls

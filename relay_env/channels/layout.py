@@ -46,9 +46,10 @@ def allocate(config: CoreConfig, *leading: int, span: int = 1) -> FloatArray:
 
 def views(config: CoreConfig, channels: FloatArray, span: int = 1) -> list[FloatArray]:
     """Each mode's block, as [row, *its shape in `blocks`]."""
-    shapes = blocks(config, span)
-    parts = np.split(channels, np.cumsum([*map(math.prod, shapes)]), axis=1)
-    return [part.reshape(-1, *shape) for part, shape in zip(parts, shapes, strict=False)]
+    parts, start = [], 0
+    for shape in blocks(config, span):
+        parts.append(channels[:, start : (start := start + math.prod(shape))].reshape(-1, *shape))
+    return parts
 
 
 def pack(config: CoreConfig, modes: Sequence[ComplexArray], out: FloatArray) -> None:

@@ -9,6 +9,7 @@ from gymnasium import spaces
 
 from relay_env.core_config import MAX_BYTES, CoreConfig
 from relay_env.distributed.contention import Contention, Contest
+from relay_env.network.link_table import scopes
 from relay_env.network.observation import CSI_KEYS, observation_space
 from relay_env.support.arrays import Array, Observation
 
@@ -53,7 +54,7 @@ class LocalView:
 
     def _layout(self, key: str) -> _Private | None:
         config, (size,) = self.config, self.central_space[key].shape or (0,)
-        scope = {shown.key: shown.scope for shown in config.declared.shown}.get(key)
+        scope = scopes(config).get(key)
         if key in _PUBLIC_KEYS or scope in _PUBLIC_SCOPES:
             return None
         if key == "intact" or scope == "buffer":  # a relay knows these of the buffers that it holds

@@ -106,17 +106,8 @@ class AutoresetGroups:
 
     def info(self) -> dict[str, Array]:
         """What mechanisms add to the last step's info. It is zero for rows that only restarted."""
-        return {
-            key: self._merged(
-                [
-                    np.zeros(len(group.rows), kind)
-                    if group.outcome is None
-                    else group.simulator.info[key]
-                    for group in self._all
-                ]
-            )
-            for key, kind in self.first.config.declared.info.items()
-        }
+        infos = [group.simulator.info for group in self._all]
+        return {key: self._merged([info[key] for info in infos]) for key in infos[0]}
 
     def ended(self) -> Array:
         """[row]."""

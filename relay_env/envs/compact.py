@@ -9,7 +9,7 @@ from relay_env.config import Config
 from relay_env.envs.compact_view import CompactView
 from relay_env.envs.single import RelayEnv
 from relay_env.envs.vector import RelayVectorEnv
-from relay_env.network.actions import checked_actions
+from relay_env.network.actions import INTEGERS, checked_actions
 from relay_env.simulator import CUT_SHORT, Simulator
 from relay_env.support.arrays import Array, IntArray, Observation
 
@@ -69,7 +69,7 @@ class CompactEnv(_Viewed, RelayEnv):
         return observation, info | _NO_SLOT
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
-        if not (type(action) in (int, np.int64) and 0 <= action < self.view.actions):
+        if not (type(action) in INTEGERS and 0 <= action < self.view.actions):
             (action,) = checked_actions(action, 1, self.view.actions)
         if not self._is_ranked:
             raise RuntimeError(

@@ -17,7 +17,6 @@ from gymnasium import spaces
 
 from relay_env import compact_v0
 from relay_env.config import Config
-from relay_env.config_cache import cached
 from relay_env.core_config import CoreConfig
 from relay_env.envs.ranking import BOUND, CHOICE, Column, Layout, Ranking, add_direct, rank, show
 from relay_env.envs.spec import COMPACT, marked_spaces
@@ -26,9 +25,9 @@ from relay_env.interface.assumptions import Assumption, all_keep, lists_mechanis
 from relay_env.kernels.launcher import Launcher
 from relay_env.network.actions import BC, DIRECT, MA, actions_of
 from relay_env.network.hop_rewards import reward_of
-from relay_env.network.link_table import columns_of
+from relay_env.network.link_table import columns_of, scopes
 from relay_env.network.observation import kernel_ready, observation_space
-from relay_env.sampling.reward_scale import best_links
+from relay_env.sampling.reward_scale import link_scales
 from relay_env.scenarios import ConfigLike, core_config
 from relay_env.support.arrays import Array, FloatArray, IntArray, Observation
 from relay_env.support.validation import whole_number
@@ -112,9 +111,10 @@ class CompactView:
     def _choices(self) -> tuple[Array, IntArray]:
         """The choices as `rank` reads them, and the full actions of each in turn."""
         config, rows, members = self.config, list[tuple[int, ...]](), list[int]()
-        scopes = {shown.scope for shown in config.declared.shown}
         masked = lists_mechanisms(config) and not all_keep(config, Assumption.MASKS)
-        by_relay = config.buffers < config.links and (scopes & {"relay", "link"} or masked)
+        by_relay = config.buffers < config.links and (
+            {*scopes(config).values()} & {"relay", "link"} or masked
+        )
         sets = config.buffers if self.version else compact_v0.choices(config)
         for of_level, mode in itertools.product(self._actions.grid, (MA, BC)):
             lists = [of_level[mode].reshape(sets, -1), of_level[mode].T][: 2 if by_relay else 1]
@@ -149,9 +149,8 @@ class CompactView:
         ]
 
     def _set_scales(self, config: CoreConfig) -> None:
-        name = f"compact scales {self.version}"
-        centres, spread, usual = cached(name, config, lambda: self._measure(config))
-        unit = max(spread + config.declared.reward_scale + config.delay_weight, 1e-30)
+        by_buffer = bool(self.version and self.by_chance)
+        centres, unit, usual = link_scales(config, self._key, self.reads, self.version, by_buffer)
         scale = _LINK_SCALE * min(max(_FEW_LINKS / config.links, 1), _MOST_MAGNIFIED)
         declared, is_backlog = config.declared, self._reward.holding_cost > 0
         has_prices = config.delay_weight or declared.energy_price or declared.reward_scale
@@ -180,17 +179,6 @@ class CompactView:
             self._centre, self._unit, self._price = self._progress / 3, self._progress / 2, 0.0
 
         self._pays_chances = bool(self._progress and declared.detects_errors)
-
-    def _measure(self, config: CoreConfig) -> list[Any]:
-        """The usual figure of a link in each mode, its spread, and the best link's mean."""
-        by_buffer = best_links(
-            config, lambda batch: batch[self._key], self.reads, bool(self.version)
-        )
-        best = by_buffer.max(axis=2)
-        chances = self.version and self.by_chance
-        usual = by_buffer.swapaxes(1, 2).reshape(-1, 2) if chances else best
-        spread = max(float(usual.std(axis=0).mean()), 0.01 * bool(chances))
-        return [usual.mean(axis=0).tolist(), spread, float(best.mean())]
 
     def spaces(self) -> tuple[Any, Any]:
         """Return the observation space and the action space of one environment."""

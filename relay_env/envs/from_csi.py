@@ -24,6 +24,7 @@ from relay_env.network.observation import (
     kernel_ready,
     observation_space,
     optional_keys,
+    source_levels,
 )
 from relay_env.scenarios import make_call
 from relay_env.simulator import Simulator
@@ -124,7 +125,7 @@ def _load_buffers(simulator: Simulator, batch: Observation) -> None:
     """Stored groups have no errors here, so each is worth its packets unless it is late."""
     config, buffers = simulator.config, simulator.buffers
     buffers.level[:] = buffer_levels(config, batch).clip(0, config.depth)
-    if size := config.declared.source_queue_size:
-        simulator.sources.level[:] = np.rint(batch["queue"] * size).clip(0, size)
+    if (waiting := source_levels(config, batch)) is not None:
+        simulator.sources.level[:] = waiting.clip(0, simulator.sources.born.shape[2])
     if age_limit := config.declared.age_limit:
         buffers.error[:] = np.reshape(batch["age"] > age_limit, buffers.error.shape)

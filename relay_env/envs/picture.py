@@ -95,7 +95,7 @@ class _Drawing:
             half = min(0.3 * self.top / len(self.clusters), 0.022)
             for y, waiting in zip(self.clusters, scene.waiting, strict=True):
                 box = 0.2, _LEFT - 0.3, y - half, y + half
-                self.cells(np.array([waiting]), scene.queue_size, _USER, box)
+                self.cells(np.array([waiting]), scene.queue_places, _USER, box)
             self.axes.text(0.8, -0.03, "queues", ha="center", color=_RELAY)
 
     def cells(self, levels: IntArray, places: int, colour: str, box: tuple[float, ...]) -> None:

@@ -1,13 +1,11 @@
 """What a rendered frame shows, and that as text."""
 
-from collections.abc import Mapping
-from types import MappingProxyType
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from relay_env.core_config import CoreConfig
-from relay_env.network.actions import BC
+from relay_env.network.actions import BC, ActionTable
 from relay_env.simulator import Simulator
 from relay_env.support.arrays import Array, IntArray
 
@@ -17,7 +15,9 @@ class Scene(NamedTuple):
     levels: IntArray  # [cluster, buffer of that cluster]
     link: tuple[int, int, int] | None  # mode, cluster and relay of the last slot
     caption: str
-    shown: Mapping[str, Array] = MappingProxyType({})  # by the mechanisms
+    waiting: IntArray | None = None  # [cluster]: the groups in the users' queues
+    queue_places: int = 0
+    ages: tuple[IntArray, IntArray] | None = None  # of each cluster's MA and each relay's BC CSI
     colliding: tuple[int, ...] = ()  # the relays whose timers ran out together
     distances: Array = np.zeros((2, 0, 0))  # [mode, cluster, relay], as the scheduler sees them
     bits: int = 0  # delivered in this episode
@@ -37,7 +37,7 @@ class Scene(NamedTuple):
                 link, ends = (mode, cluster, relay), (f"cluster {cluster}", f"relay {relay}")
                 caption = ("MA, {} -> {}", "BC, {1} -> {0}", "direct, in {}")[mode].format(*ends)
                 config = simulator.config
-                caption += _level_text(config, outcomes["level"][row])
+                caption += _level_text(simulator.actions, outcomes["level"][row])
                 if mode == BC and config.broadcast != "single":
                     caption += f", {config.broadcast} with a partner"
                 if outcomes["outage"][row]:
@@ -48,10 +48,14 @@ class Scene(NamedTuple):
         if not simulator.can_step:  # as before the first reset
             return scene._replace(distances=np.zeros((2, config.clusters, config.relays)))
         batch = simulator.observe()
-        shown = {each.key: batch[each.key][row] for each in config.declared.shown}
-        return scene._replace(
-            shown=shown, distances=simulator.actions.split(batch["distance"])[row, 0]
-        )
+        scene = scene._replace(distances=simulator.actions.split(batch["distance"])[row, 0])
+        if simulator.traffic:
+            sources = simulator.sources
+            scene = scene._replace(waiting=sources.level[row], queue_places=sources.born.shape[2])
+        if "csi_age" in batch:
+            ages = batch["csi_age"][row].reshape(2, config.clusters, -1).astype(int)
+            scene = scene._replace(ages=(ages[0, :, 0], ages[1, 0]))
+        return scene
 
     def with_errors(self, packets: int, bit_errors: int) -> Self:
         """With the packets and the wrong bits that the episode has delivered so far."""
@@ -64,34 +68,13 @@ class Scene(NamedTuple):
         caption = f"{self.caption.partition(':')[0]}: {event}"
         return self._replace(caption=caption, colliding=tuple(colliding))
 
-    @property
-    def queue_size(self) -> int:
-        return self.config.declared.source_queue_size or 0
 
-    @property
-    def waiting(self) -> IntArray | None:
-        """[cluster]: the groups in the users' queues."""
-        fill = self.shown.get("queue")
-        return None if fill is None else np.rint(fill * self.queue_size).astype(int)
-
-    @property
-    def ages(self) -> tuple[IntArray, IntArray] | None:
-        """Of each cluster's MA links, and of each relay's BC links."""
-        if "csi_age" not in self.shown:
-            return None
-        ages = self.shown["csi_age"].reshape(2, self.config.clusters, -1).astype(int)
-        return ages[0, :, 0], ages[1, 0]
-
-
-def _level_text(config: CoreConfig, level: int) -> str:
+def _level_text(table: ActionTable, level: int) -> str:
     """Such as " at +3 dB", or " at rate=2"."""
-    parts = []
-    for axis in config.declared.axes:
-        value = config.declared.values_of(axis.name)[level]
-        if len(axis.values) > 1 and axis.unit == "dB":
-            parts.append(f"{value:+g} dB")
-        elif len(axis.values) > 1:
-            parts.append(f"{axis.name}={value:g} {axis.unit}".rstrip())
+    parts = [
+        f"{values[level]:+g} dB" if unit == "dB" else f"{name}={values[level]:g} {unit}".rstrip()
+        for name, unit, values in table.levels.axes
+    ]
     return f" at {', '.join(parts)}" if parts else ""
 
 
@@ -102,7 +85,7 @@ def as_text(scene: Scene) -> str:
         bars = (f"[{'#' * level:.<{scene.config.depth}}]" for level in levels)
         lines.append(f"cluster {cluster} {' '.join(bars)}")
         if scene.waiting is not None:
-            lines[-1] += f" queue [{'o' * scene.waiting[cluster]:.<{scene.queue_size}}]"
+            lines[-1] += f" queue [{'o' * scene.waiting[cluster]:.<{scene.queue_places}}]"
     for name, ages in zip(("MA by cluster", "BC by relay"), scene.ages or (), strict=False):
         lines.append(f"age of {name}: {' '.join(map(str, ages))}")
     return "\n".join(lines) + "\n"

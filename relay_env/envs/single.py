@@ -19,8 +19,6 @@ from relay_env.scenarios import EPISODE_SLOTS, ConfigLike
 from relay_env.simulator import Simulator
 from relay_env.support.arrays import Array, Observation
 
-_NO_OUTCOME = as_info(blank_outcomes(1))
-
 
 class RelayEnv(Registered, gym.Env[Any, Any]):
     """The Gymnasium environment in which a scheduler picks one link of a relay network each slot.
@@ -74,9 +72,6 @@ class RelayEnv(Registered, gym.Env[Any, Any]):
     def run_on(self, simulator: Simulator) -> None:
         """Play on this simulator from now on, as `Trial` needs to measure the environment."""
         self.simulator = simulator
-        self._no_outcome = _NO_OUTCOME | {
-            k: kind() for k, kind in simulator.config.declared.info.items()
-        }
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -110,7 +105,13 @@ class RelayEnv(Registered, gym.Env[Any, Any]):
                 seed = int(self.np_random.integers(2**63))
             episode = Episode(keys_of([seed]), slots=EPISODE_SLOTS)
         self._outcome, self._delivered, self._generator = None, (0, 0), self._np_random
-        return self._shown(self.simulator.reset(episode)), dict(self._no_outcome)
+        return self._shown(self.simulator.reset(episode)), self._info(blank_outcomes(1))
+
+    def _info(self, outcome: Array) -> dict[str, Any]:
+        info = as_info(outcome)
+        if added := self.simulator.info:  # by mechanisms
+            info |= {key: values.item() for key, values in added.items()}
+        return info
 
     def _shown(self, batch: Observation) -> Any:
         """The observation of a batch of one, without the row axis."""
@@ -120,15 +121,12 @@ class RelayEnv(Registered, gym.Env[Any, Any]):
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         """Play one slot, and return (observation, reward, terminated, truncated, info)."""
-        simulator = self.simulator
-        batch, reward, self._outcome = simulator.step(action)
-        info = as_info(self._outcome)
-        for key, values in simulator.info.items():  # what mechanisms add
-            info[key] = values.item()
+        batch, reward, self._outcome = self.simulator.step(action)
+        info = self._info(self._outcome)
         if self.render_mode:  # for the picture's running BER
             packets, errors = self._delivered
             self._delivered = packets + info["packets"], errors + info["bit_errors"]
-        return self._shown(batch), reward.item(), False, simulator.exhausted, info
+        return self._shown(batch), reward.item(), False, self.simulator.exhausted, info
 
     def action_masks(self) -> Array:
         """Return a boolean for each action, True where it is valid, as MaskablePPO asks."""

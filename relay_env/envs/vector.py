@@ -118,8 +118,7 @@ class RelayVectorEnv(Registered, VectorEnv[Any, Array, Array]):
     def _blank(self) -> dict[str, Array]:
         """The entries of `info` after a reset."""
         outcome = np.zeros(self.num_envs, OUTCOME)
-        declared = self._playing.declared.info.items()
-        added: dict[str, Array] = {key: np.zeros(self.num_envs, kind) for key, kind in declared}
+        added = self.simulator.hooks.blank_info(self.num_envs)
         return {key: outcome[key] for key in INFO_KEYS} | added
 
     @property

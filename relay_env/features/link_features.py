@@ -51,7 +51,7 @@ class LinkFeatures:
             self._add_as_seen(observation, seen)
         if self.forecast:
             self._add_foreseen(self.forecast, observation, slot, known, seen)
-        if self.factor != 1:
+        if self.factor != 1.0:
             predictor = self._predictor
             expected, costs = observation["expected_reward"][:, : self._sending], predictor.costs
             terms = self.factor * (expected if costs is None else expected + costs)
@@ -76,8 +76,8 @@ class LinkFeatures:
                 np.broadcast_to(predictor.chances(links), (len(seen), self._sending))
             )
         if "intact" in wanted:
-            chances = intact(self._buffers, self._links.packet_bits)
-            observation["intact"] = chances.reshape(len(seen), -1).astype(np.float32)
+            chances = intact(self._buffers, self._links.packet_bits, self._config.depth)
+            observation["intact"] = chances.astype(np.float32)
 
     def _add_foreseen(
         self,

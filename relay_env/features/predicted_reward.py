@@ -11,7 +11,8 @@ from relay_env.kernels.compiler import BriefKernel
 from relay_env.kernels.launcher import Launcher
 from relay_env.kernels.simd import item, put
 from relay_env.network.actions import MA
-from relay_env.network.buffers import Buffers, oldest_intact
+from relay_env.network.buffers import Buffers, intact
+from relay_env.network.hooks.checks import is_within
 from relay_env.network.hop_rewards import Reward
 from relay_env.network.links import Links
 from relay_env.support.arrays import Array, FloatArray, IntArray
@@ -73,7 +74,7 @@ class LinkMetrics:
     def oldest_intact(self) -> FloatArray:
         """[row, buffer]: the chance that a packet of the oldest group is right, or 0 if none."""
         assert self.buffers is not None
-        return oldest_intact(self.buffers, self.links.packet_bits)
+        return intact(self.buffers, self.links.packet_bits, ranks=1)
 
 
 class RewardPredictor:
@@ -88,7 +89,8 @@ class RewardPredictor:
         self._config, self.reward, self._links = config, reward, links
         self._width, self._sending = links.actions.count, links.actions.sending
         self.judges = [mechanism for mechanism in mechanisms if mechanism.defines("chances")]
-        self._most_groups = config.depth if declared.moves_several else 1
+        self._moves_several = declared.moves_several
+        self._most_groups = config.depth if self._moves_several else 1
         # Whether the term is in proportion to `success`. A backlog does not mind wrong bits.
         self.is_linear = reward.by_success and (declared.is_error_free or not reward.holding_cost)
         self._costs = links.actions.cost[None] if links.actions.cost.any() else None
@@ -101,9 +103,9 @@ class RewardPredictor:
         """[row or 1, sending action]: of the axes and of the energy. None if all are free."""
         if not self._cost_varies:
             return self._costs
-        declared = self._config.declared
-        of_axes = declared.axis_costs[self._links.actions.level]
-        return np.asarray(of_axes + declared.energy_price * self._links.energies())
+        table = self._links.actions
+        of_gain = table.levels.energy_price * (self._links.energies() - table.energy)
+        return np.asarray(table.cost + of_gain)
 
     def chances(self, links: LinkMetrics) -> Any:
         """The probability that the hop counts, or the groups that it is expected to move.
@@ -123,7 +125,7 @@ class RewardPredictor:
     def chances_of(self, judge: Mechanism, links: LinkMetrics) -> Array:
         """What one mechanism's `chances` returns, checked."""
         chances, sending = np.asarray(judge.chances(links)), self._sending
-        kind, may_exceed = chances.dtype.kind, self._config.declared.moves_several
+        kind, may_exceed = chances.dtype.kind, self._moves_several
         if kind not in "biuf":
             problem = f"must return probabilities, found {chances.dtype}"
         elif chances.ndim > 2 or chances.shape[-1:] not in ((), (1,), (sending,)):
@@ -131,11 +133,11 @@ class RewardPredictor:
         elif kind == "b":
             return chances
         else:
-            flat = np.ascontiguousarray(chances, _F32).reshape(-1)
-            if (at := self._calls[_first_outside](flat, 1e30 if may_exceed else 1 + 1e-6)) < 0:
+            flat, high = np.ascontiguousarray(chances, _F32), 1e30 if may_exceed else 1 + 1e-6
+            if self._calls[is_within](flat.reshape(-1), 0.0, high):
                 return np.minimum(chances, self._most_groups) if may_exceed else chances
             limits = "be finite and not negative" if may_exceed else "lie from 0 to 1"
-            problem = f"must {limits}, and gave {chances.flat[at]}"
+            problem = f"must {limits}, and gave {chances[~((chances >= 0) & (chances <= high))][0]}"
         raise ValueError(f"mechanism {judge.name}: chances() {problem}")
 
     def _with_one_limit(self, answers: list[Array]) -> list[Array]:
@@ -224,18 +226,6 @@ def _limit_groups(
                 if waiting.size:
                     most = min(most, waiting[row, table[action].cluster])
             out[row, action] = min(chances[row, action], max(most, 1))
-
-
-@BriefKernel
-def _first_outside(_start: int, _stop: int, values: FloatArray, high: float) -> int:
-    """The first place of a value that does not lie from 0 to `high`, or −1."""
-    is_within, top = True, np.float32(high)
-    for at in range(len(values)):
-        is_within &= (item(values, at) >= 0) & (item(values, at) <= top)
-    for at in range(0 if is_within else len(values)):
-        if not 0 <= values[at] <= top:
-            return at
-    return -1
 
 
 def _floats(values: Any, shape: tuple[int, ...]) -> FloatArray:

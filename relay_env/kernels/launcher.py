@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
-from relay_env.kernels.compiler import Kernel
+from relay_env.kernels.compiler import BriefKernel, Kernel
 from relay_env.support.threads import run_together, split
 
 _LINKS_PER_THREAD = 3000  # with less work than this, waking a thread costs more than it saves
@@ -21,7 +21,8 @@ class _Calls(dict[Kernel, Callable[..., Any]]):
 
     def _first_call(self, kernel: Kernel, *arguments: Any) -> Any:
         code = kernel.bind(0, 0, *arguments)
-        parts = [partial(code, *rows) for rows in self._ranges]
+        ranges = [(0, self._ranges[-1][1])] if isinstance(kernel, BriefKernel) else self._ranges
+        parts = [partial(code, *rows) for rows in ranges]
         self[kernel] = parts[0] if len(parts) == 1 else partial(_together, parts)
         return self[kernel](*arguments)
 
@@ -35,6 +36,8 @@ def _together(parts: Sequence[Callable[..., Any]], *arguments: Any) -> None:
 
 class Launcher:
     """Binds each kernel at its first call; later calls must pass the same types.
+
+    A `BriefKernel` takes all the rows at once, and any other shares them among the threads.
 
     `calls[kernel](...)` is the same as calling the launcher, and half a microsecond quicker.
     """

@@ -28,9 +28,8 @@ OWN, WEIGHT = "own ", "weight "  # before the name of a mechanism's figure
 
 
 class Accumulator:
-    def __init__(self, config: CoreConfig, replicas: int) -> None:
+    def __init__(self, config: CoreConfig, replicas: int, has_sources: bool = False) -> None:
         self._launch = Launcher(replicas)
-        has_sources = config.declared.source_queue_size is not None
         self._group_packets = config.users * config.antennas
         self._sums = (
             np.zeros(replicas, [(name, "f8") for name in _PER_REPLICA]),

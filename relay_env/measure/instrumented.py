@@ -38,7 +38,7 @@ class InstrumentedSimulator(Simulator):
     ) -> None:
         super().__init__(config, len(episode.keys), threads, reads)
         self._own, self.warmup, self.end = episode, warmup, episode.slots
-        self.accumulator = Accumulator(config, self.rows)
+        self.accumulator = Accumulator(config, self.rows, self.traffic is not None)
         self._recorder = Recorder(warmup, self.end - warmup)
         self._at_end: dict[str, FloatArray] | None = None
 

@@ -16,6 +16,7 @@ from relay_env.scenarios import ConfigLike, core_config
 from relay_env.support.arrays import Array, IntArray, Observation
 
 MA, BC, DIRECT = 0, 1, 2  # the modes: users to relay, relay to users, and source to destination
+INTEGERS = int, np.int64
 NO_BUFFER = -1  # that of a direct link
 _WHOLE = "level", "mode", "cluster", "relay", "link", "buffer"
 _ROW = np.dtype([("energy", "f8"), *((name, "i4") for name in _WHOLE), ("sends", "?")], align=True)
@@ -30,6 +31,16 @@ class Run(NamedTuple):
     stride: int  # from one level's actions to the next's
 
 
+class Levels(NamedTuple):
+    """What the axes that mechanisms add to the action make of each level."""
+
+    default: int
+    energies: tuple[float, ...]
+    costs: tuple[float, ...]  # of the axes alone
+    energy_price: float
+    axes: tuple[tuple[str, str, tuple[float, ...]], ...]  # a name, a unit, and each level's value
+
+
 class ActionTable:
     """`actions_of` builds it once for a network. Nothing may change its arrays.
 
@@ -41,6 +52,8 @@ class ActionTable:
         level, mode, cluster, relay, link, buffer: Those of each sending action's hop.
         energy: Each sending action's, relative to `snr_db` and before any gain.
         cost: What each sending action's level and energy take from the reward.
+        levels: The `Levels`.
+        choices: For each axis with several values, by name and unit, each sending action's value.
         rows: A record for every action, as kernels read it.
         grid: The actions, as [level, mode, cluster, relay]. A direct link's fills its relay axis.
         by_default: Each link's action at the default level, [link].
@@ -50,15 +63,10 @@ class ActionTable:
     """
 
     def __init__(
-        self,
-        shape: tuple[int, int, int, int],
-        buffers: int,
-        can_idle: bool,
-        default_level: int,
-        energies: tuple[float, ...],
-        costs: tuple[float, ...],
+        self, links: tuple[int, int, int], buffers: int, can_idle: bool, said: Levels
     ) -> None:
-        levels, modes, clusters, relays = shape
+        self.levels, default_level = said, said.default
+        levels, modes, clusters, relays = shape = len(said.energies), *links
         self._shape, self._buffers = (levels, 2, clusters, relays), buffers
         self.relayed = int(np.prod(self._shape))
         self.grid = np.empty(shape, np.int64)
@@ -77,12 +85,18 @@ class ActionTable:
         self.buffer = np.where(
             self.mode == DIRECT, NO_BUFFER, pairs * buffers // (clusters * relays)
         )
-        self.energy, self.cost = np.take(energies, self.level), np.take(costs, self.level)
+        self.energy = np.take(said.energies, self.level)
+        self.cost = np.take(said.costs, self.level) + said.energy_price * self.energy
+        self.choices = {
+            (name, unit): np.take(values, self.level) for name, unit, values in said.axes
+        }
         self.rows = np.zeros(self.count, _ROW)
         self.rows["sends"][: self.sending] = True
         for name in ("energy", *_WHOLE):
             self.rows[name][: self.sending] = getattr(self, name)
 
+        # Each action as a batch of one. Checking an array would take a fifth of a single step.
+        self._alone = np.arange(self.count)[:, None]
         self.ways = np.ascontiguousarray(self.by_buffer(np.arange(self.count)[None])[0])
         of_users = np.flatnonzero(self.mode != BC)
         self.from_users = of_users[self.cluster[of_users].argsort()].reshape(clusters, -1)
@@ -153,14 +167,9 @@ class ActionTable:
 
     def checked(self, actions: Any, rows: int) -> IntArray:
         """int64 [row], which kernels may trust. An action outside the table is refused."""
-        if rows == 1 and type(actions) in (int, np.int64) and 0 <= actions < self.count:
+        if rows == 1 and type(actions) in INTEGERS and 0 <= actions < self.count:
             return self._alone[actions]  # type: ignore[no-any-return]
         return checked_actions(actions, rows, self.count)
-
-    @functools.cached_property
-    def _alone(self) -> IntArray:
-        """Each action as a batch of one. Checking an array would take a fifth of a single step."""
-        return np.arange(self.count)[:, None]
 
 
 _table = functools.lru_cache(maxsize=16)(ActionTable)
@@ -168,9 +177,15 @@ _table = functools.lru_cache(maxsize=16)(ActionTable)
 
 def actions_of(config: CoreConfig) -> ActionTable:
     """The table of a network's actions."""
-    shape, said = (config.levels, config.modes, config.clusters, config.relays), config.declared
-    levels = said.default_level, tuple(said.energies.tolist()), tuple(said.costs.tolist())
-    return _table(shape, config.buffers, config.offers_idle, *levels)
+    links, said = (config.modes, config.clusters, config.relays), config.declared
+    energies, costs = (tuple(each.tolist()) for each in (said.energies, said.axis_costs))
+    axes = tuple(
+        (axis.name, axis.unit, tuple(said.values_of(axis.name).tolist()))
+        for axis in said.axes
+        if len(axis.values) > 1
+    )
+    levels = Levels(said.default_level, energies, costs, said.energy_price, axes)
+    return _table(links, config.buffers, config.offers_idle, levels)
 
 
 def checked_actions(actions: Any, rows: int, count: int) -> IntArray:
@@ -229,8 +244,8 @@ def encode_action(
 def decode_action(config: ConfigLike, action: Any) -> Link:
     """Return the link that an action uses, as a named tuple (mode, cluster, relay).
 
-    Mode 0 is the uplink, 1 the downlink and 2 the direct link. With several power levels, the index
-    of the level is `action // (2 * clusters * relays)`.
+    Mode 0 is the uplink, 1 the downlink and 2 the direct link. A step's `info` has the index of
+    the power level, as `level`.
 
     Args:
         config: The network: a `Config`, an id or an environment.

@@ -85,14 +85,8 @@ def pop(buffers: Buffers, row: int, buffer: int) -> int:
     return int(place)
 
 
-def intact(buffers: Buffers, packet_bits: int) -> FloatArray:
-    """[row, buffer, rank]: the probability that a packet of that group is right and on time."""
-    shape = buffers.error.shape
-    return oldest_intact(buffers, packet_bits, shape[2]).reshape(shape)
-
-
-def oldest_intact(buffers: Buffers, packet_bits: int, ranks: int = 1) -> FloatArray:
-    """[row, buffer and rank]: `intact` for each buffer's `ranks` oldest groups."""
+def intact(buffers: Buffers, packet_bits: int, ranks: int) -> FloatArray:
+    """[row, buffer and rank]: the probability that a packet of that group is right and on time."""
     rows, count = buffers.level.shape
     _LAUNCH.calls[_intact](buffers, packet_bits, ranks, out := np.empty((rows, count * ranks)))
     return out

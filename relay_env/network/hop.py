@@ -287,17 +287,13 @@ def send_hops(
     ma: HopParameters,
     bc: HopParameters,
     state: SlotState,
-    keys: IntArray,
     counter: Counter,
     true: FloatArray,
     estimate: FloatArray,
     actions: IntArray,
     outcomes: Array,
 ) -> None:
-    """Send the hops of `actions` on rows `start` to `stop`, into `outcomes` that are blank.
-
-    `keys` is [the relays' links | the direct links, row, 2].
-    """
+    """Send the hops of `actions` on rows `start` to `stop`, into `outcomes` that are blank."""
     ma, bc, table, buffers = plain(ma), plain(bc), state.table, state.buffers
     for row in range(start, stop):
         if row + 1 < stop:
@@ -310,7 +306,7 @@ def send_hops(
             continue
         outcome.energy = action.energy * (state.power[row, action.link] if len(state.power) else 1)
         buffer, place = _place_for(buffers, row, action)
-        channels, key = Pair(true[row], estimate[row]), keys[int(action.mode == DIRECT), row]
+        channels, key = Pair(true[row], estimate[row]), state.keys[int(action.mode == DIRECT), row]
         group = buffers.words[row, buffer, place]
         error = _send(parameters, ma, bc, channels, action, key, counter, group, outcome)
         if action.mode == MA:

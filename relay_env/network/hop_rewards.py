@@ -34,8 +34,9 @@ class LinkFigures(Protocol):
     def packet_chances(self) -> FloatArray: ...
 
 
-def _error_preview(links: LinkFigures, distance: FloatArray) -> FloatArray:
-    return -links.link_errors()
+def _no_preview(links: LinkFigures, distance: FloatArray) -> FloatArray:
+    """That of a reward which reads more than the link. Only a ranking may rest on it."""
+    return _bound_preview(links, distance)
 
 
 class Reward(NamedTuple):
@@ -47,7 +48,7 @@ class Reward(NamedTuple):
 
     earned: Callable[[Array], Array]
     """The function from the slot's outcomes to the reward, [row]. It gives 0 for an idle slot."""
-    preview: Callable[[Any, FloatArray], FloatArray] = _error_preview
+    preview: Callable[[Any, FloatArray], FloatArray] = _no_preview
     """[row, sending action]: what each hop would earn if it counts, from the links and their
     distances."""
     idle: float = -1.0
@@ -176,6 +177,7 @@ REWARDS: dict[str, Reward] = tables.REWARDS
 _built_in = partial(Reward, takes_info=True)
 REWARDS["ber"] = _built_in(
     _minus_error,
+    _bound_preview,
     reads_bits=False,
     from_errors=True,
     in_outage=-OUTAGE_ERROR,
@@ -249,7 +251,7 @@ def _own_preview(earned: Any, links: LinkFigures, distance: FloatArray) -> Float
 
 
 def _with_preview(reward: Reward) -> Reward:
-    """If it reads nothing but what follows from the link. Otherwise it keeps `_error_preview`."""
+    """If it reads nothing but what follows from the link. Otherwise it keeps `_no_preview`."""
     outage = np.zeros(1, _FORESEEN)
     outage["link_error"], outage["pep"] = OUTAGE_ERROR, OUTAGE_PEP
     outage["outage"] = outage["energy"] = 1
@@ -262,7 +264,7 @@ def _with_preview(reward: Reward) -> Reward:
 
 
 def lacks_preview(reward: Reward) -> bool:
-    return reward.preview is _error_preview and reward is not REWARDS["ber"]
+    return reward.preview is _no_preview
 
 
 def check_link_reward(config: CoreConfig) -> None:

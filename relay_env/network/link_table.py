@@ -25,6 +25,11 @@ class Column(NamedTuple):
     places: IntArray  # [action]: where in that key the action's value lies
 
 
+def scopes(config: CoreConfig) -> dict[str, str]:
+    """For each key that mechanisms add to the observation, what it has one value for."""
+    return {each.key: each.scope for each in config.declared.shown}
+
+
 def places_of(config: CoreConfig, scope: str) -> IntArray:
     """[action]: which value concerns it, of a key with one for each link, relay and so on."""
     table = actions_of(config)
@@ -38,18 +43,16 @@ def constant_columns(config: CoreConfig) -> dict[str, FloatArray]:
     """What never changes about each action, as [action]: its mode, its axes, and if it idles."""
     table = actions_of(config)
     columns: dict[str, Array] = {"mode": table.mode}
-    for axis in config.declared.axes:
-        if len(axis.values) > 1:
-            columns[axis.name] = config.declared.values_of(axis.name)[table.level]
+    columns |= {name: values for (name, _), values in table.choices.items()}
     padded = {name: table.padded(values[None].astype(float))[0] for name, values in columns.items()}
     return padded if table.idle is None else padded | {"idle": 1.0 - table.rows["sends"]}
 
 
 def columns_of(config: CoreConfig, key: str) -> list[Column]:
     """The columns that one key of the observation gives."""
-    table, scopes = actions_of(config), {each.key: each.scope for each in config.declared.shown}
-    if key in scopes or key == "buffer":
-        return [Column(key, key, places_of(config, scopes.get(key, key)))]
+    table = actions_of(config)
+    if scope := (scopes(config) | {"buffer": "buffer"}).get(key):
+        return [Column(key, key, places_of(config, scope))]
     if key in ("age", "intact"):
         names = [f"{key}_{rank}" for rank in range(config.depth)]
         return _consecutive(key, names, places_of(config, "buffer"))

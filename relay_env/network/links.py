@@ -2,6 +2,7 @@
 
 import functools
 import math
+import operator
 
 import numpy as np
 
@@ -15,8 +16,9 @@ from relay_env.link.receivers import RECEIVERS, exhaustive, maximum_likelihood
 from relay_env.network import link_kernels as kernels
 from relay_env.network.actions import BC, actions_of
 from relay_env.network.hop import BAND, HopParameters, KernelParameters
+from relay_env.network.observation import csi_sizes
 from relay_env.network.protocols import BROADCASTS, best_others
-from relay_env.support.arrays import Array, FloatArray
+from relay_env.support.arrays import Array, FloatArray, Observation
 
 # The paper's links and the classic one-way ones get code of their own, twice as fast. Other shapes
 # share one build.
@@ -58,6 +60,7 @@ class Links:
     """Its methods take channels as `combined` gives them."""
 
     power: FloatArray | None = None  # [row, link]: the mechanisms' factor on energy
+    shows_csi = False  # whether observations need `add_csi`
 
     def __init__(self, config: CoreConfig, launch: Launcher, bits: bool = True) -> None:
         self._config, self._launch, self.actions = config, launch, actions_of(config)
@@ -83,7 +86,8 @@ class Links:
         # Distances and rates need no receiver, so one build of theirs serves them all.
         self.geometry = parameters, *(side._replace(receiver=None) for side in self.model[1:])
         self._combine, self._plain_bands = BROADCASTS[config.broadcast].combine, _bands(config, 1)
-        if self._combine:
+        self.has_code = self._combine is not None  # whether several relays broadcast together
+        if self.has_code:
             alone = (side._replace(receiver=None) for side in phases(config, 1))
             self._alone = parameters._replace(span=1, bands=self._plain_bands), *alone
         self._alone_calls = Launcher(launch.rows).calls  # a launcher keeps to one set of types
@@ -94,7 +98,9 @@ class Links:
         words = config.packet_symbols if self.has_tables else config.antennas * config.packet_bits
         in_bc = words * config.users / (span if self.has_tables else 1)
         self._words = np.where(self.actions.mode == BC, in_bc, words).astype(_F32)
-        self._csi_shapes = [(launch.rows, math.prod(block)) for block in layout.blocks(config)]
+        sizes = csi_sizes(config)
+        self._csi_shapes = [(key, (launch.rows, size)) for key, size in sizes.items()]
+        self._csi_of = operator.itemgetter(*sizes)
 
     @functools.cached_property
     def _by_word(self) -> tuple[KernelParameters, HopParameters, HopParameters]:
@@ -133,11 +139,11 @@ class Links:
             else energies * self.power[:, self.actions.link]
         )
 
-    def csi(self, seen: FloatArray) -> tuple[FloatArray, ...]:
-        """Each mode's, from channels that are not `combined`."""
-        out = tuple([np.empty(shape, _F32) for shape in self._csi_shapes])
-        self._launch.calls[kernels.link_csi](self._plain_bands, seen, out)
-        return out
+    def add_csi(self, observation: Observation, seen: FloatArray) -> None:
+        """Each mode's key, from channels that are not `combined`."""
+        for key, shape in self._csi_shapes:
+            observation[key] = np.empty(shape, _F32)
+        self._launch.calls[kernels.link_csi](self._plain_bands, seen, self._csi_of(observation))
 
     def distances(self, channels: FloatArray) -> FloatArray:
         out = np.empty(self._shape, _F32)
@@ -153,16 +159,20 @@ class Links:
     ) -> FloatArray:
         """With a `level`, the others get 0. `by_word` counts wrong words, given tables."""
         parameters, ma, bc = self._by_word if by_word else self.model
-        levels = (0, self._amplitudes) if level is None else (level, self._amplitudes[level, None])
+        first, gains = 0, self._amplitudes
+        if level is not None:
+            first, gains = level, gains[level, None]
         out, calls = np.zeros(self._shape, _F32), self._launch.calls
         if parameters.ideal:
             return out
         if estimate is not None and estimate is not true:
-            calls[kernels.link_mismatched_errors](parameters, ma, bc, *levels, true, estimate, out)
+            calls[kernels.link_mismatched_errors](
+                parameters, ma, bc, first, gains, true, estimate, out
+            )
         else:
             if self._scales and self._scratch.shape != true.shape:
                 self._scratch = np.zeros_like(true)
-            calls[kernels.link_errors](parameters, ma, bc, *levels, true, self._scratch, out)
+            calls[kernels.link_errors](parameters, ma, bc, first, gains, true, self._scratch, out)
         if self.has_own_receiver:
             self.check_errors(out)
         return out

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from gymnasium import spaces
 
-from relay_env.channels.layout import channel_shapes
+from relay_env.channels.layout import blocks, channel_shapes
 from relay_env.core_config import CoreConfig
 from relay_env.interface.assumptions import Assumption, Power, acts, all_keep, why_unsupported
 from relay_env.interface.declaration import UNBOUNDED
@@ -22,6 +22,11 @@ TRACKED_KEYS = "tracked_success", "coming_success", "tracked_age", "coming_age"
 class ChannelViews(NamedTuple):
     ma: ComplexArray  # [..., cluster, relay, relay antenna, stream]
     bc: ComplexArray  # [..., cluster, relay, user, user antenna, stream]
+
+
+def csi_sizes(config: CoreConfig) -> dict[str, int]:
+    """The real numbers in each mode's key."""
+    return dict(zip(CSI_KEYS, map(math.prod, blocks(config)), strict=False))
 
 
 def has_imperfect_csi(config: CoreConfig) -> bool:
@@ -86,11 +91,8 @@ def observation_space(config: CoreConfig) -> spaces.Dict:
         "age": box(places, 0, declared.oldest_age or UNBOUNDED),
         "action_mask": spaces.MultiBinary(actions),
     }
-    ma, bc = (2 * math.prod(shape) for shape in channel_shapes(config))
     optional = {
-        "csi_ma": (ma, -UNBOUNDED, UNBOUNDED),
-        "csi_bc": (bc, -UNBOUNDED, UNBOUNDED),
-        "csi_direct": (2 * config.clusters * config.antennas**2, -UNBOUNDED, UNBOUNDED),
+        **{key: (size, -UNBOUNDED, UNBOUNDED) for key, size in csi_sizes(config).items()},
         "link_reward": (actions, -UNBOUNDED, UNBOUNDED),
         "expected_reward": (actions, -UNBOUNDED, UNBOUNDED),
         "link_success": (actions, 0, config.depth if declared.moves_several else 1),
@@ -167,6 +169,12 @@ def kernel_ready(batch: Observation, parts: Mapping[str, spaces.Space[Any]]) -> 
 def buffer_levels(config: CoreConfig, observation: Observation) -> IntArray:
     """[..., buffer]: the groups that each buffer holds."""
     return np.asarray(np.rint(observation["buffer"] * config.depth), np.int64)
+
+
+def source_levels(config: CoreConfig, observation: Observation) -> IntArray | None:
+    """[..., cluster]: the groups that wait at the users, or None if they always have data."""
+    size = config.declared.source_queue_size
+    return np.asarray(np.rint(observation["queue"] * size), np.int64) if size else None
 
 
 def narrowed(batch: Observation, action_masks: Array | None) -> Observation:

@@ -51,7 +51,7 @@ _Info = make_dataclass("_Info", INFO_KEYS)
 
 def blank_outcomes(rows: int) -> Array:
     """`np.zeros(rows, OUTCOME)`, which would take twice as long. Its `base` holds the bytes."""
-    return np.frombuffer(bytearray(rows * _SIZE), OUTCOME)
+    return np.ndarray(rows, OUTCOME, bytearray(rows * _SIZE))
 
 
 def as_info(outcomes: Array) -> dict[str, Any]:

@@ -22,6 +22,7 @@ class SlotState(NamedTuple):
     table: Array  # the `rows` of the action table
     buffers: Buffers
     sources: Buffers  # it has no queue if the users always have data
+    keys: IntArray  # of the random numbers, [the relays' links | the direct links, row, 2]
     valid: Array  # int8 [row, action]
     power: FloatArray  # [row, link]: the mechanisms' factor on energy. It may have no row
 

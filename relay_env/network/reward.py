@@ -8,7 +8,7 @@ import numpy as np
 from relay_env.core_config import CoreConfig
 from relay_env.kernels.compiler import BriefKernel, by_address, inlined
 from relay_env.kernels.launcher import Launcher
-from relay_env.network.actions import MA
+from relay_env.network.actions import MA, actions_of
 from relay_env.network.hop_rewards import REWARDS, Reward
 from relay_env.support.arrays import Array, FloatArray
 
@@ -63,15 +63,18 @@ _KERNELS[""] = _compiled("no per-hop term", lambda outcome: 0.0)
 
 
 class SlotReward:
-    """Call it with a slot's outcomes and the mechanisms' terms. It also fills in `penalty`."""
+    """The reward function of one network. `per_hop` is its per-hop reward."""
 
     def __init__(self, config: CoreConfig, per_hop: Reward, power: FloatArray, rows: int) -> None:
-        said, self._rows, self._calls = config.declared, rows, Launcher(rows).calls
+        said, self._rows, self._calls = actions_of(config).levels, rows, Launcher(rows).calls
         prices = -per_hop.idle, config.delay_weight, per_hop.holding_cost, said.energy_price
-        self._prices = _Prices._make([*map(float, prices), said.axis_costs, said.energies, power])
-        self._per_hop, self._name = per_hop, config.reward if config.reward in _KERNELS else ""
+        of_levels = np.array(said.costs), np.array(said.energies)
+        self._prices = _Prices._make([*map(float, prices), *of_levels, power])
+        self._name = config.reward if config.reward in _KERNELS else ""
+        self._in_python = None if self._name else per_hop.earned
 
-    def __call__(self, outcomes: Array, terms: FloatArray) -> FloatArray:
+    def of(self, outcomes: Array, terms: FloatArray) -> FloatArray:
+        """[row], from a slot's outcomes and the mechanisms' terms. It also fills in `penalty`."""
         rewards = np.empty(self._rows)
         self._calls[_KERNELS[self._name]](self._prices, terms, outcomes, rewards)
-        return rewards if self._name else rewards + self._per_hop.earned(outcomes)
+        return rewards + self._in_python(outcomes) if self._in_python else rewards

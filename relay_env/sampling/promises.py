@@ -133,8 +133,8 @@ def _noting_chances(
     for index, noted in answers.items():
         if simulator.hooks.mechanisms[index].defines("counts"):
             chances = simulator.predictor.chances_of(simulator.hooks.mechanisms[index], links)
-            taken = np.broadcast_to(chances, shape)[rows, actions % shape[1]]
-            noted["chances"].append(np.where(actions < shape[1], taken, np.nan))
+            chances = simulator.actions.padded(np.broadcast_to(chances, shape) + 0.0, np.nan)
+            noted["chances"].append(chances[rows, actions])
     return actions
 
 

@@ -1,10 +1,10 @@
 """The scale of a network's rewards, on channels that no evaluation meets.
 
-`RewardScale` is that of whole slots. `best_links` is that of what the links on offer would pay.
+`RewardScale` is that of whole slots. The others are those of what the links on offer would pay.
 """
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -62,6 +62,13 @@ def sampled_rewards(config: CoreConfig, policy: Callable[[Observation], Array]) 
     return np.array(rewards)
 
 
+def _sampled_links(
+    config: CoreConfig, reads: tuple[str, ...] | None, whole_packets: bool = False
+) -> Iterator[Observation]:
+    starts = independent_starts(config, reads, whole_packets)
+    return (batch for batch, _ in itertools.islice(starts, _BATCHES))
+
+
 def best_links(
     config: CoreConfig,
     quality: Callable[[Observation], FloatArray],
@@ -69,9 +76,32 @@ def best_links(
     whole_packets: bool = False,
 ) -> FloatArray:
     """[sample, mode, buffer]: the best `quality`, which is [row, action], of a buffer's links."""
-    starts = itertools.islice(independent_starts(config, reads, whole_packets), _BATCHES)
-    samples = np.concatenate([quality(batch) for batch, _ in starts]).astype(float)
-    return np.asarray(actions_of(config).by_buffer(samples).max(axis=3))
+    samples = np.concatenate([*map(quality, _sampled_links(config, reads, whole_packets))])
+    return np.asarray(actions_of(config).by_buffer(samples.astype(float)).max(axis=3))
+
+
+def _unit(config: CoreConfig, spread: float) -> float:
+    """How much two choices typically differ: by their links, and by what else the reward holds."""
+    return max(spread + config.delay_weight + config.declared.reward_scale, LEAST_SPREAD)
+
+
+def link_scales(
+    config: CoreConfig, key: str, reads: tuple[str, ...], version: int, by_buffer: bool
+) -> tuple[list[float], float, float]:
+    """For a compact view: each mode's usual value of `key`, its unit, and the best link's mean.
+
+    The usual link is the best of its mode, or with `by_buffer` the best of each buffer.
+    """
+
+    def measure() -> list[Any]:
+        of_buffers = best_links(config, lambda batch: batch[key], reads, bool(version))
+        best = of_buffers.max(axis=2)
+        usual = of_buffers.swapaxes(1, 2).reshape(-1, 2) if by_buffer else best
+        spread = max(float(usual.std(axis=0).mean()), 0.01 * by_buffer)
+        return [usual.mean(axis=0).tolist(), spread, float(best.mean())]
+
+    centres, spread, best = cached(f"compact scales {version}", config, measure)
+    return centres, _unit(config, spread), best
 
 
 def capped_spread(spread: float, median_reward: float) -> float:
@@ -86,8 +116,8 @@ def quality_scale(config: CoreConfig, key: str, typical: bool = False) -> tuple[
     """
 
     def measure() -> list[float]:
-        starts = itertools.islice(independent_starts(links, (key,)), _BATCHES)
-        best = np.concatenate([options_of(links, b, key).quality.max(axis=2) for b, _ in starts])
+        batches = _sampled_links(links, (key,))
+        best = np.concatenate([options_of(links, b, key).quality.max(axis=2) for b in batches])
         spread, median = best.std(axis=0, dtype=float).mean(), np.median(best, axis=0).min()
         return [float(best.mean(dtype=float)), float(spread), float(median)]
 
@@ -96,4 +126,4 @@ def quality_scale(config: CoreConfig, key: str, typical: bool = False) -> tuple[
     centre, spread, median = cached(f"scale of {key}", links, measure, "links")
     if typical and median < 0:
         spread = capped_spread(spread, median)
-    return centre, max(spread + config.delay_weight + config.declared.reward_scale, LEAST_SPREAD)
+    return centre, _unit(config, spread)

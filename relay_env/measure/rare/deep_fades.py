@@ -105,7 +105,7 @@ class DeepFadeSampler:
         )
 
         def of(figures: FloatArray) -> FloatArray:
-            return figures.reshape(rows, 2, _ROW)[:, mode].ravel().astype(float)
+            return links.actions.split(figures)[:, 0, mode].ravel().astype(float)
 
         if self._by == "rate":
             return -of(links.rates(channels, weakest=True))

@@ -25,6 +25,7 @@ from relay_env.measure.rare.proposal import Proposal
 from relay_env.measure.replicas import Replicas
 from relay_env.measure.setup import Setup
 from relay_env.measure.training_env import is_a
+from relay_env.network.actions import MA
 from relay_env.sampling.channel_samples import why_channels_have_memory
 from relay_env.simulator import Simulator
 from relay_env.support.arrays import Array, FloatArray, IntArray
@@ -204,18 +205,21 @@ class RareReplicas(Replicas):
 
     def _sets(self, levels: IntArray, actions: IntArray) -> Array:
         """[row, set, mode, link], as `Proposal` lists them."""
-        config, rows, valid = self._config, np.arange(len(actions)), self._valid(levels)
+        rows, valid = np.arange(len(actions)), self._valid(levels)
         table = self._copy.actions
-        mode, link = table.mode[actions], table.link[actions] % config.links
-        levels = levels.repeat(config.links // config.buffers, axis=1)
-        fit = (levels - levels[rows, link, None]) * (2 * mode[:, None] - 1) >= 0
-        links, own_mode = np.arange(config.links), (np.arange(2) == mode[:, None])[..., None]
-        cluster = links // config.relays == link[:, None] // config.relays
+        mode, links = table.mode[actions], table.grid[0, MA].ravel()
+        lead = levels[:, table.buffer[links]] - levels[rows, table.buffer[actions], None]
+        fit, own_mode = (
+            lead * (2 * mode[:, None] - 1) >= 0,
+            (np.arange(2) == mode[:, None])[..., None],
+        )
+        cluster = table.cluster[links] == table.cluster[actions, None]
+        link = cluster & (table.relay[links] == table.relay[actions, None])
         sets = (
             valid,
             own_mode & fit[:, None],
             cluster[:, None],
-            own_mode & (links == link[:, None, None]),
+            own_mode & link[:, None],
         )
         return np.stack([valid & chosen for chosen in sets], axis=1)
 

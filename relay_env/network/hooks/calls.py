@@ -62,6 +62,12 @@ class Hooks:
         self._always, self._one = np.ones(batch.rows, bool), np.ones(batch.rows, np.int64)
         self.no_limits, self.no_terms = (self._always, self._one), np.zeros(batch.rows)
 
+    def blank_info(self, rows: int) -> dict[str, Array]:
+        """What `info` adds before the first slot."""
+        return {
+            k: np.zeros(rows, kind) for each in self.infos for k, kind in each.said.info.items()
+        }
+
     def reset(self, episode: Episode) -> None:
         self.turn.slot, self.turn.keys, self.turn.counter = 0, episode.keys, episode.counter
         for each in self.resets:

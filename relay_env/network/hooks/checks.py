@@ -242,7 +242,7 @@ class Checked:
         high: float = _FINITE,
     ) -> FloatArray:
         values = self._floats(what, given, shape)
-        if not self._calls[_is_within](values.reshape(-1), low, high):
+        if not self._calls[is_within](values.reshape(-1), low, high):
             if not np.isfinite(values).all():
                 raise self.fault(what, "has a NaN or an infinity")
             worst = values.min() if values.min() < low else values.max()
@@ -267,11 +267,12 @@ def _is_ready(given: Any, dtype: np.dtype[Any], shape: tuple[int, ...]) -> bool:
 
 
 @BriefKernel
-def _is_within(_start: int, _stop: int, values: FloatArray, low: float, high: float) -> bool:
-    is_within = True
+def is_within(_start: int, _stop: int, values: FloatArray, low: float, high: float) -> bool:
+    """Whether all the values lie from `low` to `high`. A NaN does not."""
+    inside = True
     for at in range(values.size):
-        is_within &= (item(values, at) >= low) & (item(values, at) <= high)
-    return is_within
+        inside &= (item(values, at) >= low) & (item(values, at) <= high)
+    return inside
 
 
 @BriefKernel

@@ -9,7 +9,7 @@ from relay_env import Config, RelayEnv, channel_views, compare, evaluate, scenar
 from relay_env.kernels.random import DATA, NOISE
 from tests import literal
 from tests.helpers import expects, random_valid, standard_error, unpacked
-from tests.relay_env.network.test_simulator import literal_hop
+from tests.relay_env.test_simulator import literal_hop
 
 
 def sent_bits(env, streams):
