@@ -26,7 +26,7 @@ from baselines.by_buffers import why_not_by_buffers
 from relay_env import CompactView, Config, Team
 from relay_env.channels.trace import TraceSlots, training_slots
 from relay_env.envs.from_csi import check_full_view, with_link_features
-from relay_env.interface.assumptions import without_onlookers
+from relay_env.interface.assumptions import refuse_joint_actions, without_onlookers
 from relay_env.measure.team import minislots_of
 from relay_env.measure.transfer import fields_that_differ
 from relay_env.network.hop_rewards import reward_of
@@ -252,6 +252,8 @@ class TeamAgent(Team, Agent):  # type: ignore[misc]
 
 
 def check_kind(kind: str, config: Config) -> None:
+    if kind != "ppo":  # it acts in the compact view, where each is a choice
+        refuse_joint_actions(config, f"the {kind} agent (try LinkPolicy, or agent='ppo')")
     if kind not in ("links", "mlp", "ppo", "team") and (reason := why_not_by_buffers(config)):
         raise ValueError(
             f"the {kind} agent does not fit this network: {reason}. Use agent='links', or load an "

@@ -11,6 +11,7 @@ from baselines.rules.heuristics import (
     Greedy,
     RandomValid,
 )
+from baselines.rules.joint import JointMaxLink
 from baselines.rules.landmarks import AdaptiveLinkSelection, MaxRatio, SwitchedMaxLink
 from baselines.rules.link_prices import LinkBackpressure, Lookahead, SoundingBonus
 from baselines.rules.max_link import MWMaxLink, TWMaxLink, TWMaxMin
@@ -36,6 +37,7 @@ __all__ = [
     "FairMaxLink",
     "Greedy",
     "InverseTimers",
+    "JointMaxLink",
     "LinkBackpressure",
     "Lookahead",
     "LuoTeh",

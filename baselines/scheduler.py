@@ -92,7 +92,7 @@ class Scheduler:
                 to keep something for the next slot.
         """
         scores, mask = self.scores(observation), observation["action_mask"]
-        for first in (self._table.relayed, self._table.sending):
+        for first in (self._table.relayed, self._table.single, self._table.sending):
             if np.shape(scores) == (len(mask), first):
                 return best_valid(scores, mask[:, :first])
         return best_valid(scores, mask)

@@ -5,6 +5,7 @@ import inspect
 from collections.abc import Container, Iterable, Mapping
 from typing import Any, overload
 
+from baselines.rules.joint import JointMaxLink
 from baselines.rules.landmarks import AdaptiveLinkSelection, MaxRatio, SwitchedMaxLink
 from baselines.rules.max_link import MWMaxLink, TWMaxLink, TWMaxMin
 from baselines.rules.one_way import MaxLink
@@ -21,6 +22,7 @@ SCHEMES = {
     "TW-Max-Min": (TWMaxMin, "TWMaxMin-v0"),
 }
 _OF_SYSTEMS: dict[str, type[Scheduler]] = {
+    "Joint-Max-Link": JointMaxLink,
     "Max-Ratio": MaxRatio,
     "Adaptive-Link-Selection": AdaptiveLinkSelection,
     "Switched-Max-Link": SwitchedMaxLink,

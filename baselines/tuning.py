@@ -21,7 +21,7 @@ from relay_env.channels.seeding import Domain
 from relay_env.channels.trace import training_slots
 from relay_env.config_cache import cached
 from relay_env.core_config import CoreConfig
-from relay_env.interface.assumptions import without_onlookers
+from relay_env.interface.assumptions import refuse_joint_actions, without_onlookers
 from relay_env.measure.plan import default_replicas, most_slots
 from relay_env.sampling.task import check_can_optimise
 from relay_env.sampling.warmup import default_warmup, mixing_slots
@@ -161,7 +161,8 @@ def best_rule(config: ConfigLike) -> Scheduler:
         >>> type(baselines.best_rule("TWMaxLink-v0")).__name__
         'Backpressure'
     """
-    check_can_optimise(config := core_config(config))
+    refuse_joint_actions(config := core_config(config), "the best tuned baseline")
+    check_can_optimise(config)
     rules = _candidates(config)
     built = cache(lambda name: rules[name](config))  # tuning for a user's reward is not on disk
     if mixing_slots(config) * config.links > _MOST_WARMUP_WORK:

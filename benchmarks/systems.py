@@ -1,23 +1,37 @@
-"""The environments of the field's other systems: `python benchmarks/systems.py [slots] [learners]`.
+"""The field's other systems: `python benchmarks/systems.py [PART]...`.
 
 "slots" times a slot beside that of the same network without its addition. "learners" scores the
-pretrained agent, and PPO with `LinkPolicy` from each of three seeds, on seed 2026.
+pretrained agent, and PPO with `LinkPolicy` from each of three seeds, on seed 2026. "joint" scores
+the systems with two hops in a slot, and "joint_slots" times them through each interface.
 """
 
+import itertools
 import sys
 import time
 import warnings
 
+import gymnasium as gym
 import numpy as np
-from timing import show
+from timing import show, side_by_side
 
 import baselines
 from baselines.schemes import published_scheme
 from relay_env import compare, evaluate, scenario
+from relay_env.mechanisms import NOMA, SuccessiveRelaying
 
 IDS = "OneWayDirect-v0", "OneWayUnderlay-v0", "OneWaySecrecy-v0", "OneWayAdaptiveRate-v0"
 PPO_SETTINGS = {"n_steps": 32, "batch_size": 512, "n_epochs": 1, "gae_lambda": 0.6}
 PPO_STEPS = 300_000
+IDEAL = scenario("OneWayMaxLink-v0", packets="ideal", reward="goodput")
+JOINT = {
+    "successive": IDEAL.replace(snr_db=8, mechanisms=SuccessiveRelaying(iri_db=8)),
+    "no cancellation": IDEAL.replace(
+        snr_db=8, mechanisms=SuccessiveRelaying(iri_db=8, cancel=False)
+    ),
+    "NOMA": IDEAL.replace(
+        clusters=2, relays=2, snr_db=12, cluster_gain_db=(0, -6), mechanisms=NOMA
+    ),
+}
 
 
 def slots():
@@ -33,6 +47,52 @@ def slots():
         added, plain = np.array([[*map(seconds, pair)] for _ in range(12)])[1:].T
         show(f"a slot of {env_id}", added * 1e6, "µs")
         show("  over that without its addition", added / plain)
+
+
+def joint():
+    for name, config in JOINT.items():
+        schemes = baselines.JointMaxLink(config), baselines.MaxLink(config)
+        both, one = (evaluate(scheme, config, 4_000_000, seed=2026) for scheme in schemes)
+        print(name, both.throughput, both.outage, both.delay, one.throughput, sep=" | ")
+
+
+def interfaces(config, scheme, rows=256):
+    """Functions that play slots and return their number. Only `evaluate` includes the scheme."""
+
+    def stepping(env, count, each):
+        observation, actions = env.reset(seed=0)[0], []
+        for _ in range(count):
+            actions.append(scheme(observation))
+            observation = env.step(actions[-1])[0]
+
+        def replay():
+            env.reset(seed=0)
+            for action in actions:
+                env.step(action)
+            return count * each
+
+        return replay
+
+    options = {"replicas": rows, "warmup": 0, "threads": 1, "progress": False}
+    return {
+        "evaluate": lambda: evaluate(scheme, config, rows * 200, **options).slots,
+        "gym.make": stepping(gym.make("OneWayMaxLink-v0", config=config), 900, 1),
+        "gym.make_vec": stepping(
+            gym.make_vec("OneWayMaxLink-v0", rows, config=config, threads=1), 50, rows
+        ),
+    }
+
+
+def joint_slots():
+    warnings.filterwarnings("ignore", "the intervals of")  # there is no warm-up
+    for name, relays in itertools.product(("successive", "NOMA"), (3, 30)):
+        config = JOINT[name].replace(relays=relays)
+        plain = config.replace(mechanisms=())
+        both = interfaces(config, baselines.JointMaxLink(config))
+        for interface, one in interfaces(plain, baselines.MaxLink(plain)).items():
+            times = side_by_side({"joint": both[interface], "plain": one})
+            show(f"{name}, {relays} relays, {interface}", times["joint"] * 1e6, "µs")
+            show("  over Max-Link without joint actions", times["joint"] / times["plain"])
 
 
 def trained_ppo(env_id, seed):
@@ -61,5 +121,6 @@ def learners(seeds=(1, 2, 3)):
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ("slots", "learners"):
-        {"slots": slots, "learners": learners}[part]()
+    parts = {part.__name__: part for part in (slots, learners, joint, joint_slots)}
+    for name in sys.argv[1:] or parts:
+        parts[name]()

@@ -18,7 +18,9 @@ def physical(config: Config, reward: Estimate) -> dict[str, Estimate]:
     bounds, (mean, low, high) = {"reward": reward}, reward
     declared, term = config.declared, reward_of(config)
     has_charges = config.delay_weight or declared.costs.any()
-    if has_charges or why_unsupported(config, [Assumption.CHARGES], ["Traffic", *Power]):
+    if has_charges or why_unsupported(
+        config, [Assumption.CHARGES], ["Traffic", *{*Power} - {Power.JOINT}]
+    ):
         return bounds
     load = float(traffic_of(config)[0].sum())
     always_moves = not (declared.hops_can_fail or declared.drops or config.offers_idle)

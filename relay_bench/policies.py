@@ -40,6 +40,7 @@ RULES: dict[str, Callable[[Config], baselines.Scheduler]] = {
     "Max-Ratio": baselines.MaxRatio,
     "Adaptive-Link-Selection": baselines.AdaptiveLinkSelection,
     "Switched-Max-Link": baselines.SwitchedMaxLink,
+    "Joint-Max-Link": baselines.JointMaxLink,
     "Luo-Teh": baselines.LuoTeh,
     "Tian": baselines.Tian,
     "Backpressure": partial(baselines.tuned, baselines.Backpressure),
@@ -96,7 +97,8 @@ def rules_for(config: Config, distributed: bool = False) -> list[str]:
     rules: dict[str, Any] = RULES | RULES_WITH_KNOB
     special = ["Fair", "Deadline", "Max-Link", "Max-Max", "Inversion", "MaxWeight", "Min-Delay"]
     special += ["Max-Ratio", "Adaptive-Link-Selection", "Switched-Max-Link", "Luo-Teh", "Tian"]
-    return [name for name in names + special if rules[name].applies_to(config)] + [BEST_RULE]
+    last = "Joint-Max-Link" if config.has_joint_actions else BEST_RULE
+    return [name for name in names + special if rules[name].applies_to(config)] + [last]
 
 
 def is_tuned(name: str) -> bool:

@@ -22,7 +22,7 @@ from relay_env.measure.result import FIGURES, Result
 from relay_env.measure.seeds import over_seeds
 from relay_env.measure.team import Team
 from relay_env.measure.trial import Trial
-from relay_env.network.actions import decode_action, encode_action
+from relay_env.network.actions import decode_action, encode_action, joint_actions
 from relay_env.network.hop_rewards import Reward
 from relay_env.network.observation import channel_views, direct_channels
 from relay_env.scenarios import SCENARIOS, as_config, scenario
@@ -65,6 +65,7 @@ __all__ = [
     "evaluate",
     "field",
     "gain_db",
+    "joint_actions",
     "kernel",
     "mechanisms",
     "over_seeds",

@@ -392,6 +392,11 @@ class CoreConfig(Settings):
         return self.direct_gain_db is not None
 
     @property
+    def has_joint_actions(self) -> bool:
+        """Whether a mechanism lets some actions send two hops in one slot."""
+        return len(self.declared.joint) > 0
+
+    @property
     def modes(self) -> int:
         """Multiple access and broadcast, and with a `direct_gain_db` the direct hop."""
         return 2 + self.has_direct_links
@@ -403,7 +408,7 @@ class CoreConfig(Settings):
 
     @property
     def actions(self) -> int:
-        return self.levels * self.all_links + self.offers_idle
+        return self.levels * self.all_links + len(self.declared.joint) + self.offers_idle
 
     @property
     def offers_idle(self) -> bool:
@@ -489,6 +494,7 @@ class CoreConfig(Settings):
         arrays += 3 * declared.has_gain
         has_idle = self.idle or declared.source_queue_size is not None
         further_actions = (declared.levels - 1) * 2 * self.links + has_idle
+        further_actions += 3 * len(declared.joint)
         sources = 32 * self.clusters * (declared.source_queue_size or 0)
         stored = self.buffers * self.depth * (8 * self.packet_symbols + 144)
         return int(one_array * arrays + 64 * further_actions + sources + stored)

@@ -14,6 +14,7 @@ from relay_env.features.correction import correction
 from relay_env.features.link_features import LinkFeatures
 from relay_env.features.predicted_reward import RewardPredictor
 from relay_env.interface.assumptions import Assumption, all_keep
+from relay_env.interface.outcome import blank_outcomes
 from relay_env.kernels.launcher import Launcher
 from relay_env.network import buffers, link_kernels
 from relay_env.network.actions import actions_of
@@ -23,7 +24,6 @@ from relay_env.network.hop import send_hops
 from relay_env.network.hop_rewards import reward_of
 from relay_env.network.links import Links
 from relay_env.network.observation import CSI_KEYS, optional_keys
-from relay_env.network.outcome import blank_outcomes
 from relay_env.network.queues import SlotState, Sources, move_groups
 from relay_env.network.reward import SlotReward
 from relay_env.scenarios import ConfigLike, core_config
@@ -33,7 +33,7 @@ from relay_env.support.validation import whole_number
 MAX_ROWS = 100_000
 MAX_SLOTS = 2**31 - 1000  # per episode: slots are counted in 32 bits
 CUT_SHORT = "the last slot was cut short, by an interrupt or an error: call reset()"
-_F32 = np.dtype(np.float32)
+_F32, _NO_FACTORS = np.dtype(np.float32), np.empty((0, 0))
 
 
 class Simulator:
@@ -78,8 +78,10 @@ class Simulator:
         self._pilots = PilotMemory(config, rows) if declared.hears_pilots else None
         is_late = bool(config.feedback_delay or self._pilots)
         self._scaled = ScaledChannels(config, rows, is_late) if declared.has_gain else None
-        self.links.power = self._scaled.power if self._scaled else None
-        power = self._scaled.power if self._scaled else np.empty((0, 0))
+        scaling = self.links.joint or self._scaled
+        self.links.power = scaling.power if scaling else None
+        power = scaling.power if scaling else _NO_FACTORS
+        snr = self.links.joint.snr if self.links.joint else _NO_FACTORS
 
         symbols, queue_size = self.links.stored_symbols, declared.source_queue_size
         self.buffers = buffers.allocate(rows, config.buffers, config.depth, symbols)
@@ -88,11 +90,11 @@ class Simulator:
         if queue_size:
             self.traffic = Sources(self.sources, self.actions.from_users, bool(declared.age_limit))
         self.valid = np.ones((rows, self.actions.count), np.int8)
-        of_rows = np.zeros((2, rows, 2), np.uint32), self.valid, power
+        of_rows = np.zeros((2, rows, 2), np.uint32), self.valid, power, snr
         self._state = SlotState(self.actions.rows, self.buffers, self.sources, *of_rows)
         self._slot_reward = SlotReward(config, self.reward, power, rows)
 
-        self.hooks = Hooks(config, self.buffers, self.sources, self.channels)
+        self.hooks = Hooks(config, self.buffers, self.sources, self.channels, self._scaled)
         # What the mechanisms measured in the last slot, and what they add to its info.
         self.figures: Figures = {}
         self.info: dict[str, Array] = {}
@@ -114,6 +116,11 @@ class Simulator:
     def exhausted(self) -> bool:
         """Whether the episode cannot go on: in practice, at the end of a trace."""
         return self.slot >= self._last_slot
+
+    @property
+    def hops(self) -> Array:
+        """The `OUTCOME` records of the last slot's hops, [row, hop]."""
+        return self.hooks.turn.hops.reshape(self.rows, -1)
 
     def allow_change(self) -> None:
         """Raises if the environment must keep to this network."""
@@ -146,22 +153,23 @@ class Simulator:
         if episode is None or not self.can_step or self.slot >= self._last_slot:
             raise RuntimeError(self._why_stuck())
         self.can_step = False  # until `observe` has decided which actions are valid next
-        slot = outcome = blank_outcomes(self.rows)
-        if hooks.read_slots:
-            (slot := outcome[:]).setflags(write=False)
+        hops, of_hops = actions, (outcome := blank_outcomes(self.rows))
+        if hooks.hops > 1:  # otherwise a hop has its action's number and its slot's record
+            hops, of_hops = self.actions.hops_of[actions].ravel(), blank_outcomes(2 * self.rows)
+        hooks.turn.hops, slot = of_hops, hooks.slot_of(outcome) if hooks.read_slots else outcome
 
         # Send their hops.
         parameters, ma, bc = self.links.model
         counter, state = episode.counter(0, self.slot), self._state
         self._calls[send_hops](
-            parameters, ma, bc, state, counter, self.true, self.estimate, actions, outcome
+            parameters, ma, bc, state, counter, self.true, self.estimate, hops, of_hops
         )
         if self.links.has_own_receiver:
-            self.links.check_errors(outcome["link_error"])
+            self.links.check_errors(of_hops["link_error"])
 
         # Move the groups of the hops that count, and let traffic arrive.
         limits = hooks.limits(slot) if hooks.judges else hooks.no_limits
-        self._calls[move_groups](state, self.slot, actions, limits, outcome)
+        self._calls[move_groups](state, self.slot, hops, limits, of_hops, outcome)
         if self.traffic:
             self.traffic.arrive(episode, self.slot, hooks.arrivals[0].arrivals(), outcome)
 
@@ -173,8 +181,8 @@ class Simulator:
 
         # Compute the reward, and what the mechanisms report.
         terms = hooks.reward(slot) if hooks.rewards else hooks.no_terms
-        reward = self._slot_reward.of(outcome, terms)
-        if hooks.infos:
+        reward = self._slot_reward.of(of_hops, outcome, terms)
+        if hooks.adds_info:
             self.info = hooks.info(slot)
         if hooks.meters:
             self.figures = hooks.figures(slot)
@@ -218,6 +226,8 @@ class Simulator:
             each.observe(observation)
         if hooks.masks:
             hooks.mask(valid)
+        if links.joint:
+            links.joint.observe(observation, queues, self.sources)
         if links.shows_csi:
             links.add_csi(observation, self.known)
         if self.features:
@@ -238,6 +248,8 @@ class Simulator:
         self.known, self.seen, self.true, self.estimate = known, known, true, estimate
         if self.links.has_code:
             self.seen, self.true, self.estimate = self.links.combined(known, true, estimate)
+        if joint := self.links.joint:
+            joint.update(self.hooks.joint_gains(), scaled.power if scaled else None)
         if self.features and self.features.forecast:
             self.features.forecast.update(channels)
 

@@ -152,6 +152,80 @@ class Queues:
         return latency, lost, dropped
 
 
+def successive_sinrs(source, relay, interference, threshold, cancel):
+    """Of the uplink and of the downlink, and the energy of each."""
+    is_cancelled = cancel and interference / (1 + source) >= threshold
+    return (source if is_cancelled else source / (1 + interference), relay), (1, 1)
+
+
+def noma_sinrs(mode, first, second, threshold):
+    """Of the two clusters' hops, and the energy of each."""
+    s, w = max(first, second), min(first, second)
+    if mode == 0:
+        strong = s / (1 + w)
+        sinrs, energies = (strong, w if strong >= threshold else w / (1 + s)), (1, 1)
+    else:
+        x = max(np.roots([1 / s, 1 / s + 1 / w, -1]))
+        sinrs, energies = (x, x), (x / s, 1 - x / s)
+    return (sinrs, energies) if first >= second else (sinrs[::-1], energies[::-1])
+
+
+class JointQueues:
+    """Queues from which a slot may send several hops, each (mode, cluster, relay).
+
+    A group is the slot of its arrival, or None if the episode started with it.
+    """
+
+    def __init__(self, config):
+        self.config, self.slot = config, 0
+        self.waiting = [[] for _ in range(config.clusters)]
+        self.stored = [[None] * config.initial_groups for _ in range(config.buffers)]
+
+    def buffer(self, hop):
+        _, cluster, relay = hop
+        is_shared = self.config.buffer_sharing == "cluster"
+        return self.stored[cluster if is_shared else cluster * self.config.relays + relay]
+
+    def allows(self, hops):
+        """Whether the places and groups that there are as the slot starts suffice for all."""
+        for mode, cluster, relay in hops:
+            buffer = self.buffer((mode, cluster, relay))
+            alike = sum(hop[0] == mode and self.buffer(hop) is buffer for hop in hops)
+            if mode < 2 and alike > (len(buffer) if mode else self.config.depth - len(buffer)):
+                return False
+            from_source = sum(hop[0] != 1 and hop[1] == cluster for hop in hops)
+            if self.config.arrival_rate and from_source > len(self.waiting[cluster]):
+                return False
+        return True
+
+    def move(self, hop):
+        """The latency of the group that it delivers, or None."""
+        if hop[0] == 1:
+            arrival = self.buffer(hop).pop(0)
+        else:
+            arrival = self.waiting[hop[1]].pop(0) if self.config.arrival_rate else self.slot
+        if hop[0] == 0:
+            self.buffer(hop).append(arrival)
+        return None if hop[0] == 0 or arrival is None else self.slot - arrival
+
+    def end_slot(self, arrivals):
+        config = self.config
+        for queue in itertools.compress(self.waiting, arrivals):
+            queue += [self.slot] * (len(queue) < config.queue_size)
+        self.slot += 1
+        if config.deadline and config.late == "drop":
+            for queue in self.waiting + self.stored:
+                queue[:] = [each for each in queue if self.slot - each <= config.deadline]
+
+
+def joint_max_link(sinrs, valid, threshold):
+    """`sinrs` has a tuple for each action that sends."""
+    usable = [action for action in range(len(sinrs)) if valid[action]]
+    good = [a for a in usable if len(sinrs[a]) == 2 and min(sinrs[a]) >= threshold]
+    alone = [action for action in usable if len(sinrs[action]) == 1]
+    return max(good or alone, key=lambda action: sorted(sinrs[action]), default=len(sinrs))
+
+
 def sounded(config, mode, cluster, relay):
     """[mode, cluster, relay]: the links that a hop's pilot crosses."""
     links = np.zeros((2, config.clusters, config.relays), bool)

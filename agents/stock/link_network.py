@@ -3,6 +3,7 @@
 Each link has a few features: its minimum distance, what a learned encoder makes of its channel
 matrix, and whatever the mechanisms show of it. A link's logit is a weighted sum of them, and the
 weights come from a small network that sees the link's mode and buffer, and all the other buffers.
+A joint action's logit starts from those of its two links.
 """
 
 import math
@@ -14,6 +15,7 @@ from torch import Tensor, nn
 
 from agents.gram import gram_features, quadratic_forms, soft_maximum
 from agents.stock.scored_policy import MASKED
+from relay_env import phy
 from relay_env.channels.layout import channel_shapes
 from relay_env.core_config import CoreConfig
 from relay_env.interface.shown import Shown
@@ -22,6 +24,7 @@ from relay_env.network.link_table import columns_of
 
 _LOGIT_GAIN, _VALUE_GAIN = 4, 4  # let weights of order 1 reach the range that an output needs
 _STEEPNESS, _CSI = 10, ("csi_ma", "csi_bc")
+_JOINT_FEATURES = 3
 _AGES = 2  # of a buffer's oldest groups
 
 
@@ -70,13 +73,19 @@ class LinkNetwork(nn.Module):
             self.step = nn.Linear(len(self._of_links) + 1, 1, bias=False)
             nn.init.zeros_(self.step.weight)
             link_features += 1 + config.declared.moves_several
+        if self.actions.joint:
+            unit = phy.min_distance(np.ones((1, 1), complex), config.modulation)
+            self._snr_per_distance = float(config.energy_per_antenna * config.energies[0] / unit)
+            self._target_rate = (config.declared.least_rate or 0.5) / config.antennas
         self._direct_features = 2 + bool(self._least_rate) if config.has_direct_links else 0
         direct_weights = config.levels * self._direct_features
         self._shows_tilts = bool(np.ptp(config.gains_db[0] - config.gains_db[1]))
         buffer_features = 5 + self._shows_tilts + _AGES + len(self._of_buffers)
         self._weights_shape = config.levels, 2, link_features
         self._link_weights = int(np.prod(self._weights_shape))
-        self.actor = _BufferLayers(buffer_features, width, self._link_weights + direct_weights + 1)
+        joint_weights = config.modes * _JOINT_FEATURES if self.actions.joint else 0
+        self._sizes = [self._link_weights, direct_weights, joint_weights, 1]
+        self.actor = _BufferLayers(buffer_features, width, sum(self._sizes))
         self.critic = _BufferLayers(buffer_features, width, 1)
         self.luck = nn.Sequential(
             nn.Linear(2 * link_features, width), nn.SiLU(), nn.Linear(width, 1)
@@ -88,16 +97,16 @@ class LinkNetwork(nn.Module):
     def forward(self, observation: Mapping[str, Tensor]) -> tuple[Tensor, Tensor]:
         rows, config = len(observation["buffer"]), self.config
         links, buffers = self._link_features(observation), self._buffer_features(observation)
-        outputs = _LOGIT_GAIN * self.actor(buffers)
+        weights, direct, joint, idle = (_LOGIT_GAIN * self.actor(buffers)).split(self._sizes, 2)
         # [feature, row, level, mode, buffer, 1] times [feature, row, 1, mode, buffer, link]
-        weights = outputs[..., : self._link_weights].unflatten(2, self._weights_shape)
-        weights = weights.permute(4, 0, 2, 3, 1)
+        weights = weights.unflatten(2, self._weights_shape).permute(4, 0, 2, 3, 1)
         logits = (weights[..., None] * links[:, :, None]).sum(0).flatten(1)
         if config.has_direct_links:
-            weights = outputs[..., self._link_weights : -1]
-            logits = torch.cat([logits, self._direct_logits(observation, weights)], 1)
+            logits = torch.cat([logits, self._direct_logits(observation, direct)], 1)
+        if self.actions.joint:
+            logits = torch.cat([logits, self._joint_logits(observation, logits, joint)], 1)
         if self.actions.idle is not None:
-            logits = torch.cat([logits, outputs[..., -1].mean(1, keepdim=True)], 1)
+            logits = torch.cat([logits, idle.mean(1)], 1)
         logits = torch.where(observation["action_mask"] > 0, logits, MASKED)
 
         # The critic also sees the links that the actor favours: they make up the slot's luck.
@@ -180,6 +189,26 @@ class LinkNetwork(nn.Module):
             ..., None
         ]
         return logits.transpose(1, 2).flatten(1)
+
+    def _joint_logits(
+        self, observation: Mapping[str, Tensor], alone: Tensor, weights: Tensor
+    ) -> Tensor:
+        """[row, joint action]: the mean logit of its links `alone`, plus a term for each hop.
+
+        That term weighs the hop's SINR by `weights`, which are [row, buffer, mode and feature].
+        """
+        config, table = self.config, self.actions
+        hops, rows = slice(table.single, None), len(alone)
+        sinr = observation["hop_distance"].float().flatten(1) * self._snr_per_distance
+        threshold = 4**self._target_rate - 1
+        margin = torch.log(sinr / threshold + 1e-6)
+        features = [torch.ones_like(sinr), margin, torch.tanh(_STEEPNESS * margin)]
+        # A direct hop has no buffer, and takes the weights of its cluster's first.
+        first = table.cluster * (config.buffers // config.clusters)
+        buffers = np.where(table.mode == DIRECT, first, table.buffer)[hops]
+        weights = torch.unflatten(weights, 2, (config.modes, -1))[:, buffers, table.mode[hops]]
+        terms = (weights * torch.stack(features, 2)).sum(2) + alone[:, table.link[hops]] / 2
+        return (terms + _LOGIT_GAIN * (features[2] - 1)).view(rows, -1, 2).sum(2)
 
     def _buffer_features(self, observation: Mapping[str, Tensor]) -> Tensor:
         """[row, buffer, feature]."""

@@ -13,10 +13,10 @@ from relay_env import CompactView
 from relay_env.channels.seeding import Domain, Episode, checked_seed, replica_keys
 from relay_env.core_config import CoreConfig
 from relay_env.envs.spec import changed_by, check_environment, check_spaces_hold, marked_spaces
+from relay_env.interface.outcome import INFO_KEYS
 from relay_env.measure.policy import rows_of
 from relay_env.measure.setup import setup_of, view_of
 from relay_env.network.actions import checked_actions
-from relay_env.network.outcome import INFO_KEYS
 from relay_env.sampling.reward_scale import RewardScale, sampled_rewards
 from relay_env.sampling.task import check_can_optimise
 from relay_env.scenarios import EPISODE_SLOTS, ConfigLike, as_config, core_config, scenario
@@ -176,7 +176,8 @@ class RelayVecEnv(VecEnv):
         self._returns += entries["physical_reward"]
         done = self.simulator.slot >= EPISODE_SLOTS or self.simulator.exhausted
         entries["TimeLimit.truncated"] = np.full(self.num_envs, done)
-        by_row = zip(*(values.tolist() for values in entries.values()), strict=True)
+        columns = (each.tolist() if each.ndim == 1 else each for each in entries.values())
+        by_row = zip(*columns, strict=True)
         infos: list[dict[str, Any]] = [dict(zip(entries, row, strict=True)) for row in by_row]
         if done:
             episode = {"l": self.simulator.slot, "t": round(time.monotonic() - self._start, 6)}

@@ -12,6 +12,7 @@ import numpy as np
 from baselines.scheduler import Scheduler
 from relay_env.core_config import CoreConfig
 from relay_env.features.options import options_of, quality_key
+from relay_env.interface.assumptions import refuse_joint_actions
 from relay_env.kernels.compiler import BriefKernel, implements, operation
 from relay_env.kernels.launcher import Launcher
 from relay_env.network.actions import BC, MA
@@ -147,7 +148,7 @@ class TunedRule(Scheduler):
     predicted = False
 
     def __init__(self, config: ConfigLike, numbers: Mapping[str, float] | None = None) -> None:
-        config = core_config(config)
+        refuse_joint_actions(config := core_config(config), type(self).__name__)
         super().__init__(config)
         for name in (numbers or {}).keys() - set(self.kind._fields):
             raise ValueError(unknown("number", name, self.kind._fields))

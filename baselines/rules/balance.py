@@ -42,7 +42,7 @@ def cluster_constants(config: CoreConfig) -> list[float]:
     is_plain = config.trace is None and config.channel_model == "gaussian"
     if uneven or not is_plain or config.declared.has_gain:
         return _constants(config, per_cluster=True)
-    return [balance_constant(config.replace(clusters=1))] * config.clusters
+    return [balance_constant(what_decides_balance(config).replace(clusters=1))] * config.clusters
 
 
 def what_decides_balance(config: CoreConfig) -> CoreConfig:

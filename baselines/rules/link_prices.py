@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from baselines.rules.queueing import FeatureScheduler
+from relay_env.interface.assumptions import refuse_joint_actions
 from relay_env.network.actions import BC, MA
 from relay_env.scenarios import ConfigLike, core_config
 from relay_env.support.arrays import FloatArray, IntArray, Observation
@@ -28,7 +29,7 @@ class LinkBackpressure(FeatureScheduler):
     values_sounding = False
 
     def __init__(self, config: ConfigLike, numbers: Mapping[str, float] | None = None) -> None:
-        config = core_config(config)
+        refuse_joint_actions(config := core_config(config), type(self).__name__)
         super().__init__(config)
         apart = ["queue", self.features.age_key]  # these have terms of their own
         if not self.values_sounding:

@@ -16,6 +16,7 @@ from relay_env import Config
 from relay_env.channels.seeding import Domain
 from relay_env.envs.picture import as_image
 from relay_env.envs.scene import Scene
+from relay_env.interface.assumptions import refuse_joint_actions
 from relay_env.measure.plan import Plan
 from relay_env.measure.policy import PolicyAdapter, PolicyLike, takes_batches
 from relay_env.measure.replicas import Replicas
@@ -38,6 +39,7 @@ class _Watched(Replicas):
 @working("watching the policy")
 def observe(policy: PolicyLike, config: Config, slots: int = 50_000, seed: int = 0) -> Behaviour:
     """A second simulator on the same channels follows the policy, and shows everything."""
+    refuse_joint_actions(config, "the explanation of a policy by its buffers")
     setup, full = setup_for(policy, config), config.replace(observation="full")
     rows = _ROWS if takes_batches(policy) else 1
     slots = min(slots, _MOST_VALUES // config.buffers)

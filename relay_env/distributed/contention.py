@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from relay_env.core_config import CoreConfig
+from relay_env.interface.assumptions import refuse_joint_actions
 from relay_env.kernels.checked import kernel
 from relay_env.network.actions import actions_of
 from relay_env.support.arrays import Array, IntArray
@@ -42,6 +43,7 @@ class Contention:
     """A relay's action is `timer·2Z + mode·Z + cluster`, or the last one, which is silence."""
 
     def __init__(self, config: CoreConfig, minislots: int) -> None:
+        refuse_joint_actions(config, "contention among relays, of which one wins the slot,")
         if config.levels > 1:
             raise ValueError(
                 "relays that contend by timers choose no power level, and this network has "

@@ -10,7 +10,7 @@ import numpy as np
 
 from relay_env.channels.seeding import Episode, keys_of
 from relay_env.envs.contended import after_contention
-from relay_env.network.outcome import OUTCOME
+from relay_env.interface.outcome import OUTCOME
 from relay_env.scenarios import EPISODE_SLOTS
 from relay_env.simulator import Simulator
 from relay_env.support.arrays import Array, IntArray, Observation

@@ -40,9 +40,9 @@ class _Viewed:
 class CompactEnv(_Viewed, RelayEnv):
     """A `RelayEnv` with a compact view: reduced observations and actions for standard learners.
 
-    The action is `mode·choices + rank`, and then any idle one. Rank 0 is the choice with the mode's
-    best valid link. A masked action takes that link, or else the other mode's, so no slot is
-    wasted.
+    The action is `mode·choices + rank`, and then any direct, joint and idle ones. Rank 0 is the
+    choice with the mode's best valid link. A masked action takes that link, or else the other
+    mode's, so no slot is wasted.
 
     The observation is one flat `Box` of each rank's link feature and buffer state, and the backlog.
 
@@ -80,7 +80,13 @@ class CompactEnv(_Viewed, RelayEnv):
         self._is_ranked = False
         observation, reward, terminated, truncated, info = RelayEnv.step(self, link)
         info["physical_reward"], info["link"], info["redirected"] = reward, link, not is_valid
-        return observation, self.view.reward(reward, info, chance), terminated, truncated, info
+        return (
+            observation,
+            float(self.view.reward(reward, info, chance)),
+            terminated,
+            truncated,
+            info,
+        )
 
     def action_masks(self) -> Array:
         return (

@@ -18,7 +18,7 @@ from gymnasium import spaces
 from relay_env import compact_v0
 from relay_env.config import Config
 from relay_env.core_config import CoreConfig
-from relay_env.envs.ranking import BOUND, CHOICE, Column, Layout, Ranking, add_direct, rank, show
+from relay_env.envs.ranking import BOUND, CHOICE, Column, Layout, Ranking, add_unranked, rank, show
 from relay_env.envs.spec import COMPACT, marked_spaces
 from relay_env.features.options import quality_key
 from relay_env.interface.assumptions import Assumption, all_keep, lists_mechanisms
@@ -83,10 +83,12 @@ class CompactView:
         self._actions = actions_of(config)
         self._table, self._members = self._choices()
         self._columns = self._figures()
-        self._direct = np.flatnonzero(self._actions.mode == DIRECT)
-        self.actions = len(self._table) + len(self._direct) + config.offers_idle
-        self._first_direct = (2 + len(self._columns)) * len(self._table)
-        self._width = self._first_direct + len(self._direct) + 1
+        # Each direct or joint action is a choice of its own. A joint one also shows its buffers.
+        table, first = self._actions, (2 + len(self._columns)) * len(self._table)
+        unranked, buffers = np.arange(table.relayed, table.sending), table.buffer[table.single :]
+        self._unranked = (unranked, buffers, first) if len(unranked) else None
+        self.actions = len(self._table) + len(unranked) + config.offers_idle
+        self._width = first + len(unranked) + len(buffers) + 1
         self._calls, space = Launcher(1).calls, observation_space(self.config)
         read = "buffer", "action_mask", "distance", self._key, *(key for key, _ in self._columns)
         self._inputs = {key: space[key] for key in read}
@@ -178,7 +180,9 @@ class CompactView:
             self._progress = 0.4 * config.clusters * (declared.source_queue_size or 1)
             self._centre, self._unit, self._price = self._progress / 3, self._progress / 2, 0.0
 
-        self._pays_chances = bool(self._progress and declared.detects_errors)
+        self._pays_chances = bool(
+            self._progress and declared.detects_errors and not self._actions.joint
+        )
 
     def spaces(self) -> tuple[Any, Any]:
         """Return the observation space and the action space of one environment."""
@@ -214,10 +218,9 @@ class CompactView:
         calls[rank](
             self.layout, self._table, batch[self._key], batch["distance"], mask, fill, ranking, out
         )
-        if len(self._direct):
-            calls[add_direct](
-                self.layout, self._direct, self._first_direct, batch[self._key], mask, ranking, out
-            )
+        if self._unranked:
+            shown = batch[self._key], mask, fill
+            calls[add_unranked](self.layout, *self._unranked, *shown, ranking, out)
         for key, column in self._columns:
             calls[show](column, batch[key], ranking, out)
         return out
@@ -241,12 +244,17 @@ class CompactView:
                 keeps the luck of the hop out of what a learner sees.
         """
         groups = info["groups"] if "groups" in info else info["moved"]
-        mode, hops = info["mode"], groups if chance is None else chance
-        entered = (1 - 2 * mode) * groups - info["dropped"]
-        if len(self._direct):  # such a hop enters no buffer, and does the work of two
+        if self._actions.joint:
+            groups, mode = info["hops"]["groups"], info["hops"]["mode"]
+        else:
+            mode = info["mode"]
+        entered, hops = (1 - 2 * mode) * groups, groups if chance is None else chance
+        if self._unranked:  # a direct hop enters no buffer, and does the work of two
             entered, hops = entered + 3 * groups * (mode == DIRECT), hops * (1 + (mode == DIRECT))
-        progress = self._progress * hops
-        centred = physical - self._centre - self._price * entered + progress
+        if self._actions.joint:
+            entered, hops = entered.sum(axis=-1), hops.sum(axis=-1)
+        charge, progress = self._price * (entered - info["dropped"]), self._progress * hops
+        centred = physical - self._centre - charge + progress
         size = abs(x := centred / self._unit / 2)
         if type(x) is float:
             return x / 4 if size <= 1 else math.copysign(1 + math.log(size), x) / 4

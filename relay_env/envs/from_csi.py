@@ -31,6 +31,7 @@ from relay_env.simulator import Simulator
 from relay_env.support.arrays import Observation
 
 _PREDICTED = {"expected_reward", "link_success"}  # under noisy or late CSI, these are predictions
+_REWARDS = {"link_reward", "expected_reward"}
 _OF_STORED_GROUPS = {"link_reward", "expected_reward", "intact"}  # under reward="goodput"
 _DERIVABLE = _PREDICTED | _OF_STORED_GROUPS | {"counts"}
 
@@ -78,10 +79,11 @@ def with_link_features(
     if simulator.reward.counts_packets or config.declared.moves_several:
         _load_buffers(simulator, batch)
     space = _space(config)
-    given: dict[str, Any] = {
-        key: space[key] for key in ("action_mask", "distance", "csi_age") if key in space.spaces
-    }
+    read = "action_mask", "distance", "csi_age", "hop_distance"
+    given: dict[str, Any] = {key: space[key] for key in read if key in space.spaces}
     features = kernel_ready(batch, given)
+    if simulator.links.joint:
+        simulator.links.joint.read_gains(features)
     assert simulator.features
     if simulator.features.forecast:
         simulator.channels.seen, simulator.channels.clock = known, config.feedback_delay
@@ -99,7 +101,8 @@ def _is_derivable(config: CoreConfig, key: str) -> bool:
     if key not in _DERIVABLE & offered:
         return False
     declared = config.declared
-    if declared.has_gain and (declared.energy_price or config.reward not in REWARDS):
+    is_scaled = declared.has_gain or config.has_joint_actions
+    if is_scaled and (declared.energy_price or config.reward not in REWARDS) and key in _REWARDS:
         return False  # the CSI does not tell how much of a gain is power
     if not all(map(judges_by_links_alone, declared.checked)):
         return False  # its chances may rest on state or draws that only the real network has

@@ -28,7 +28,7 @@ def as_image(scene: Scene) -> Array:
     drawing.nodes()
     drawing.queues()
     drawing.ages()
-    drawing.hop()
+    drawing.hops()
     drawing.captions()
     canvas: Any = FigureCanvasAgg(figure)
     canvas.draw()
@@ -125,17 +125,20 @@ class _Drawing:
             )
             self.numbers(x, ys, ages, size=8)
 
-    def hop(self) -> None:
+    def hops(self) -> None:
         """The last slot's, and any direct links."""
-        config, link = self.scene.config, self.scene.link
+        config, links = self.scene.config, self.scene.links
         for cluster, y in enumerate(self.clusters if config.has_direct_links else ()):
-            is_used = link == (DIRECT, cluster, 0)
+            is_used = (DIRECT, cluster, 0) in links
             arc = {"arrowstyle": "-|>", "connectionstyle": "arc3,rad=-0.55", "lw": 1 + is_used}
             arc["color"] = _DIRECT if is_used else "0.8"
             self.axes.annotate("", (_RIGHT, y - 0.04), (_LEFT, y - 0.04), arrowprops=arc)
-        if not link or link[0] == DIRECT:
-            return
-        mode, cluster, relay = link
+        for link in links:
+            if link[0] != DIRECT:
+                self.arrows(*link)
+
+    def arrows(self, mode: int, cluster: int, relay: int) -> None:
+        config = self.scene.config
         style = {
             "arrowstyle": "<|-" if mode == BC else "-|>",
             "color": _MODE_COLOURS[mode],
@@ -155,7 +158,9 @@ class _Drawing:
         )
         for x, title in ((_LEFT, sides[0]), (_MIDDLE, "relays"), (_RIGHT, sides[1])):
             axes.text(x, -0.03, title, ha="center", color=_RELAY)
-        axes.text(0.2, -0.14, scene.caption.replace("->", "→"), fontsize=13)
+        axes.text(
+            0.2, -0.14, scene.caption.replace("->", "→"), fontsize=13 - 2 * (len(scene.links) > 1)
+        )
         if scene.bits and scene.config.declared.sends_bits:
             axes.text(
                 9.8,

@@ -8,6 +8,7 @@ import numpy as np
 from relay_env.kernels.argmax import NEARNESS, higher, sort_key
 from relay_env.kernels.compiler import BriefKernel, by_address, inlined
 from relay_env.kernels.simd import item, put
+from relay_env.network.actions import BC, NO_BUFFER
 from relay_env.support.arrays import Array, FloatArray, IntArray
 
 BOUND = 5  # of every entry of the observation
@@ -59,6 +60,14 @@ def _bounded(x: float) -> float:
     return min(max(x, -BOUND), BOUND)
 
 
+@inlined
+def _figure(layout: Layout, quality: float, mode: int, is_valid: bool) -> float:
+    """How good a link is, beside the usual best one of its mode."""
+    figure = _softened((quality - (layout.bc_centre if mode else layout.ma_centre)) / layout.unit)
+    figure = max(figure, _WORST_LINK + layout.margin) if is_valid else _WORST_LINK
+    return _bounded(layout.scale * figure)
+
+
 @BriefKernel
 def rank(
     _start: int,
@@ -93,7 +102,6 @@ def rank(
         at = 0
         while at < choices:
             start, stop, mode = at, table[at].stop, table[at].mode
-            centre = layout.bc_centre if mode else layout.ma_centre
             for outdone in range(2):
                 fittest = -2.0
                 for choice in range(start, stop):
@@ -101,11 +109,7 @@ def rank(
                     held = fill[row, np.uintp(item(layout.buffers, link))]
                     fitness = held if mode else -held
                     if (fitness <= fittest or not is_valid) == outdone:
-                        figure = _softened((quality[row, link] - centre) / layout.unit)
-                        figure = max(figure, _WORST_LINK + layout.margin)
-                        out[row, at] = _bounded(
-                            layout.scale * (figure if is_valid else _WORST_LINK)
-                        )
+                        out[row, at] = _figure(layout, quality[row, link], mode, is_valid)
                         out[row, choices + at] = _FULL * (2 * held - 1)
                         links[_SHOWN, row, at], valid[row, at] = link, is_valid
                         at += 1
@@ -116,8 +120,8 @@ def rank(
             links[_TAKEN, row, choice] = links[_SHOWN, row, at] if valid[row, at] else layout.idle
         if layout.idle >= 0:
             taken = layout.idle if layout.may_wait else links[_TAKEN, row, 0]
-            links[_TAKEN, row, choices], valid[row, choices] = taken, taken == layout.idle
-            links[_SHOWN, row, choices] = -1
+            links[_TAKEN, row, -1], valid[row, -1] = taken, taken == layout.idle
+            links[_SHOWN, row, -1] = -1
         backlog = 0.0
         for buffer in range(buffers):
             backlog += fill[row, buffer] / buffers
@@ -125,35 +129,34 @@ def rank(
 
 
 @BriefKernel
-def add_direct(
+def add_unranked(
     _start: int,
     _stop: int,
     layout: Layout,
     actions: IntArray,
+    buffers: IntArray,
     first: int,
     quality: FloatArray,
     mask: Array,
+    fill: FloatArray,
     ranking: Ranking,
     out: FloatArray,
 ) -> None:
-    """After `rank`: a choice for each direct action, before any idle one, and its link figure."""
+    """After `rank`: a choice for each of the direct and joint `actions`, before any idle one.
+
+    From the entry `first` on come their link figures, and then the occupancies of `buffers`.
+    """
     links, valid = ranking.links, ranking.valid
-    last = valid.shape[1] - 1
-    start = last + 1 - len(actions) - (layout.idle >= 0)
+    start = valid.shape[1] - len(actions) - (layout.idle >= 0)
     for row in range(len(quality)):
-        if layout.idle >= 0:
-            links[_TAKEN, row, last], valid[row, last] = (
-                links[_TAKEN, row, start],
-                valid[row, start],
-            )
-            links[_SHOWN, row, last] = -1
         for index, action in enumerate(actions):
             is_valid = valid[row, start + index] = mask[row, action] != 0
             links[_TAKEN, row, start + index] = action if is_valid else links[_TAKEN, row, 0]
             links[_SHOWN, row, start + index] = -1
-            figure = _softened((quality[row, action] - layout.bc_centre) / layout.unit)
-            figure = max(figure, _WORST_LINK + layout.margin) if is_valid else _WORST_LINK
-            out[row, first + index] = _bounded(layout.scale * figure)
+            out[row, first + index] = _figure(layout, quality[row, action], BC, is_valid)
+        for index, buffer in enumerate(buffers):
+            held = 0.5 if buffer == NO_BUFFER else fill[row, buffer]
+            out[row, first + len(actions) + index] = _FULL * (2 * held - 1)
 
 
 @BriefKernel

@@ -13,7 +13,7 @@ from relay_env.support.arrays import Array, IntArray
 class Scene(NamedTuple):
     config: CoreConfig
     levels: IntArray  # [cluster, buffer of that cluster]
-    link: tuple[int, int, int] | None  # mode, cluster and relay of the last slot
+    links: tuple[tuple[int, int, int], ...]  # the mode, cluster and relay of the last slot's hops
     caption: str
     waiting: IntArray | None = None  # [cluster]: the groups in the users' queues
     queue_places: int = 0
@@ -26,25 +26,15 @@ class Scene(NamedTuple):
     @classmethod
     def of(cls, simulator: Simulator, outcomes: Array | None, row: int) -> Self:
         levels = simulator.buffers.level[row].reshape(simulator.config.clusters, -1)
-        link, caption = None, "start"
-        if outcomes is not None:
-            mode, cluster, relay = (int(outcomes[key][row]) for key in ("mode", "cluster", "relay"))
-            if outcomes["invalid_action"][row]:
-                caption = "idle (masked action)"
-            elif outcomes["idle"][row]:
-                caption = "idle"
-            else:
-                link, ends = (mode, cluster, relay), (f"cluster {cluster}", f"relay {relay}")
-                caption = ("MA, {} -> {}", "BC, {1} -> {0}", "direct, in {}")[mode].format(*ends)
-                config = simulator.config
-                caption += _level_text(simulator.actions, outcomes["level"][row])
-                if mode == BC and config.broadcast != "single":
-                    caption += f", {config.broadcast} with a partner"
-                if outcomes["outage"][row]:
-                    caption += ": outage"
-                elif outcomes["groups"][row] > 1:
-                    caption += f": {outcomes['groups'][row]} groups"
-        scene = cls(config := simulator.config, levels, link, f"slot {simulator.slot}: {caption}")
+        hops = [] if outcomes is None else [hop for hop in simulator.hops[row] if hop["sent"]]
+        links = tuple((int(hop["mode"]), int(hop["cluster"]), int(hop["relay"])) for hop in hops)
+        if outcomes is None:
+            caption = "start"
+        elif hops:
+            caption = "; ".join(_hop_text(simulator, hop) for hop in hops)
+        else:
+            caption = "idle (masked action)" if outcomes["invalid_action"][row] else "idle"
+        scene = cls(config := simulator.config, levels, links, f"slot {simulator.slot}: {caption}")
         if not simulator.can_step:  # as before the first reset
             return scene._replace(distances=np.zeros((2, config.clusters, config.relays)))
         batch = simulator.observe()
@@ -67,6 +57,21 @@ class Scene(NamedTuple):
         event = event if len(colliding) <= 8 else f"collision of {len(colliding)} relays"
         caption = f"{self.caption.partition(':')[0]}: {event}"
         return self._replace(caption=caption, colliding=tuple(colliding))
+
+
+def _hop_text(simulator: Simulator, hop: Array) -> str:
+    """Such as "MA, cluster 0 -> relay 2: outage"."""
+    ends, broadcast = (
+        (f"cluster {hop['cluster']}", f"relay {hop['relay']}"),
+        simulator.config.broadcast,
+    )
+    text: str = ("MA, {} -> {}", "BC, {1} -> {0}", "direct, in {}")[hop["mode"]].format(*ends)
+    text += _level_text(simulator.actions, int(hop["level"]))
+    if hop["mode"] == BC and broadcast != "single":
+        text += f", {broadcast} with a partner"
+    if hop["outage"]:
+        return f"{text}: outage"
+    return f"{text}: {hop['groups']} groups" if hop["groups"] > 1 else text
 
 
 def _level_text(table: ActionTable, level: int) -> str:

@@ -14,7 +14,7 @@ from relay_env.envs.spec import (
     Registered,
     config_of,
 )
-from relay_env.network.outcome import as_info, blank_outcomes
+from relay_env.interface.outcome import as_info, blank_outcomes
 from relay_env.scenarios import EPISODE_SLOTS, ConfigLike
 from relay_env.simulator import Simulator
 from relay_env.support.arrays import Array, Observation
@@ -26,7 +26,7 @@ class RelayEnv(Registered, gym.Env[Any, Any]):
     Z pairs of users (clusters) exchange packets through N relays with buffers. The action is
     `((level·2 + mode)·Z + cluster)·N + relay`. Mode 0 is the uplink (multiple access, MA), and mode
     1 the downlink (broadcast, BC). By default there is one power level. With `idle` or arrivals,
-    one more action, the last, sends nothing.
+    one more action, the last, sends nothing. Any direct links and joint actions come before it.
 
     | Mode   | What happens                                                    | Needs          |
     |--------|-----------------------------------------------------------------|----------------|
@@ -109,8 +109,8 @@ class RelayEnv(Registered, gym.Env[Any, Any]):
 
     def _info(self, outcome: Array) -> dict[str, Any]:
         info = as_info(outcome)
-        if added := self.simulator.info:  # by mechanisms
-            info |= {key: values.item() for key, values in added.items()}
+        if added := self.simulator.info:  # the mechanisms' numbers, and any record of two hops
+            info |= {key: each.item() if each.ndim == 1 else each[0] for key, each in added.items()}
         return info
 
     def _shown(self, batch: Observation) -> Any:

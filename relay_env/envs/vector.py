@@ -19,8 +19,8 @@ from relay_env.envs.spec import (
     changed_by,
     config_of,
 )
+from relay_env.interface.outcome import INFO_KEYS, OUTCOME
 from relay_env.network.actions import checked_actions
-from relay_env.network.outcome import INFO_KEYS, OUTCOME
 from relay_env.sampling.promises import check_promises
 from relay_env.scenarios import EPISODE_SLOTS, ConfigLike
 from relay_env.simulator import CUT_SHORT, MAX_SLOTS, Simulator
@@ -233,9 +233,9 @@ class RelayVectorEnv(Registered, VectorEnv[Any, Array, Array]):
             final = np.full(rows, None, object)
             for row in np.nonzero(truncated)[0]:
                 final[row] = _row_of(observation, int(row))
-            ended = {key: value * truncated for key, value in entries.items()}
+            ended = {key: _only(value, truncated) for key, value in entries.items()}
             finals = {"final_obs": final, "final_info": _with_masks(ended, truncated)}
-            going = {key: value * ~truncated for key, value in entries.items()}
+            going = {key: _only(value, ~truncated) for key, value in entries.items()}
             info = _with_masks(going, every) | _with_masks(finals, truncated)
             self._change_at_autoreset()
             groups.restart_ended()
@@ -263,6 +263,13 @@ def _row_of(batch: Observation | Array, row: int) -> Any:
     return (
         {key: value[row] for key, value in batch.items()} if isinstance(batch, dict) else batch[row]
     )
+
+
+def _only(values: Array, kept: Array) -> Array:
+    """A copy with zeros in the other environments."""
+    values = values.copy()
+    values[~kept] = 0
+    return values
 
 
 def _with_masks(entries: dict[str, Any], present: Array) -> dict[str, Any]:

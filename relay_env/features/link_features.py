@@ -43,7 +43,7 @@ class LinkFeatures:
             self.forecast = Forecast(config, links, buffers, predictor)
         self._wanted, self._foreseen = wanted, wanted & _FORECAST if self.forecast else set()
         self._seen = wanted - self._foreseen - {*TRACKED_KEYS, "forecast"}
-        self._sending = links.actions.sending
+        self._hops = links.actions.hops
 
     def add(self, observation: Observation, slot: int, known: FloatArray, seen: FloatArray) -> None:
         """`seen` are the `known` channels as the hops would meet them."""
@@ -53,7 +53,7 @@ class LinkFeatures:
             self._add_foreseen(self.forecast, observation, slot, known, seen)
         if self.factor != 1.0:
             predictor = self._predictor
-            expected, costs = observation["expected_reward"][:, : self._sending], predictor.costs
+            expected, costs = observation["expected_reward"][:, : self._hops], predictor.costs
             terms = self.factor * (expected if costs is None else expected + costs)
             observation["expected_reward"] = predictor.per_action(predictor.net(terms))
 
@@ -62,8 +62,10 @@ class LinkFeatures:
         links = LinkMetrics(self._config, self._links, self._buffers, seen)
         if "link_reward" in wanted or "expected_reward" in wanted:
             distance = observation["distance"]
-            if distance.shape[1] > self._sending:
-                distance = distance[:, : self._sending]
+            if self._links.joint:
+                distance = self._links.joint.distances(observation)
+            elif distance.shape[1] > self._hops:
+                distance = distance[:, : self._hops]
             predicted = predictor.rewards(links, distance)
             if "expected_reward" in wanted:
                 observation["expected_reward"] = predicted.copy()
@@ -73,7 +75,7 @@ class LinkFeatures:
             observation["link_success"] = predictor.per_action(predictor.success(links))
         if "counts" in wanted:
             observation["counts"] = predictor.per_action(
-                np.broadcast_to(predictor.chances(links), (len(seen), self._sending))
+                np.broadcast_to(predictor.chances(links), (len(seen), self._hops))
             )
         if "intact" in wanted:
             chances = intact(self._buffers, self._links.packet_bits, self._config.depth)

@@ -54,7 +54,7 @@ def options_of(config: CoreConfig, batch: Observation, key: str) -> Options:
     quality, table = batch[key], actions_of(config)
     if key == "link_success":
         quality = config.users * config.antennas * quality
-        quality[:, : table.sending] -= table.cost
+        quality[:, : table.single] -= table.cost[: table.single]
     rows = len(quality)
     arrays = [np.ascontiguousarray(a, np.float32) for a in (quality, batch["distance"])]
     arrays.append(np.ascontiguousarray(batch["action_mask"], bool).view(np.int8))

@@ -1,4 +1,4 @@
-"""What each sending action would earn, on channels that are taken to be exact."""
+"""What each hop would earn, on channels that are taken to be exact."""
 
 import functools
 from typing import Any
@@ -39,15 +39,15 @@ class LinkMetrics:
         self._packets: FloatArray | None = None
 
     def chosen(self, axis: str) -> FloatArray:
-        """[sending action]: the value that each action takes on the axis of that name."""
+        """[hop]: the value that each hop takes on the axis of that name."""
         return self.config.declared.values_of(axis)[self.actions.level]
 
     def spread(self, values: Array) -> Array:
-        """[row, mode, cluster, relay] as [row, sending action]. Any axis may have length 1."""
+        """[row, mode, cluster, relay] as [row, hop]. Any axis may have length 1."""
         return self.actions.spread(np.asarray(values)[:, None])
 
     def energies(self) -> FloatArray:
-        """[row or 1, sending action]: relative to `snr_db`."""
+        """[row or 1, hop]: relative to `snr_db`."""
         return self.links.energies()
 
     def link_errors(self) -> FloatArray:
@@ -71,10 +71,10 @@ class LinkMetrics:
             self._packets = self.links.packet_chances(self.link_errors())
         return self._packets
 
-    def oldest_intact(self) -> FloatArray:
-        """[row, buffer]: the chance that a packet of the oldest group is right, or 0 if none."""
+    def oldest_intact(self, ranks: int = 1) -> FloatArray:
+        """[row, buffer and rank]: the chance that a packet of that group is right, or 0 if none."""
         assert self.buffers is not None
-        return intact(self.buffers, self.links.packet_bits, ranks=1)
+        return intact(self.buffers, self.links.packet_bits, ranks)
 
 
 class RewardPredictor:
@@ -87,20 +87,20 @@ class RewardPredictor:
     ) -> None:
         declared = config.declared
         self._config, self.reward, self._links = config, reward, links
-        self._width, self._sending = links.actions.count, links.actions.sending
+        self._width, self._hops = links.actions.count, links.actions.hops
         self.judges = [mechanism for mechanism in mechanisms if mechanism.defines("chances")]
         self._moves_several = declared.moves_several
         self._most_groups = config.depth if self._moves_several else 1
         # Whether the term is in proportion to `success`. A backlog does not mind wrong bits.
         self.is_linear = reward.by_success and (declared.is_error_free or not reward.holding_cost)
         self._costs = links.actions.cost[None] if links.actions.cost.any() else None
-        self._cost_varies = declared.has_gain and declared.energy_price > 0
+        self._cost_varies = bool(declared.energy_price and (declared.has_gain or links.joint))
         self._lost = reward.in_outage if self.judges else None
         self._calls = Launcher(1).calls
 
     @property
     def costs(self) -> FloatArray | None:
-        """[row or 1, sending action]: of the axes and of the energy. None if all are free."""
+        """[row or 1, hop]: of the axes and of the energy. None if all are free."""
         if not self._cost_varies:
             return self._costs
         table = self._links.actions
@@ -124,7 +124,7 @@ class RewardPredictor:
 
     def chances_of(self, judge: Mechanism, links: LinkMetrics) -> Array:
         """What one mechanism's `chances` returns, checked."""
-        chances, sending = np.asarray(judge.chances(links)), self._sending
+        chances, sending = np.asarray(judge.chances(links)), self._hops
         kind, may_exceed = chances.dtype.kind, self._moves_several
         if kind not in "biuf":
             problem = f"must return probabilities, found {chances.dtype}"
@@ -158,7 +158,7 @@ class RewardPredictor:
         if self._most_groups == 1 or links.buffers is None:
             return chances
         levels = links.buffers.level
-        out = np.empty((len(levels), self._sending), _F32)
+        out = np.empty((len(levels), self._hops), _F32)
         state = self._links.actions.rows, levels, self._most_groups, self.waiting
         self._calls[_limit_groups](_floats(chances, out.shape), *state, out)
         return out
@@ -171,33 +171,38 @@ class RewardPredictor:
         return np.asarray(chances * self.chances(links) if self.judges else chances, np.float32)
 
     def terms(self, links: Any, distance: FloatArray) -> FloatArray:
-        """[row, sending action]: the link term, given that the hop may not count."""
-        return self._weighed(links, distance, _FREE, self._sending)
+        """[row, hop]: the link term, given that the hop may not count."""
+        return self._weighed(links, distance, _FREE, self._hops)
 
     def rewards(self, links: Any, distance: FloatArray) -> FloatArray:
         """[row, action]: the `terms`, `net` and `per_action`."""
         costs = self.costs if self._cost_varies else self._costs
-        return self._weighed(links, distance, _FREE if costs is None else costs, self._width)
+        costs = _FREE if costs is None else costs
+        if self._links.joint:
+            return self.per_action(self._weighed(links, distance, costs, self._hops))
+        return self._weighed(links, distance, costs, self._width)
 
     def _weighed(
         self, links: Any, distance: FloatArray, costs: FloatArray, width: int
     ) -> FloatArray:
-        terms = self.reward.preview(links, distance)
-        if self._lost is None and self._costs is None and width == self._sending:
-            return np.asarray(terms, _F32)
+        if self._lost is None and self._costs is None and width == self._hops:
+            return np.asarray(self.reward.preview(links, distance), _F32)
         shape, out = distance.shape, np.empty((len(distance), width), _F32)
         chances = _SURE if self._lost is None else _floats(self._movable(links), shape)
         if self._most_groups > 1 and not self.reward.by_success:  # it earns once for the hop
             chances = np.minimum(chances, 1)
+        terms = self.reward.preview(links, distance)  # it may read `links.chances`
         self._calls[_weigh](_floats(terms, shape), chances, float(self._lost or 0), costs, out)
         return out
 
     def per_action(self, values: Any) -> FloatArray:
-        """[row, sending action] as float32, with 0 for any idle action."""
-        if self._width == self._sending:
+        """[row, hop] as float32 [row, action], with the sum over a joint action's hops."""
+        if self._links.joint:
+            return self._links.actions.summed(np.asarray(values, _F32))
+        if self._width == self._hops:
             return np.asarray(values, _F32)
         out = np.empty((len(values), self._width), _F32)
-        self._calls[_weigh](_floats(values, (len(out), self._sending)), _SURE, 0.0, _FREE, out)
+        self._calls[_weigh](_floats(values, (len(out), self._hops)), _SURE, 0.0, _FREE, out)
         return out
 
     def net(self, terms: FloatArray) -> FloatArray:

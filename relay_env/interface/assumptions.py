@@ -40,10 +40,11 @@ class Power(enum.Enum):
     LATE = "marks groups as late"
     SOURCES = "adds source queues"
     PILOTS = "decides which links are sounded"
+    JOINT = "sends two hops in a slot"
     DIRECT = "adds direct links"  # the field `direct_gain_db` does, and no mechanism
 
 
-_ACTING = "gain", "allows", "observe", "chances", "counts", "reward"
+_ACTING = "gain", "joint_gain", "allows", "observe", "chances", "counts", "reward"
 _WATCHING = "after", "figures"
 # An assumption holds for certain unless the mechanism defines one of these methods.
 _BROKEN_ONLY_BY = {
@@ -52,12 +53,13 @@ _BROKEN_ONLY_BY = {
     Assumption.CHANCES: ("counts",),
     Assumption.CHARGES: ("reward",),
     Assumption.PACKETS: (),
-    Assumption.CSI: ("observe", "gain"),
+    Assumption.CSI: ("observe", "gain", "joint_gain"),
     Assumption.BITS: ("counts", "reward", "after", "figures"),
 }
 _IMPLIES = {Assumption.LEVELS: Assumption.BUFFERS, Assumption.HINDERS: Assumption.CSI}
 _RULES_OUT = {
     Power.GAIN: {Assumption.HINDERS},
+    Power.JOINT: {Assumption.HINDERS},
     Power.DROPS: {Assumption.LEVELS, Assumption.HINDERS},
     Power.LATE: {Assumption.LEVELS, Assumption.PACKETS},
     Power.SOURCES: {Assumption.LEVELS, Assumption.BUFFERS, Assumption.MASKS, Assumption.HINDERS},
@@ -69,6 +71,7 @@ def powers_of(installed: Installed) -> list[Power]:
     said = installed.declaration
     uses = {
         Power.GAIN: installed.mechanism.defines("gain"),
+        Power.JOINT: len(said.joint) or installed.mechanism.defines("joint_gain"),
         Power.DROPS: said.drops,
         Power.LATE: said.marks_late,
         Power.SOURCES: said.source_queue_size,
@@ -123,7 +126,7 @@ def kept_by(installed: Installed) -> set[Assumption]:
 def judges_by_links_alone(installed: Installed) -> bool:
     """Whether any `chances` that it has rest on no state and no random draw of its own."""
     defines = installed.mechanism.defines
-    meets_the_slot = any(map(defines, ("gain", "observe", "allows")))
+    meets_the_slot = any(map(defines, ("gain", "joint_gain", "observe", "allows")))
     has_no_state = Assumption.LEVELS in kept_by(installed)
     return not defines("chances") or (has_no_state and not meets_the_slot)
 
@@ -165,6 +168,12 @@ def why_unsupported(
                     + (". If it holds, list it in the class's `keeps`" if is_users else "")
                 )
     return None
+
+
+def refuse_joint_actions(config: "CoreConfig", what: str) -> None:
+    """For something that knows only the actions of one hop, and would silently miss the others."""
+    if config.has_joint_actions:
+        raise ValueError(f"{what} does not cover joint actions, which send two hops in a slot")
 
 
 def without_onlookers(config: AnyConfig) -> AnyConfig:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
+from relay_env.interface.outcome import as_hops
 from relay_env.kernels import random
 from relay_env.kernels.launcher import Launcher
 from relay_env.support.arrays import Array, ComplexArray, FloatArray, IntArray
@@ -45,6 +46,9 @@ class Turn:
     stream = ""  # names that mechanism's random numbers
     may_drop = may_mark_late = False
     outcomes: Array | None = None  # of the slot, while `after` is being called
+    hops: Array  # the last slot's record of each hop, [row and hop]
+    method = ""  # the one that is being called
+    hop = 0  # which of the slot's hops `counts` is being asked about
 
     def outcomes_for(self, method: str, entry: str, is_declared: bool) -> Array:
         if self.outcomes is None:
@@ -66,6 +70,7 @@ class Batch:
         queues: The relays' buffers, and then any queues at the users.
         late_until: For each row, the last slot of arrival of the groups that are late.
         channels: A function that gives the true channels, or with False their estimates.
+        snr: A function that gives the SNR of every link.
         turn: The simulator's record of the slot, and of what the acting mechanism may do.
     """
 
@@ -75,6 +80,7 @@ class Batch:
         queues: list[Queues],
         late_until: IntArray,
         channels: Callable[[bool], tuple[ComplexArray, ComplexArray]],
+        snr: Callable[[], FloatArray],
         turn: Turn,
     ) -> None:
         self.config, self.rows = config, len(late_until)
@@ -85,7 +91,8 @@ class Batch:
         self.sources = queues[1] if len(queues) > 1 else None
         """The queue at each cluster's users, or None if they always have data."""
         self._turn, self._late_until, self._channels = turn, late_until, channels
-        self._launch = Launcher(self.rows)
+        self._snr, self._launch = snr, Launcher(self.rows)
+        self._of_the_slot: dict[str, int] = {}  # when a method other than `counts` last drew each
 
     @property
     def slot(self) -> int:
@@ -96,6 +103,29 @@ class Batch:
     def levels(self) -> IntArray:
         """The groups that each of the relays' buffers holds, as a read-only array [row, buffer]."""
         return self.buffers.levels
+
+    @property
+    def hops(self) -> Array:
+        """The hops of the slot just played, as a read-only record array [row, hop].
+
+        There are two on a network with joint actions, and otherwise one. Its fields are `mode`,
+        `cluster`, `relay`, `sent`, `groups`, `energy`, `packets` and `latency`, as in a step's
+        `info`. An absent hop has `sent` false, and a hop in outage has no `groups`.
+        """
+        return read_only(as_hops(self._turn.hops, self.rows))
+
+    def snr(self) -> FloatArray:
+        """Return each link's linear SNR when it is used alone, as [row, mode, cluster, relay].
+
+        It holds after every `gain`, at the default power level. It needs `antennas=1` and
+        `exchange="one-way"`. A direct link's is repeated along the relay axis.
+        """
+        config = self.config
+        if config.users * config.antennas > 1 or config.broadcast != "single":
+            raise ValueError("snr() needs antennas=1, exchange='one-way' and broadcast='single'")
+        if self._turn.method in ("reset", "gain"):
+            raise ValueError("snr() holds after every gain, so here use network.channels()")
+        return self._snr()
 
     def mark_late(self, age: int) -> None:
         """Mark each group that has waited `age` slots or more: it stays, but adds no throughput."""
@@ -117,7 +147,11 @@ class Batch:
         return read_only(ma), read_only(bc)
 
     def uniform(self, name: str, *shape: int) -> FloatArray:
-        """Draw [row, *shape] uniformly in (0, 1), from the seed, the slot and `name` alone."""
+        """Draw [row, *shape] uniformly in (0, 1), from the seed, the slot and `name` alone.
+
+        In `counts`, a draw without a shape is the hop's own, unless an earlier method of the slot
+        has drawn it. So the two hops of a joint action get different ones.
+        """
         words = self._drawn(random.draw_words, np.uint32, name, shape)
         return np.asarray((words + 0.5) * 2.0**-32)
 
@@ -128,6 +162,10 @@ class Batch:
 
     def _drawn(self, kernel: Any, kind: Any, name: str, shape: tuple[int, ...]) -> Any:
         size, label = math.prod(shape), f"{self._turn.stream} {name} {kind.__name__}"
+        if self._turn.method != "counts":
+            self._of_the_slot[label] = self.slot
+        elif self._turn.hop and not shape and self._of_the_slot.get(label) != self.slot:
+            label += " of the second hop"  # or the two hops would always fail together
         out = np.empty((self.rows, -(-size // random.BATCH) * random.BATCH), kind)
         counter = self._turn.counter(random.MECHANISMS, self._turn.slot)
         self._launch(kernel, self._turn.keys, counter, zlib.crc32(label.encode()) >> 4, out)

@@ -10,6 +10,7 @@ import numpy as np
 from relay_env.interface.assumptions import Assumption, kept_by
 from relay_env.interface.declaration import Metric, Observed
 from relay_env.interface.installed import Installed, Recipe
+from relay_env.interface.joint import check_can_be_joint, check_count
 from relay_env.interface.mechanism import Mechanism
 from relay_env.interface.shown import CORE_KEYS, Shown
 from relay_env.support.arrays import FloatArray
@@ -54,10 +55,13 @@ class Declarations:
             each.mechanism.defines("counts") and not each.declaration.detects_errors
             for each in self.installed
         )
+        # [joint action, hop, mode | cluster | relay], in the order of the mechanisms.
+        self.joint = np.concatenate([np.empty((0, 2, 3), np.int64), *(e.joint for e in said)])
+        check_count(len(self.joint))
         # Whether a hop may move more than one group.
         self.moves_several = (
             not self.sends_bits
-            and config.direct_gain_db is None
+            and not (config.has_direct_links or len(self.joint))
             and any(
                 each.mechanism.defines("counts") and Assumption.HOPS not in kept_by(each)
                 for each in self.installed
@@ -140,7 +144,16 @@ class Declarations:
                     "pilots can sound the relays' links only"
                 )
         config.check_reward(self)
-        return [each.recipe.build_checked(config) for each in self.installed]
+        if len(self.joint):
+            check_can_be_joint(config, self.sends_bits, self.hears_pilots)
+        mechanisms = [each.recipe.build_checked(config) for each in self.installed]
+        for mechanism in mechanisms:
+            if mechanism.defines("joint_gain") and not len(self.joint):
+                raise ValueError(
+                    f"mechanism {mechanism.name}: joint_gain() has no effect without "
+                    "Declaration(joint=...)"
+                )
+        return mechanisms
 
     @functools.cached_property
     def checked(self) -> list[Installed]:
@@ -172,6 +185,8 @@ class Declarations:
         taken = {*CORE_KEYS, *keys}
         if self._config.direct_gain_db is not None:
             taken.add("csi_direct")
+        if len(self.joint):
+            taken.add("hop_distance")
         for each in self.checked:
             for added in self.shown_by(each):
                 if added.key in taken:

@@ -34,7 +34,8 @@ class Gain(NamedTuple):
 
     A link's SNR is multiplied by power·path/noise. Each factor broadcasts to
     [row, mode, cluster, relay], where a row is one environment of a batch. With a direct
-    link the mode axis has length 3 or 1, and mode 2 is read at relay 0.
+    link the mode axis has length 3 or 1, and mode 2 is read at relay 0. Those that
+    `Mechanism.joint_gain` returns broadcast to [row, joint action, hop].
     """
 
     power: Any = 1
@@ -146,3 +147,7 @@ class Declaration(NamedTuple):
     link_features: Sequence[str] = ("link_success",)
     """What the "features" observation should show of every link, out of "link_success" and
     "expected_reward". The first is shown only where a hop can fail with a known probability."""
+    joint: Any = ()
+    """Pairs of hops, each hop as (mode, cluster, relay). Every pair becomes a *joint action*, which
+    sends both in one slot. The method `joint_gain` says what they do to each other. It needs
+    `packets="ideal"`, perfect CSI and one power level, and the limit is 100,000 pairs."""

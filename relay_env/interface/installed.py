@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from relay_env.interface.declaration import ASPECTS, Axis, Declaration, Metric
+from relay_env.interface.joint import checked_pairs
 from relay_env.interface.mechanism import Mechanism, check_methods, fields_model
 from relay_env.support import plugins
 from relay_env.support.validation import choice, whole_number
@@ -74,6 +75,7 @@ class Installed(NamedTuple):
             declaration = mechanism.declare(config)
             _check_declaration(mechanism, declaration)
             check_methods(mechanism, declaration)
+            declaration = declaration._replace(joint=checked_pairs(declaration.joint, config))
         except (ValueError, TypeError) as error:  # the latter for an unknown entry
             raise ValueError(f"mechanism {mechanism.name}: {error}") from error
         return cls(recipe, mechanism, declaration)

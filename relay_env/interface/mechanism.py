@@ -91,6 +91,15 @@ class Mechanism:
         """Return the factors on each link's SNR in this slot."""
         return Gain()
 
+    def joint_gain(self, network: "Batch") -> Gain:
+        """Return the factors on the SNR of the hops that share a slot, on top of every `gain`.
+
+        Each broadcasts to [row, joint action, hop], for the pairs of `Declaration(joint=...)`. A
+        mechanism that declares none gives them for all of the network's. Interference scales
+        `noise`, and a split of the sender's power scales `power`.
+        """
+        return Gain()
+
     def allows(self, network: "Batch") -> Any:
         """Return booleans that broadcast to [row, mode, cluster, relay]. False masks that link.
 
@@ -107,8 +116,8 @@ class Mechanism:
 
         Args:
             links: The metrics of the links, such as `links.link_rates()`, each
-                [row, sending action]. `links.spread` gives that shape to an array
-                [row, mode, cluster, relay].
+                [row, sending action]. A joint action has a column for each of its hops.
+                `links.spread` gives that shape to an array [row, mode, cluster, relay].
 
         Returns:
             The probability that the hop counts, or the expected number of groups that it can move,
@@ -119,7 +128,8 @@ class Mechanism:
     def counts(self, network: "Batch", slot: Array) -> Any:
         """Return, for each row, whether the hop just sent counts, or the most groups it moves.
 
-        A hop with False or 0 is an outage. True sets no limit of its own.
+        A hop with False or 0 is an outage. True sets no limit of its own. On a network with joint
+        actions, it is asked about each hop in turn.
         """
         return True
 

@@ -39,12 +39,19 @@ class Accumulator:
         self._own: dict[str, Any] = {}
 
     def add(
-        self, outcomes: Array, rewards: FloatArray, figures: Figures, further_delays: IntArray
+        self,
+        outcomes: Array,
+        hops: Array,
+        rewards: FloatArray,
+        figures: Figures,
+        further_delays: IntArray,
     ) -> None:
-        """Count one slot of every replica. `further_delays` are those of `Buffers`."""
-        self._launch(
-            _add, outcomes, rewards, further_delays, self._group_packets, DELAY_BINS, *self._sums
-        )
+        """Count one slot of every replica, with its `hops` [replica, hop].
+
+        `further_delays` are those of `Buffers`.
+        """
+        sizes = self._group_packets, DELAY_BINS
+        self._launch(_add, outcomes, hops, rewards, further_delays, *sizes, *self._sums)
         for name, pair in figures.items():
             for key, part in zip((OWN + name, WEIGHT + name), pair, strict=True):
                 self._own[key] = self._own.get(key, 0) + part
@@ -63,12 +70,17 @@ class Accumulator:
 
 
 @inlined
-def _add_link(sums: Any, outcome: Any, earned: float, weight: float) -> None:
+def _add_earnings(sums: Any, outcome: Any, earned: float, weight: float) -> None:
     sums.earned += weight * earned
     sums.earned_squares += (weight * earned) ** 2
     if outcome.outage:
         sums.outage += weight
         sums.outage_squares += weight**2
+
+
+@inlined
+def _add_link(sums: Any, outcome: Any, weight: float) -> None:
+    if outcome.outage:
         return
     error, pep = weight * outcome.link_error, weight * outcome.pep
     sums.ma_error += error if outcome.mode == MA else 0.0
@@ -90,7 +102,8 @@ def _add_weighted(
     replicas: Array,
 ) -> None:
     for at in range(start, stop):
-        _add_link(replicas[rows[at]], outcomes[at], earned[at], weights[at])
+        _add_earnings(replicas[rows[at]], outcomes[at], earned[at], weights[at])
+        _add_link(replicas[rows[at]], outcomes[at], weights[at])
 
 
 @BriefKernel
@@ -98,6 +111,7 @@ def _add(
     start: int,
     stop: int,
     outcomes: Array,
+    hops: Array,
     rewards: FloatArray,
     further_delays: IntArray,
     group_packets: int,
@@ -110,7 +124,7 @@ def _add(
         outcome, sums = outcomes[row], replicas[row]
         sums.slots += 1
         sums.reward += rewards[row]
-        _add_link(sums, outcome, rewards[row] + outcome.penalty, 1.0)
+        _add_earnings(sums, outcome, rewards[row] + outcome.penalty, 1.0)
         sums.count_squares += float(outcome.bit_errors) ** 2
         sums.energy += outcome.energy
         sums.rate += outcome.rate
@@ -121,26 +135,30 @@ def _add(
         sums.queued += outcome.queued
         sums.arrived += outcome.arrived
         sums.lost += outcome.lost
-        if outcome.moved:
-            sums.ma_slots += outcome.mode == MA
-            sums.bc_slots += outcome.mode == BC
-            sums.direct_slots += outcome.mode == DIRECT
-        if outcome.packets:
-            cluster = clusters[row, outcome.cluster]
-            cluster.packets += outcome.packets
-            cluster.packet_errors += outcome.packet_errors
-            cluster.bit_errors += outcome.bit_errors
-            if outcome.late:
-                cluster.late += outcome.late_packets - outcome.packet_errors
-                sums.late_groups += outcome.late_packets // group_packets
-            delay, latency, further = outcome.delay, outcome.latency, 0
+        for at in range(hops.shape[1]):
+            hop = hops[row, at]
+            _add_link(sums, hop, 1.0)
+            if hop.moved:
+                sums.ma_slots += hop.mode == MA
+                sums.bc_slots += hop.mode == BC
+                sums.direct_slots += hop.mode == DIRECT
+            if not hop.packets:
+                continue
+            cluster = clusters[row, hop.cluster]
+            cluster.packets += hop.packets
+            cluster.packet_errors += hop.packet_errors
+            cluster.bit_errors += hop.bit_errors
+            if hop.late:
+                cluster.late += hop.late_packets - hop.packet_errors
+                sums.late_groups += hop.late_packets // group_packets
+            delay, latency, further = hop.delay, hop.latency, 0
             while True:  # once for each group
                 cluster.groups += 1
                 cluster.delay += delay
                 sums.latency += latency
                 for kind in range(delays.shape[1]):
                     delays[row, kind, _bin_of(bins, latency if kind else delay)] += 1
-                if (further + 1) * group_packets >= outcome.packets:
+                if (further + 1) * group_packets >= hop.packets:
                     break
                 delay, latency = further_delays[row, further, 0], further_delays[row, further, 1]
                 further += 1

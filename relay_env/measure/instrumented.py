@@ -83,7 +83,8 @@ class InstrumentedSimulator(Simulator):
         if self.advance:
             self.advance(self.rows)
         if self.warmup <= slot < self.end:
-            self.accumulator.add(outcome, rewards, self._metrics(), self.buffers.further_delays)
+            further = self.buffers.further_delays
+            self.accumulator.add(outcome, self.hops, rewards, self._metrics(), further)
             if self.slot == self.end:
                 self._at_end = self._ends(self.end)
         return self._recorded(observation), rewards, outcome

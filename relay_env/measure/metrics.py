@@ -66,10 +66,13 @@ def range_of(metric: str, config: CoreConfig) -> tuple[float, float]:
         return declared.metrics[metric].low, declared.metrics[metric].high
     if metric == "fairness":
         return 1 / config.clusters, 1
+    # A mechanism whose code is not at hand may send two hops in a slot, or scale the power.
+    is_open = len(declared.joint) or declared is not config.declared_without_import
     if metric == "throughput":
-        return 0, config.users * config.antennas * (config.depth if declared.moves_several else 1)
+        groups = config.depth if declared.moves_several else 1
+        return 0, np.inf if is_open else config.users * config.antennas * groups
     if metric == "energy":
-        return 0, np.inf if declared.has_gain else float(declared.energies.max())
+        return 0, np.inf if declared.has_gain or is_open else float(declared.energies.max())
     if metric == "reward":
         return -np.inf, 0 if _is_cost(config, declared) else np.inf
     if metric in _SHARES:

@@ -5,15 +5,18 @@ from relay_env.mechanisms.deadline import Deadline
 from relay_env.mechanisms.eavesdropper import Eavesdropper
 from relay_env.mechanisms.fairness import Fairness
 from relay_env.mechanisms.ideal_packets import IdealPackets
+from relay_env.mechanisms.noma import NOMA
 from relay_env.mechanisms.outage import Outage
 from relay_env.mechanisms.overheard import OverheardPilots
 from relay_env.mechanisms.power import PowerLevels
 from relay_env.mechanisms.retransmission import Retransmission
+from relay_env.mechanisms.successive import SuccessiveRelaying
 from relay_env.mechanisms.traffic import Traffic
 from relay_env.mechanisms.underlay import Underlay
 from relay_env.support import tables
 
 __all__ = [
+    "NOMA",
     "AdaptiveRate",
     "Deadline",
     "Eavesdropper",
@@ -23,6 +26,7 @@ __all__ = [
     "OverheardPilots",
     "PowerLevels",
     "Retransmission",
+    "SuccessiveRelaying",
     "Traffic",
     "Underlay",
 ]

@@ -25,6 +25,8 @@ class AdaptiveRate(Mechanism):
             raise ValueError("it needs a target_rate and packets='ideal'")
         if config.direct_gain_db is not None:
             raise ValueError("it takes no direct_gain_db, since no buffer would limit a direct hop")
+        if config.has_joint_actions:
+            raise ValueError("it does not go with joint actions, whose hops move one group each")
         self._unit = config.declared.least_rate
 
     def chances(self, links: Any) -> Any:

@@ -26,6 +26,8 @@ class Eavesdropper(Mechanism):
             raise ValueError("it needs exchange='one-way', antennas=1 and broadcast='single'")
         if config.declared.least_rate is None:
             raise ValueError("it needs a target_rate")
+        if config.has_joint_actions:
+            raise ValueError("it does not go with joint actions: two senders would jam each other")
         others = (each.mechanism for each in config.declared.installed)
         if any(isinstance(other, mechanisms.AdaptiveRate) for other in others):
             raise ValueError(

@@ -44,7 +44,9 @@ class Fairness(Mechanism):
     def reward(self, network: Batch, slot: Any) -> Any:
         decay = 1 - 1 / self.fairness_window
         weight, packets = self.fairness_weight, self._group_packets
-        _serve(slot, packets, decay, weight, self.deliveries, self._shares, self._rewards)
+        _serve(
+            slot, network.hops, packets, decay, weight, self.deliveries, self._shares, self._rewards
+        )
         return self._rewards
 
     def state(self, network: Batch) -> dict[str, Any]:
@@ -55,6 +57,7 @@ class Fairness(Mechanism):
 @kernel
 def _serve(
     slots: Any,
+    hops: Any,
     group_packets: int,
     decay: float,
     weight: float,
@@ -67,7 +70,9 @@ def _serve(
     for row in range(rows):
         slot, total, squares = slots[row], 0.0, 0.0
         for cluster in range(clusters):
-            served = slot.packets // group_packets if cluster == slot.cluster else 0
+            served = 0
+            for hop in hops[row]:
+                served += hop.packets // group_packets if cluster == hop.cluster else 0
             recent = max(deliveries[row, cluster] * decay + served, 1e-9)
             deliveries[row, cluster] = recent
             total += recent

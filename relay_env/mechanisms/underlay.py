@@ -27,6 +27,8 @@ class Underlay(Mechanism):
     def check(self, config: Config) -> None:
         if config.users > 1 or config.broadcast != "single":
             raise ValueError("a hop must have one sender: exchange='one-way', broadcast='single'")
+        if config.has_joint_actions:
+            raise ValueError("it does not go with joint actions: two senders would pass the cap")
         if config.energies.max() > 1:
             raise ValueError(
                 "a power level above 0 dB would pass the cap: raise snr_db, which is the peak "

@@ -1,7 +1,8 @@
 """The parts of a slot, in the order in which `relay_env.simulator` uses them.
 
 actions.py      the action table: what each action sends, and the only numbering of actions
-hop.py          what sending on one link does, which it writes into the slot's record (outcome.py)
+hop.py          what sending on one link does, which it writes into the slot's record
+joint.py        what two hops that share a slot do to each other, and when they may
 queues.py       how groups move between the users' queues and the relays' buffers (buffers.py)
 hooks/          how the mechanisms are asked, and their answers checked
 reward.py       the reward of a slot, from its per-hop term (hop_rewards.py) and its costs

@@ -1,9 +1,11 @@
-"""The action table: for each action, its hop, its level and its cost.
+"""The action table: for each action, its hops, its level and its cost.
 
 This file alone knows how actions are numbered. A relay's link has the action
-`((level·2 + mode)·Z + cluster)·N + relay`. Any direct links follow as `level·Z + cluster`, and any
-idle action is the last. A *level* is one value of every axis that mechanisms add to the action,
-such as a power level. *Links* are numbered like the actions of a network with one level.
+`((level·2 + mode)·Z + cluster)·N + relay`. Any direct links follow as `level·Z + cluster`, then
+any joint actions, and any idle action is the last. A *level* is one value of every axis that
+mechanisms add to the action, such as a power level. *Links* are numbered like the actions of a
+network with one level. *Hops* are numbered like the single actions, which send one. The two hops of
+each joint action follow them, since a link has another SNR when it shares the slot.
 """
 
 import functools
@@ -18,7 +20,7 @@ from relay_env.support.arrays import Array, IntArray, Observation
 MA, BC, DIRECT = 0, 1, 2  # the modes: users to relay, relay to users, and source to destination
 INTEGERS = int, np.int64
 NO_BUFFER = -1  # that of a direct link
-_WHOLE = "level", "mode", "cluster", "relay", "link", "buffer"
+_WHOLE = "level", "mode", "cluster", "relay", "link", "buffer", "action", "column"
 _ROW = np.dtype([("energy", "f8"), *((name, "i4") for name in _WHOLE), ("sends", "?")], align=True)
 
 
@@ -46,15 +48,20 @@ class ActionTable:
 
     Attributes:
         count: The number of actions.
-        sending: The number of those that send a hop. They come first.
-        relayed: The number of those that use a relay. They come before the direct ones.
+        sending: The number of those that send anything. They come first.
+        single: The number of those that send one hop. They come before the joint ones.
+        relayed: The number of single ones that use a relay. They come before the direct ones.
+        joint: The joint actions, as a range.
         idle: The idle action, or None.
-        level, mode, cluster, relay, link, buffer: Those of each sending action's hop.
-        energy: Each sending action's, relative to `snr_db` and before any gain.
-        cost: What each sending action's level and energy take from the reward.
+        hops: The number of hops.
+        hops_of: Each action's hops, [action, 1 or 2]. An absent one has the number `hops`.
+        level, mode, cluster, relay, link, buffer, action: Those of each hop.
+        column: Where each hop's factors lie among those of the links and of the joint hops.
+        energy: Each hop's, relative to `snr_db` and before any gain.
+        cost: What each hop's level and energy take from the reward.
         levels: The `Levels`.
-        choices: For each axis with several values, by name and unit, each sending action's value.
-        rows: A record for every action, as kernels read it.
+        choices: For each axis with several values, by name and unit, each hop's value.
+        rows: A record for every hop and for the absent one, as kernels read it.
         grid: The actions, as [level, mode, cluster, relay]. A direct link's fills its relay axis.
         by_default: Each link's action at the default level, [link].
         ways: The actions into and out of each buffer, [MA | BC, buffer, way].
@@ -63,49 +70,59 @@ class ActionTable:
     """
 
     def __init__(
-        self, links: tuple[int, int, int], buffers: int, can_idle: bool, said: Levels
+        self, links: tuple[int, int, int], buffers: int, can_idle: bool, said: Levels, joint: bytes
     ) -> None:
-        self.levels, default_level = said, said.default
+        """`joint` holds the int64 array [joint action, hop, mode | cluster | relay]."""
         levels, modes, clusters, relays = shape = len(said.energies), *links
-        self._shape, self._buffers = (levels, 2, clusters, relays), buffers
+        self.levels, self._shape, self._buffers = said, (levels, 2, clusters, relays), buffers
         self.relayed = int(np.prod(self._shape))
         self.grid = np.empty(shape, np.int64)
         self.grid[:, :2] = np.arange(self.relayed).reshape(self._shape)
         self.grid[:, 2:] = self.relayed + np.arange(levels * clusters).reshape(levels, 1, -1, 1)
-        places = np.unique(self.grid, return_index=True)[1]  # the first of each action
-        self.sending, self._places = len(places), places
+        alone = np.unique(self.grid, return_index=True)[1]  # each single action's first place
+        mode, cluster, relay = np.frombuffer(joint, np.int64).reshape(-1, 3).T
+        paired = (mode * clusters + cluster) * relays + relay
+        self._places, self._of_links = np.append(alone, paired), alone[alone < np.prod(links)]
+        self.single, self.hops = len(alone), len(self._places)
+        self.sending = self.single + len(paired) // 2
         self.count, self.idle = self.sending + can_idle, self.sending if can_idle else None
+        self.joint = range(self.single, self.sending)
 
-        self.level, self.mode, self.cluster, self.relay = np.unravel_index(places, shape)
-        self._of_links = places[self.level == 0]
-        self.by_default = np.flatnonzero(self.level == default_level)
-        at_default = self.grid[default_level, self.mode, self.cluster, self.relay]
-        self.link = np.searchsorted(self.by_default, at_default)
-        pairs = self.cluster * relays + self.relay
-        self.buffer = np.where(
-            self.mode == DIRECT, NO_BUFFER, pairs * buffers // (clusters * relays)
-        )
-        self.energy = np.take(said.energies, self.level)
-        self.cost = np.take(said.costs, self.level) + said.energy_price * self.energy
-        self.choices = {
-            (name, unit): np.take(values, self.level) for name, unit, values in said.axes
-        }
-        self.rows = np.zeros(self.count, _ROW)
-        self.rows["sends"][: self.sending] = True
-        for name in ("energy", *_WHOLE):
-            self.rows[name][: self.sending] = getattr(self, name)
+        self.action = np.append(np.arange(self.single), np.repeat(self.joint, 2)).astype(np.int64)
+        self.hops_of = np.full((self.count, width := 2 if self.joint else 1), self.hops)
+        self.hops_of[: self.single, 0] = np.arange(self.single)
+        self.hops_of[self.joint] = np.arange(self.single, self.hops).reshape(-1, width)
+        self._describe_hops()
 
         # Each action as a batch of one. Checking an array would take a fifth of a single step.
         self._alone = np.arange(self.count)[:, None]
         self.ways = np.ascontiguousarray(self.by_buffer(np.arange(self.count)[None])[0])
-        of_users = np.flatnonzero(self.mode != BC)
+        of_users = np.flatnonzero(self.mode[: self.single] != BC)
         self.from_users = of_users[self.cluster[of_users].argsort()].reshape(clusters, -1)
-        first = self.grid[0, :, 0, 0].tolist()
-        counts, strides = np.bincount(self.mode) // levels, self.grid[1 % levels, :, 0, 0] - first
+        first, counts = self.grid[0, :, 0, 0].tolist(), np.bincount(self.mode[: self.single])
+        strides = self.grid[1 % levels, :, 0, 0] - first
         self.runs = [
-            Run(int(counts[mode]), int(self.link[first[mode]]), first[mode], int(strides[mode]))
-            for mode in range(modes)
+            Run(int(counts[m] // levels), int(self.link[first[m]]), first[m], int(strides[m]))
+            for m in range(modes)
         ]
+
+    def _describe_hops(self) -> None:
+        said, (*_, clusters, relays) = self.levels, self.grid.shape
+        parts = np.unravel_index(self._places, self.grid.shape)
+        self.level, self.mode, self.cluster, self.relay = parts
+        self.by_default = np.flatnonzero(self.level[: self.single] == said.default)
+        at_default = self.grid[said.default, self.mode, self.cluster, self.relay]
+        self.link = np.searchsorted(self.by_default, at_default)
+        self.column = np.append(self.link[: self.single], np.arange(self.single, self.hops))
+        buffer = (self.cluster * relays + self.relay) * self._buffers // (clusters * relays)
+        self.buffer = np.where(self.mode == DIRECT, NO_BUFFER, buffer)
+        self.energy = np.take(said.energies, self.level)
+        self.cost = np.take(said.costs, self.level) + said.energy_price * self.energy
+        self.choices = {(name, unit): np.take(each, self.level) for name, unit, each in said.axes}
+        self.rows = np.zeros(self.hops + 1, _ROW)
+        self.rows["sends"][:-1] = True
+        for name in ("energy", *_WHOLE):
+            self.rows[name][:-1] = getattr(self, name)
 
     def split(self, per_action: Array) -> Array:
         """[row, action] as a view [row, level, mode, cluster, relay] of the relays' links."""
@@ -113,12 +130,12 @@ class ActionTable:
 
     def split_direct(self, per_action: Array) -> Array:
         """[row, action] as a view [row, level, cluster] of any direct links."""
-        return per_action[:, self.relayed : self.sending].reshape(
+        return per_action[:, self.relayed : self.single].reshape(
             len(per_action), len(self.grid), -1
         )
 
     def spread(self, by_part: Array) -> Array:
-        """[row, level, mode, cluster, relay] as [row, sending action]. An axis may be 1 long.
+        """[row, level, mode, cluster, relay] as [row, hop]. An axis may be 1 long.
 
         A direct link has mode 2, and is read at relay 0.
         """
@@ -126,12 +143,12 @@ class ActionTable:
         if by_part.shape[1:] != self.grid.shape:
             by_part = np.broadcast_to(by_part, (rows, *self.grid.shape))
         flat = by_part.reshape(rows, -1)
-        return flat if self.sending == self.relayed else flat.take(self._places, axis=1)
+        return flat if self.hops == self.relayed else flat.take(self._places, axis=1)
 
     def by_link(self, by_part: Array) -> Array:
         """[row, mode, cluster, relay] as [row, link], with a direct link read at relay 0."""
         flat: Array = by_part.reshape(len(by_part), -1)
-        if self.sending == self.relayed:
+        if self.single == self.relayed:
             return flat
         return np.asarray(flat.take(self._of_links, axis=1))
 
@@ -147,15 +164,29 @@ class ActionTable:
         return split.transpose(0, 3, 1, 2, 4).reshape(len(per_way), -1)
 
     def padded(self, first: Array, idle: Any = 0, direct: Any = -np.inf) -> Array:
-        """[row, action], from the values of the relayed or of the sending actions."""
+        """[row, action], from the values of the first actions. Any joint ones left get −∞."""
         if (width := first.shape[1]) == self.count:
             return first
         out = np.empty((len(first), self.count), first.dtype)
         out[:, :width] = first
-        if width < self.sending:
-            out[:, width : self.sending] = direct
+        if width < self.single:
+            out[:, width : self.single] = direct
+        if self.joint and width < self.sending:
+            out[:, self.single : self.sending] = -np.inf
         if self.idle is not None:
             out[:, self.idle] = idle
+        return out
+
+    def of_hop(self, per_hop: Array, hop: int, absent: Any) -> Array:
+        """[..., hop] as [..., action]: the value of each action's first (0) or second (1) hop."""
+        none = np.full((*per_hop.shape[:-1], 1), absent, per_hop.dtype)
+        return np.concatenate([per_hop, none], axis=-1).take(self.hops_of[:, hop], axis=-1)
+
+    def summed(self, per_hop: Array) -> Array:
+        """[row, hop] as [row, action]: the sum over each action's hops."""
+        single, out = self.single, np.zeros((len(per_hop), self.count), per_hop.dtype)
+        out[:, :single] = per_hop[:, :single]
+        np.add(per_hop[:, single::2], per_hop[:, single + 1 :: 2], out[:, single : self.sending])
         return out
 
     def strongest(self, batch: Observation) -> IntArray:
@@ -185,7 +216,7 @@ def actions_of(config: CoreConfig) -> ActionTable:
         if len(axis.values) > 1
     )
     levels = Levels(said.default_level, energies, costs, said.energy_price, axes)
-    return _table(links, config.buffers, config.offers_idle, levels)
+    return _table(links, config.buffers, config.offers_idle, levels, said.joint.tobytes())
 
 
 def checked_actions(actions: Any, rows: int, count: int) -> IntArray:
@@ -241,22 +272,39 @@ def encode_action(
     return _plain(grid[level, mode, cluster, relay])
 
 
-def decode_action(config: ConfigLike, action: Any) -> Link:
+def joint_actions(config: ConfigLike) -> range:
+    """Return the actions that send two hops, in the order in which the mechanisms declare them.
+
+    Args:
+        config: The network: a `Config`, an id or an environment.
+    """
+    return actions_of(core_config(config)).joint
+
+
+def decode_action(config: ConfigLike, action: Any) -> Any:
     """Return the link that an action uses, as a named tuple (mode, cluster, relay).
 
     Mode 0 is the uplink, 1 the downlink and 2 the direct link. A step's `info` has the index of
-    the power level, as `level`.
+    the power level, as `level`. For a joint action it returns a pair of such links.
 
     Args:
         config: The network: a `Config`, an id or an environment.
         action: An action, or an array of them, which gives an array for each part. The idle action
-            uses no link, and raises a `ValueError`.
+            uses no link, and raises a `ValueError`. So does an array that mixes joint actions with
+            others.
     """
     table = actions_of(core_config(config))
     action = _index("action", action, table.count)
     if (action == table.idle).any():
         raise ValueError(f"action {table.idle} is the idle action, which uses no link")
-    return Link(*(_plain(part[action]) for part in (table.mode, table.cluster, table.relay)))
+    if (is_joint := action >= table.single).any() and not is_joint.all():
+        raise ValueError("a joint action has two links, so decode those apart from the others")
+
+    def link(hop: int) -> Link:
+        hops = table.hops_of[action, hop]
+        return Link(*(_plain(part[hops]) for part in (table.mode, table.cluster, table.relay)))
+
+    return (link(0), link(1)) if is_joint.any() else link(0)
 
 
 def _index(name: str, value: Any, size: int) -> IntArray:

@@ -107,13 +107,14 @@ def gather(
     parameters: KernelParameters,
     side: HopParameters,
     channels: Pair,
-    action: Any,
+    link: Any,
     receiver: int,
     out: FloatArray,
+    factor: float,
 ) -> Pair:
-    """(H, Ĥ) of an action's link in real form, in `out`. A power level acts as a gain on both."""
-    band, gain = parameters.bands[action.mode], math.sqrt(action.energy)
-    at = band.start + receiver * band.size + action.link - band.first_link
+    """(H, Ĥ) of a hop in real form, in `out`. Its level and the `factor` on its SNR scale both."""
+    band, gain = parameters.bands[link.mode], math.sqrt(link.energy * factor)
+    at = band.start + receiver * band.size + link.link - band.first_link
     for which in range(1 if parameters.exact else 2):
         source = channels.estimate if which else channels.true
         real_form(side.hop, source, at, band.links, out[which * SIDE :], gain)
@@ -216,24 +217,24 @@ def _broadcast(
 
 
 @inlined
-def _place_for(buffers: Buffers, row: int, action: Any) -> tuple[int, int]:
+def _place_for(buffers: Buffers, row: int, link: Any) -> tuple[int, int]:
     """An uplink writes into its buffer's first free place, and a broadcast reads the oldest."""
-    buffer = max(action.buffer, 0)  # a direct hop touches none
-    rank = buffers.level[row, buffer] if action.mode == MA else 0
+    buffer = max(link.buffer, 0)  # a direct hop touches none
+    rank = buffers.level[row, buffer] if link.mode == MA else 0
     return buffer, place_of(buffers, row, buffer, rank)
 
 
 @inlined
 def _prefetch(
-    parameters: KernelParameters, buffers: Buffers, row: int, channel: FloatArray, action: Any
+    parameters: KernelParameters, buffers: Buffers, row: int, channel: FloatArray, link: Any
 ) -> None:
     """A batch outgrows the cache, so fetch a row's link and group while the one before it plays."""
-    band = parameters.bands[action.mode]
-    first = band.start + action.link - band.first_link
+    band = parameters.bands[link.mode]
+    first = band.start + link.link - band.first_link
     for at in range(first, band.start + band.receivers * band.size, band.links):
         simd.prefetch(channel, at)
     if parameters.bits and not parameters.ideal:
-        buffer, place = _place_for(buffers, row, action)
+        buffer, place = _place_for(buffers, row, link)
         group = buffers.words[row, buffer, place]
         for at in range(0, min(group.size, 2 * BLOCK), LANES):
             simd.prefetch(group, at)
@@ -245,7 +246,8 @@ def _send(
     ma: HopParameters,
     bc: HopParameters,
     channels: Pair,
-    action: Any,
+    link: Any,
+    factor: float,
     key: IntArray,
     counter: Counter,
     group: IntArray,
@@ -253,12 +255,12 @@ def _send(
 ) -> float:
     """Send one hop. Returns an uplink's error as the relay would judge it, on Ĥ."""
     scratch = simd.stack(np.float32, _MATRIX_ROWS, SIDE)
-    if action.mode != MA:
+    if link.mode != MA:
         outcome.packets = ma.hop.streams
-    if action.mode == BC:
+    if link.mode == BC:
         outcome.weakest_rate = distance = np.inf
         for receiver in range(parameters.users):
-            matrices = gather(parameters, bc, channels, action, receiver, scratch)
+            matrices = gather(parameters, bc, channels, link, receiver, scratch, factor)
             user_rate = rate(bc.hop, matrices.true) / parameters.span
             outcome.rate += user_rate
             outcome.weakest_rate = min(outcome.weakest_rate, user_rate)
@@ -268,7 +270,7 @@ def _send(
                 distance = min(distance, found)
         outcome.pep = 0.0 if parameters.ideal else _worst_case_pep(bc, distance)
         return 0.0
-    matrices = gather(parameters, ma, channels, action, 0, scratch)
+    matrices = gather(parameters, ma, channels, link, 0, scratch, factor)
     outcome.rate = outcome.weakest_rate = rate(ma.hop, matrices.true)
     if not parameters.ideal:
         _send_from_users(parameters, ma, matrices, key, counter, group, outcome)
@@ -290,24 +292,28 @@ def send_hops(
     counter: Counter,
     true: FloatArray,
     estimate: FloatArray,
-    actions: IntArray,
+    hops: IntArray,
     outcomes: Array,
 ) -> None:
-    """Send the hops of `actions` on rows `start` to `stop`, into `outcomes` that are blank."""
+    """Send the `hops` of rows `start` to `stop`, into blank `outcomes`. Both are [row and hop]."""
     ma, bc, table, buffers = plain(ma), plain(bc), state.table, state.buffers
+    count = len(hops) // len(state.valid)
     for row in range(start, stop):
         if row + 1 < stop:
-            _prefetch(parameters, buffers, row + 1, true[row + 1], table[actions[row + 1]])
-        action, outcome = table[actions[row]], outcomes[row]
-        outcome.level, outcome.mode = action.level, action.mode
-        outcome.cluster, outcome.relay = action.cluster, action.relay
-        outcome.idle, outcome.invalid_action = not action.sends, not state.valid[row, actions[row]]
-        if outcome.idle or outcome.invalid_action:
-            continue
-        outcome.energy = action.energy * (state.power[row, action.link] if len(state.power) else 1)
-        buffer, place = _place_for(buffers, row, action)
-        channels, key = Pair(true[row], estimate[row]), state.keys[int(action.mode == DIRECT), row]
-        group = buffers.words[row, buffer, place]
-        error = _send(parameters, ma, bc, channels, action, key, counter, group, outcome)
-        if action.mode == MA:
-            buffers.error[row, buffer, place] = error
+            _prefetch(parameters, buffers, row + 1, true[row + 1], table[hops[(row + 1) * count]])
+        for at in range(row * count, (row + 1) * count):
+            hop, outcome = table[hops[at]], outcomes[at]
+            outcome.level, outcome.mode = hop.level, hop.mode
+            outcome.cluster, outcome.relay = hop.cluster, hop.relay
+            outcome.idle, outcome.sent = not hop.sends, hop.sends and state.valid[row, hop.action]
+            outcome.invalid_action = hop.sends and not outcome.sent
+            if not outcome.sent:
+                continue
+            outcome.energy = hop.energy * (state.power[row, hop.column] if len(state.power) else 1)
+            factor = state.snr[row, hop.column] if len(state.snr) else 1.0
+            buffer, place = _place_for(buffers, row, hop)
+            channels, key = Pair(true[row], estimate[row]), state.keys[int(hop.mode == DIRECT), row]
+            group = buffers.words[row, buffer, place]
+            error = _send(parameters, ma, bc, channels, hop, factor, key, counter, group, outcome)
+            if hop.mode == MA:
+                buffers.error[row, buffer, place] = error

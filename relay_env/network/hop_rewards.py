@@ -7,12 +7,12 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from relay_env.core_config import CoreConfig
+from relay_env.interface.outcome import OUTAGE_ERROR, OUTAGE_PEP, OUTCOME
 from relay_env.kernels.compiler import BriefKernel
 from relay_env.kernels.launcher import Launcher
 from relay_env.kernels.simd import item, put
 from relay_env.link import phy
 from relay_env.network.actions import BC, MA, ActionTable
-from relay_env.network.outcome import OUTAGE_ERROR, OUTAGE_PEP, OUTCOME
 from relay_env.support import plugins, tables
 from relay_env.support.arrays import Array, FloatArray, IntArray
 
@@ -20,7 +20,9 @@ _CALLS = Launcher(1).calls
 
 
 class LinkFigures(Protocol):
-    """What a preview may ask about the links, as [row, sending action]: see `LinkMetrics`."""
+    """What a preview may ask about the links, as [row, hop]: see `LinkMetrics`."""
+
+    chances: Any
 
     @property
     def config(self) -> CoreConfig: ...
@@ -29,7 +31,7 @@ class LinkFigures(Protocol):
     def energies(self) -> FloatArray: ...
     def link_errors(self) -> FloatArray: ...
     def link_rates(self, weakest: bool = False) -> FloatArray: ...
-    def oldest_intact(self) -> FloatArray: ...
+    def oldest_intact(self, ranks: int = 1) -> FloatArray: ...
     def clean_chances(self) -> FloatArray: ...
     def packet_chances(self) -> FloatArray: ...
 
@@ -49,7 +51,7 @@ class Reward(NamedTuple):
     earned: Callable[[Array], Array]
     """The function from the slot's outcomes to the reward, [row]. It gives 0 for an idle slot."""
     preview: Callable[[Any, FloatArray], FloatArray] = _no_preview
-    """[row, sending action]: what each hop would earn if it counts, from the links and their
+    """[row, hop]: what each hop would earn if it counts, from the links and their
     distances."""
     idle: float = -1.0
     """What a masked action gets instead, which is less than `earned` can be."""
@@ -129,8 +131,16 @@ def _goodput_preview(links: LinkFigures, distance: FloatArray) -> FloatArray:
     out, packets = np.empty(distance.shape, np.float32), links.config.users * links.config.antennas
     chances, table = np.ascontiguousarray(links.packet_chances(), np.float32), links.actions
     _CALLS[_expected_packets](
-        table.ways, table.relayed, packets, chances, links.oldest_intact(), out
+        table.rows, table.ways, table.relayed, packets, chances, links.oldest_intact(), out
     )
+    if table.joint:  # of two broadcasts from one buffer, the second may send its second group
+        first = table.hops_of[table.joint, 0]
+        is_alike = table.buffer[first] == table.buffer[first + 1]
+        first = first[is_alike & (table.mode[first] == BC) & (table.mode[first + 1] == BC)]
+        if len(first) and links.config.depth > 1:
+            following = packets * links.oldest_intact(2)[:, 1::2][:, table.buffer[first]]
+            has_left = np.broadcast_to(links.chances, out.shape)[:, first]
+            out[:, first + 1] += has_left * (following - out[:, first + 1])
     return out
 
 
@@ -138,6 +148,7 @@ def _goodput_preview(links: LinkFigures, distance: FloatArray) -> FloatArray:
 def _expected_packets(
     _start: int,
     _stop: int,
+    table: Array,
     ways: IntArray,
     relayed: int,
     packets: int,
@@ -153,8 +164,11 @@ def _expected_packets(
                 into, out_of = first + ways[MA, buffer, way], first + ways[BC, buffer, way]
                 put(out, into, 0)
                 put(out, out_of, item(chances, out_of) * stored)
-        for direct in range(first + relayed, first + out.shape[1]):
-            put(out, direct, item(chances, direct) * packets)
+        for hop in range(relayed, out.shape[1]):  # a direct one, or one of a joint action
+            right = (
+                intact[row, table[hop].buffer] if table[hop].mode == BC else table[hop].mode != MA
+            )
+            out[row, hop] = chances[row, hop] * packets * right
 
 
 def _missed(outcome: Array) -> Any:

@@ -3,6 +3,7 @@
 Each kernel visits the links band by band. A relay's hops take `bc`, and the users' hops `ma`.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -64,7 +65,7 @@ def _distances(
     seen: FloatArray,
     out: FloatArray,
 ) -> None:
-    """Each sending action's B', which is alike at every level."""
+    """Each single action's B', which is alike at every level."""
     for mode in range(len(parameters.bands)):
         band = parameters.bands[mode]
         first, links = out[band.first_action :], band.links
@@ -91,7 +92,7 @@ def link_distances(
     seen: FloatArray,
     out: FloatArray,
 ) -> None:
-    """B' as [row, sending action]."""
+    """B' as [row, single action]."""
     ma, bc = plain(ma), plain(bc)
     for row in range(start, stop):
         _distances(parameters, ma, bc, seen[row], out[row])
@@ -283,6 +284,31 @@ def link_mean_errors(
                     mean_errors(ma.search, ma.hop, h, band.links, spread, limits, share, errors)
 
 
+@inlined
+def _rate(
+    parameters: KernelParameters,
+    ma: HopParameters,
+    bc: HopParameters,
+    seen: FloatArray,
+    mode: int,
+    link: int,
+    gain: float,
+    weakest: bool,
+) -> float:
+    """That of a link of one mode if Ĥ were exact: in BC the users' sum, or the `weakest` user's."""
+    band, matrix = parameters.bands[mode], simd.stack(np.float32, SIDE, SIDE)
+    total, least = 0.0, np.inf
+    for at in range(band.start + link, band.start + band.receivers * band.size, band.size):
+        if mode == BC:
+            real_form(bc.hop, seen, at, band.links, matrix, gain)
+            found = rate(bc.hop, matrix) / parameters.span
+        else:
+            real_form(ma.hop, seen, at, band.links, matrix, gain)
+            found = rate(ma.hop, matrix)
+        total, least = total + found, min(least, found)
+    return least if weakest else total
+
+
 @Kernel
 def link_rates(
     start: int,
@@ -295,25 +321,41 @@ def link_rates(
     weakest: bool,
     out: FloatArray,
 ) -> None:
-    """Each link's rate if Ĥ were exact: in BC the users' sum, or the `weakest` user's."""
+    """The rate of each single action, whose level has the amplitude `gains` [level]."""
     ma, bc = plain(ma), plain(bc)
-    matrix = simd.stack(np.float32, SIDE, SIDE)
     for row in range(start, stop):
         for mode in range(len(parameters.bands)):
             band = parameters.bands[mode]
             for level, gain in enumerate(gains):
+                rates = out[row, band.first_action + level * band.stride :]
                 for link in range(band.links):
-                    total, least = 0.0, np.inf
-                    for at in range(link, band.receivers * band.size, band.size):
-                        if mode == BC:
-                            real_form(bc.hop, seen[row], band.start + at, band.links, matrix, gain)
-                            found = rate(bc.hop, matrix) / parameters.span
-                        else:
-                            real_form(ma.hop, seen[row], band.start + at, band.links, matrix, gain)
-                            found = rate(ma.hop, matrix)
-                        total, least = total + found, min(least, found)
-                    action = band.first_action + level * band.stride + link
-                    out[row, action] = least if weakest else total
+                    rates[link] = _rate(parameters, ma, bc, seen[row], mode, link, gain, weakest)
+
+
+@Kernel
+def joint_rates(
+    start: int,
+    stop: int,
+    parameters: KernelParameters,
+    ma: HopParameters,
+    bc: HopParameters,
+    table: Array,
+    single: int,
+    snr: FloatArray,
+    seen: FloatArray,
+    weakest: bool,
+    out: FloatArray,
+) -> None:
+    """After `link_rates`: the rates of the joint actions' hops, whose SNR has the factor `snr`."""
+    ma, bc = plain(ma), plain(bc)
+    for row in range(start, stop):
+        for at in range(single, out.shape[1]):
+            hop = table[at]
+            out[row, at] = out[row, hop.link]
+            if snr[row, at] != 1:
+                link = hop.link - parameters.bands[hop.mode].first_link
+                gain = math.sqrt(hop.energy * snr[row, at])
+                out[row, at] = _rate(parameters, ma, bc, seen[row], hop.mode, link, gain, weakest)
 
 
 @Kernel

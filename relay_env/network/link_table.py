@@ -12,10 +12,11 @@ from gymnasium import spaces
 from relay_env.channels.layout import blocks
 from relay_env.core_config import MAX_BYTES, CoreConfig
 from relay_env.interface.shown import PER_ACTION
-from relay_env.network.actions import actions_of
+from relay_env.network.actions import DIRECT, actions_of
 from relay_env.network.observation import CSI_KEYS, observation_space
 from relay_env.support.arrays import Array, FloatArray, IntArray, Observation
 
+SECOND = "second_"  # before the name of a column that describes a joint action's second hop
 NOWHERE = -1  # the place of a feature that an action does not have. Its value is 0.
 
 
@@ -30,40 +31,48 @@ def scopes(config: CoreConfig) -> dict[str, str]:
     return {each.key: each.scope for each in config.declared.shown}
 
 
-def places_of(config: CoreConfig, scope: str) -> IntArray:
-    """[action]: which value concerns it, of a key with one for each link, relay and so on."""
+def places_of(config: CoreConfig, scope: str, hop: int = 0) -> IntArray:
+    """[action]: which value concerns its hop, of a key with one for each link, relay and so on."""
     table = actions_of(config)
     if scope == "row":
         return np.zeros(table.count, np.int64)
-    places = getattr(table, scope)[: table.sending if scope == "cluster" else table.relayed]
-    return np.ravel(table.padded(places[None], NOWHERE, NOWHERE))
+    has_one = (table.mode != DIRECT) | (scope == "cluster")
+    return table.of_hop(np.where(has_one, getattr(table, scope), NOWHERE), hop, NOWHERE)
 
 
 def constant_columns(config: CoreConfig) -> dict[str, FloatArray]:
-    """What never changes about each action, as [action]: its mode, its axes, and if it idles."""
+    """What never changes about each action, as [action]: its modes, its axes, and if it idles."""
     table = actions_of(config)
-    columns: dict[str, Array] = {"mode": table.mode}
-    columns |= {name: values for (name, _), values in table.choices.items()}
-    padded = {name: table.padded(values[None].astype(float))[0] for name, values in columns.items()}
-    return padded if table.idle is None else padded | {"idle": 1.0 - table.rows["sends"]}
+    of_hops = {"mode": table.mode} | {name: each for (name, _), each in table.choices.items()}
+    columns = {name: table.of_hop(each.astype(float), 0, 0) for name, each in of_hops.items()}
+    if table.idle is not None:
+        columns["idle"] = table.of_hop(np.zeros(table.hops), 0, 1)
+    if table.joint:
+        columns["joint"] = table.of_hop(np.ones(table.hops), 1, 0)
+        columns[SECOND + "mode"] = table.of_hop(table.mode.astype(float), 1, 0)
+    return columns
 
 
-def columns_of(config: CoreConfig, key: str) -> list[Column]:
-    """The columns that one key of the observation gives."""
-    table = actions_of(config)
-    if scope := (scopes(config) | {"buffer": "buffer"}).get(key):
-        return [Column(key, key, places_of(config, scope))]
+def columns_of(config: CoreConfig, key: str, hop: int = 0) -> list[Column]:
+    """The columns that one key of the observation gives, for an action's first or second hop."""
+    table, scope = actions_of(config), (scopes(config) | {"buffer": "buffer"}).get(key)
+    name = SECOND + key if hop else key
+    if key in PER_ACTION or scope == "row":  # these concern the action as a whole
+        places = places_of(config, scope) if scope else np.arange(table.count)
+        return [] if hop else [Column(key, key, places)]
     if key in ("age", "intact"):
-        names = [f"{key}_{rank}" for rank in range(config.depth)]
-        return _consecutive(key, names, places_of(config, "buffer"))
+        names = [f"{name}_{rank}" for rank in range(config.depth)]
+        return _consecutive(key, names, places_of(config, "buffer", hop))
     if key in CSI_KEYS:
         mode = CSI_KEYS.index(key)
         entries = itertools.product(*map(range, blocks(config)[mode][:-2]), ("re", "im"))
         links = np.where(table.mode == mode, table.link - table.runs[mode].first_link, NOWHERE)
-        names = ["_".join(map(str, [key, *entry])) for entry in entries]
-        return _consecutive(key, names, table.padded(links[None], NOWHERE)[0])
-    places = np.arange(table.count) if key in PER_ACTION else places_of(config, "link")
-    return [Column(key, key, places)]
+        names = ["_".join(map(str, [name, *entry])) for entry in entries]
+        return _consecutive(key, names, table.of_hop(links, hop, NOWHERE))
+    if key == "hop_distance" and table.joint:
+        paired = np.maximum(np.arange(table.hops) - table.single, NOWHERE)
+        return [Column(name, key, table.of_hop(paired, hop, NOWHERE))]
+    return [Column(name, key, places_of(config, scope or "link", hop))]
 
 
 def _consecutive(key: str, names: list[str], owners: IntArray) -> list[Column]:
@@ -83,13 +92,14 @@ class LinkTable:
         others = [key for key in space if key not in first + last]
         self._keys = [key for key in first + others + last if key in space.spaces]
         constants = constant_columns(config)
-        columns = len(self._keys) + 2 * config.depth + 12 * config.antennas**2
+        hops = range(1 + config.has_joint_actions)
+        columns = len(hops) * (len(self._keys) + 2 * config.depth + 12 * config.antennas**2)
         if (needed := 12 * rows * config.actions * columns) > MAX_BYTES:
             raise ValueError(
                 f"a table for each link needs {needed / 2**30:.1f} GiB and the limit is "
                 f"{MAX_BYTES // 2**30} GiB: lower num_envs, clusters, relays or buffer_size"
             )
-        observed = [column for key in self._keys for column in columns_of(config, key)]
+        observed = [c for hop in hops for key in self._keys for c in columns_of(config, key, hop)]
         self.names = [*constants, *(column.name for column in observed)]
 
         # The table is gathered from one flat row: the constants, each key in turn, and a last 0.
@@ -115,7 +125,7 @@ class LinkTable:
         leading = np.shape(observation["action_mask"])[:-1]
         parts = [
             np.broadcast_to(self._constants, (*leading, len(self._constants))),
-            *(observation[key] for key in self._keys),
+            *(np.reshape(observation[key], (*leading, -1)) for key in self._keys),
             np.zeros((*leading, 1)),
         ]
         return np.take(np.concatenate(parts, axis=-1, dtype=np.float32), self._places, axis=-1)

@@ -1,4 +1,4 @@
-"""The distance, error and rate of all links at once, each as [row, sending action]."""
+"""The distance, error and rate of all links at once, each as [row, hop]."""
 
 import functools
 import math
@@ -16,6 +16,7 @@ from relay_env.link.receivers import RECEIVERS, exhaustive, maximum_likelihood
 from relay_env.network import link_kernels as kernels
 from relay_env.network.actions import BC, actions_of
 from relay_env.network.hop import BAND, HopParameters, KernelParameters
+from relay_env.network.joint import JointHops
 from relay_env.network.observation import csi_sizes
 from relay_env.network.protocols import BROADCASTS, best_others
 from relay_env.support.arrays import Array, FloatArray, Observation
@@ -59,11 +60,12 @@ def _by_word(side: HopParameters) -> HopParameters:
 class Links:
     """Its methods take channels as `combined` gives them."""
 
-    power: FloatArray | None = None  # [row, link]: the mechanisms' factor on energy
+    power: FloatArray | None = None  # [row, column]: the mechanisms' factor on energy
     shows_csi = False  # whether observations need `add_csi`
 
     def __init__(self, config: CoreConfig, launch: Launcher, bits: bool = True) -> None:
         self._config, self._launch, self.actions = config, launch, actions_of(config)
+        self.joint = JointHops(self.actions, launch.rows) if self.actions.joint else None
         said, span = config.declared, BROADCASTS[config.broadcast].relays
         parameters = KernelParameters(
             bands=_bands(config, span),
@@ -93,8 +95,8 @@ class Links:
         self._alone_calls = Launcher(launch.rows).calls  # a launcher keeps to one set of types
         self._amplitudes, self._scratch = np.sqrt(config.energies), np.empty((launch.rows, 0), _F32)
         self._scales = bool((self._amplitudes != 1).any())
-        self._shape, self.packet_bits = (launch.rows, self.actions.sending), config.packet_bits
-        self._bits = np.full(self.actions.sending, config.packet_bits, _F32)
+        self._shape, self.packet_bits = (launch.rows, self.actions.hops), config.packet_bits
+        self._bits = np.full(self.actions.hops, config.packet_bits, _F32)
         words = config.packet_symbols if self.has_tables else config.antennas * config.packet_bits
         in_bc = words * config.users / (span if self.has_tables else 1)
         self._words = np.where(self.actions.mode == BC, in_bc, words).astype(_F32)
@@ -131,12 +133,12 @@ class Links:
         return tuple(made[id(channels)] for channels in (seen, *others))
 
     def energies(self) -> FloatArray:
-        """[row or 1, sending action]: the energy of each hop."""
+        """[row or 1, hop]: the energy of each hop."""
         energies = self.actions.energy
         return (
             energies[None].copy()
             if self.power is None
-            else energies * self.power[:, self.actions.link]
+            else energies * self.power[:, self.actions.column]
         )
 
     def add_csi(self, observation: Observation, seen: FloatArray) -> None:
@@ -148,6 +150,8 @@ class Links:
     def distances(self, channels: FloatArray) -> FloatArray:
         out = np.empty(self._shape, _F32)
         self._launch(kernels.link_distances, *self.geometry, channels, out)
+        if self.joint:
+            out[...] = out[:, self.actions.link] * self.joint.snr
         return out
 
     def errors(
@@ -206,4 +210,9 @@ class Links:
         self._launch.calls[kernels.link_rates](
             parameters, ma, bc, self._amplitudes, channels, weakest, out
         )
+        if self.joint:
+            hops = self.actions.rows, self.actions.single, self.joint.snr
+            self._launch.calls[kernels.joint_rates](
+                parameters, ma, bc, *hops, channels, weakest, out
+            )
         return out

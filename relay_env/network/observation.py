@@ -83,7 +83,7 @@ def observation_space(config: CoreConfig) -> spaces.Dict:
     def box(size: int, low: float, high: float) -> spaces.Box:
         return spaces.Box(np.float32(low), np.float32(high), (size,), np.float32)
 
-    declared = config.declared
+    declared, has_joint = config.declared, config.has_joint_actions
     actions, places = config.actions, config.buffers * config.depth
     parts: dict[str, spaces.Space[np.ndarray]] = {
         "distance": box(actions, 0, UNBOUNDED),
@@ -95,13 +95,16 @@ def observation_space(config: CoreConfig) -> spaces.Dict:
         **{key: (size, -UNBOUNDED, UNBOUNDED) for key, size in csi_sizes(config).items()},
         "link_reward": (actions, -UNBOUNDED, UNBOUNDED),
         "expected_reward": (actions, -UNBOUNDED, UNBOUNDED),
-        "link_success": (actions, 0, config.depth if declared.moves_several else 1),
+        "link_success": (actions, 0, config.depth if declared.moves_several else 1 + has_joint),
         "tracked_success": (actions, 0, 1),
         "coming_success": (actions, 0, 1),
         "tracked_age": (2 * config.links, 0, UNBOUNDED),
         "coming_age": (2 * config.links, 0, UNBOUNDED),
         "intact": (places, 0, 1),
     }
+    if has_joint:
+        shape = len(declared.joint), 2
+        parts["hop_distance"] = spaces.Box(np.float32(0), np.float32(UNBOUNDED), shape, np.float32)
     parts |= {key: box(*optional[key]) for key in optional_keys(config)}
     parts |= {shown.key: box(shown.size, shown.low, shown.high) for shown in declared.shown}
     return spaces.Dict(parts)
@@ -162,7 +165,8 @@ def kernel_ready(batch: Observation, parts: Mapping[str, spaces.Space[Any]]) -> 
         ready[key] = np.ascontiguousarray(values, space.dtype)
         needed = len(next(iter(ready.values()))), *(space.shape or ())
         if ready[key].shape != needed:
-            raise ValueError(f"{key} must have shape (rows, {needed[1]}), found {values.shape}")
+            sizes = ", ".join(map(str, needed[1:]))
+            raise ValueError(f"{key} must have shape (rows, {sizes}), found {values.shape}")
     return ready
 
 

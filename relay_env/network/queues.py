@@ -5,13 +5,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from relay_env.channels.seeding import Episode
+from relay_env.interface.outcome import OUTAGE_ERROR, OUTAGE_PEP
 from relay_env.kernels.compiler import BriefKernel, by_address, inlined
 from relay_env.kernels.launcher import Launcher
 from relay_env.kernels.random import ARRIVALS, BATCH, Counter, fill_words
 from relay_env.kernels.simd import item
 from relay_env.network.actions import BC, MA
 from relay_env.network.buffers import PRELOADED, Buffers, place_of, pop, push
-from relay_env.network.outcome import OUTAGE_ERROR, OUTAGE_PEP
+from relay_env.network.joint import add_up
 from relay_env.support.arrays import Array, FloatArray, IntArray, Observation
 
 
@@ -24,49 +25,50 @@ class SlotState(NamedTuple):
     sources: Buffers  # it has no queue if the users always have data
     keys: IntArray  # of the random numbers, [the relays' links | the direct links, row, 2]
     valid: Array  # int8 [row, action]
-    power: FloatArray  # [row, link]: the mechanisms' factor on energy. It may have no row
+    power: FloatArray  # [row, column]: the mechanisms' factor on energy. It may have no row
+    snr: FloatArray  # [row, column]: the factor of `joint_gain`. It may have no row
 
 
 @inlined
-def _movable(state: SlotState, row: int, action: Any, most: int) -> int:
+def _movable(state: SlotState, row: int, hop: Any, most: int) -> int:
     """No more groups than the sender has, or than the relay has room for."""
     buffers, sources = state.buffers, state.sources
-    if action.mode == BC:
-        return int(min(most, buffers.level[row, action.buffer]))
+    if hop.mode == BC:
+        return int(min(most, buffers.level[row, hop.buffer]))
     if sources.level.shape[1]:
-        most = min(most, sources.level[row, action.cluster])
-    if action.mode == MA:
-        most = min(most, buffers.born.shape[2] - buffers.level[row, action.buffer])
+        most = min(most, sources.level[row, hop.cluster])
+    if hop.mode == MA:
+        most = min(most, buffers.born.shape[2] - buffers.level[row, hop.buffer])
     return most
 
 
 @inlined
-def _take(state: SlotState, row: int, slot: int, action: Any) -> tuple[int, int]:
+def _take(state: SlotState, row: int, slot: int, hop: Any) -> tuple[int, int]:
     """Remove the sender's oldest group. Returns the slots of its uplink and of its arrival."""
     buffers, sources = state.buffers, state.sources
-    if action.mode == BC:
-        place = pop(buffers, row, action.buffer)
-        return buffers.born[row, action.buffer, place], buffers.origin[row, action.buffer, place]
+    if hop.mode == BC:
+        place = pop(buffers, row, hop.buffer)
+        return buffers.born[row, hop.buffer, place], buffers.origin[row, hop.buffer, place]
     if sources.level.shape[1]:
-        return slot, sources.origin[row, action.cluster, pop(sources, row, action.cluster)]
+        return slot, sources.origin[row, hop.cluster, pop(sources, row, hop.cluster)]
     return slot, slot
 
 
 @inlined
-def _move(state: SlotState, row: int, slot: int, action: Any, most: int, outcome: Any) -> None:
+def _move(state: SlotState, row: int, slot: int, hop: Any, most: int, outcome: Any) -> None:
     """Store or deliver up to `most` groups. A hop that moves none is an outage."""
     buffers, delivered = state.buffers, 0
-    outcome.groups = _movable(state, row, action, most)
+    outcome.groups = _movable(state, row, hop, most)
     outcome.moved, outcome.outage = most > 0, most == 0
     if outcome.outage:
         outcome.link_error, outcome.pep, outcome.rate = OUTAGE_ERROR, OUTAGE_PEP, 0.0
     for group in range(outcome.groups):
-        born, origin = _take(state, row, slot, action)
-        if action.mode == MA:
-            place = push(buffers, row, action.buffer, slot)
-            buffers.origin[row, action.buffer, place] = origin
-            if group:  # only ideal packets come several at a time
-                buffers.error[row, action.buffer, place] = 0
+        born, origin = _take(state, row, slot, hop)
+        if hop.mode == MA:
+            place = push(buffers, row, hop.buffer, slot)
+            buffers.origin[row, hop.buffer, place] = origin
+            if group or len(state.snr):  # only ideal packets come several in a slot
+                buffers.error[row, hop.buffer, place] = 0
         elif born != PRELOADED:
             if delivered:
                 buffers.further_delays[row, delivered - 1, 0] = slot - born
@@ -107,17 +109,23 @@ def move_groups(
     stop: int,
     state: SlotState,
     slot: int,
-    actions: IntArray,
+    hops: IntArray,
     limits: tuple[Array, IntArray],
+    of_hops: Array,
     outcomes: Array,
 ) -> None:
-    """`limits` say for each row whether its hop counts, and the most groups that it then moves."""
-    counts, most = limits
+    """`limits` say whether each hop counts, and the most groups that it then moves.
+
+    They are [row and hop], as `hops` and their records `of_hops` are. `outcomes` are the slots'.
+    """
+    (counts, most), count = limits, len(hops) // len(outcomes)
     for row in range(start, stop):
-        outcome = outcomes[row]
-        if not (outcome.idle or outcome.invalid_action):
-            _move(state, row, slot, state.table[actions[row]], most[row] * counts[row], outcome)
-        _count(state, row, outcome)
+        for at in range(row * count, (row + 1) * count):
+            if of_hops[at].sent:
+                _move(state, row, slot, state.table[hops[at]], most[at] * counts[at], of_hops[at])
+        if count > 1:
+            add_up(of_hops[2 * row], of_hops[2 * row + 1], outcomes[row])
+        _count(state, row, outcomes[row])
 
 
 class Sources:

@@ -1,4 +1,4 @@
-"""The reward of a slot: its hop's term, less its costs, plus the terms of the mechanisms."""
+"""The reward of a slot: its hops' terms, less its costs, plus the terms of the mechanisms."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -12,6 +12,8 @@ from relay_env.network.actions import MA, actions_of
 from relay_env.network.hop_rewards import REWARDS, Reward
 from relay_env.support.arrays import Array, FloatArray
 
+_OF_THE_QUEUES = "stored", "preloaded", "queued", "arrived", "lost", "dropped"
+
 
 @by_address
 class _Prices(NamedTuple):
@@ -21,25 +23,25 @@ class _Prices(NamedTuple):
     energy: float
     costs: FloatArray  # [level]: those of the axes, without the price of energy
     energies: FloatArray  # [level]
-    power: FloatArray  # [row, link]: the mechanisms' factor on energy. It may have no row
+    power: FloatArray  # [row, column]: the mechanisms' factor on energy. It may have no row
 
 
 @inlined
-def _costs(prices: _Prices, row: int, outcome: Any) -> float:
-    """A masked action never pays: it bears the most that any valid action could cost."""
-    cost = 0.0
-    if outcome.invalid_action:
-        power = 0.0 if len(prices.power) else 1.0
-        for link in range(prices.power.shape[1]):
-            power = max(power, prices.power[row, link])
-        for level in range(len(prices.costs)):
-            cost = max(cost, prices.costs[level] + prices.energy * prices.energies[level] * power)
-        cost += prices.delay + prices.masked
-    elif not outcome.idle:
-        cost = prices.costs[outcome.level] + prices.energy * outcome.energy
-    delivered = 0 if outcome.mode == MA else outcome.groups  # the per-hop reward repays these
-    waiting = outcome.queued + outcome.stored + delivered
-    return float(cost + prices.delay * outcome.stored + prices.holding * waiting)
+def _hop_cost(prices: _Prices, hop: Any) -> float:
+    cost = prices.costs[hop.level] + prices.energy * hop.energy if hop.sent else 0.0
+    delivered = 0 if hop.mode == MA else hop.groups  # the per-hop reward repays their last slot
+    return float(cost + prices.holding * delivered)
+
+
+@inlined
+def _masked_cost(prices: _Prices, row: int) -> float:
+    """A masked action never pays: it bears the most that any valid hop could cost."""
+    cost, power = 0.0, 0.0 if len(prices.power) else 1.0
+    for column in range(prices.power.shape[1]):
+        power = max(power, prices.power[row, column])
+    for level in range(len(prices.costs)):
+        cost = max(cost, prices.costs[level] + prices.energy * prices.energies[level] * power)
+    return float(cost + prices.delay + prices.masked)
 
 
 def _compiled(name: str, earned: Callable[[Any], Any]) -> BriefKernel:
@@ -47,12 +49,24 @@ def _compiled(name: str, earned: Callable[[Any], Any]) -> BriefKernel:
     per_hop = inlined(earned)
 
     def rewards(
-        start: int, stop: int, prices: _Prices, terms: FloatArray, outcomes: Array, out: FloatArray
+        start: int,
+        stop: int,
+        prices: _Prices,
+        terms: FloatArray,
+        of_hops: Array,
+        outcomes: Array,
+        out: FloatArray,
     ) -> None:
+        count = len(of_hops) // len(outcomes)
         for row in range(start, stop):
-            outcome = outcomes[row]
-            outcome.penalty = _costs(prices, row, outcome) - terms[row]
-            out[row] = per_hop(outcome) - outcome.penalty
+            slot, earnings = outcomes[row], 0.0
+            cost = count * _masked_cost(prices, row) if slot.invalid_action else 0.0
+            for at in range(row * count, (row + 1) * count):
+                earnings += per_hop(of_hops[at])
+                cost += _hop_cost(prices, of_hops[at])
+            cost += prices.delay * slot.stored + prices.holding * (slot.queued + slot.stored)
+            slot.penalty = cost - terms[row]
+            out[row] = earnings - slot.penalty
 
     rewards.__qualname__ = f"rewards of {name}"  # which names its place in the cache
     return BriefKernel(rewards)
@@ -73,8 +87,15 @@ class SlotReward:
         self._name = config.reward if config.reward in _KERNELS else ""
         self._in_python = None if self._name else per_hop.earned
 
-    def of(self, outcomes: Array, terms: FloatArray) -> FloatArray:
-        """[row], from a slot's outcomes and the mechanisms' terms. It also fills in `penalty`."""
+    def of(self, of_hops: Array, outcomes: Array, terms: FloatArray) -> FloatArray:
+        """[row], from the records of a slot's hops and of the slot, and the mechanisms' terms.
+
+        It also fills in the slot's `penalty`.
+        """
         rewards = np.empty(self._rows)
-        self._calls[_KERNELS[self._name]](self._prices, terms, outcomes, rewards)
-        return rewards + self._in_python(outcomes) if self._in_python else rewards
+        self._calls[_KERNELS[self._name]](self._prices, terms, of_hops, outcomes, rewards)
+        if self._in_python is None:
+            return rewards
+        for key in _OF_THE_QUEUES if of_hops is not outcomes else ():  # a user's may read them
+            of_hops[key] = outcomes[key].repeat(2)
+        return np.asarray(rewards + self._in_python(of_hops).reshape(self._rows, -1).sum(axis=1))

@@ -39,7 +39,7 @@ def why_channels_have_memory(config: CoreConfig) -> str | None:
 
 
 class ChannelSamples:
-    """Iterating gives each slot's observation. The methods give its [row, sending action]."""
+    """Iterating gives each slot's observation. The methods give its [row, hop]."""
 
     def __init__(self, config: CoreConfig, episode: Episode, reads: Collection[str]) -> None:
         self._config = config = config.replace(observation="full")
@@ -141,7 +141,7 @@ class ChannelSamples:
         """The probability that the hop counts."""
         simulator = self._simulator
         chances = simulator.predictor.chances(self._truth())
-        return np.broadcast_to(np.float32(chances), (simulator.rows, simulator.actions.sending))
+        return np.broadcast_to(np.float32(chances), (simulator.rows, simulator.actions.hops))
 
     def stuck(self) -> Array:
         """True where the slot would be an outage."""

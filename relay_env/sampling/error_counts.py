@@ -71,10 +71,10 @@ def count_errors(
             count, errors = blocks[row, action], out[row, action]
             for user in range(parameters.users):
                 if table[action].mode == BC:
-                    matrices = gather(parameters, bc, channels, table[action], user, scratch)
+                    matrices = gather(parameters, bc, channels, table[action], user, scratch, 1.0)
                     _count(bc, matrices, key, counter, used, count, whole_words, errors[user])
                 elif user == 0:
-                    matrices = gather(parameters, ma, channels, table[action], 0, scratch)
+                    matrices = gather(parameters, ma, channels, table[action], 0, scratch, 1.0)
                     _count(ma, matrices, key, counter, used, count, whole_words, errors[user])
                 else:
                     for stream in range(out.shape[3]):

@@ -13,7 +13,7 @@ from relay_env.simulator import Simulator
 from relay_env.support.arrays import Array
 
 _ROWS, _SLOTS = 32, 4
-_OF_EARNINGS = "gain", "counts", "reward"
+_OF_EARNINGS = "gain", "joint_gain", "counts", "reward"
 _GUESSING = 0.4  # a BER above which even the strongest link carries next to nothing
 _FLAT = 0.8  # the share of slots with one reward for the strongest and the weakest link
 _POOR = 0.02  # a link error at which the strongest link is to blame, and not the weakest's ease

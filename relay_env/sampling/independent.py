@@ -26,7 +26,7 @@ def independent_starts(
     """
     symbols = config.packet_symbols if whole_packets or config.declared.detects_errors else 1
     config = config.replace(buffer_size=config.antennas, packet_symbols=symbols)
-    rows = max(1, min(256, _LINKS_AT_ONCE // config.links))
+    rows = max(1, min(256, _LINKS_AT_ONCE // config.links, 2**31 // config.bytes_per_row))
     simulator, keys = Simulator(config, rows, thread_count(None), reads), replica_keys(0, rows)
     for number in itertools.count():
         yield simulator.reset(Episode(keys, Domain.CALIBRATION, number)), simulator

@@ -30,7 +30,10 @@ Run = dict[str, Array]  # each [slot, row, ...]
 Choose = Callable[[Simulator, Observation], IntArray]
 _SLOTS, _ROWS, _MOST_LINKS = 192, 16, 2**13
 _LATER = 1_000_003  # slots. It is a prime, so that no period hides in it
-_CALLED = "gain", "allows", "observe", "counts", "arrivals", "pilots", "after", "reward", "figures"
+_CALLED = (
+    *("gain", "joint_gain", "allows", "observe", "counts", "arrivals", "pilots", "after"),
+    *("reward", "figures"),
+)
 _OF_THE_NETWORK = "reward", "action_mask", "distance", "buffer"
 
 
@@ -129,12 +132,13 @@ def _noting_chances(
 ) -> IntArray:
     actions, config = mixed_choice(simulator, batch), simulator.config
     links = LinkMetrics(config, simulator.links, simulator.buffers, simulator.seen)
-    shape, rows = (simulator.rows, simulator.actions.sending), np.arange(simulator.rows)
+    table, rows = simulator.actions, np.arange(simulator.rows)
     for index, noted in answers.items():
         if simulator.hooks.mechanisms[index].defines("counts"):
             chances = simulator.predictor.chances_of(simulator.hooks.mechanisms[index], links)
-            chances = simulator.actions.padded(np.broadcast_to(chances, shape) + 0.0, np.nan)
-            noted["chances"].append(chances[rows, actions])
+            chances = np.broadcast_to(chances, (len(rows), table.hops)).astype(float)
+            for hop in range(simulator.hooks.hops):
+                noted["chances"].append(table.of_hop(chances, hop, np.nan)[rows, actions])
     return actions
 
 
@@ -213,10 +217,11 @@ def _broken_by_changes(
         shown = tuple(each.key for each in config.declared.shown_by(installed))
         if has_imperfect_csi(config) and (key := changes(_hide_channels, shown)):
             yield repr(name), f"its {key} revealed channels that the scheduler does not know"
-    if "csi" in promised and mechanism.defines("gain") and not config.declared.hears_pilots:
+    scales = mechanism.defines("gain") or mechanism.defines("joint_gain")
+    if "csi" in promised and scales and not config.declared.hears_pilots:
         other_actions = trial_run(config, partial(mixed_choice, seed=1))
         if _difference(usual, other_actions, ("distance",)):
-            yield "'csi'", "its gain() depended on the actions"
+            yield "'csi'", "its gain depended on the actions"
 
 
 class _Changed:
@@ -243,7 +248,8 @@ def _forget(with_ages: bool, simulator: Simulator, mechanism: Mechanism) -> None
             ages = network.buffers.ages
             older = _Changed(network.buffers, ages=ages + _LATER * (ages >= 0))
             later = _Changed(later, buffers=older, queues=[older, *network.queues[1:]])
-            slot = tuple(each.copy() for each in slot)
+            (hops := network.hops.copy())["latency"] *= _LATER // 1000
+            later, slot = _Changed(later, hops=hops), tuple(each.copy() for each in slot)
             for each in slot:
                 each["delay"] *= _LATER // 1000
                 each["latency"] *= _LATER // 1000

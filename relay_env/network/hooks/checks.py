@@ -3,11 +3,13 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numba
 import numpy as np
 
 from relay_env.interface.batch import Batch, Turn
 from relay_env.interface.declaration import Declaration, Gain
 from relay_env.interface.mechanism import Mechanism
+from relay_env.interface.outcome import OF_ONE_HOP, READ_THE_HOPS
 from relay_env.interface.shown import Shown
 from relay_env.kernels.compiler import BriefKernel
 from relay_env.kernels.launcher import Launcher
@@ -67,27 +69,40 @@ class Checked:
 
     def gain(self) -> Gain:
         """Each factor is a number, or [row, link]."""
-        given = self._call("gain")
-        if not isinstance(given, Gain):
-            raise self.fault("gain()", f"must return a relay_env.Gain, not {type(given).__name__}")
+        given = self._gain("gain")
+        for name, factor in zip(Gain._fields, given, strict=True):
+            if type(factor) is not int:
+                self._check_axes(f"gain().{name}", factor, (0, 4))
+        factors = self._factors("gain", given, self._links)
+        return Gain(
+            *(each if type(each) is float else self._table.by_link(each) for each in factors)
+        )
+
+    def joint_gain(self, actions: int) -> Gain:
+        """Each factor is a number, or [row, joint action, hop]."""
+        return self._factors("joint_gain", self._gain("joint_gain"), (*self._rows, actions, 2))
+
+    def _gain(self, method: str) -> Gain:
+        if not isinstance(given := self._call(method), Gain):
+            found = type(given).__name__
+            raise self.fault(f"{method}()", f"must return a relay_env.Gain, not {found}")
+        return given
+
+    def _factors(self, method: str, given: Gain, shape: tuple[int, ...]) -> Gain:
         factors: list[Any] = []
         for name, factor in zip(Gain._fields, given, strict=True):
+            what, low = f"{method}().{name}", 1 / MAX_GAIN if name == "noise" else 0.0
             if type(factor) is int and factor == 1:  # the default
                 factors.append(1.0)
-                continue
-            what, low = f"gain().{name}", 1 / MAX_GAIN if name == "noise" else 0.0
-            self._check_axes(what, factor, (0, 4))
-            if np.ndim(factor):
-                factors.append(
-                    self._table.by_link(self._reals(what, factor, self._links, low, MAX_GAIN))
-                )
+            elif np.ndim(factor):
+                factors.append(self._reals(what, factor, shape, low, MAX_GAIN))
             else:
                 self._refuse_pooled(what, factor)
                 factors.append(self._reals(what, factor, (), low, MAX_GAIN).item())
         return Gain(*factors)
 
     def allows(self) -> Array:
-        """[row, sending action]."""
+        """[row, hop]."""
         allowed = self._call("allows")
         self._check_axes("allows()", allowed, (0, 4, 5))
         if np.ndim(allowed) == 5:
@@ -196,13 +211,17 @@ class Checked:
         return ValueError(f"mechanism {self.mechanism.name}: {what} {problem}")
 
     def _call(self, method: str, *slot: Array) -> Any:
-        self._turn.stream = self._stream
+        self._turn.stream, self._turn.method = self._stream, method
         try:
             return getattr(self.mechanism, method)(self._batch, *slot)
         except (ValueError, IndexError) as error:  # NumPy's words for shapes that don't fit
             hint = ". The network cannot be changed this way: work on a copy()"
             problem = f"failed: {error}{hint if 'read-only' in str(error) else ''}"
             raise self.fault(f"{method}()", problem) from error
+        except (KeyError, numba.TypingError) as error:  # a kernel may read a field that is absent
+            if self._table.joint and any(f"'{key}'" in str(error) for key in OF_ONE_HOP):
+                raise self.fault(f"{method}()", f"failed: {READ_THE_HOPS}") from error
+            raise
 
     def _mapping(self, method: str, *slot: Array) -> Mapping[str, Any]:
         given = self._call(method, *slot)

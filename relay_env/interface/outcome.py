@@ -1,4 +1,7 @@
-"""The record that a slot leaves, whose fields are the keys of a step's `info`."""
+"""The record that a slot leaves, whose fields are the keys of a step's `info`.
+
+It is also the record of the slot's hop. With joint actions, each of the two hops has its own.
+"""
 
 import struct
 from dataclasses import make_dataclass
@@ -41,12 +44,21 @@ OUTCOME = np.dtype(
         ("late", "?"),  # a group delivered had been marked as late
         ("groups", "i4"),  # that the hop moved: 1 at most, unless a mechanism allows more
         ("late_packets", "i4"),  # those of `packets` that were late
+        ("sent", "?"),  # neither idle nor masked. Only `network.hops` shows it
     ],
     align=True,
 )
-INFO_KEYS, _SIZE = OUTCOME.names or (), OUTCOME.itemsize
-_FIELDS = struct.Struct("".join(OUTCOME[key].char for key in INFO_KEYS) + "0d")  # padded as it is
+INFO_KEYS, _SIZE = (OUTCOME.names or ())[:-1], OUTCOME.itemsize
+_FIELDS = struct.Struct("".join(OUTCOME[key].char for key in INFO_KEYS) + "x0d")  # as padded
 _Info = make_dataclass("_Info", INFO_KEYS)
+_HOP_KEYS = ["mode", "cluster", "relay", "sent", "groups", "energy", "packets", "latency"]
+_HOP = OUTCOME[_HOP_KEYS]  # these fields, at their places in an `OUTCOME`
+OF_ONE_HOP = "mode", "cluster", "relay"
+_OF_BOTH_HOPS = OUTCOME[[key for key in INFO_KEYS if key not in OF_ONE_HOP]]
+READ_THE_HOPS = (
+    "on a network with joint actions a slot has no mode, cluster or relay, since it may send two "
+    "hops. Read network.hops, which is [batch, hop]"
+)
 
 
 def blank_outcomes(rows: int) -> Array:
@@ -57,3 +69,35 @@ def blank_outcomes(rows: int) -> Array:
 def as_info(outcomes: Array) -> dict[str, Any]:
     """The record of a batch of one as a dict, three times as fast as by `item` and `zip`."""
     return _Info(*_FIELDS.unpack(outcomes.base)).__dict__  # type: ignore[arg-type, no-any-return]
+
+
+def as_hops(hops: Array, rows: int) -> Array:
+    """Records [row and hop] from `blank_outcomes`, as a view [row, hop] of a few fields."""
+    return np.ndarray((rows, len(hops) // rows), _HOP, hops.base)
+
+
+class HopsInfo(np.ndarray):
+    """`info["hops"]`. Gymnasium's checker compares arrays by `allclose`, which takes no records."""
+
+    def __array_function__(self, function: Any, types: Any, arguments: Any, keywords: Any) -> Any:
+        if function is np.allclose and self.dtype.names:
+            return np.array_equal(np.asarray(arguments[0]), np.asarray(arguments[1]))
+        return super().__array_function__(function, types, arguments, keywords)
+
+    def __getitem__(self, key: Any) -> Any:
+        return np.asarray(self)[key] if isinstance(key, str) else super().__getitem__(key)
+
+
+class JointSlot(np.ndarray):
+    """The `slot` of a network with joint actions, which lacks the fields of a single hop."""
+
+    @classmethod
+    def of(cls, outcomes: Array) -> Array:
+        return cls(len(outcomes), _OF_BOTH_HOPS, outcomes.base)
+
+    def __getitem__(self, key: Any) -> Any:
+        if not isinstance(key, str):
+            return super().__getitem__(key)
+        if key in OF_ONE_HOP:
+            raise ValueError(f"slot[{key!r}]: {READ_THE_HOPS}")
+        return np.asarray(self)[key]
