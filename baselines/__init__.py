@@ -1,8 +1,14 @@
 """Analytic schedulers, the optimal one, and the paper's formulas (`baselines.analysis`)."""
 
 from baselines.bounds.reward import NoCeilingError, ceiling
-from baselines.optimum.optimal import NoOptimumError, Optimal
-from baselines.rules.backpressure import Backpressure, BufferState, Predictive
+from baselines.rules.backpressure import (
+    Backpressure,
+    BufferState,
+    LinkBackpressure,
+    Lookahead,
+    Predictive,
+    SoundingBonus,
+)
 from baselines.rules.balance import balance_constant
 from baselines.rules.heuristics import (
     BufferAwareMaxLink,
@@ -13,13 +19,14 @@ from baselines.rules.heuristics import (
 )
 from baselines.rules.joint import JointMaxLink
 from baselines.rules.landmarks import AdaptiveLinkSelection, MaxRatio, SwitchedMaxLink
-from baselines.rules.link_prices import LinkBackpressure, Lookahead, SoundingBonus
 from baselines.rules.max_link import MWMaxLink, TWMaxLink, TWMaxMin
 from baselines.rules.one_way import MaxLink, MaxMax, MaxMin
 from baselines.rules.power import ChannelInversion
 from baselines.rules.queueing import CappedMaxLink, LuoTeh, MaxWeight, MinDelayMaxLink, Tian
 from baselines.scheduler import Scheduler
 from baselines.schemes import compare_schemes
+from baselines.solver.optimal import Optimal
+from baselines.solver.states import NoOptimumError
 from baselines.timers.best import best_timers
 from baselines.timers.planned import PlannedTimers
 from baselines.timers.published import InverseTimers, OptimalTimers

@@ -5,12 +5,15 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # its parts load at their first use
 
-from baselines.optimum.levels import LevelStates, why_not_markov
+from baselines.bounds.chains import Chain
 from baselines.rules.max_link import MWMaxLink
+from baselines.solver.iteration import Model, Samples, choose
 from relay_env.interface.assumptions import Assumption, Power, why_unsupported
 from relay_env.link.phy import pairwise_error, worst_case_pep
 from relay_env.network.actions import actions_of
+from relay_env.sampling.channel_memory import why_channels_have_memory
 from relay_env.sampling.independent import independent_slots
 from relay_env.sampling.promises import check_promises
 from relay_env.scenarios import ConfigLike, as_config
@@ -135,12 +138,14 @@ def buffer_chain(config: ConfigLike, samples: int = 2**19) -> BufferChain:
     """
     config = as_config(config)
     check_promises(config)
-    if reason := why_not_markov(config) or why_unsupported(config, _NEEDS):
+    if reason := why_channels_have_memory(config) or why_unsupported(
+        config, [Assumption.LEVELS, *_NEEDS]
+    ):
         raise ValueError(f"the buffer levels are no Markov chain: {reason}")
     if config.declared.hops_can_fail:
         raise ValueError("with a target_rate, use max_link_chain")
     config = config.keeping(lambda each: not each.declaration.axis).replace(idle=False)
-    states, rule = LevelStates(config), MWMaxLink(config)
+    states, rule = Chain.of(config), MWMaxLink(config)
     batches = (rule.scores(batch) for batch in independent_slots(config, rule.reads))
     best = (
         actions_of(config).by_buffer(scores).max(axis=3).reshape(len(scores), -1)
@@ -148,10 +153,21 @@ def buffer_chain(config: ConfigLike, samples: int = 2**19) -> BufferChain:
     )
     first = next(best)
     scores = np.concatenate([first, *itertools.islice(best, samples // len(first))]).T
-    shares = states.stationary(states.choices(scores, np.zeros(states.valid.shape)).chances)
+    shares = _shares(
+        states, choose(Samples.certain(scores), np.where(states.valid, 0, -np.inf)).chances
+    )
     occupancy = np.bincount(states.levels.ravel(), shares.repeat(config.buffers)) / config.buffers
-    backlog = float(shares @ states.stored)
+    backlog = float(shares @ states.levels.sum(axis=1))
     return BufferChain(occupancy, backlog, 2 * backlog)
+
+
+def _shares(states: Chain, chances: FloatArray) -> FloatArray:
+    """Each state's exact long-run share. A faint chance of restarting makes it unique."""
+    count, restart = len(chances), 1e-11
+    moves = Model(states.following, 0 * chances).policy(chances, np.zeros(count)).transitions
+    system = scipy.sparse.csc_array(scipy.sparse.eye_array(count) - (1 - restart) * moves.T)
+    shares = scipy.sparse.linalg.spsolve(system, np.full(count, restart / count))
+    return np.asarray(shares / shares.sum(), np.float64)
 
 
 def link_outage(config: ConfigLike) -> float:
@@ -172,7 +188,9 @@ def link_outage(config: ConfigLike) -> float:
             not config.gains_db.any() and config.broadcast == "single" and not config.reciprocal
         ),
         "Rayleigh fading with exact CSI": not (
-            config.csi_beta or why_not_markov(config.replace(coherence_slots=1))
+            config.csi_beta
+            or why_channels_have_memory(config.replace(coherence_slots=1))
+            or why_unsupported(config, [Assumption.LEVELS])
         ),
     }
     check_promises(config)
@@ -236,10 +254,10 @@ def max_link_chain(config: ConfigLike) -> OutageChain:
     config = as_config(config)
     if config.coherence_slots > 1:
         raise ValueError("the chain needs coherence_slots=1")
-    p, states = link_outage(config), LevelStates(config)
+    p, states = link_outage(config), Chain.of(config)
     options = states.valid.sum(axis=1, keepdims=True) / 2
     fails = p ** (options * config.links / config.buffers)
     chances = states.valid / options * np.hstack([1 - fails, fails]).repeat(2 * config.buffers, 1)
-    shares = states.stationary(chances)
+    shares = _shares(states, chances)
     outage = float(shares @ fails[:, 0])
-    return OutageChain(outage, float(shares @ states.stored) / ((1 - outage) / 2))
+    return OutageChain(outage, float(shares @ states.levels.sum(axis=1)) / ((1 - outage) / 2))

@@ -19,22 +19,26 @@ from relay_env.support.threads import thread_count
 
 SHIPPED = Path(__file__).with_name("numbers.json")  # benchmarks/tune_rules.py writes it
 _POPULATION, _GENERATIONS = 32, 24
+_FEW = 8  # parameters, for which half the population will do
 _MOST_LINKS = 1000  # beyond them a search would take minutes, so only the starts are compared
 
 
 def stored_parameters(
-    kind: type, config: CoreConfig | None = None, minislots: int | None = None
-) -> list[dict[str, float]]:
-    """Those of long searches: on this very network, or without one on any."""
-    return [
-        entry["numbers"]
-        for entry in json.loads(SHIPPED.read_bytes())
-        if entry["rule"] == kind.__name__
-        and (
-            config is None
-            or (Config(**entry["config"]), entry.get("minislots")) == (config, minislots)
-        )
-    ]
+    kind: type, config: CoreConfig, minislots: int | None = None
+) -> dict[str, float] | None:
+    """Those that a long search has found for this very network, if there was one."""
+    wanted = kind.__name__, config, minislots
+    for entry in json.loads(SHIPPED.read_bytes()):
+        if (entry["rule"], Config(**entry["config"]), entry.get("minislots")) == wanted:
+            return dict(entry["numbers"])
+    return None
+
+
+def _related(config: CoreConfig, names: list[str]) -> list[dict[str, float]]:
+    """The stored parameters with some of these names, for this reward if there are any."""
+    entries = [e for e in json.loads(SHIPPED.read_bytes()) if e["numbers"].keys() & {*names}]
+    alike = [entry for entry in entries if Config(**entry["config"]).reward == config.reward]
+    return [entry["numbers"] for entry in alike or entries]
 
 
 class Population:
@@ -47,14 +51,14 @@ class Population:
         self._simulator = Simulator(config, rows, thread_count(None), rule.reads, bits=False)
 
     def rewards(self, points: FloatArray, number: int) -> FloatArray:
-        """[candidate], for `points` [candidate, number], on the channels of that `number`."""
+        """The mean reward of each of the `points` [candidate, parameter], on run `number`."""
         rule, simulator, slots = self._rule, self._simulator, self._slots
         runs = -(-simulator.rows // len(points))
         candidate, run = np.divmod(np.arange(simulator.rows), runs)
         rule.use_by_row(points, candidate)
         offsets = None if rule.config.trace is None else 0 * run
         episode = Episode(replica_keys(1, runs)[run], Domain.VALIDATION, number + 1, slots, offsets)
-        batch, total = simulator.reset(episode), np.zeros(simulator.rows)
+        batch, total, weights = simulator.reset(episode), np.zeros(simulator.rows), []
         while simulator.slot < slots and not simulator.exhausted:
             if isinstance(rule, Team):
                 contest = rule.contend(batch, None, np.zeros(simulator.rows, bool)).last
@@ -62,8 +66,9 @@ class Population:
             else:
                 actions = rule.predict(batch)[0]
             batch, reward, _ = simulator.step(actions)
-            total += reward * min(8 * simulator.slot / slots, 1)  # the start counts for less
-        return np.asarray(np.bincount(candidate, total) / np.bincount(candidate))
+            weights.append(min(8 * simulator.slot / slots, 1))  # the start counts for less
+            total += weights[-1] * reward
+        return np.asarray(np.bincount(candidate, total) / np.bincount(candidate) / sum(weights))
 
 
 def search(
@@ -79,11 +84,12 @@ def search(
     from cmaes import CMA
 
     names, defaults = rule.tunable(), rule.named_numbers()
-    runs = runs or min(max(400 // rule.config.actions, 2), 8)
-    known = [defaults, *others, *(defaults | numbers for numbers in stored_parameters(type(rule)))]
+    runs = runs or min(max(400 // rule.config.actions, 2), 16)
+    size = _POPULATION if generations or len(names) > _FEW else _POPULATION // 2
+    known = [defaults, *others, *(defaults | each for each in _related(rule.config, names))]
     starts = np.array([[numbers[name] for name in names] for numbers in known])
     only_starts = not generations and rule.config.links > _MOST_LINKS
-    population = Population(rule, 1, len(starts)) if only_starts else Population(rule, runs)
+    population = Population(rule, 1, len(starts)) if only_starts else Population(rule, runs, size)
 
     def best_of(points: FloatArray, number: int) -> FloatArray:
         rewards = sum(population.rewards(points, number + more) for more in (0, 2))
@@ -93,12 +99,12 @@ def search(
     if only_starts:
         return dict(zip(names, start.tolist(), strict=True))
     is_tuned = not (start == starts[: 1 + len(others)]).all(axis=1).any()
-    generations = generations or _GENERATIONS
+    generations = generations or min(_GENERATIONS, 2 + 2 * len(names))
     spread = (0.1 if is_tuned else 0.3) * max(float(np.sqrt(np.mean(start**2))), 1)
-    cma = CMA(start.copy(), spread, seed=0, population_size=_POPULATION)
+    cma = CMA(start.copy(), spread, seed=0, population_size=size)
     with progress_bar(f"tune {type(rule).__name__}", generations, is_watched()) as advance:
         for number in range(generations):
-            points = np.array([cma.ask() for _ in range(_POPULATION)])
+            points = np.array([cma.ask() for _ in range(size)])
             cma.tell(list(zip(points, -population.rewards(points, number), strict=True)))
             means.append(cma.mean.copy())
             advance(1)

@@ -5,31 +5,26 @@ from collections.abc import Callable
 from functools import cache, partial
 from typing import Any, TypeVar, cast
 
-import numpy as np
-
 from baselines import population
 from baselines.by_buffers import buffers_suffice
-from baselines.replay import Replay, can_replay
-from baselines.rules.backpressure import Backpressure, BufferState, Predictive, TunedRule
+from baselines.rules.backpressure import Backpressure, BufferState, Lookahead, Predictive
 from baselines.rules.heuristics import Greedy
-from baselines.rules.link_prices import LinkBackpressure, Lookahead
-from baselines.rules.max_link import MWMaxLink
-from baselines.rules.queueing import CappedMaxLink, LuoTeh, MaxWeight, MinDelayMaxLink
+from baselines.rules.queueing import CappedMaxLink, IdleInOutage, LuoTeh, MaxWeight, MinDelayMaxLink
 from baselines.scheduler import Scheduler
+from baselines.schemes import published_scheme
 from relay_env import Result, Team, evaluate
 from relay_env.channels.seeding import Domain
 from relay_env.channels.trace import training_slots
 from relay_env.config_cache import cached
 from relay_env.core_config import CoreConfig
-from relay_env.interface.assumptions import refuse_joint_actions, without_onlookers
+from relay_env.interface.assumptions import without_onlookers
 from relay_env.measure.plan import default_replicas, most_slots
 from relay_env.sampling.task import check_can_optimise
 from relay_env.sampling.warmup import default_warmup, mixing_slots
-from relay_env.scenarios import ConfigLike, core_config
-from relay_env.support.arrays import FloatArray
+from relay_env.scenarios import ConfigLike, as_config, core_config
 from relay_env.support.progress import working
 
-Rule = TypeVar("Rule", bound=TunedRule | LinkBackpressure)
+Rule = TypeVar("Rule", bound=Backpressure)
 _SLOTS, _MOST_WARMUP_WORK = 2**17, 2**23  # the latter in slots × links, of one replica
 KNOBS = (0.0, *(round(2 ** (step / 2), 3) for step in range(-9, 7)))
 
@@ -85,62 +80,28 @@ def tuned(kind: type[Rule], config: ConfigLike) -> Rule:
     """
     check_can_optimise(config := core_config(config))
     task = without_onlookers(config).replace(observation="csi")
-    search: Any = population.search if issubclass(kind, LinkBackpressure) else _search
-    compute = partial(cached, f"numbers of {kind.__name__}", task, lambda: search(kind(task)))
-    rule: Any = kind(
-        config, next(iter(population.stored_parameters(kind, task)), None) or compute()
+    compute = partial(
+        cached, f"numbers of {kind.__name__}", task, lambda: population.search(kind(task))
     )
+    rule: Any = kind(config, population.stored_parameters(kind, task) or compute())
     rule.trained_on, rule.fitted = training_slots(config), True
     return cast(Rule, rule)
 
 
-def _search(rule: TunedRule) -> dict[str, float]:
-    from cmaes import CMA
-
-    config, names = rule.config, rule.tunable()
-    if not names:
-        return {}
-    if not can_replay(config):
-        return population.search(rule)
-    replay = Replay(rule, _slots_for(config) // (1 if len(names) > 2 else 4))
-    generations = max(min(9 * len(names), 600 // config.buffers), 10)
-    numbers, played = rule.numbers, 0
-    # The overall scale is found first and then held: beside the others it makes a curved valley.
-    coarse, fine = (16, 6) if len(names) <= 8 else (6, 2)  # the parts that the runs are cut into
-    stages = (0.8, 0.4, coarse, names), (0.25, 0.6, fine, [n for n in names if n != "scale"])
-    for spread, share, parts, free in stages:
-        start = np.array([getattr(numbers, name) for name in free])
-        spread *= max(float(np.sqrt(np.mean(start**2))), 1)
-        search, trial = CMA(start, spread, seed=0), partial(_with, numbers, free)
-        count, means = max(replay.runs // parts, min(replay.runs, 2)), []
-        for _ in range(round(share * generations)):
-            # A generation plays only some of the runs, and the next one others.
-            first = played % (replay.runs - count + 1)
-            runs, played = slice(first, first + count), played + count
-            points = [search.ask() for _ in range(search.population_size)]
-            search.tell([(point, -replay.reward(trial(point), runs)) for point in points])
-            means.append(search.mean.copy())
-        # The last means have averaged the noise out, where the best trial has been lucky.
-        found = trial(np.mean(means[-max(len(means) // 4, 1) :], axis=0))
-        numbers = max(numbers, found, key=replay.reward)
-    return dict(numbers._asdict())
-
-
-def _with(numbers: Any, names: list[str], values: FloatArray) -> Any:
-    return numbers._replace(**dict(zip(names, values.clip(-200, 200).tolist(), strict=True)))
-
-
 def _candidates(config: CoreConfig) -> dict[str, Callable[[CoreConfig], Scheduler]]:
-    """Prices on buffers alone will do where those are all the state and every slot sends."""
-    rules: dict[str, Callable[[CoreConfig], Scheduler]] = {"paper": MWMaxLink}
+    """The tuned score, and the schemes that it must not lose to."""
+    kind = Predictive if config.csi_beta or config.feedback_delay else Backpressure
+    published = published_scheme(as_config(config))[1]
+    rules: dict[str, Callable[[CoreConfig], Scheduler]] = {
+        "tuned": partial(tuned, Lookahead if config.declared.hears_pilots else kind),
+        "published": published,
+    }
+    if config.offers_idle and config.declared.hops_can_fail:
+        rules["published, or idle"] = partial(IdleInOutage, scheme=published)
     if Greedy.applies_to(config):
         rules["greedy"] = Greedy
     if buffers_suffice(config):
-        priced = Predictive if config.csi_beta or config.feedback_delay else Backpressure
-        return {"prices": partial(tuned, priced), "state": partial(tuned, BufferState), **rules}
-    rules |= {
-        "links": partial(tuned, Lookahead if config.declared.hears_pilots else LinkBackpressure)
-    }
+        return rules | {"state": partial(tuned, BufferState)}
     rules |= {"weight": MaxWeight, "delay": MinDelayMaxLink}
     if LuoTeh.applies_to(config) and not config.offers_idle:
         rules["buffer state"] = LuoTeh
@@ -161,12 +122,11 @@ def best_rule(config: ConfigLike) -> Scheduler:
         >>> type(baselines.best_rule("TWMaxLink-v0")).__name__
         'Backpressure'
     """
-    refuse_joint_actions(config := core_config(config), "the best tuned baseline")
-    check_can_optimise(config)
+    check_can_optimise(config := core_config(config))
     rules = _candidates(config)
     built = cache(lambda name: rules[name](config))  # tuning for a user's reward is not on disk
     if mixing_slots(config) * config.links > _MOST_WARMUP_WORK:
-        return built("prices" if "prices" in rules else "links")
+        return built("tuned")
     winner = partial(_race, config, [*rules], built)
     return built(cached("best rule", config.replace(observation="csi"), winner))
 

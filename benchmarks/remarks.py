@@ -32,7 +32,7 @@ def value_of_csi():
     print("Latency of MaxWeight on the last estimate:", result.latency)
     rule = best_rule("MWMaxLinkTraffic-v0")
     known = overheard.replace(pilots="all")
-    result = evaluate(type(rule)(known, rule.named_numbers()), known, SLOTS, SEED)
+    result = evaluate(type(rule)(known, rule.numbers), known, SLOTS, SEED)
     print("Latency of the Traffic environment's baseline with all CSI:", result.latency)
 
 

@@ -1,8 +1,8 @@
 """The field's other systems: `python benchmarks/systems.py [PART]...`.
 
 "slots" times a slot beside that of the same network without its addition. "learners" scores the
-pretrained agent, and PPO with `LinkPolicy` from each of three seeds, on seed 2026. "joint" scores
-the systems with two hops in a slot, and "joint_slots" times them through each interface.
+pretrained agent, and PPO with `LinkPolicy` from each of three seeds, on seed 2026.
+"joint_slots" times the systems with two hops in a slot through each interface.
 """
 
 import itertools
@@ -17,21 +17,10 @@ from timing import show, side_by_side
 import baselines
 from baselines.schemes import published_scheme
 from relay_env import compare, evaluate, scenario
-from relay_env.mechanisms import NOMA, SuccessiveRelaying
 
 IDS = "OneWayDirect-v0", "OneWayUnderlay-v0", "OneWaySecrecy-v0", "OneWayAdaptiveRate-v0"
 PPO_SETTINGS = {"n_steps": 32, "batch_size": 512, "n_epochs": 1, "gae_lambda": 0.6}
 PPO_STEPS = 300_000
-IDEAL = scenario("OneWayMaxLink-v0", packets="ideal", reward="goodput")
-JOINT = {
-    "successive": IDEAL.replace(snr_db=8, mechanisms=SuccessiveRelaying(iri_db=8)),
-    "no cancellation": IDEAL.replace(
-        snr_db=8, mechanisms=SuccessiveRelaying(iri_db=8, cancel=False)
-    ),
-    "NOMA": IDEAL.replace(
-        clusters=2, relays=2, snr_db=12, cluster_gain_db=(0, -6), mechanisms=NOMA
-    ),
-}
 
 
 def slots():
@@ -47,13 +36,6 @@ def slots():
         added, plain = np.array([[*map(seconds, pair)] for _ in range(12)])[1:].T
         show(f"a slot of {env_id}", added * 1e6, "µs")
         show("  over that without its addition", added / plain)
-
-
-def joint():
-    for name, config in JOINT.items():
-        schemes = baselines.JointMaxLink(config), baselines.MaxLink(config)
-        both, one = (evaluate(scheme, config, 4_000_000, seed=2026) for scheme in schemes)
-        print(name, both.throughput, both.outage, both.delay, one.throughput, sep=" | ")
 
 
 def interfaces(config, scheme, rows=256):
@@ -85,8 +67,8 @@ def interfaces(config, scheme, rows=256):
 
 def joint_slots():
     warnings.filterwarnings("ignore", "the intervals of")  # there is no warm-up
-    for name, relays in itertools.product(("successive", "NOMA"), (3, 30)):
-        config = JOINT[name].replace(relays=relays)
+    for name, relays in itertools.product(("OneWaySuccessive-v0", "OneWayNOMA-v0"), (3, 30)):
+        config = scenario(name, relays=relays)
         plain = config.replace(mechanisms=())
         both = interfaces(config, baselines.JointMaxLink(config))
         for interface, one in interfaces(plain, baselines.MaxLink(plain)).items():
@@ -121,6 +103,6 @@ def learners(seeds=(1, 2, 3)):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (slots, learners, joint, joint_slots)}
+    parts = {part.__name__: part for part in (slots, learners, joint_slots)}
     for name in sys.argv[1:] or parts:
         parts[name]()

@@ -1,6 +1,6 @@
 """The long searches behind baselines/numbers.json: `python benchmarks/tune_rules.py [ID RULE]`.
 
-Each starts from the numbers that are there. All of them take about 20 minutes of one core.
+Each starts from the numbers that are there. All of them take about an hour of one core.
 """
 
 import json
@@ -14,11 +14,20 @@ from relay_env.support.storage import write_atomically
 SEARCHES = {  # the generations of 32 candidates, and the runs of each
     ("MWMaxLinkUneven-v0", "Backpressure"): (80, 8),
     ("MWMaxLinkUneven-v0", "BufferState"): (20, 8),
-    ("MWMaxLinkTraffic-v0", "LinkBackpressure"): (80, 8),
-    ("OneWayOnTime-v0", "LinkBackpressure"): (40, 8),
+    ("MWMaxLinkDeadline-v0", "Backpressure"): (80, 8),
+    ("MWMaxLinkTraffic-v0", "Backpressure"): (80, 8),
+    ("OneWayOnTime-v0", "Backpressure"): (40, 8),
     ("MWMaxLinkOverheard-v0", "LinkBackpressure"): (40, 6),
     ("MWMaxLinkOverheard-v0", "SoundingBonus"): (40, 6),
     ("MWMaxLinkOverheard-v0", "Lookahead"): (120, 8),
+    **{
+        (f"OneWay{name}-v0", "Backpressure"): (40, 32)
+        for name in ("MaxLink", "Direct", "Underlay", "Secrecy", "AdaptiveRate", "Distributed")
+    },
+    **{
+        (f"OneWay{name}-v0", "Backpressure"): (24, 16)
+        for name in ("Successive", "NOMA", "Harvesting")
+    },
     ("OneWayDistributed-v0", "RankedTimers"): (24, 32),
 }
 

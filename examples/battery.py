@@ -1,4 +1,4 @@
-"""Relays that harvest energy and spend it to send.
+"""Relays that harvest energy and spend it to send. `relay_env.mechanisms.Battery` is its twin.
 
 From this folder: `python battery.py`, or on the command line
 `--set mechanisms=battery:Battery --set idle=true --set reward=goodput
@@ -8,25 +8,22 @@ From this folder: `python battery.py`, or on the command line
 import numpy as np
 
 import baselines
-from relay_env import Mechanism, compare, field, scenario
+from relay_env import Declaration, Mechanism, compare, field, scenario
 
 
 class Battery(Mechanism):
     capacity: int = field(3, "In broadcasts.", ge=1)
     harvest: float = field(0.2, "The probability of gaining one unit in a slot.", ge=0, le=1)
 
-    shows = {"charge": ("relay", 0, 1)}  # noqa: RUF012
-    keeps = "hinders"  # it never helps a scheduler, so the upper bound without it still holds
+    def declare(self, config):  # all that it remembers, so that Optimal can solve it
+        return Declaration(states={"charge": ("relay", self.capacity)})
 
     def check(self, config):
         if not config.offers_idle:
             raise ValueError("it needs idle=True, since all batteries may be empty")
 
     def reset(self, network):
-        self.charge = np.full((network.rows, network.config.relays), self.capacity)
-
-    def observe(self, network):
-        return {"charge": self.charge / self.capacity}
+        self.charge[:] = self.capacity
 
     def allows(self, network):
         allowed = np.ones((network.rows, 2, 1, network.config.relays), bool)
@@ -48,5 +45,4 @@ FIELDS = {"packets": "ideal", "idle": True, "reward": "goodput", "snr_db": 5}
 if __name__ == "__main__":
     config = scenario("OneWayMaxLink-v0", mechanisms=Battery(harvest=0.15), **FIELDS)
     policies = {"Max-Link": baselines.MaxLink(config), "tuned": baselines.best_rule(config)}
-    print(compare(policies, config))
-    print("upper bound", baselines.ceiling(config))
+    print(compare(policies | {"optimum": baselines.Optimal(config)}, config))

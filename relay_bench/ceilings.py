@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 
-from baselines.optimum.sampled import traffic_of
+from baselines.bounds.chains import traffic_of
 from relay_env import Config, Estimate
 from relay_env.interface.assumptions import Assumption, Power, all_keep, why_unsupported
 from relay_env.network.hop_rewards import reward_of

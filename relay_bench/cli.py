@@ -325,7 +325,8 @@ def reproduce(
         str,
         typer.Argument(
             metavar="NAME",
-            help="paper, max-link, direct, underlay, secrecy, adaptive-rate or deadline.",
+            help="paper, max-link, direct, underlay, secrecy, adaptive-rate, deadline, successive, "
+            "noma or harvesting.",
         ),
     ],
     out: Annotated[

@@ -97,8 +97,8 @@ def rules_for(config: Config, distributed: bool = False) -> list[str]:
     rules: dict[str, Any] = RULES | RULES_WITH_KNOB
     special = ["Fair", "Deadline", "Max-Link", "Max-Max", "Inversion", "MaxWeight", "Min-Delay"]
     special += ["Max-Ratio", "Adaptive-Link-Selection", "Switched-Max-Link", "Luo-Teh", "Tian"]
-    last = "Joint-Max-Link" if config.has_joint_actions else BEST_RULE
-    return [name for name in names + special if rules[name].applies_to(config)] + [last]
+    special += ["Joint-Max-Link"]
+    return [name for name in names + special if rules[name].applies_to(config)] + [BEST_RULE]
 
 
 def is_tuned(name: str) -> bool:

@@ -98,6 +98,24 @@ SCENARIOS["OneWayDistributed-v0"] = _OUTAGE_MODEL | {
     "loss_weight": 20.0,
     "initial_fill": 0.0,
 }
+_GOODPUT = _OUTAGE_MODEL | {"reward": "goodput"}
+SCENARIOS["OneWaySuccessive-v0"] = _GOODPUT | {
+    "snr_db": 8.0,
+    "mechanisms": ("relay_env.mechanisms:SuccessiveRelaying(iri_db=8.0)",),
+}
+SCENARIOS["OneWayNOMA-v0"] = _GOODPUT | {
+    "clusters": 2,
+    "relays": 2,
+    "snr_db": 12.0,
+    "cluster_gain_db": (0.0, -6.0),
+    "mechanisms": ("relay_env.mechanisms:NOMA",),
+}
+SCENARIOS["OneWayHarvesting-v0"] = _GOODPUT | {
+    "relays": 2,
+    "snr_db": 6.0,
+    "idle": True,
+    "mechanisms": ("relay_env.mechanisms:Battery(capacity=3, harvest=0.22)",),
+}
 # Those whose baselines and pretrained agent contend by timers, with no central scheduler.
 DISTRIBUTED = ("OneWayDistributed-v0",)
 # The fields that switch on what an id is named for.

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from relay_env.channels.estimates import Channels, direct_keys
+from relay_env.channels.channels import Channels, direct_keys
 from relay_env.channels.gains import ScaledChannels
 from relay_env.channels.pilots import PilotMemory
 from relay_env.channels.seeding import Episode
@@ -160,16 +160,16 @@ class Simulator:
 
         # Send their hops.
         parameters, ma, bc = self.links.model
-        counter, state = episode.counter(0, self.slot), self._state
+        counter, state, all_count = episode.counter(0, self.slot), self._state, not hooks.judges
         self._calls[send_hops](
-            parameters, ma, bc, state, counter, self.true, self.estimate, hops, of_hops
+            parameters, ma, bc, state, counter, self.true, self.estimate, hops, of_hops, all_count
         )
         if self.links.has_own_receiver:
             self.links.check_errors(of_hops["link_error"])
 
         # Move the groups of the hops that count, and let traffic arrive.
-        limits = hooks.limits(slot) if hooks.judges else hooks.no_limits
-        self._calls[move_groups](state, self.slot, hops, limits, of_hops, outcome)
+        if not all_count:
+            self._calls[move_groups](state, self.slot, hops, hooks.limits(slot), of_hops, outcome)
         if self.traffic:
             self.traffic.arrive(episode, self.slot, hooks.arrivals[0].arrivals(), outcome)
 

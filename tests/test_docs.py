@@ -33,7 +33,7 @@ PRINTS = {  # what each page's text says of its code
     "extending": r"^\d+\.\d+ \[.*\n2\.\d+ \[",
     "multiagent": r"mine .*optimal timers .*pretrained .*central Max-Link",
     "paper": r"\] 17\.\d",
-    "schedulers": r"^Backpressure .*\n-0\.00139\d \[",
+    "schedulers": r"^Backpressure .*\n-0\.00139\d? \[",
     "systems": r"max-ratio +-0\.08.*optimum +-0\.04",
     "training": r"^(-?0\.00\d+ \[\S+ \S+\n){3}relay-bench train MWMaxLinkDelay-v0",
     "tutorial": r"PPO \(3 runs\).*Gain in dB at a BER of 1%: -?0\.\d*[1-9]",

@@ -18,7 +18,7 @@ from relay_env.features.options import Options, options_of, quality_key
 from relay_env.network.actions import BC, MA, actions_of
 from relay_env.network.hop_rewards import reward_of
 from relay_env.network.observation import buffer_levels
-from relay_env.sampling.channel_samples import why_channels_have_memory
+from relay_env.sampling.channel_memory import why_channels_have_memory
 from relay_env.support.arrays import FloatArray, Observation
 
 _PLACES = 3  # of a buffer's oldest groups, whose ages and chances are seen

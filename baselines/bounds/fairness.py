@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy  # its parts load at their first use
 
-from baselines.optimum.levels import can_stay
+from baselines.bounds.chains import can_stay
 from relay_env import Config
 from relay_env.support.arrays import FloatArray
 

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from baselines.bounds.chains import traffic_of
 from baselines.bounds.records import episode_of, mean_of
-from baselines.optimum.sampled import traffic_of
 from relay_env import Config, Estimate
 from relay_env.network.actions import actions_of
 from relay_env.network.hop_rewards import reward_of

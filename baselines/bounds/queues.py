@@ -6,34 +6,25 @@ A slot is a decision, which leads to an *afterstate* if its hop succeeds, and th
 import itertools
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy  # its parts load at their first use
 
 from baselines.bounds import flows
-from baselines.optimum.ages import AgeChain, State
-from baselines.optimum.levels import TooManyStatesError, kinds_of
-from baselines.optimum.sampled import traffic_of
+from baselines.bounds.chains import AgeChain, State, traffic_of
+from baselines.solver.iteration import Model, Policy, Samples, iterate
+from baselines.solver.states import Kinds, NoOptimumError
 from relay_env import Config, Estimate
 from relay_env.interface.assumptions import Assumption, why_unsupported
 from relay_env.network.actions import BC, actions_of
-from relay_env.sampling.channel_samples import why_channels_have_memory
-from relay_env.support.arrays import FloatArray, IntArray
+from relay_env.sampling.channel_memory import why_channels_have_memory
+from relay_env.support.arrays import FloatArray
 
-_MOST_STATES, _MOST_WORK, _MOST_SWEEPS = 6000, 2**25, 60  # work: states × options × samples
-_FORGETTING = 1e-5  # in a slot, so that a policy that is stuck somewhere still has values
+_MOST_STATES, _MOST_WORK = 6000, 2**25  # work: states × options × samples
 _MOST_POOLED, _MOST_TURNS = 20_000, 8
 _EXACT_NEEDS = [Assumption[name] for name in ("LEVELS", "MASKS", "CHANCES", "CHARGES", "CSI")]
 MODELLED = "Traffic", "Deadline", "Fairness"  # the bounds model these, or leave out their charges
-
-
-class Chain(NamedTuple):
-    after: IntArray  # [state, option]: the afterstate of a success, or −1 if it is masked
-    earned: FloatArray  # [state, option]: by that success
-    stay: IntArray  # [state]: the afterstate of a slot that moves nothing
-    onward: Any  # sparse [afterstate, state]
-    cost: FloatArray  # [afterstate]: the mean of the slot's charges
 
 
 def fits(config: Config) -> bool:
@@ -68,13 +59,14 @@ def _moves(config: Config, ages: AgeChain, state: State) -> Iterator[tuple[State
         yield ages.moved(state, mode, buffer), packets if delivers_on_time else 0
 
 
-def _chain(config: Config) -> Chain:
+def _model(config: Config) -> Model:
+    """Its effects are the options' successes, and last a slot that moves nothing."""
     ages = AgeChain.of(config)
     queues = (config.queue_size + 1) ** config.clusters if ages.has_sources else 1
     if config.buffers > 20 or (
         not ages.age_limit and queues * (config.depth + 1) ** config.buffers > _MOST_STATES
     ):
-        raise TooManyStatesError
+        raise NoOptimumError(f"there are over {_MOST_STATES:,} states")
     states = [ages.empty]
     index, afters, moves = {states[0]: 0}, dict[State, int](), []
     onward, cost = list[Any](), list[float]()
@@ -89,7 +81,7 @@ def _chain(config: Config) -> Chain:
                 onward.append((chance, afters[after], index[state]))
                 cost[-1] += chance * charge
             if len(states) > _MOST_STATES:
-                raise TooManyStatesError
+                raise NoOptimumError(f"there are over {_MOST_STATES:,} states")
         return afters[after]
 
     for state in states:
@@ -100,67 +92,22 @@ def _chain(config: Config) -> Chain:
     matrix = scipy.sparse.csr_array(
         (chances, (places[0].astype(int), places[1].astype(int))), shape=(len(cost), len(states))
     )
-    return Chain(
-        after[:, :-1].astype(int), earned[:, :-1], after[:, -1].astype(int), matrix, np.array(cost)
-    )
+    at = after.astype(int)
+    return Model(at, np.where(at < 0, -np.inf, earned - np.array(cost)[at]), matrix)
 
 
-def _solve(chain: Chain, chances: FloatArray, costs: FloatArray, weights: FloatArray) -> Estimate:
-    """Policy iteration. `chances` is [option, level, sample], and a slot may always stay idle."""
-    count, options = chain.after.shape
-    value, rows = np.zeros(count), np.arange(count)
-    for _ in range(_MOST_SWEEPS):
-        worth = chain.onward @ value - chain.cost
-        gains = np.where(
-            chain.after < 0, -1e30, chain.earned + worth[chain.after] - worth[chain.stay, None]
-        )
-        best, taken = (
-            np.zeros((2, count, len(weights)), np.float32),
-            np.zeros((count, len(weights)), np.int16),
-        )
-        for option, level in np.ndindex(chances.shape[:2]):
-            own = np.float32(gains[:, option, None]) * chances[option, level] - np.float32(
-                costs[level]
-            )
-            better = own > best[0]
-            for target, source in (
-                (best[0], own),
-                (best[1], chances[option, level]),
-                (taken, option),
-            ):
-                np.copyto(target, source, where=better)
-        steps = best[0] @ weights + worth[chain.stay] - value  # the gain is at most the largest
-        moved = np.stack([(best[1] * (taken == option)) @ weights for option in range(options)], 1)
-        shares = np.column_stack([moved, 1 - moved.sum(axis=1)])
-        places = (
-            rows.repeat(options + 1),
-            np.column_stack([chain.after.clip(0), chain.stay]).ravel(),
-        )
-        moves = (
-            scipy.sparse.csr_array((shares.ravel(), places), shape=chain.onward.shape[::-1])
-            @ chain.onward
-        )
-        system = scipy.sparse.csc_array(scipy.sparse.eye_array(count) - (1 - _FORGETTING) * moves)
-        if np.ptp(steps) <= 1e-4 * abs(steps.max()) + 1e-6:
-            break
-        value = value + scipy.sparse.linalg.spsolve(system, steps - steps.max())
-        value -= value[0]
-    visits = scipy.sparse.linalg.spsolve(
-        scipy.sparse.csc_array(system.T), np.full(count, _FORGETTING / count)
-    )
-    luck = visits / visits.sum() @ best[0]
-    gain, error = float(steps.max()), 1.96 * float(np.sqrt(weights @ (luck - weights @ luck) ** 2))
-    return Estimate(gain, gain - error, gain + error)
-
-
-def _solved(chain: Chain, chances: FloatArray, costs: FloatArray) -> Estimate:
-    """For `chances` [sample, option, level], of which equal ones are merged."""
+def _samples(chances: FloatArray, costs: FloatArray, most: int) -> Samples:
+    """From `chances` [sample, option, level]. A slot may always stay idle."""
     distinct, counts = np.unique(chances, axis=0, return_counts=True)
-    if len(distinct) > (most := max(_MOST_WORK // (chain.after.size * len(costs)), 256)):
+    if len(distinct) > most:
         distinct, counts = np.unique(chances[:most], axis=0, return_counts=True)
-    gain, _, high = _solve(chain, np.moveaxis(distinct, 0, 2).copy(), costs, counts / counts.sum())
-    half = (high - gain) / counts.sum() ** 0.5
-    return Estimate(gain, float(gain - half), float(gain + half))
+    (_, options, levels), odds = chances.shape, distinct.reshape(len(counts), -1).T
+    odds = np.vstack([np.stack([odds, 1 - odds], axis=1).reshape(-1, len(counts)), 0 * counts + 1])
+    effects = np.full(len(odds), options)
+    effects[:-1:2] = np.arange(options).repeat(levels)
+    terms = np.append(np.tile(-costs, options), 0)[:, None].repeat(len(counts), axis=1)
+    starts = np.append(np.arange(0, len(odds), 2), len(odds))
+    return Samples(terms, counts.astype(float), starts, effects, odds, terms)
 
 
 def _by_level(config: Config, share: float = 1) -> tuple[FloatArray, FloatArray]:
@@ -173,8 +120,11 @@ def _by_level(config: Config, share: float = 1) -> tuple[FloatArray, FloatArray]
 
 def exact(config: Config) -> Estimate:
     """The optimum of a scheduler that may idle, and knows each link's true chance."""
-    chain, (chances, costs) = _chain(config), _by_level(config)
-    return _solved(chain, chances.reshape(len(chances), -1, len(costs)), costs)
+    model, (chances, costs) = _model(config), _by_level(config)
+    most = max(_MOST_WORK // (model.after.size * len(costs)), 256)
+    return model.best_gain(
+        _samples(chances.reshape(len(chances), -1, len(costs)), costs, most), 1e-4
+    )
 
 
 def pooled(config: Config) -> Estimate:
@@ -190,7 +140,7 @@ def pooled(config: Config) -> Estimate:
         return Estimate(*[-float(rates.sum()) * min(2, config.loss_weight)] * 3)
     best = np.ones((1, 2, z))
     if not why_channels_have_memory(config):
-        alike = not np.ptp(kinds_of(config.replace(buffer_sharing="cluster")))
+        alike = not np.ptp(Kinds.by_gains(config.replace(buffer_sharing="cluster")).buffers)
         # Clusters that are alike can each stand first, so a slot gives a sample for each.
         turns = min(z, _MOST_TURNS) if alike and config.declared.detects_errors else 1
         best = _by_level(config, 1 / turns)[0].max(axis=3).reshape(-1, 2, z, config.buffers // z)
@@ -226,9 +176,10 @@ def _iterate_pools(
             for i in range(z + 1)
         ]
     )
-    value, price = np.zeros(shape), config.loss_weight
-    for _ in range(min(20_000, 2**26 // value.size // len(arriving))):
-        held = value - waiting - (1 + config.delay_weight) * stored
+    price = config.loss_weight
+
+    def improve(values: FloatArray) -> Policy:
+        held = values - waiting - (1 + config.delay_weight) * stored
         for axis, at in ((0, waiting), (1, stored)) if config.declared.age_limit else ():
             held = np.maximum.accumulate(held + price * at, axis) - price * at
         worth, joined = np.zeros(shape), held
@@ -242,10 +193,10 @@ def _iterate_pools(
         place = 128 * ma / (ma + bc + 1e-300)
         low = place.astype(int).clip(max=127)
         below, above = (table[*reach, node] for node in (low, low + 1))
-        steps = worth + (ma + bc) * (below + (above - below) * (place - low)) - value
-        if np.ptp(steps) <= 1e-3 * abs(steps.max()) + 1e-9:
-            break
-        value += 0.9 * (steps - steps[0, 0])
+        return Policy(worth + (ma + bc) * (below + (above - below) * (place - low)), None)
+
+    sweeps = min(22_500, 2**26 // waiting.size // len(arriving))
+    steps = iterate(improve, np.zeros(shape), 1e-3, sweeps).steps
     # The backlog moves with the mean chance as that of one queue does with its load.
     gain, typical = float(steps.max()), best[:, :, 1].mean(axis=1)
     slack = max(1 - 2 * float(arriving @ np.arange(len(arriving))) / max(typical.mean(), 1e-9), 0.1)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy  # its parts load at their first use
 
+from baselines.bounds.chains import Chain, can_stay, option_terms
 from baselines.bounds.fairness import least_cost
 from baselines.bounds.relaxation import (
     MOST_VALUES,
@@ -15,15 +16,15 @@ from baselines.bounds.relaxation import (
     best_schedules,
     fitted_charges,
 )
-from baselines.optimum.ages import AgeStates
-from baselines.optimum.levels import LevelStates, States, TooManyStatesError, can_stay, kinds_of
-from baselines.optimum.values import NoOptimumError, optimal_values, option_terms
+from baselines.solver.iteration import Model, Policy, Samples, iterate
+from baselines.solver.states import NoOptimumError
 from relay_env import Config, Estimate
 from relay_env.channels.seeding import Domain, Episode, replica_keys
 from relay_env.measure.intervals import Jackknife
 from relay_env.measure.plan import episode_for, most_slots
 from relay_env.network.actions import actions_of
-from relay_env.sampling.channel_samples import ChannelSamples, why_channels_have_memory
+from relay_env.sampling.channel_memory import why_channels_have_memory
+from relay_env.sampling.channel_samples import ChannelSamples
 from relay_env.support.arrays import FloatArray
 
 MODELLED = "Deadline", "Fairness"
@@ -52,14 +53,13 @@ def upper_bounds(config: Config, advance: Callable[[int], Any] = id) -> dict[str
     record = record._replace(terms=record.terms + shift, shift=shift)
     apart = np.arange(config.buffers)
     advance(1)
-    with contextlib.suppress(TooManyStatesError, NoOptimumError):  # the latter: no convergence
+    with contextlib.suppress(NoOptimumError):  # there are too many states
         if not why_channels_have_memory(config):
-            kind = apart if np.ptp(prices) else kinds_of(config)
-            states = (AgeStates if config.declared.drops else LevelStates)(config, kind)
-            found["values"] = _by_values(config, states, record)
-    with contextlib.suppress(TooManyStatesError):
+            states = Chain.of(config, apart if np.ptp(prices) else None)
+            found["values"] = _by_values(_moves(config, states, record), record)
+    with contextlib.suppress(NoOptimumError):
         if "values" not in found:
-            states = (AgeStates if config.declared.drops else LevelStates)(config, apart)
+            states = Chain.of(config, apart)
             held = not why_channels_have_memory(config.replace(coherence_slots=1))
             if held and states.valid.size * config.coherence_slots <= _MOST_BLOCK_WORK // 2**12:
                 found["blocks"] = _by_blocks(config, states, record)
@@ -191,46 +191,44 @@ def _without_buffers(config: Config, record: Record) -> tuple[Estimate, FloatArr
     return mean_of(best - least_cost(config, unit * x[buffers:])[0]), unit * x[buffers:]
 
 
-def _extra(states: States, record: Record) -> FloatArray | float:
-    return -record.refund * states.dropped if isinstance(states, AgeStates) else 0.0
+def _moves(config: Config, states: Chain, record: Record) -> Moves:
+    holding = config.delay_weight * states.levels.sum(axis=1)
+    sure = -record.refund * states.dropped - holding[states.following]
+    return Moves(
+        states.following, np.ascontiguousarray(np.where(states.valid, sure, -np.inf)), states.levels
+    )
 
 
-def _by_values(config: Config, states: States, record: Record) -> Estimate:
+def _by_values(moves: Moves, record: Record) -> Estimate:
     """The optimum of the relaxed task, as `Optimal` finds its own."""
-    count = max(_MOST_WORK // states.valid.size, 2**11)
-    terms, extra = record.terms.reshape(-1, record.terms.shape[2])[:count].T, _extra(states, record)
-    worth, gain = optimal_values(config, states, terms, extra, 1e-4)
-    bonus = worth[states.following] + extra
-    shares = states.shares(states.choices(terms, bonus).chances)
-    best = states.choices(terms, bonus, weights=shares).weighted_best
-    error = 1.96 * float(best.std()) / len(best) ** 0.5
-    return Estimate(gain, gain - error, gain + error)
+    count = max(_MOST_WORK // moves.sure.size, 2**11)
+    terms = record.terms.reshape(-1, record.terms.shape[2])[:count].T.copy()
+    return Model(moves.following, moves.sure).best_gain(Samples.certain(terms), 1e-4)
 
 
-def _moves(config: Config, states: States, record: Record) -> Moves:
-    sure = _extra(states, record) - config.delay_weight * states.stored[states.following]
-    return Moves(states.following, np.where(states.valid, sure, -np.inf), states.levels)
-
-
-def _by_blocks(config: Config, states: States, record: Record) -> Estimate:
+def _by_blocks(config: Config, states: Chain, record: Record) -> Estimate:
     """Value iteration over independent blocks of slots. Its largest step is a bound at any time."""
     moves, hold = _moves(config, states, record), config.coherence_slots
     terms = record.terms[:, ::hold].reshape(-1, 1, record.terms.shape[2])
     terms = terms[: _MOST_BLOCK_WORK // (moves.sure.size * hold)] + moves.sure
-    value = np.zeros(len(moves.sure))
-    for _ in range(_BLOCK_SWEEPS):
-        best = value[None]
+
+    def at_the_start(values: FloatArray) -> FloatArray:
+        """[block, state]."""
+        best = values[None]
         for _ in range(hold):
             best = (terms + best[:, moves.following]).max(axis=2)
-        steps = best.mean(axis=0) - value
-        if np.ptp(steps) <= 1e-4 * abs(steps.max()):
-            break
-        value += (steps - steps[0]) / 2
-    gain, error = steps.max() / hold, 1.96 * best.std(axis=0).max() / hold / len(best) ** 0.5
+        return best
+
+    def improve(values: FloatArray) -> Policy:
+        return Policy(at_the_start(values).mean(axis=0), None)
+
+    found = iterate(improve, np.zeros(len(moves.sure)), 1e-4, _BLOCK_SWEEPS)
+    spread = at_the_start(found.values).std(axis=0).max()
+    gain, error = found.steps.max() / hold, 1.96 * spread / hold / len(terms) ** 0.5
     return Estimate(float(gain), float(gain - error), float(gain + error))
 
 
-def _in_hindsight(config: Config, states: States, record: Record) -> Estimate:
+def _in_hindsight(config: Config, states: Chain, record: Record) -> Estimate:
     slots, surprises = max(MOST_VALUES // len(states.valid), 64), record.surprises
     moves = _moves(config, states, record)
     terms = record.terms[:, :slots]

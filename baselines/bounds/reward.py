@@ -5,10 +5,8 @@ from collections.abc import Callable
 from typing import Any
 
 from baselines.bounds import flows, queues, records, schedules
-from baselines.optimum.levels import TooManyStatesError
-from baselines.optimum.optimal import Optimal
-from baselines.optimum.values import NoOptimumError
-from baselines.replay import NEEDS, is_recordable
+from baselines.solver.optimal import Optimal
+from baselines.solver.states import NoOptimumError
 from relay_env import Config, Estimate
 from relay_env.channels.seeding import Domain, Episode, replica_keys
 from relay_env.config_cache import cached
@@ -16,7 +14,7 @@ from relay_env.interface.assumptions import Assumption, kept_by, why_unsupported
 from relay_env.kernels.argmax import best_valid
 from relay_env.mechanisms import Deadline
 from relay_env.network.hop_rewards import REWARDS, reward_of
-from relay_env.sampling.channel_samples import why_channels_have_memory
+from relay_env.sampling.channel_memory import why_channels_have_memory
 from relay_env.sampling.promises import check_promises
 from relay_env.sampling.task import check_network
 from relay_env.scenarios import ConfigLike, as_config
@@ -25,6 +23,9 @@ from relay_env.support.progress import is_watched, progress_bar
 from relay_env.support.validation import choice
 
 _STAGES, _TRIAL_SLOTS = 4, 64
+_OF_A_RECORD = [
+    Assumption[name] for name in ("BUFFERS", "MASKS", "HOPS", "CSI", "CHARGES", "PACKETS")
+]
 
 
 class NoCeilingError(ValueError):
@@ -62,6 +63,8 @@ def ceiling(config: ConfigLike, knows: str = "rewards", progress: bool | None = 
     with progress_bar(
         "ceiling", _STAGES, is_watched() if progress is None else progress
     ) as advance:
+        with contextlib.suppress(NoOptimumError):
+            return Optimal(config).predicted_reward
         try:
             return Optimal(task).predicted_reward
         except NoOptimumError as refusal:
@@ -92,7 +95,8 @@ def _without_soft_deadline(config: Config) -> Config:
 
 def _why_no_bound(config: Config) -> str | None:
     """The bounds let a scheduler do all that a mask or a failed hop could make it do."""
-    if config.reward not in REWARDS or not (is_recordable(config) or config.reward == "backlog"):
+    reward = REWARDS.get(config.reward)
+    if not reward or not (reward.rests_on_rare_slots or reward.ranks_by_rate or reward.by_success):
         return f"nothing bounds the reward {config.reward}"
     if reason := why_unsupported(config, [Assumption.CHARGES], queues.MODELLED):
         return reason
@@ -114,16 +118,16 @@ def _counts_in_whole_numbers(config: Config) -> bool:
 
 def _least_bound(config: Config, advance: Callable[[int], Any]) -> Estimate:
     if queues.fits(config):
-        with contextlib.suppress(TooManyStatesError):
+        with contextlib.suppress(NoOptimumError):  # there are too many states
             return queues.exact(config)
     if config.reward == "backlog":
         has_memory = why_channels_have_memory(config) and schedules.fits(config)
         return min([queues.pooled(config), *([schedules.bound(config)] if has_memory else [])])
     bounds = []
     is_soft = config.declared.marks_late
-    if is_soft or flows.fits(config) or why_unsupported(config, NEEDS, records.MODELLED):
+    if is_soft or flows.fits(config) or why_unsupported(config, _OF_A_RECORD, records.MODELLED):
         bounds.append(flows.bound(config))
     config = _without_soft_deadline(config)
-    if not (flows.fits(config) or why_unsupported(config, NEEDS, records.MODELLED)):
+    if not (flows.fits(config) or why_unsupported(config, _OF_A_RECORD, records.MODELLED)):
         bounds += records.upper_bounds(config, advance).values()
     return min(bounds)

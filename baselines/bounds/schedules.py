@@ -11,8 +11,8 @@ import numpy as np
 import scipy  # its parts load at their first use
 
 from baselines.bounds import flows
+from baselines.bounds.chains import traffic_of
 from baselines.bounds.records import mean_of
-from baselines.optimum.sampled import traffic_of
 from relay_env import Config, Estimate
 from relay_env.network.actions import actions_of
 from relay_env.support.arrays import FloatArray

@@ -31,7 +31,9 @@ class FeatureExtractor:
     that acts.
     """
 
-    def __init__(self, config: CoreConfig, as_in_release_3: bool = False) -> None:
+    def __init__(
+        self, config: CoreConfig, as_in_release_3: bool = False, predicted: bool = True
+    ) -> None:
         self.config, self.actions, self.reward = config, actions_of(config), reward_of(config)
         self.shown = list(config.declared.shown)
         tracks = is_tracked(config)
@@ -55,12 +57,20 @@ class FeatureExtractor:
         elif self.reward.by_success:
             self._term_key = "expected_reward"
         else:
-            self._term_key = quality_key(config)
+            self._term_key = quality_key(config, predicted)
         self.reads = tuple(dict.fromkeys([self._term_key, *success_keys]))
+        self.reads += ("counts",) if self.actions.joint else ()
         in_features = optional_keys(config.replace(observation="features"))
         self.observation = "features" if {*self.reads} <= {*in_features} else "full"
-        self._can_fail = config.declared.hops_can_fail
-        self._costs = config.declared.costs.astype(np.float32)
+        said = config.declared
+        self.can_fail = said.hops_can_fail
+        self.has_queues, self.has_age_limit = bool(said.source_queue_size), bool(said.age_limit)
+        self.states, self.moves_several = said.states, said.moves_several
+        self.counts_wrong_packets = self.reward.counts_packets and not said.is_error_free
+        self.counts_groups = self.reward.by_success and not self.counts_wrong_packets
+
+    def shows(self, key: str) -> bool:
+        return any(each.key == key for each in self.shown)
 
     def _show_tracked_channels(self) -> None:
         config = self.config
@@ -82,34 +92,44 @@ class FeatureExtractor:
             return 0.0, float(config.users * config.antennas)
         return quality_scale(config, self._term_key)
 
-    def _of_links(self, per_action: FloatArray, direct: bool) -> tuple[FloatArray, FloatArray]:
-        """The relays' or else the `direct` links' values, and their costs to broadcast to them."""
-        if direct:
-            return self.actions.split_direct(per_action), self._costs[:, None]
-        return self.actions.split(per_action), self._costs[:, None, None, None]
+    def _of_links(self, per_action: FloatArray, direct: bool) -> FloatArray:
+        """The relays' or else the `direct` links' values."""
+        return (self.actions.split_direct if direct else self.actions.split)(per_action)
 
-    def terms(self, batch: Observation, direct: bool = False) -> FloatArray:
-        """Each action's expected per-hop reward less its cost, in units of `scale`."""
-        (centre, unit), (terms, costs) = self.scale, self._of_links(batch[self._term_key], direct)
+    def action_terms(self, batch: Observation) -> FloatArray:
+        """[row, action]: the expected per-hop reward less its cost, in units of `scale`."""
+        (centre, unit), terms = self.scale, batch[self._term_key]
         if self.reward.holding_cost:
+            costs = self.actions.summed(self.actions.cost[None]).astype(np.float32)
             return np.broadcast_to(costs * np.float32(-1 / unit), terms.shape)
         return np.asarray(np.maximum(terms - np.float32(centre), -1e6 * unit) / np.float32(unit))
 
-    def success(self, batch: Observation, direct: bool = False) -> FloatArray:
-        """The probability that a packet crosses. The per-hop reward tells it, where no key does."""
+    def hop_success(self, batch: Observation) -> FloatArray:
+        """[row, hop]: the probability that a packet crosses. The per-hop reward can tell it."""
+        table = self.actions
+        if table.joint:
+            if "counts" not in batch:
+                raise ValueError("this observation does not tell which hops count: use evaluate")
+            return batch["counts"]
         if self._success_key:
-            return self._of_links(batch[self._success_key], direct)[0]
-        terms = np.add(*self._of_links(batch[self._term_key], direct))
+            return batch[self._success_key][:, : table.hops]
+        terms = batch[self._term_key][:, : table.hops] + table.cost.astype(np.float32)
         if self.reward.is_error_rate:
             trials = 1 if self.reward.counts_outages else self.config.packet_bits
             return np.asarray((1 + terms).clip(0, 1) ** trials)
-        if not self._can_fail or self.reward.in_outage is None:
+        if not self.can_fail or self.reward.in_outage is None:
             return np.ones(terms.shape, np.float32)
         return np.asarray(1 - np.isclose(terms, self.reward.in_outage), np.float32)
 
+    def terms(self, batch: Observation, direct: bool = False) -> FloatArray:
+        return self._of_links(self.action_terms(batch), direct)
+
+    def success(self, batch: Observation, direct: bool = False) -> FloatArray:
+        return self._of_links(self.hop_success(batch), direct)
+
     def moves(self, batch: Observation) -> FloatArray | None:
         """`success` where a link's value hangs on it, and None where any link moves its group."""
-        return self.success(batch) if self._can_fail or self.reward.counts_packets else None
+        return self.success(batch) if self.can_fail or self.reward.counts_packets else None
 
     def levels(self, batch: Observation) -> FloatArray:
         """[row, cluster, 1 or relay]: the groups in each buffer."""
@@ -122,6 +142,13 @@ class FeatureExtractor:
         config = self.config
         uplink, downlink = config.gains_db.reshape(2, config.buffers, -1).mean(axis=2)
         return np.asarray((uplink - downlink) / 6, np.float32).reshape(config.clusters, -1)
+
+    @functools.cached_property
+    def weakness(self) -> FloatArray:
+        """[cluster, 1 or relay]: by how much a buffer's links fall short of the mean, in 3 dB."""
+        config = self.config
+        gains = config.gains_db.mean(axis=0).reshape(config.buffers, -1).mean(axis=1)
+        return np.asarray((gains.mean() - gains) / 3, np.float32).reshape(config.clusters, -1)
 
     def waiting(self, batch: Observation) -> FloatArray:
         """[row, cluster, 1]: the groups at the users. Saturated ones count as a full buffer."""

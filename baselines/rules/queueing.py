@@ -6,7 +6,7 @@ from baselines.rules.features import FeatureExtractor
 from baselines.scheduler import Scheduler
 from relay_env.core_config import CoreConfig
 from relay_env.scenarios import ConfigLike, core_config
-from relay_env.support.arrays import FloatArray, Observation
+from relay_env.support.arrays import FloatArray, IntArray, Observation
 
 _TIE = np.float32(1e-3)
 
@@ -111,6 +111,21 @@ class CappedMaxLink(MinDelayMaxLink):
         scores = self._by_priority(observation)
         scores[self.features.levels(observation).sum(axis=(1, 2)) >= max(self.knob, 1), 0] = -1
         return self.features.actions.padded(self._at_nominal_power(scores), 0.25)
+
+
+class IdleInOutage(FeatureScheduler):
+    """A `scheme` that idles in place of a hop that is likely to fail."""
+
+    def __init__(self, config: ConfigLike, scheme: type[Scheduler]) -> None:
+        super().__init__(config)
+        self.scheme = scheme(config)
+        self.observation, self.reads = "full", (*self.reads, *self.scheme.reads)
+
+    def choose(self, observation: Observation, memory: IntArray) -> IntArray:
+        table = self._table
+        actions, (memory[:],) = self.scheme.predict(observation, (memory,))
+        success = table.summed(self.features.hop_success(observation))
+        return np.where(success[np.arange(len(actions)), actions] < 0.5, table.idle or 0, actions)
 
 
 class _AmongGoodLinks(FeatureScheduler):

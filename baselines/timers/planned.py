@@ -9,17 +9,16 @@ best responses, one relay at a time and from many starts, so it is a local optim
 from typing import Any
 
 import numpy as np
-import scipy  # its parts load at their first use
 
-from baselines.optimum.queue_states import MAX_STATES, QueueStates, count_states
-from baselines.optimum.sampled import traffic_of
+from baselines.solver.iteration import Policy, iterate
+from baselines.solver.model import by_queues
+from baselines.solver.states import Kinds, States
 from baselines.timers.base import TimerScheme
 from relay_env import kernel
 from relay_env.config_cache import cached
 from relay_env.core_config import CoreConfig
 from relay_env.distributed.contention import MINISLOTS
 from relay_env.interface.assumptions import without_onlookers
-from relay_env.network.observation import buffer_levels, source_levels
 from relay_env.sampling.task import check_can_optimise
 from relay_env.scenarios import ConfigLike, differing_fields, scenario
 from relay_env.support.arrays import FloatArray, IntArray, Observation
@@ -31,7 +30,7 @@ _FREE_FIELDS = {
     *("snr_db", "target_rate", "ma_gain_db", "bc_gain_db", "relay_gain_db", "hop_gain_db"),
     "observation",
 }
-_MOST_RELAYS, _MOST_MINISLOTS = 32, 32
+_MOST_RELAYS, _MOST_MINISLOTS, _MOST_STATES = 32, 32, 30_000
 _ITERATIONS, _STARTS, _SWEEPS = 8, 6, 12
 
 
@@ -44,14 +43,9 @@ def why_no_plan(config: CoreConfig, minislots: int) -> str | None:
         return "it needs a target_rate"
     if config.relays > _MOST_RELAYS or minislots > _MOST_MINISLOTS:
         return f"it takes up to {_MOST_RELAYS} relays and {_MOST_MINISLOTS} minislots"
-    if (states := count_states(config, np.zeros(1, int), _kinds(config)[None])) > MAX_STATES:
-        return f"the queues have {states:,} states, and the limit is {MAX_STATES:,}"
+    if (states := Kinds.by_gains(config).states(config)) > _MOST_STATES:
+        return f"the queues have {states:,} states, and the limit is {_MOST_STATES:,}"
     return None
-
-
-def _kinds(config: CoreConfig) -> IntArray:
-    """[relay]: equal numbers for relays that have equal gains."""
-    return np.unique(config.gains_db[:, 0].T, axis=0, return_inverse=True)[1].ravel()
 
 
 class PlannedTimers(TimerScheme):
@@ -75,10 +69,10 @@ class PlannedTimers(TimerScheme):
         if reason := why_no_plan(config, self.minislots):
             raise ValueError(f"PlannedTimers does not cover this network: {reason}")
         check_can_optimise(config)
-        self._kinds = _kinds(config)
-        self._states = QueueStates(config, np.zeros(1, int), self._kinds[None])
+        self._states = States.of_the_queues(config, Kinds.by_gains(config))
+        self._kinds = self._states.kinds.buffers[0]
         name = f"plan for {self.minislots} mini-slots"
-        plan = cached(name, config, lambda: _solve(config, self._states, self.minislots))
+        plan = cached(name, config, lambda: _solve(config, self.minislots))
         self.predicted_reward: float = plan["reward"]
         self._plan = np.array(plan["actions"]).reshape(-1, config.relays, 3)
 
@@ -89,9 +83,8 @@ class PlannedTimers(TimerScheme):
 
     def choose(self, local: Observation) -> IntArray:
         config, good = self.config, (local["link_success"] > 0.5) & self.valid_links(local)
-        levels = buffer_levels(config, {"buffer": local["buffer"][:, 0]})
-        waiting: Any = source_levels(config, {"queue": local["queue"][:, 0]})
-        state = self._states.index(np.hstack([waiting, levels])[:, None])
+        public = self._states.shown_in({key: local[key][:, 0] for key in ("buffer", "queue")})
+        state, levels = self._states.index(public), public[:, : config.relays]
         # In a listed state, the relays of one kind stand in the order of their levels.
         order = np.argsort(self._kinds * (config.depth + 1) + levels, axis=1, kind="stable")
         places = np.argsort(self._kinds, kind="stable")[order.argsort(axis=1)]
@@ -99,48 +92,44 @@ class PlannedTimers(TimerScheme):
         return np.where(known < 0, self.silence, self._plan[state[:, None], places, known])
 
 
-def _solve(config: CoreConfig, states: QueueStates, minislots: int) -> dict[str, Any]:
+def _solve(config: CoreConfig, minislots: int) -> dict[str, Any]:
     """The best plan's actions [state, relay, what it knows], flat, and its reward."""
-    count, relays = len(states.states), config.relays
-    rates, loss_weight = traffic_of(config)
-    arrivals, lost = states.arrivals(rates)
-    reward_after_hop = -(arrivals @ states.states.sum(axis=(1, 2))) - loss_weight * lost
-    moves = [states.moved(states.states, link, 1) for link in range(2 * relays)]
-    after, valid = (np.reshape(part, (2, relays, count)).T for part in zip(*moves, strict=True))
+    learned, relays = by_queues(config, Kinds.by_gains(config)), config.relays
+    assert learned
+    model, states = learned.model, learned.states.listed
+    hops = (
+        learned.effects.of[: 2 * relays, 1].reshape(2, relays).T
+    )  # their successes, [relay, mode]
+    rows, valid = np.arange(len(states)), np.isfinite(model.earned[:, hops])
 
     # A Rayleigh link is good if ½·log2(1 + SNR) reaches the target.
     snr = 10 ** ((config.snr_db + config.gains_db[:, 0].T) / 10)
     good = np.exp(-(4 ** (config.declared.least_rate or 0) - 1) / snr) * valid
     up, down = good[..., 0], good[..., 1]
     known = np.stack([up * (1 - down), down * (1 - up), up * down], axis=2)
-
-    values = -(states.states.sum(axis=(1, 2)) + states.states[:, 0, 0]) * 4.0  # a first guess
-    timers, reward = np.full((count, relays, 3), minislots), 0.0
+    timers, modes = np.full(known.shape, minislots), np.zeros(known.shape, np.int64) + np.arange(3)
     rng = np.random.default_rng(0)
+
+    def improve(values: FloatArray) -> Policy:
+        bonus = model.bonus(values)  # the last effect is that of a slot that nobody wins
+        gains = np.where(valid, bonus[:, hops] - bonus[:, -1, None, None], 0)
+        modes[..., 2] = gains.argmax(axis=2)
+        gains, best = np.take_along_axis(gains, modes, 2), np.full(len(states), -np.inf)
+        others = (rng.integers(minislots + 1, size=timers.shape) for _ in range(_STARTS - 1))
+        for trial in (timers.copy(), *others):
+            worth = np.empty(len(states))
+            _respond(known, gains, trial, worth, *np.empty((2, relays + 1, minislots + 1)))
+            is_better = worth > best + 1e-9
+            timers[is_better], best = trial[is_better], np.maximum(worth, best)
+            advance(1)
+        chances, taken = np.zeros(bonus.shape), hops[np.arange(relays)[:, None], modes]
+        np.add.at(chances, (rows[:, None, None], taken), _wins(known, timers, minislots))
+        chances[:, -1] = 1 - chances.sum(axis=1)
+        return model.policy(chances, np.zeros(len(states)))
+
+    guess = -4.0 * (states.sum(axis=1) + states[:, -1])
     with progress_bar("plan timers", _ITERATIONS * _STARTS, is_watched()) as advance:
-        for _ in range(_ITERATIONS):
-            value_after_hop = reward_after_hop + arrivals @ values
-            gains = value_after_hop[after] - value_after_hop[:, None, None]
-            modes = np.stack([0 * valid[..., 0], 1 + 0 * valid[..., 0], gains.argmax(2)], axis=2)
-            gains = np.take_along_axis(gains, modes, 2)
-            starts = [
-                timers,
-                *(rng.integers(minislots + 1, size=timers.shape) for _ in range(_STARTS - 1)),
-            ]
-            best = np.full(count, -np.inf)
-            for trial in starts:
-                trial, worth = trial.copy(), np.empty(count)
-                _respond(known, gains, trial, worth, *np.empty((2, relays + 1, minislots + 1)))
-                is_better = worth > best + 1e-9
-                timers, best = (
-                    np.where(is_better[:, None, None], trial, timers),
-                    np.maximum(worth, best),
-                )
-                advance(1)
-            hops = _transitions(
-                _wins(known, timers, minislots), np.take_along_axis(after, modes, 2)
-            )
-            reward, values = _evaluate(hops @ arrivals, hops @ reward_after_hop, values)
+        reward = iterate(improve, guess, 1e-7, _ITERATIONS, backups=100_000).gain
     actions = np.where(timers < minislots, 2 * timers + modes, 2 * minislots)
     return {"actions": actions.ravel().tolist(), "reward": reward}
 
@@ -153,27 +142,6 @@ def _wins(known: FloatArray, timers: IntArray, minislots: int) -> FloatArray:
         others_later = np.exp(np.log(later).sum(axis=1, keepdims=True) - np.log(later))
         wins += known * (timers == timer) * others_later[..., None]
     return wins
-
-
-def _transitions(wins: FloatArray, after: IntArray) -> "scipy.sparse.csr_array":
-    """[state, state after the hop]. A slot that nobody wins leaves the state as it is."""
-    count = len(wins)
-    probabilities = np.column_stack([wins.reshape(count, -1), 1 - wins.sum(axis=(1, 2))])
-    targets = np.column_stack([after.reshape(count, -1), np.arange(count)])
-    sources = np.repeat(np.arange(count), targets.shape[1])
-    return scipy.sparse.csr_array(
-        (probabilities.ravel(), (sources, targets.ravel())), (count, count)
-    )
-
-
-def _evaluate(chain: Any, rewards: FloatArray, values: FloatArray) -> tuple[float, FloatArray]:
-    """The long-run reward and the relative values, by iteration from `values`."""
-    for _ in range(100_000):
-        change = rewards + chain @ values - values
-        values = values + 0.9 * (change - change[0])  # damped, in case the chain is periodic
-        if np.ptp(change) < 1e-6:
-            break
-    return float(change.mean()), values
 
 
 @kernel

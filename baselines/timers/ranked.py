@@ -77,7 +77,7 @@ class RankedTimers(TimerScheme):
     def _tuned(self) -> dict[str, float]:
         check_can_optimise(self.config)
         task = without_onlookers(self.config).replace(observation="csi")
-        for stored in population.stored_parameters(type(self), task, self.minislots):
+        if stored := population.stored_parameters(type(self), task, self.minislots):
             return stored
         name = f"parameters of ranked timers for {self.minislots} mini-slots"
         runs = min(max(200 // task.actions, 2), 12)

@@ -14,7 +14,7 @@ from PIL import Image
 
 from baselines.schemes import published_scheme
 from relay_bench.cli import app
-from relay_env import SCENARIOS, scenario
+from relay_env import SCENARIOS, joint_actions, scenario
 from relay_env.network.observation import observation_space
 from relay_env.scenarios import DISTRIBUTED, compact_id
 
@@ -104,6 +104,19 @@ ABOUT = {
         "picks the link, and under `parallel_env` [each relay is an agent](multiagent.md).",
         "[Selection by timers](multiagent.md#baselines)",
     ),
+    "OneWaySuccessive-v0": (
+        "Successive relaying: the source can send to one relay while another relay sends to the "
+        "destination, and interferes with it.",
+        "[Nomikos et al.](systems.md#two-hops-in-a-slot)",
+    ),
+    "OneWayNOMA-v0": (
+        "A near and a far source can share a relay in one slot, by non-orthogonal multiple access.",
+        "[The textbook model](systems.md#two-hops-in-a-slot)",
+    ),
+    "OneWayHarvesting-v0": (
+        "Each relay sends from a small battery that it charges at random, so a failed hop is dear.",
+        "[The textbook model](systems.md#energy-harvesting)",
+    ),
 }
 REWARDS = {
     "ber": "minus the hop's expected bit error rate",
@@ -141,22 +154,24 @@ def scores(env_id):
     name, top = published_scheme(scenario(env_id))[0], "upper bound" if remark else "optimum"
     if env_id in DISTRIBUTED:
         name, top = "Optimal timers", "central optimum"
-    return (
-        f"{name} {published}; best tuned baseline {tuned}; pretrained agent {agent}; {top} {best}"
-    )
+    scored = {name: published, "best tuned baseline": tuned, "pretrained agent": agent, top: best}
+    return "; ".join(f"{policy} {score}" for policy, score in scored.items() if score)
 
 
 def section(env_id):
     config, (about, source) = scenario(env_id), ABOUT[env_id]
     fields = ", ".join(f"`{name}={value!r}`" for name, value in SCENARIOS[env_id].items())
     keys = ", ".join(
-        f"`{key}` ({box.shape[0]:,})" for key, box in observation_space(config).items()
+        f"`{key}` ({' × '.join(f'{size:,}' for size in box.shape)})"
+        for key, box in observation_space(config).items()
     )
     action = f"{2 * config.links} links"
     if config.levels > 1:
         action += f" at each of {config.levels} power levels"
     if config.has_direct_links:
         action += ", and the direct link"
+    if config.has_joint_actions:
+        action += f", and {len(joint_actions(config))} pairs of links"
     if config.offers_idle:
         action += ", and idling"
     charges = [
@@ -205,11 +220,11 @@ PAGES = {"environments.md": environments_page, "command.md": command_page}
 
 
 def draw(env_id):
-    """The first slot from the 60th on in which the published scheme moves a group."""
+    """The first slot from the 60th on in which the published scheme moves a group on each hop."""
     env = gym.make(env_id, render_mode="rgb_array", observation="full")
     policy = published_scheme(scenario(env_id))[1](env)
     (observation, info), slot = env.reset(seed=1), 0
-    while slot < 60 or not info["moved"]:
+    while slot < 60 or info["groups"] < 1 + env.unwrapped.config.has_joint_actions:
         (observation, *_, info), slot = env.step(policy(observation)), slot + 1
     Image.fromarray(env.render()).quantize(128).save(DOCS / f"environments/{env_id}.png")
 

@@ -83,9 +83,6 @@ def gather(
     if misfit := why_reward_misleads(config):
         rules, references = [name for name in rules if not policies.is_tuned(name)], []
         notes.append(f"No baseline is tuned, and the ranking may mislead: {misfit}.")
-    elif config.has_joint_actions:
-        references = []
-        notes.append("There is no tuned baseline for joint actions, so a win here may be too easy.")
     names = [rule for name in names for rule in (rules if name == "rules" else [name])]
     names = [policies.baseline_for(config), *names, *references]
     methods = {tuple(policies.runs_of(name, env_id, trust=trust)): name for name in names}

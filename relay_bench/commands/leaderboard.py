@@ -171,13 +171,13 @@ def _board(
     baseline, best = policies.baseline_for(config), BEST_RULE
     if env_id in DISTRIBUTED:
         baseline, best = policies.PUBLISHED_TIMERS, policies.BEST_TIMERS
-    names = {_AGENT: "shipped", baseline: baseline, _RULE: best}
-    built = {
-        label: policies.build(policies.parse(name, env_id), config) for label, name in names.items()
+    shipped = {_AGENT: env_id, _CSI_AGENT: env_id + RAW_CSI}
+    learned = {k: agents.load(name) for k, name in shipped.items() if name in pretrained_names()}
+    entrants: dict[str, PolicyLike] = {
+        label: policies.build(policies.parse(name, env_id), config)
+        for label, name in {baseline: baseline, _RULE: best}.items()
     }
-    entrants = {label: built[label] for label in (baseline, _RULE, _AGENT)}
-    if env_id + RAW_CSI in pretrained_names():
-        entrants[_CSI_AGENT] = agents.load(env_id + RAW_CSI)
+    entrants |= learned
     entrants |= own
     try:
         entrants[OPTIMUM] = baselines.Optimal(config)
@@ -193,7 +193,7 @@ def _board(
         warmup=warmup,
         rare_events=reward_of(config).counts_outages and buffers_suffice(config),
     )
-    return Leaderboard(env_id, results, policies.rule_name(built[_RULE]), bound)
+    return Leaderboard(env_id, results, policies.rule_name(entrants[_RULE]), bound)
 
 
 def _files(boards: Sequence[Leaderboard], text: str) -> dict[str, bytes | str]:

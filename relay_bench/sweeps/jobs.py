@@ -38,6 +38,7 @@ class Stop(Settings):
     max_slots: Whole = Field(default=200_000, ge=1, le=MAX_TOTAL_SLOTS)
     target_errors: Annotated[Whole, Field(ge=1, le=10**15)] | None = None
     target_precision: Annotated[Real, Field(gt=0, lt=1)] | None = None
+    target_outages: Annotated[Whole, Field(ge=1, le=10**15)] | None = None
 
 
 def code_digest() -> str:

@@ -20,7 +20,7 @@ from relay_env.channels.seeding import Domain, Episode, replica_keys
 from relay_env.channels.trace_files import trace_notes
 from relay_env.measure.metrics import declared_axis_label
 from relay_env.measure.result import check_metric_names
-from relay_env.sampling.channel_samples import why_channels_have_memory
+from relay_env.sampling.channel_memory import why_channels_have_memory
 from relay_env.scenarios import compact_version, network_id, network_name, registered_ids
 from relay_env.simulator import Simulator
 from relay_env.support.progress import working

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from relay_env.channels import layout
-from relay_env.channels.estimates import Channels
+from relay_env.channels.channels import Channels
 from relay_env.core_config import CoreConfig
 from relay_env.interface.declaration import Gain
 from relay_env.kernels.compiler import BriefKernel

@@ -3,7 +3,7 @@
 import numpy as np
 
 from relay_env.channels import fading, layout, trace
-from relay_env.channels.estimates import Channels
+from relay_env.channels.channels import Channels
 from relay_env.channels.seeding import Domain
 from relay_env.channels.trace_files import read_trace
 from relay_env.core_config import CoreConfig

@@ -80,7 +80,7 @@ class CompactView:
             observation="features" if self._key == "link_reward" else "full"
         )
         self.reads = ("link_reward", self._key) if self._goodput else (self._key,)
-        self._actions = actions_of(config)
+        self._actions, self._has_two_hops = actions_of(config), config.has_joint_actions
         self._table, self._members = self._choices()
         self._columns = self._figures()
         # Each direct or joint action is a choice of its own. A joint one also shows its buffers.
@@ -181,7 +181,7 @@ class CompactView:
             self._centre, self._unit, self._price = self._progress / 3, self._progress / 2, 0.0
 
         self._pays_chances = bool(
-            self._progress and declared.detects_errors and not self._actions.joint
+            self._progress and declared.detects_errors and not self._has_two_hops
         )
 
     def spaces(self) -> tuple[Any, Any]:
@@ -243,16 +243,15 @@ class CompactView:
             chance: The probability that the hop succeeds, from `chances`, or None. Paying by it
                 keeps the luck of the hop out of what a learner sees.
         """
-        groups = info["groups"] if "groups" in info else info["moved"]
-        if self._actions.joint:
-            groups, mode = info["hops"]["groups"], info["hops"]["mode"]
+        if self._has_two_hops:
+            mode, groups = info["hops"]["mode"], info["hops"]["groups"]
         else:
-            mode = info["mode"]
+            mode, groups = info["mode"], info["groups"] if "groups" in info else info["moved"]
         entered, hops = (1 - 2 * mode) * groups, groups if chance is None else chance
         if self._unranked:  # a direct hop enters no buffer, and does the work of two
             entered, hops = entered + 3 * groups * (mode == DIRECT), hops * (1 + (mode == DIRECT))
-        if self._actions.joint:
-            entered, hops = entered.sum(axis=-1), hops.sum(axis=-1)
+            if self._has_two_hops:
+                entered, hops = entered.sum(axis=-1), hops.sum(axis=-1)
         charge, progress = self._price * (entered - info["dropped"]), self._progress * hops
         centred = physical - self._centre - charge + progress
         size = abs(x := centred / self._unit / 2)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from relay_env.channels import layout
-from relay_env.channels.estimates import Channels
+from relay_env.channels.channels import Channels
 from relay_env.channels.kalman import KalmanFilter
 from relay_env.channels.seeding import Domain, Episode, replica_keys
 from relay_env.config_cache import cached

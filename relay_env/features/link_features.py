@@ -74,9 +74,7 @@ class LinkFeatures:
         if "link_success" in wanted:
             observation["link_success"] = predictor.per_action(predictor.success(links))
         if "counts" in wanted:
-            observation["counts"] = predictor.per_action(
-                np.broadcast_to(predictor.chances(links), (len(seen), self._hops))
-            )
+            observation["counts"] = np.full((len(seen), self._hops), predictor.chances(links), "f4")
         if "intact" in wanted:
             chances = intact(self._buffers, self._links.packet_bits, self._config.depth)
             observation["intact"] = chances.astype(np.float32)

@@ -96,6 +96,8 @@ class RewardPredictor:
         self._costs = links.actions.cost[None] if links.actions.cost.any() else None
         self._cost_varies = bool(declared.energy_price and (declared.has_gain or links.joint))
         self._lost = reward.in_outage if self.judges else None
+        is_sure_and_free = self._lost is None and self._costs is None and not links.joint
+        self._is_the_preview = is_sure_and_free and self._width == self._hops
         self._calls = Launcher(1).calls
 
     @property
@@ -176,6 +178,8 @@ class RewardPredictor:
 
     def rewards(self, links: Any, distance: FloatArray) -> FloatArray:
         """[row, action]: the `terms`, `net` and `per_action`."""
+        if self._is_the_preview:
+            return np.asarray(self.reward.preview(links, distance), _F32)
         costs = self.costs if self._cost_varies else self._costs
         costs = _FREE if costs is None else costs
         if self._links.joint:
@@ -185,8 +189,6 @@ class RewardPredictor:
     def _weighed(
         self, links: Any, distance: FloatArray, costs: FloatArray, width: int
     ) -> FloatArray:
-        if self._lost is None and self._costs is None and width == self._hops:
-            return np.asarray(self.reward.preview(links, distance), _F32)
         shape, out = distance.shape, np.empty((len(distance), width), _F32)
         chances = _SURE if self._lost is None else _floats(self._movable(links), shape)
         if self._most_groups > 1 and not self.reward.by_success:  # it earns once for the hop

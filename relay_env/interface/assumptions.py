@@ -21,6 +21,7 @@ class Assumption(enum.Enum):
     """
 
     LEVELS = "the buffer levels are the whole state"
+    STATES = "a mechanism remembers nothing but the states that it declares"
     BUFFERS = "all state lies in the buffers"
     MASKS = "only the buffer levels mask actions"
     HOPS = "a hop moves one group unless its rate falls short"
@@ -40,6 +41,7 @@ class Power(enum.Enum):
     LATE = "marks groups as late"
     SOURCES = "adds source queues"
     PILOTS = "decides which links are sounded"
+    STATES = "has states of its own"
     JOINT = "sends two hops in a slot"
     DIRECT = "adds direct links"  # the field `direct_gain_db` does, and no mechanism
 
@@ -59,6 +61,7 @@ _BROKEN_ONLY_BY = {
 _IMPLIES = {Assumption.LEVELS: Assumption.BUFFERS, Assumption.HINDERS: Assumption.CSI}
 _RULES_OUT = {
     Power.GAIN: {Assumption.HINDERS},
+    Power.STATES: {Assumption.LEVELS, Assumption.BUFFERS},
     Power.JOINT: {Assumption.HINDERS},
     Power.DROPS: {Assumption.LEVELS, Assumption.HINDERS},
     Power.LATE: {Assumption.LEVELS, Assumption.PACKETS},
@@ -72,6 +75,7 @@ def powers_of(installed: Installed) -> list[Power]:
     uses = {
         Power.GAIN: installed.mechanism.defines("gain"),
         Power.JOINT: len(said.joint) or installed.mechanism.defines("joint_gain"),
+        Power.STATES: said.states,
         Power.DROPS: said.drops,
         Power.LATE: said.marks_late,
         Power.SOURCES: said.source_queue_size,
@@ -116,8 +120,12 @@ def kept_by(installed: Installed) -> set[Assumption]:
             is_sure = not acts(installed)
         if assumption is Assumption.BITS and installed.declaration.info:
             is_sure = False
+        if assumption is Assumption.CSI and installed.declaration.states:  # they are shown
+            is_sure = False
         if is_sure:
             kept.add(assumption)
+    if Assumption.LEVELS in kept or installed.declaration.states:
+        kept.add(Assumption.STATES)
     for power in powers_of(installed):
         kept -= _RULES_OUT[power]
     return kept - {Assumption.HINDERS} if _changes_the_task(installed) else kept
@@ -162,10 +170,12 @@ def why_unsupported(
                 return f"it does not cover the mechanism {name}, which {power.value}"
         for assumption in Assumption:
             if assumption in needs and assumption not in kept:
+                remedy = "If it holds, list it in the class's `keeps`"
+                if assumption is Assumption.STATES:
+                    remedy = "Give Declaration(states=...), or keeps = 'levels' if it has none"
                 return (
                     f"it needs that {assumption.value}, and the mechanism {name} does not keep "
-                    f"that ({assumption.name.lower()})"
-                    + (". If it holds, list it in the class's `keeps`" if is_users else "")
+                    f"that ({assumption.name.lower()})" + (f". {remedy}" if is_users else "")
                 )
     return None
 

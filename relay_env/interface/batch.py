@@ -109,10 +109,10 @@ class Batch:
         """The hops of the slot just played, as a read-only record array [row, hop].
 
         There are two on a network with joint actions, and otherwise one. Its fields are `mode`,
-        `cluster`, `relay`, `sent`, `groups`, `energy`, `packets` and `latency`, as in a step's
-        `info`. An absent hop has `sent` false, and a hop in outage has no `groups`.
+        `cluster`, `relay`, `sent`, `groups`, `energy`, `packets`, `latency` and `invalid_action`,
+        as in a step's `info`. An absent hop has `sent` false, and a hop in outage has no `groups`.
         """
-        return read_only(as_hops(self._turn.hops, self.rows))
+        return as_hops(self._turn.hops, self.rows)
 
     def snr(self) -> FloatArray:
         """Return each link's linear SNR when it is used alone, as [row, mode, cluster, relay].

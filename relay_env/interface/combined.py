@@ -161,13 +161,20 @@ class Declarations:
         pairs = zip(self.installed, self.new_mechanisms(), strict=True)
         return [each._replace(mechanism=mechanism) for each, mechanism in pairs]
 
+    @functools.cached_property
+    def states(self) -> list[Shown]:
+        """The states that the mechanisms declare, as the observation shows them."""
+        names = {name for each in self.installed for name in each.declaration.states}
+        return [shown for shown in self.shown if shown.key in names]
+
     def shown_by(self, installed: Installed) -> list[Shown]:
-        """The keys of one mechanism's `observe`."""
+        """The keys of one mechanism's `observe`, and then its declared states."""
         keys = {**installed.mechanism.shows, **installed.declaration.shows}
         try:
             if keys and not installed.mechanism.defines("observe"):
                 raise ValueError("`shows` needs an observe()")
-            return [Shown.of(key, said, self._config) for key, said in keys.items()]
+            states = ((key, (s, 0, top)) for key, (s, top) in installed.declaration.states.items())
+            return [Shown.of(key, said, self._config) for key, said in (*keys.items(), *states)]
         except ValueError as error:
             raise ValueError(f"mechanism {installed.mechanism.name}: {error}") from None
 

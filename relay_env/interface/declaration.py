@@ -151,3 +151,8 @@ class Declaration(NamedTuple):
     """Pairs of hops, each hop as (mode, cluster, relay). Every pair becomes a *joint action*, which
     sends both in one slot. The method `joint_gain` says what they do to each other. It needs
     `packets="ideal"`, perfect CSI and one power level, and the limit is 100,000 pairs."""
+    states: Mapping[str, tuple[str, int]] = {}
+    """All that it remembers, as in `{"charge": ("relay", 3)}`: for each name a scope, as in
+    `Observed`, and the largest value. The simulator makes `self.charge`, whole numbers
+    [row, place], as zeros before `reset`, checks its range, and shows it under that key. `Optimal`
+    then solves over these states too."""

@@ -13,6 +13,7 @@ from relay_env.support.validation import choice, whole_number
 
 MAX_AXIS_VALUES = 16
 MAX_QUEUE_SIZE = 10_000
+MAX_STATE = 1_000_000
 
 
 class Recipe(NamedTuple):
@@ -113,6 +114,16 @@ def _check_declaration(mechanism: Mechanism, said: Declaration) -> None:
             raise ValueError(f"metrics[{name!r}] must be a relay_env.Metric, with low below high")
     for key in said.link_features:
         choice("link feature", key, ["link_success", "expected_reward"])
+    for name, state in said.states.items():
+        if not (isinstance(state, tuple | list) and len(state) == 2):
+            raise ValueError(f"states[{name!r}] must be (scope, largest), such as ('relay', 3)")
+        whole_number(f"the largest value of states[{name!r}]", state[1], 1, MAX_STATE)
+        if (
+            not str(name).isidentifier()
+            or hasattr(type(mechanism), name)
+            or name in vars(mechanism)
+        ):
+            raise ValueError(f"states[{name!r}] becomes an attribute, so it needs a free name")
     if said.axis is not None:
         _check_axis(said.axis)
 

@@ -51,8 +51,8 @@ OUTCOME = np.dtype(
 INFO_KEYS, _SIZE = (OUTCOME.names or ())[:-1], OUTCOME.itemsize
 _FIELDS = struct.Struct("".join(OUTCOME[key].char for key in INFO_KEYS) + "x0d")  # as padded
 _Info = make_dataclass("_Info", INFO_KEYS)
-_HOP_KEYS = ["mode", "cluster", "relay", "sent", "groups", "energy", "packets", "latency"]
-_HOP = OUTCOME[_HOP_KEYS]  # these fields, at their places in an `OUTCOME`
+_HOP_KEYS = "mode cluster relay sent groups energy packets latency invalid_action"
+_HOP = OUTCOME[_HOP_KEYS.split()]  # these fields, at their places in an `OUTCOME`
 OF_ONE_HOP = "mode", "cluster", "relay"
 _OF_BOTH_HOPS = OUTCOME[[key for key in INFO_KEYS if key not in OF_ONE_HOP]]
 READ_THE_HOPS = (
@@ -72,8 +72,8 @@ def as_info(outcomes: Array) -> dict[str, Any]:
 
 
 def as_hops(hops: Array, rows: int) -> Array:
-    """Records [row and hop] from `blank_outcomes`, as a view [row, hop] of a few fields."""
-    return np.ndarray((rows, len(hops) // rows), _HOP, hops.base)
+    """Records [row and hop] from `blank_outcomes` as a read-only [row, hop] of a few fields."""
+    return np.ndarray((rows, len(hops) // rows), _HOP, bytes(hops.base))  # type: ignore[arg-type]
 
 
 class HopsInfo(np.ndarray):

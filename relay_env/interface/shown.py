@@ -14,10 +14,10 @@ if TYPE_CHECKING:
 
 # The core's keys with one value for each action, and all that a mechanism cannot take.
 PER_ACTION = (
-    *("action_mask", "distance", "link_reward", "expected_reward", "link_success", "counts"),
+    *("action_mask", "distance", "link_reward", "expected_reward", "link_success"),
     *("tracked_success", "coming_success"),
 )
-CORE_KEYS = *PER_ACTION, "buffer", "age", "intact", "csi_ma", "csi_bc"
+CORE_KEYS = *PER_ACTION, "counts", "buffer", "age", "intact", "csi_ma", "csi_bc"
 
 
 class Shown(NamedTuple):

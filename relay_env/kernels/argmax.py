@@ -71,3 +71,28 @@ def higher(best: int, most: int, action: int, key: int) -> tuple[int, int]:
     """The action with the higher key, and that key. A branch here would be a coin toss."""
     is_higher = (most - key) >> 63  # all ones, or none
     return best + ((action - best) & is_higher), max(most, key)
+
+
+def best_valid_or_strongest(scores: FloatArray, allowed: Array, distance: FloatArray) -> IntArray:
+    """As `best_valid`, in double precision. Among equals, the largest distance wins."""
+    reals = np.ascontiguousarray(scores, np.float64), np.ascontiguousarray(distance, np.float32)
+    if not scores.shape == allowed.shape == distance.shape:
+        raise ValueError(f"scores must have shape {allowed.shape}, found {scores.shape}")
+    best = np.empty(len(scores), np.int64)
+    _CALLS[_best_or_strongest](*reals, np.ascontiguousarray(allowed, bool), best)
+    return best
+
+
+@BriefKernel
+def _best_or_strongest(
+    _start: int, _stop: int, scores: FloatArray, distance: FloatArray, allowed: Array, out: IntArray
+) -> None:
+    for row in range(len(out)):
+        most, farthest, best = -np.inf, -1.0, 0
+        for action in range(scores.shape[1]):
+            most = max(most, scores[row, action] if allowed[row, action] else -np.inf)
+        for action in range(scores.shape[1]):
+            is_best = (scores[row, action] >= most) & allowed[row, action]
+            if is_best and distance[row, action] > farthest:
+                best, farthest = action, distance[row, action]
+        out[row] = best

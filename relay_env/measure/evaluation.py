@@ -48,6 +48,7 @@ def evaluate(
     *,
     target_errors: int | None = None,
     target_precision: float | None = None,
+    target_outages: int | None = None,
     replicas: int | None = None,
     warmup: int | None = None,
     threads: int | None = None,
@@ -72,6 +73,7 @@ def evaluate(
         seed: The seed of the channels, the data and the noise.
         target_errors: End the run once this many bit errors are counted.
         target_precision: End the run once the BER's interval is within this share of the BER.
+        target_outages: End the run once this many outages are counted.
         replicas: The number of replicas, by default 256, or fewer on a large or a slow network.
         warmup: The slots that each replica plays before it is measured. By default a run that has
             not settled is repeated with a longer one. A given warm-up is kept.
@@ -104,6 +106,7 @@ def evaluate(
     options: dict[str, Any] = {
         "target_errors": target_errors,
         "target_precision": target_precision,
+        "target_outages": target_outages,
         "replicas": replicas,
         "warmup": warmup,
         "threads": threads,
@@ -134,6 +137,7 @@ def evaluate_together(
     *,
     target_errors: int | None = None,
     target_precision: float | None = None,
+    target_outages: int | None = None,
     replicas: int | None = None,
     warmup: int | None = None,
     threads: int | None = None,
@@ -173,7 +177,9 @@ def evaluate_together(
             )
         if rare_events:
             check_rare_events(setup)
-    enough = _stopping_rule(target_errors, target_precision)
+    if target_outages is not None:
+        _check_counts_outages(target_outages, [setup.config for setup in setups], rare_events)
+    enough = _stopping_rule(target_errors, target_precision, target_outages)
     shown = is_watched() if progress is None else bool(progress)
     player = _Player(enough, thread_count(threads), shown, deterministic, bool(rare_events))
     configs = [setup.config for setup in setups]
@@ -319,7 +325,15 @@ def _in_turn(
         length = min(2 * length, whole)
 
 
-def _stopping_rule(errors: int | None, precision: float | None) -> _Enough:
+def _check_counts_outages(target: int, configs: list[CoreConfig], rare_events: bool) -> None:
+    whole_number("target_outages", target, 1, 10**15)
+    if rare_events:
+        raise ValueError("target_outages counts outages, and rare_events weighs them: give one")
+    if not any(config.declared.hops_can_fail for config in configs):
+        raise ValueError("target_outages needs hops that can fail, as under a target_rate")
+
+
+def _stopping_rule(errors: int | None, precision: float | None, outages: int | None) -> _Enough:
     if errors is not None:
         whole_number("target_errors", errors, 1, 10**15)
     if precision is not None and not 0 < precision < 1:
@@ -328,9 +342,10 @@ def _stopping_rule(errors: int | None, precision: float | None) -> _Enough:
     def enough(result: Result) -> bool:
         ber = result.ber_bound if result.rare_events else result.ber
         precise = (ber.high - ber.low) / 2 < (precision or 0) * ber.mean and not ber.unreliable
-        return precise or result.bit_errors >= (errors or math.inf)
+        has_outages = result.totals["outage"].sum() >= (outages or math.inf)
+        return bool(precise or has_outages or result.bit_errors >= (errors or math.inf))
 
-    return enough if errors or precision else None
+    return enough if errors or precision or outages else None
 
 
 def _flag_training_slots(policy: Any, config: CoreConfig, episode: Episode) -> None:

@@ -13,7 +13,7 @@ from relay_env.measure.intervals import Totals
 from relay_env.measure.reliability import has_alike_replicas, unreliable_metrics
 from relay_env.measure.result import Result
 from relay_env.measure.summary import summarise
-from relay_env.sampling.channel_samples import why_channels_have_memory
+from relay_env.sampling.channel_memory import why_channels_have_memory
 from relay_env.sampling.flat_reward import flatness
 from relay_env.sampling.promises import check_promises
 from relay_env.sampling.task import check_network

@@ -27,6 +27,10 @@ class AdaptiveRate(Mechanism):
             raise ValueError("it takes no direct_gain_db, since no buffer would limit a direct hop")
         if config.has_joint_actions:
             raise ValueError("it does not go with joint actions, whose hops move one group each")
+        if any("ShortPackets" in call for call in config.mechanisms):
+            raise ValueError(
+                "it does not go with ShortPackets, whose errors are those of one group"
+            )
         self._unit = config.declared.least_rate
 
     def chances(self, links: Any) -> Any:

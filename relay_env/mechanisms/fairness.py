@@ -36,6 +36,7 @@ class Fairness(Mechanism):
         shape = network.rows, network.config.clusters
         self.deliveries, self._rewards = np.ones(shape), np.zeros(network.rows)
         self._shares = self.deliveries / shape[1]
+        self._has_two_hops = network.config.has_joint_actions
         self._group_packets = network.config.users * network.config.antennas
 
     def observe(self, network: Batch) -> dict[str, Any]:
@@ -44,9 +45,8 @@ class Fairness(Mechanism):
     def reward(self, network: Batch, slot: Any) -> Any:
         decay = 1 - 1 / self.fairness_window
         weight, packets = self.fairness_weight, self._group_packets
-        _serve(
-            slot, network.hops, packets, decay, weight, self.deliveries, self._shares, self._rewards
-        )
+        hops = network.hops if self._has_two_hops else slot[:, None]  # that view is quicker
+        _serve(hops, packets, decay, weight, self.deliveries, self._shares, self._rewards)
         return self._rewards
 
     def state(self, network: Batch) -> dict[str, Any]:
@@ -56,7 +56,6 @@ class Fairness(Mechanism):
 
 @kernel
 def _serve(
-    slots: Any,
     hops: Any,
     group_packets: int,
     decay: float,
@@ -68,7 +67,7 @@ def _serve(
     """Count the groups delivered, and charge for the unfairness. A masked action pays in full."""
     rows, clusters = deliveries.shape
     for row in range(rows):
-        slot, total, squares = slots[row], 0.0, 0.0
+        total, squares = 0.0, 0.0
         for cluster in range(clusters):
             served = 0
             for hop in hops[row]:
@@ -79,5 +78,5 @@ def _serve(
             squares += recent * recent
         for cluster in range(clusters):
             shares[row, cluster] = deliveries[row, cluster] / total
-        jain = 0.0 if slot.invalid_action else total * total / (clusters * squares)
+        jain = 0.0 if hops[row, 0].invalid_action else total * total / (clusters * squares)
         rewards[row] = -weight * (1 - jain)

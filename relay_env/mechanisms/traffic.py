@@ -28,7 +28,7 @@ class Traffic(Mechanism):
     @property
     def keeps(self) -> tuple[str, ...]:  # type: ignore[override]
         """The assumptions that hold. "charges" is one of them only without a `loss_weight`."""
-        return ("bits",) if self.loss_weight else ("bits", "charges")
+        return ("states", "bits") if self.loss_weight else ("states", "bits", "charges")
 
     def declare(self, config: Config) -> Declaration:
         return Declaration(source_queue_size=self.queue_size, only_charges=True, link_features=())

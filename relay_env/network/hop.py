@@ -14,7 +14,7 @@ from relay_env.link.hop import BLOCK, SIDE, Hop, propagate, rate, real_form, wor
 from relay_env.link.receivers.interface import detect, error_and_distance, link_error
 from relay_env.network.actions import BC, DIRECT, MA, Run
 from relay_env.network.buffers import SENT, STORED, Buffers, place_of
-from relay_env.network.queues import SlotState
+from relay_env.network.queues import SlotState, count_groups, move
 from relay_env.support.arrays import Array, FloatArray, IntArray
 
 _MATRIX_ROWS = 2 * SIDE  # H and Ĥ
@@ -294,8 +294,13 @@ def send_hops(
     estimate: FloatArray,
     hops: IntArray,
     outcomes: Array,
+    all_count: bool,
 ) -> None:
-    """Send the `hops` of rows `start` to `stop`, into blank `outcomes`. Both are [row and hop]."""
+    """Send the `hops` of rows `start` to `stop`, into blank `outcomes`. Both are [row and hop].
+
+    If `all_count`, no mechanism has a say before the groups move, so it saves a call by going on as
+    `move_groups` would.
+    """
     ma, bc, table, buffers = plain(ma), plain(bc), state.table, state.buffers
     count = len(hops) // len(state.valid)
     for row in range(start, stop):
@@ -317,3 +322,7 @@ def send_hops(
             error = _send(parameters, ma, bc, channels, hop, factor, key, counter, group, outcome)
             if hop.mode == MA:
                 buffers.error[row, buffer, place] = error
+            if all_count:
+                move(state, row, counter[1], hop, 1, outcome)
+        if all_count:
+            count_groups(state, row, outcomes[row])

@@ -55,7 +55,7 @@ def _take(state: SlotState, row: int, slot: int, hop: Any) -> tuple[int, int]:
 
 
 @inlined
-def _move(state: SlotState, row: int, slot: int, hop: Any, most: int, outcome: Any) -> None:
+def move(state: SlotState, row: int, slot: int, hop: Any, most: int, outcome: Any) -> None:
     """Store or deliver up to `most` groups. A hop that moves none is an outage."""
     buffers, delivered = state.buffers, 0
     outcome.groups = _movable(state, row, hop, most)
@@ -85,7 +85,7 @@ def _move(state: SlotState, row: int, slot: int, hop: Any, most: int, outcome: A
 
 
 @inlined
-def _count(state: SlotState, row: int, outcome: Any) -> None:
+def count_groups(state: SlotState, row: int, outcome: Any) -> None:
     """The groups that wait. Arrivals and drops later in the slot correct these counts."""
     buffers, stored, any_preloaded = state.buffers, 0, False
     _, count, depth = buffers.origin.shape
@@ -122,10 +122,10 @@ def move_groups(
     for row in range(start, stop):
         for at in range(row * count, (row + 1) * count):
             if of_hops[at].sent:
-                _move(state, row, slot, state.table[hops[at]], most[at] * counts[at], of_hops[at])
+                move(state, row, slot, state.table[hops[at]], most[at] * counts[at], of_hops[at])
         if count > 1:
             add_up(of_hops[2 * row], of_hops[2 * row + 1], outcomes[row])
-        _count(state, row, outcomes[row])
+        count_groups(state, row, outcomes[row])
 
 
 class Sources:

@@ -25,19 +25,6 @@ HYPOTHETICAL = 16  # the first of the random streams for slots that never happen
 _COUNTED_SYMBOLS = 32_768, 12_288, 4096, 2048, 512
 
 
-def why_channels_have_memory(config: CoreConfig) -> str | None:
-    """Why one slot's channels are not independent of the last's, if they are not."""
-    reasons = {
-        "doppler makes channels depend on the past": config.doppler is not None,
-        "coherence_slots holds channels over slots": config.coherence_slots > 1,
-        "feedback_delay hides the current channels": config.feedback_delay > 0,
-        "rician_k gives each episode a lasting line of sight": config.rician_k > 0,
-        "a trace's slots need not be independent": config.trace is not None,
-        "channel_model's slots need not be independent": config.channel_model != "gaussian",
-    }
-    return next((reason for reason, holds in reasons.items() if holds), None)
-
-
 class ChannelSamples:
     """Iterating gives each slot's observation. The methods give its [row, hop]."""
 

@@ -18,10 +18,11 @@ from relay_env.channels.seeding import Domain, Episode, replica_keys
 from relay_env.config_cache import memoised
 from relay_env.core_config import CoreConfig
 from relay_env.features.predicted_reward import LinkMetrics
-from relay_env.interface.assumptions import Assumption, is_called, kept_by
+from relay_env.interface.assumptions import Assumption, acts, is_called, kept_by
 from relay_env.interface.installed import Installed
 from relay_env.interface.mechanism import Mechanism
 from relay_env.network.observation import has_imperfect_csi
+from relay_env.sampling.interception import Changed, intercept
 from relay_env.simulator import Simulator
 from relay_env.support.arrays import Array, IntArray, Observation
 from relay_env.support.randomness import borrowed_generators
@@ -30,10 +31,6 @@ Run = dict[str, Array]  # each [slot, row, ...]
 Choose = Callable[[Simulator, Observation], IntArray]
 _SLOTS, _ROWS, _MOST_LINKS = 192, 16, 2**13
 _LATER = 1_000_003  # slots. It is a prime, so that no period hides in it
-_CALLED = (
-    *("gain", "joint_gain", "allows", "observe", "counts", "arrivals", "pilots", "after"),
-    *("reward", "figures"),
-)
 _OF_THE_NETWORK = "reward", "action_mask", "distance", "buffer"
 
 
@@ -99,6 +96,32 @@ def check_promises(config: CoreConfig) -> None:
             )
 
 
+@memoised(32)
+def why_state_is_hidden(config: CoreConfig) -> str | None:
+    """What a trial run finds that a user's mechanism rests on, beside the levels and its states."""
+    keys = *_OF_THE_NETWORK, *(state.key for state in config.declared.states)
+    for index, each in enumerate(config.declared.checked):
+        if not each.recipe.call or each.recipe.call.startswith("relay_env.") or not acts(each):
+            continue
+        usual = trial_run(config)
+        for with_ages, cause in (
+            (False, "remembers more than it declares in `states`, or reads the slot's number"),
+            (True, "reads the groups' ages, delay or latency"),
+        ):
+            forget = partial(_on_mechanism, index, partial(_forget, with_ages))
+            if key := _difference(usual, trial_run(config, prepare=forget), keys):
+                return (
+                    f"the mechanism {each.mechanism.name} {cause}, as its {key} showed in a trial"
+                )
+    return None
+
+
+def _on_mechanism(
+    index: int, change: Callable[[Simulator, Mechanism], None], simulator: Simulator
+) -> None:
+    change(simulator, simulator.hooks.mechanisms[index])
+
+
 def _difference(first: Run, second: Run, keys: tuple[str, ...] | None = None) -> str | None:
     """The first key in which the rows that both runs have differ."""
     for key in keys or sorted(first.keys() - {"outcome"}):
@@ -106,12 +129,6 @@ def _difference(first: Run, second: Run, keys: tuple[str, ...] | None = None) ->
         if not np.allclose(first[key][:, -rows:], second[key], rtol=1e-4, atol=1e-30):
             return key
     return None
-
-
-def _intercept(mechanism: Mechanism, call: Callable[..., Any]) -> None:
-    """The simulator then calls `call(method, *arguments)` in place of each method."""
-    for name in filter(mechanism.defines, _CALLED):
-        setattr(mechanism, name, partial(call, name, getattr(mechanism, name)))
 
 
 def _note_answers(answers: dict[int, dict[str, list[Any]]], simulator: Simulator) -> None:
@@ -124,7 +141,7 @@ def _note_answers(answers: dict[int, dict[str, list[Any]]], simulator: Simulator
         return answer
 
     for index, noted in answers.items():
-        _intercept(simulator.hooks.mechanisms[index], partial(call, noted))
+        intercept(simulator.hooks.mechanisms[index], partial(call, noted))
 
 
 def _noting_chances(
@@ -202,9 +219,7 @@ def _broken_by_changes(
     promised = {str(getattr(name, "name", name)).lower() for name in names}
 
     def changes(change: Callable[[Simulator, Mechanism], None], keys: Any = None) -> str | None:
-        def prepare(simulator: Simulator) -> None:
-            change(simulator, simulator.hooks.mechanisms[index])
-
+        prepare = partial(_on_mechanism, index, change)
         return _difference(usual, trial_run(config, prepare=prepare), keys)
 
     for name in {"levels", "buffers"} & promised if Assumption.BUFFERS in kept else ():
@@ -224,38 +239,33 @@ def _broken_by_changes(
             yield "'csi'", "its gain depended on the actions"
 
 
-class _Changed:
-    """An object with some of its attributes replaced."""
-
-    def __init__(self, original: Any, **changes: Any) -> None:
-        vars(self).update(changes, _original=original)
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._original, name)
-
-
 def _forget(with_ages: bool, simulator: Simulator, mechanism: Mechanism) -> None:
-    """The mechanism starts anew in each slot, much later, and with older groups if `with_ages`."""
-    last_slot = 0
+    """The mechanism starts anew in each slot, much later, and with older groups if `with_ages`.
+
+    It keeps only the states that it declares.
+    """
+    last_slot, states = 0, mechanism.declare(simulator.hooks.batch.config).states
 
     def call(name: str, method: Any, network: Any, *slot: Array) -> Any:
         nonlocal last_slot
         if network.slot != last_slot:
             last_slot = network.slot
+            kept = {name: np.array(getattr(mechanism, name)) for name in states}
             mechanism.reset(network)
-        later = _Changed(network, slot=network.slot + _LATER)
+            vars(mechanism).update(kept)
+        later = Changed(network, slot=network.slot + _LATER)
         if with_ages:
             ages = network.buffers.ages
-            older = _Changed(network.buffers, ages=ages + _LATER * (ages >= 0))
-            later = _Changed(later, buffers=older, queues=[older, *network.queues[1:]])
+            older = Changed(network.buffers, ages=ages + _LATER * (ages >= 0))
+            later = Changed(later, buffers=older, queues=[older, *network.queues[1:]])
             (hops := network.hops.copy())["latency"] *= _LATER // 1000
-            later, slot = _Changed(later, hops=hops), tuple(each.copy() for each in slot)
+            later, slot = Changed(later, hops=hops), tuple(each.copy() for each in slot)
             for each in slot:
                 each["delay"] *= _LATER // 1000
                 each["latency"] *= _LATER // 1000
         return method(later, *slot)
 
-    _intercept(mechanism, call)
+    intercept(mechanism, call)
 
 
 def _hide_errors(simulator: Simulator, mechanism: Mechanism) -> None:
@@ -265,7 +275,7 @@ def _hide_errors(simulator: Simulator, mechanism: Mechanism) -> None:
             each["hop_errors"] = each["bit_errors"] = each["packet_errors"] = 0
         return method(network, *slot)
 
-    _intercept(mechanism, call)
+    intercept(mechanism, call)
 
 
 def _hide_channels(simulator: Simulator, mechanism: Mechanism) -> None:
@@ -274,7 +284,7 @@ def _hide_channels(simulator: Simulator, mechanism: Mechanism) -> None:
     def call(name: str, method: Any, network: Any, *slot: Array) -> Any:
         if name == "observe":
             known = layout.unpack(simulator.config, simulator.known)
-            network = _Changed(network, channels=lambda true=True: known)
+            network = Changed(network, channels=lambda true=True: known)
         return method(network, *slot)
 
-    _intercept(mechanism, call)
+    intercept(mechanism, call)

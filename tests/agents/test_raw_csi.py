@@ -17,7 +17,7 @@ from agents.pretrained import RAW_CSI, pretrained_names
 from baselines import MWMaxLink, Optimal
 from baselines.schemes import published_scheme
 from relay_env import SCENARIOS, Config, compare, evaluate, scenario
-from tests.helpers import first_valid
+from tests.helpers import WITH_AN_AGENT, first_valid
 
 NEED_MORE_THAN_CSI = {
     "OneWayDirect-v0": "full",
@@ -43,7 +43,7 @@ def test_the_link_model_is_its_formula_in_torch_and_in_the_kernel(
     np.testing.assert_allclose(model.frozen(temperature).log_errors(channels), wanted, atol=1e-4)
 
 
-@pytest.mark.parametrize("env_id", SCENARIOS)
+@pytest.mark.parametrize("env_id", WITH_AN_AGENT)
 def test_a_pretrained_agent_acts_in_its_own_environment_or_gives_the_call_to_use(env_id):
     agent, plain = agents.load(env_id), gym.make_vec(env_id, 8)
     observation, _ = plain.reset(seed=0)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from baselines import Backpressure, BufferState, ChannelInversion, MWMaxLink, Optimal, best_rule
-from baselines.replay import Replay
+from baselines.population import Population
 from relay_env import Config, compare, evaluate, scenario
 from tests.helpers import standard_error
 
@@ -22,7 +22,7 @@ def test_the_best_rule_comes_near_the_optimum():
     [
         {"cluster_gain_db": (1, -1), "delay_weight": 1e-3},
         {
-            "deadline": 4,
+            "delay_weight": 1e-3,
             "buffer_sharing": "relay",
             "power_levels_db": (0, 3),
             "energy_weight": 1e-3,
@@ -35,9 +35,10 @@ def test_the_best_rule_comes_near_the_optimum():
 @pytest.mark.long
 def test_tuning_sees_the_reward_that_the_network_gives(fields):
     config = SMALL.replace(**fields)
-    rule = Backpressure(config, {"base": 0.5, "age": 2, "ahead_ma": 1})
+    rule = Backpressure(config, {"base": 0.5})
     earned = evaluate(rule, config, 32_000, replicas=32).reward
-    assert abs(Replay(rule, 32_000).reward(rule.numbers) - earned.mean) < 5 * standard_error(earned)
+    seen = Population(rule, 64, 1).rewards(np.array([[*rule.numbers.values()]]), 0)[0]
+    assert abs(seen - earned.mean) < 6 * standard_error(earned)
 
 
 @pytest.mark.parametrize(

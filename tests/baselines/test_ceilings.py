@@ -12,9 +12,8 @@ import baselines
 from baselines import Optimal, best_rule, ceiling, tuning
 from baselines.bounds import queues, relaxation, schedules
 from baselines.bounds import records as bounds
+from baselines.bounds.chains import Chain
 from baselines.bounds.fairness import least_cost
-from baselines.optimum.ages import AgeStates
-from baselines.optimum.levels import LevelStates
 from relay_env import Config, RelayEnv, RelayVectorEnv, evaluate, scenario
 from tests.helpers import assert_near, expects, long, random_valid, standard_error
 
@@ -61,7 +60,7 @@ def test_with_no_choice_an_outdated_network_earns_its_ceiling():
 
 
 def test_the_best_schedule_in_hindsight_equals_brute_force():
-    states, rng = LevelStates(TINY, np.arange(2)), np.random.default_rng(0)
+    states, rng = Chain.of(TINY, np.arange(2)), np.random.default_rng(0)
     terms, charges = rng.normal(size=(16, 4, 4)), rng.normal(size=(16, 4, 2, 3))
     moves = relaxation.Moves(states.following, np.where(states.valid, 0, -np.inf), states.levels)
     best = np.full(16, -np.inf)
@@ -84,14 +83,14 @@ def test_the_best_schedule_in_hindsight_equals_brute_force():
 @expects("dropping groups")
 def test_the_chain_of_ages_moves_as_the_network_does():
     env = RelayEnv(TINY, deadline=4, initial_fill=0)
-    states, state, rng = AgeStates(env.config, np.arange(2)), 0, np.random.default_rng(0)
+    states, state, rng = Chain.of(env.config, np.arange(2)), 0, np.random.default_rng(0)
     observation, _ = env.reset(seed=0)
     for _ in range(300):
         np.testing.assert_array_equal(states.valid[state], observation["action_mask"][::2])
         action = random_valid(rng, observation)
         observation, *_, info = env.step(action)
         dropped, state = states.dropped[state, action // 2], states.following[state, action // 2]
-        assert (dropped, states.stored[state]) == (info["dropped"], info["stored"])
+        assert (dropped, states.levels[state].sum()) == (info["dropped"], info["stored"])
 
 
 @pytest.mark.long

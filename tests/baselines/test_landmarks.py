@@ -160,10 +160,14 @@ class WeakerWhenFull(Mechanism):
         return Gain(path=1 / (1 + network.levels[:, None, None]))
 
 
+def test_the_optimum_earns_its_prediction_where_the_links_depend_on_the_levels():
+    optimal = Optimal(config := BASE.replace(mechanisms=WeakerWhenFull))
+    assert_near(evaluate(optimal, config, 400_000).reward, optimal.predicted_reward.mean, 0.01)
+
+
 @pytest.mark.parametrize(
     ("fields", "cause"),
     [
-        ({"mechanisms": WeakerWhenFull}, "depend on the queues"),
         ({"relays": 40, "buffer_size": 30}, "states"),
         ({"relays": 12, "buffer_size": 4, "relay_gain_db": range(12)}, "states"),
         ({"clusters": 20, "arrival_rate": 0.01}, "states"),

@@ -8,8 +8,9 @@ from scipy.optimize import linprog
 
 import agents
 from baselines import BufferAwareMaxLink, Greedy, MWMaxLink, NoOptimumError, Optimal, TWMaxLink
-from baselines.optimum.levels import LevelStates
-from baselines.optimum.optimal import optimal_values
+from baselines.solver.iteration import Samples
+from baselines.solver.model import by_queues
+from baselines.solver.states import Kinds
 from relay_env import Config, RelayEnv, channel_views, compare, evaluate, phy, scenario
 from relay_env.features.posterior import expected_link_reward
 from tests import literal
@@ -49,9 +50,9 @@ def test_value_iteration_matches_a_linear_program(alike, delay_weight):
     terms = -np.random.default_rng(0).exponential([[1], [3], [2], [0.5]], (4, 20))
     if alike:  # each sample comes with its mirror image, so the two clusters are exchangeable
         terms = np.hstack([terms, terms[[1, 0, 3, 2]]])
-    states = LevelStates(config)
-    assert len(states.levels) == (6 if alike else 9)
-    gain = optimal_values(config, states, terms).gain
+    learned = by_queues(config, Kinds.by_gains(config))
+    assert len(learned.states) == (6 if alike else 9)
+    gain = learned.model.best_gain(Samples.certain(terms), 1e-6).mean
     assert gain == pytest.approx(linear_program(terms, 2, 2, delay_weight), rel=1e-4)
 
 

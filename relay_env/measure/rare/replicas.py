@@ -26,7 +26,7 @@ from relay_env.measure.replicas import Replicas
 from relay_env.measure.setup import Setup
 from relay_env.measure.training_env import is_a
 from relay_env.network.actions import MA
-from relay_env.sampling.channel_samples import why_channels_have_memory
+from relay_env.sampling.channel_memory import why_channels_have_memory
 from relay_env.simulator import Simulator
 from relay_env.support.arrays import Array, FloatArray, IntArray
 

@@ -3,11 +3,12 @@
 from collections import Counter
 from collections.abc import Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from relay_env.channels import layout
-from relay_env.channels.estimates import Channels
+from relay_env.channels.channels import Channels
 from relay_env.channels.gains import ScaledChannels
 from relay_env.channels.seeding import Episode
 from relay_env.core_config import CoreConfig
@@ -58,7 +59,10 @@ class Hooks:
                     raise checked[-1].fault("info()", f"cannot use the key {key!r}, which is taken")
 
         def defining(method: str) -> list[Checked]:
-            return [each for each in checked if each.mechanism.defines(method)]
+            for_states = method in ("reset", "observe")  # those two make and show them
+            return [
+                e for e in checked if e.mechanism.defines(method) or (for_states and e.said.states)
+            ]
 
         self.resets, self.gains, self.masks = map(defining, ("reset", "gain", "allows"))
         self.observers, self.judges = defining("observe"), defining("counts")
@@ -76,7 +80,6 @@ class Hooks:
         self.read_slots |= bool(self.pilots or self._infos or self.meters)
         self._moves_several, self.has_met_whole_numbers = declared.moves_several, False
         self._always, self._one = np.ones(batch.rows, bool), np.ones(batch.rows, np.int64)
-        self.no_limits = self._always.repeat(self.hops), self._one.repeat(self.hops)
         self.no_terms = np.zeros(batch.rows)
 
     def blank_info(self, rows: int) -> dict[str, Array]:
@@ -114,14 +117,14 @@ class Hooks:
     def slot_of(self, outcomes: Array) -> Array:
         """The read-only view of a slot's records that the mechanisms get."""
         slot = JointSlot.of(outcomes) if self.hops > 1 else outcomes[:]
-        slot.setflags(write=False)
+        slot.setflags(False)  # by position, which takes a third of the time
         return slot
 
     def limits(self, slot: Array) -> tuple[Array, IntArray]:
         """Each [row and hop]: whether the hop counts, and the most groups that it then moves."""
         if self.hops == 1:
             return self._limits(slot)
-        counts, most = map(np.empty_like, self.no_limits)
+        counts, most = self._always.repeat(self.hops), self._one.repeat(self.hops)
         for hop in range(self.hops):
             self.turn.hop, part = hop, slice(hop, None, self.hops)
             counts[part], most[part] = self._limits(read_only(self.turn.hops[part]))
@@ -155,17 +158,17 @@ class Hooks:
 
     def reward(self, slot: Array) -> FloatArray:
         """[row]: the sum of their terms."""
-        total = self.rewards[0].reward(slot)
-        for each in self.rewards[1:]:
-            total = total + each.reward(slot)
-        return total
+        total: Any = None
+        for each in self.rewards:
+            total = each.reward(slot) if total is None else total + each.reward(slot)
+        return total  # type: ignore[no-any-return]
 
     def info(self, slot: Array) -> dict[str, Array]:
         added = {key: values for each in self._infos for key, values in each.info(slot).items()}
         return added | self._hops_info(self.turn.hops, self.batch.rows)
 
     def _hops_info(self, of_hops: Array, rows: int) -> dict[str, Array]:
-        return {"hops": as_hops(of_hops, rows).view(HopsInfo)} if self.hops > 1 else {}
+        return {"hops": as_hops(of_hops, rows).view(HopsInfo).copy()} if self.hops > 1 else {}
 
     def figures(self, slot: Array) -> Figures:
         figures: Figures = {}

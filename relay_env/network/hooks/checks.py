@@ -53,6 +53,7 @@ class Checked:
         self.mechanism, self.said, self._batch, self._turn = mechanism, said, batch, turn
         self._stream = f"{mechanism.name} #{namesakes}" if namesakes else mechanism.name
         self._shown = {each.key: ((batch.rows, each.size), each.low, each.high) for each in shown}
+        self._observed = self._shown.keys() - said.states.keys()
         config, rows = batch.config, batch.rows
         self._rows, self._clusters = (rows,), (rows, config.clusters)
         self._relays = rows, config.relays
@@ -65,7 +66,18 @@ class Checked:
         self._figures: set[str] | None = None
 
     def reset(self) -> None:
+        for name in self.said.states:
+            setattr(self.mechanism, name, np.zeros(self._shown[name][0], np.int64))
         self._call("reset")
+
+    def state(self, name: str) -> Array:
+        """One of its declared states, [row, place], which must have stayed what it declared."""
+        value, (shape, _, top) = np.asarray(getattr(self.mechanism, name)), self._shown[name]
+        if value.shape != shape:
+            raise self.fault(f"the state {name}", f"needs shape {shape}, found {value.shape}")
+        if value.dtype.kind not in "biu" and (value % 1 != 0).any():
+            raise self.fault(f"the state {name}", "must hold whole numbers")
+        return self._reals(f"the state {name}", value, shape, 0.0, top)
 
     def gain(self) -> Gain:
         """Each factor is a number, or [row, link]."""
@@ -115,10 +127,10 @@ class Checked:
     def observe(self, observation: Observation) -> None:
         """Add its keys to `observation`."""
         given = self._mapping("observe")
-        if given.keys() != self._shown.keys():
+        if given.keys() != self._observed:
             raise self.fault("observe()", f"gives the keys {[*given]}, which `shows` must list")
         for key, (shape, low, high) in self._shown.items():
-            value = given[key]
+            value = given[key] if key in given else self.state(key)
             if not _is_ready(value, _F64, shape):
                 value = np.asarray(value)
                 if value.shape[:1] != self._rows or value.size != shape[0] * shape[1]:
@@ -175,6 +187,8 @@ class Checked:
         given = self._call("reward", slot)
         if not _is_ready(given, _F64, self._rows):
             self._refuse_pooled("reward()", given)
+        elif self._calls[is_within](given, -_FINITE, _FINITE):
+            return given  # type: ignore[no-any-return]
         return self._reals("reward()", given, self._rows)
 
     def info(self, slot: Array) -> dict[str, Array]:
@@ -243,9 +257,10 @@ class Checked:
         try:
             return value if value.shape == shape else np.broadcast_to(value, shape)
         except ValueError:
-            raise self.fault(
-                what, f"needs shape {shape}, found {value.shape}. The first axis is the batch"
-            ) from None
+            axes = "The first axis is the batch"
+            if what.startswith("joint_gain"):
+                axes = "The axes are [batch, joint action, hop]"
+            raise self.fault(what, f"needs shape {shape}, found {value.shape}. {axes}") from None
 
     def _floats(self, what: str, given: Any, shape: tuple[int, ...]) -> FloatArray:
         if _is_ready(given, _F64, shape):

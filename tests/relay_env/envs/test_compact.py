@@ -38,7 +38,8 @@ def test_a_twin_passes_both_checkers_and_plays_the_same_network(env_id):
         assert info["redirected"] != valid
         assert not valid or link // config.links == action // config.clusters
         seen, physical, _, _, outcome = full.step(link)
-        assert physical == info["physical_reward"] and outcome.items() <= info.items()
+        assert physical == info["physical_reward"]
+        np.testing.assert_equal(outcome, {key: info[key] for key in outcome})
         rewards.append((info["mode"], info["outage"], info["dropped"], physical, reward))
     rewards = np.array(sorted(rewards))
     steps = np.diff(rewards, axis=0)
@@ -103,7 +104,8 @@ def test_a_mended_twin_offers_every_valid_buffer_and_plays_the_same_network(env_
         assert {*offered // reach} == {*valid // reach}
         info = env.step(action)[4]
         seen, physical, _, _, outcome = full.step(info["link"])
-        assert physical == info["physical_reward"] and outcome.items() <= info.items()
+        assert physical == info["physical_reward"]
+        np.testing.assert_equal(outcome, {key: info[key] for key in outcome})
 
 
 def test_the_mended_deadline_twin_shows_links_above_their_floor():

@@ -24,6 +24,7 @@ from tests.helpers import expects, long
 SMALL = {"clusters": 2, "relays": 3, "buffer_size": 4, "packet_symbols": 20}
 ONE_WAY = {"clusters": 1, "relays": 2, "antennas": 1, "exchange": "one-way", "buffer_size": 2}
 ONE_WAY |= {"buffer_sharing": "relay", "target_rate": 1}
+IDEAL = ONE_WAY | {"packets": "ideal", "reward": "goodput", "snr_db": 8}
 TRAFFIC = {"arrival_rate": 0.15, "queue_size": 3, "loss_weight": 9, "reward": "backlog"}
 OVERHEARD = {"pilots": "overheard", "doppler": 0.02, "fading": "jakes"}
 POWER = {"power_levels_db": (-3, 0, 3), "energy_weight": 0.002}
@@ -42,7 +43,18 @@ ALONE = [
     ("Underlay", ONE_WAY | {"packets": "ideal", "reward": "outage"}),
     ("Eavesdropper", ONE_WAY | {"snr_db": 10, "reward": "outage"}),
     ("AdaptiveRate", ONE_WAY | {"packets": "ideal", "reward": "goodput", "target_rate": 0.5}),
+    ("Battery", IDEAL | {"idle": True}),
+    ("Nakagami", IDEAL),
+    ("ShortPackets", IDEAL),
+    ("SuccessiveRelaying", IDEAL),
+    ("NOMA", IDEAL | {"clusters": 2}),
 ]
+ARGUMENTS = {
+    "Battery": {"capacity": 2, "harvest": 0.3},
+    "Nakagami": {"m": 2},
+    "ShortPackets": {"symbols": 100, "bits": 200},
+    "SuccessiveRelaying": {"iri_db": 5},
+}
 TOGETHER = [long(name, EVERYTHING) for name in SHORTHANDS if name != "IdealPackets"]
 DECLARED = (
     "service",
@@ -82,7 +94,10 @@ def both(tmp_path_factory):
         copied, shorthand = vars(sys.modules[module_name]), SHORTHANDS.get(name)
         kind = copied.get(f"My{name}") or copied[name]
         if shorthand is None:
-            return Config(**fields, mechanisms=name), Config(**fields, mechanisms=kind)
+            given = ARGUMENTS.get(name, {})
+            copy = kind(**{f"my_{key}": value for key, value in given.items()})
+            built_in = getattr(mechanisms, name)(**given)
+            return Config(**fields, mechanisms=[built_in]), Config(**fields, mechanisms=[copy])
         moved = {f"my_{key}": fields[key] for key in shorthand.fields if key in fields}
         others = {key: fields[key] for key in fields if key not in shorthand.fields}
         copy = kind(**moved) if shorthand.value is None else kind()
@@ -121,16 +136,17 @@ def test_it_imports_and_touches_public_names_only(name):
 def test_trajectories_predictions_and_the_inputs_of_learners_are_the_same(both, name, fields):
     configs = [config.replace(observation="full") for config in both(name, fields)]
     simulators, rng = [Simulator(config, 4) for config in configs], np.random.default_rng(0)
-    encoders, rules = [*map(Encoder, configs)], [*map(baselines.LinkBackpressure, configs)]
-    numbers = rng.normal(size=len(rules[0].numbers))
+    encoders = [Encoder(config) for config in configs if not config.has_joint_actions]
+    rules = [*map(baselines.LinkBackpressure, configs)]
+    numbers = {key: rng.normal() for key in rules[0].numbers}  # `service` is weighed by its name
     for rule in rules:
-        rule.numbers = dict(zip(rule.numbers, numbers, strict=True))
+        rule.numbers = {key: numbers.get(key.removeprefix("my_"), 0) for key in rule.numbers}
     batches = [simulator.reset(Episode(replica_keys(0, 4))) for simulator in simulators]
     for slot in range(40):
         assert_same(*batches)
-        inputs = [encoder(batch) for encoder, batch in zip(encoders, batches, strict=True)]
-        assert all(map(torch.equal, *inputs))
-        np.testing.assert_array_equal(*(r.scores(b) for r, b in zip(rules, batches, strict=True)))
+        inputs = [encoder(batch) for encoder, batch in zip(encoders, batches, strict=False)]
+        assert not inputs or all(map(torch.equal, *inputs))
+        np.testing.assert_array_equal(*(r(b) for r, b in zip(rules, batches, strict=True)))
         mask = batches[0]["action_mask"]
         actions = (rng.random(mask.shape) + mask * (slot % 7 > 0)).argmax(axis=1)  # some are masked
         batches, rewards, outcomes = zip(*(each.step(actions) for each in simulators), strict=True)

@@ -9,7 +9,7 @@ import agents
 import baselines
 from agents.training import settings_for
 from relay_env import SCENARIOS, Mechanism, evaluate, scenario
-from tests.helpers import first_valid
+from tests.helpers import WITH_AN_AGENT, first_valid
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:the intervals of", "ignore:.*out of date", "error:.*was built for"
@@ -46,7 +46,7 @@ def test_the_spaces_and_the_trajectories_stay(env_id):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("env_id", SCENARIOS)
+@pytest.mark.parametrize("env_id", WITH_AN_AGENT)
 def test_the_baselines_and_the_agents_stay(env_id):
     def outcome(config):
         policies = baselines.best_rule(config), agents.load(env_id, config)

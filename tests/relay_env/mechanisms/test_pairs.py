@@ -13,16 +13,20 @@ from tests.helpers import random_valid
 
 TARGET, DEADLINE, CAP_DB = 0.5, 5, -3
 BASE = scenario("OneWayMaxLink-v0", clusters=2, target_rate=TARGET, reward="goodput")
+SHORT = mechanisms.ShortPackets(symbols=50, bits=100)
 ADDED = {
     "AdaptiveRate": {"packets": "ideal", "mechanisms": [mechanisms.AdaptiveRate()]},
+    "Battery": {"idle": True, "mechanisms": [mechanisms.Battery(capacity=2, harvest=0.2)]},
     "Deadline": {"deadline": DEADLINE},
     "Eavesdropper": {"mechanisms": [mechanisms.Eavesdropper(snr_db=3)]},
     "Fairness": {"fairness_weight": 0.1, "fairness_window": 10},
     "IdealPackets": {"packets": "ideal"},
+    "Nakagami": {"mechanisms": [mechanisms.Nakagami(m=2)]},
     "Outage": {},
     "OverheardPilots": {"pilots": "overheard", "doppler": 0.05},
     "PowerLevels": {"power_levels_db": (-3, 0)},
     "Retransmission": {"retransmit": True},
+    "ShortPackets": {"packets": "ideal", "mechanisms": [SHORT]},
     "Traffic": {"arrival_rate": 0.3},
     "Underlay": {"mechanisms": [mechanisms.Underlay(cap_db=CAP_DB)]},
 }
@@ -35,12 +39,16 @@ def network_of(*names):
 
 
 def test_every_built_in_mechanism_is_paired():
-    assert sorted(ADDED) == sorted(mechanisms.__all__)
+    """Those that declare joint actions meet the others in `test_joint.py`."""
+    assert sorted([*ADDED, "NOMA", "SuccessiveRelaying"]) == sorted(mechanisms.__all__)
 
 
-PAIRS = [
-    pair for pair in itertools.combinations(ADDED, 2) if pair != ("AdaptiveRate", "Eavesdropper")
-]
+REFUSED = {
+    ("AdaptiveRate", "Eavesdropper"): r"Eavesdropper.*AdaptiveRate",
+    ("AdaptiveRate", "ShortPackets"): "errors are those of one group",
+    ("Nakagami", "OverheardPilots"): "outdated CSI would be scaled",
+}
+PAIRS = [pair for pair in itertools.combinations(ADDED, 2) if pair not in REFUSED]
 
 
 @pytest.mark.parametrize("pair", PAIRS, ids="+".join)
@@ -63,6 +71,10 @@ def test_a_pair_keeps_the_laws_of_both(pair):
         entered = slot["arrived"] - slot["lost"] if "Traffic" in pair else groups - delivered
         held += entered - delivered - slot["dropped"]
         np.testing.assert_array_equal(held, slot["stored"] + slot["queued"])
+        if "Battery" in pair:
+            spent = (slot["mode"] == 1)[:, None] & (slot["relay"][:, None] == range(config.relays))
+            gained = after["charge"] - before["charge"] + spent
+            assert np.isin(gained, (0, 1)).all() and (after["charge"] >= 0).all()
         if "Deadline" in pair:
             assert slot["latency"].max() <= DEADLINE
         if "Eavesdropper" in pair:
@@ -81,8 +93,9 @@ def test_a_pair_keeps_the_laws_of_both(pair):
 
 
 def test_pairs_that_are_not_modelled_are_refused():
-    with pytest.raises(ValueError, match=r"Eavesdropper.*AdaptiveRate"):
-        network_of("AdaptiveRate", "Eavesdropper")
+    for pair, cause in REFUSED.items():
+        with pytest.raises(ValueError, match=cause):
+            network_of(*pair)
     with pytest.raises(ValueError, match="above 0 dB would pass the cap"):
         network_of("Underlay").replace(power_levels_db=(0, 3))
 

@@ -18,7 +18,7 @@ ROOT = Path(__file__).parents[3]
 FIELDS = {field: name for name, shorthand in SHORTHANDS.items() for field in shorthand.fields}
 # Beside config.py, which defines the fields, and scenarios.py, which sets them for the ids.
 MAY_READ = {
-    "baselines/optimum/sampled.py": {"Traffic"},
+    "baselines/bounds/chains.py": {"Traffic"},
     "baselines/bounds/queues.py": {"Traffic"},
     "baselines/timers/planned.py": {"Traffic", "Outage"},
     "baselines/bounds/fairness.py": {"Fairness"},
@@ -35,6 +35,10 @@ def fields_read(tree):
             owner = ast.unparse(node.value).rpartition(".")[2].lstrip("_")
             if owner not in (
                 "outcome",
+                "hop",
+                "slot",
+                "first",
+                "second",
                 "cluster",
                 "playing",
                 "self",

@@ -491,11 +491,7 @@ def test_bad_input_is_refused_with_its_cause(mechanisms, fields, cause):
 @pytest.mark.parametrize(
     "use",
     [
-        baselines.Optimal,
-        baselines.best_rule,
-        baselines.ceiling,
-        baselines.LinkBackpressure,
-        baselines.Backpressure,
+        lambda config: baselines.ceiling(config.replace(doppler=0.1)),
         baselines.OptimalTimers,
         lambda config: relay_env.parallel_env(config),
         lambda config: evaluate(baselines.MaxLink(config), config, 1000, rare_events=True),

@@ -22,7 +22,7 @@ def test_each_row_holds_its_own_actions_features(env_id):
         observation, table = plain.step(action)[0], wrapped.step(action)[0]
     assert table in wrapped.observation_space
     np.testing.assert_array_equal(wrapped.action_masks(), observation["action_mask"])
-    for action in rng.choice(config.actions - config.offers_idle, 6):
+    for action in rng.choice(2 * config.links * config.levels, 6):
         row = dict(zip(wrapped.feature_names, table[action], strict=True))
         _, mode, cluster, relay = np.unravel_index(action, (99, 2, config.clusters, config.relays))
         buffer = cluster if config.buffer_sharing == "cluster" else cluster * config.relays + relay

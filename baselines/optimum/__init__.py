@@ -1,1 +1,0 @@
-"""The optimal scheduler, where the buffers are the whole state."""
