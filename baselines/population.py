@@ -53,9 +53,9 @@ class Population:
     def rewards(self, points: FloatArray, number: int) -> FloatArray:
         """The mean reward of each of the `points` [candidate, parameter], on run `number`."""
         rule, simulator, slots = self._rule, self._simulator, self._slots
-        runs = -(-simulator.rows // len(points))
+        runs = simulator.rows // len(points)  # any rows beyond these count for nothing
         candidate, run = np.divmod(np.arange(simulator.rows), runs)
-        rule.use_by_row(points, candidate)
+        rule.use_by_row(points, candidate % len(points))
         offsets = None if rule.config.trace is None else 0 * run
         episode = Episode(replica_keys(1, runs)[run], Domain.VALIDATION, number + 1, slots, offsets)
         batch, total, weights = simulator.reset(episode), np.zeros(simulator.rows), []
@@ -68,7 +68,7 @@ class Population:
             batch, reward, _ = simulator.step(actions)
             weights.append(min(8 * simulator.slot / slots, 1))  # the start counts for less
             total += weights[-1] * reward
-        return np.asarray(np.bincount(candidate, total) / np.bincount(candidate) / sum(weights))
+        return np.asarray(total[: len(points) * runs].reshape(-1, runs).mean(axis=1) / sum(weights))
 
 
 def search(
@@ -89,7 +89,8 @@ def search(
     known = [defaults, *others, *(defaults | each for each in _related(rule.config, names))]
     starts = np.array([[numbers[name] for name in names] for numbers in known])
     only_starts = not generations and rule.config.links > _MOST_LINKS
-    population = Population(rule, 1, len(starts)) if only_starts else Population(rule, runs, size)
+    runs = 1 if only_starts else max(runs, -(-len(starts) // size))
+    population = Population(rule, runs, len(starts) if only_starts else size)
 
     def best_of(points: FloatArray, number: int) -> FloatArray:
         rewards = sum(population.rewards(points, number + more) for more in (0, 2))

@@ -12,6 +12,9 @@ from relay_env import scenario
 from relay_env.support.storage import write_atomically
 
 SEARCHES = {  # the generations of 32 candidates, and the runs of each
+    **{(f"TWMax{name}-v0", "Backpressure"): (24, 16) for name in ("Link", "Min")},
+    **{(f"MWMaxLink{name}-v0", "Backpressure"): (24, 8) for name in ("", "Delay", "Power")},
+    **{(f"MWMaxLink{name}-v0", "Predictive"): (24, 8) for name in ("ImperfectCSI", "Fading")},
     ("MWMaxLinkUneven-v0", "Backpressure"): (80, 8),
     ("MWMaxLinkUneven-v0", "BufferState"): (20, 8),
     ("MWMaxLinkDeadline-v0", "Backpressure"): (80, 8),

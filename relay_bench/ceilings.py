@@ -18,9 +18,7 @@ def physical(config: Config, reward: Estimate) -> dict[str, Estimate]:
     bounds, (mean, low, high) = {"reward": reward}, reward
     declared, term = config.declared, reward_of(config)
     has_charges = config.delay_weight or declared.costs.any()
-    if has_charges or why_unsupported(
-        config, [Assumption.CHARGES], ["Traffic", *{*Power} - {Power.JOINT}]
-    ):
+    if has_charges or why_unsupported(config, [Assumption.CHARGES], ["Traffic", *Power]):
         return bounds
     load = float(traffic_of(config)[0].sum())
     always_moves = not (declared.hops_can_fail or declared.drops or config.offers_idle)
@@ -29,6 +27,8 @@ def physical(config: Config, reward: Estimate) -> dict[str, Estimate]:
         bounds["latency"] = Estimate(-mean / load, -high / load, -low / load)
     elif (term.counts_packets or term.ranks_by_rate) and all_keep(config, Assumption.CHARGES):
         bounds[term.metric] = reward
+    elif config.has_joint_actions:  # the reward then counts hops, and those below count slots
+        pass
     elif term.counts_outages:
         bounds["outage"] = Estimate(-mean, -high, -low)
     elif term.is_link_error and always_moves:

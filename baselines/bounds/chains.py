@@ -137,7 +137,7 @@ def _by_ages(config: CoreConfig, kinds: Kinds) -> tuple[IntArray, IntArray, IntA
             if index.setdefault(after := in_order(after), len(states)) == len(states):
                 states.append(after)
             moves.append((index[after], dropped))
-        if len(states) * max(count, 5) > 5 * _MOST_AGE_STATES:
-            raise NoOptimumError(f"the groups' ages have over {_MOST_AGE_STATES:,} states")
+        if len(states) > (most := 5 * _MOST_AGE_STATES // max(count, 5)):
+            raise NoOptimumError(f"the groups' ages have over {most:,} states")
     following, drops = np.array(moves).reshape(len(states), -1, 2).transpose(2, 0, 1)
     return following, drops, np.array([[*map(len, state[chain.clusters :])] for state in states])

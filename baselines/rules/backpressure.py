@@ -142,7 +142,7 @@ class SoundingBonus(LinkBackpressure):
 class Lookahead(SoundingBonus):
     """A baseline for overheard pilots that looks one slot ahead.
 
-    A hop's score is its own value, as in `SoundingBonus`, plus what it adds to the next slot's
+    A hop's score is its own value and a bonus for sounding, plus what it adds to the next slot's
     choice. Sounding pays only if packets will be there to use it. Using a good link keeps it known,
     and one that was just sounded will not stay good.
 

@@ -127,10 +127,6 @@ class FeatureExtractor:
     def success(self, batch: Observation, direct: bool = False) -> FloatArray:
         return self._of_links(self.hop_success(batch), direct)
 
-    def moves(self, batch: Observation) -> FloatArray | None:
-        """`success` where a link's value hangs on it, and None where any link moves its group."""
-        return self.success(batch) if self.can_fail or self.reward.counts_packets else None
-
     def levels(self, batch: Observation) -> FloatArray:
         """[row, cluster, 1 or relay]: the groups in each buffer."""
         levels = buffer_levels(self.config, batch).astype(np.float32)

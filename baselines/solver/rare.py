@@ -79,6 +79,8 @@ def _solved(
         return model.policy(*_choices(tails, model.bonus(values)))
 
     found = iterate(improve, values, 0, 200, 5 * mixing_slots(config), is_settled)
-    if not found.has_converged:
+    shares, (reward, transitions) = stationary(found.policy.transitions), found.policy
+    gain, later = shares @ reward, shares @ (transitions @ reward)
+    if not found.has_converged or abs(later - gain) > 1e-6 * abs(gain):
         raise NoOptimumError("value iteration did not converge")
-    return found.values, float(stationary(found.policy.transitions) @ found.policy.reward)
+    return found.values, float(gain)

@@ -36,7 +36,8 @@ def check_size(states: int, effects: int, at_least: bool = False) -> None:
         raise NoOptimumError(
             f"there are {'over ' * at_least}{count} states, in each of which the actions have "
             f"{effects:,} outcomes. The limit is {MAX_STATES:,} states, and {MAX_TRANSITIONS:,} "
-            "for the product"
+            "for states times outcomes. Use fewer relays, clusters or values of a state, smaller "
+            "buffers, or best_rule"
         )
 
 

@@ -111,7 +111,7 @@ def why_state_is_hidden(config: CoreConfig) -> str | None:
             forget = partial(_on_mechanism, index, partial(_forget, with_ages))
             if key := _difference(usual, trial_run(config, prepare=forget), keys):
                 return (
-                    f"the mechanism {each.mechanism.name} {cause}, as its {key} showed in a trial"
+                    f"the mechanism {each.mechanism.name} {cause}: it changed the {key} in a trial"
                 )
     return None
 

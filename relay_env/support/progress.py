@@ -40,7 +40,10 @@ def progress_bar(label: str, total: int, shown: bool = True) -> Iterator[Callabl
 @contextlib.contextmanager
 def working(label: str) -> Iterator[None]:
     """On a terminal, name a job of unknown length for as long as it runs."""
+    if _is_hidden():  # even a hidden bar makes a semaphore, which a worker's end would leak
+        yield
+        return
     from tqdm import tqdm  # slow to import
 
-    with tqdm(desc=label, bar_format="{desc} ...", leave=False, disable=_is_hidden() or None):
+    with tqdm(desc=label, bar_format="{desc} ...", leave=False, disable=None):
         yield

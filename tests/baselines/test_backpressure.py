@@ -75,3 +75,11 @@ def test_inversion_gives_weaker_links_more_power():
 def test_an_unknown_number_is_named():
     with pytest.raises(ValueError, match="did you mean 'level'"):
         Backpressure(SMALL, {"levels": 1})
+
+
+@pytest.mark.parametrize("candidates", [3, 9, 13])
+def test_every_candidate_of_a_tuning_plays_the_same_channels(candidates):
+    rule = Backpressure(SMALL)
+    points = np.tile([*rule.numbers.values()], (candidates, 1))
+    rewards = Population(rule, 1, 32).rewards(points, 0)
+    assert rewards.shape == (candidates,) and np.ptp(rewards) == 0

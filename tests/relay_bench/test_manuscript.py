@@ -165,3 +165,9 @@ def test_explain_finds_no_disagreement_between_the_best_rule_and_itself(tmp_path
     assert {path.stem for path in tmp_path.glob("*.pdf")} == stems
     with Image.open(tmp_path / "episode.gif") as film:
         assert film.n_frames == 3
+
+
+def test_with_joint_actions_a_reward_bounds_the_throughput_but_not_the_outage():
+    config, reward = scenario("OneWaySuccessive-v0"), Estimate(0.5, 0.4, 0.6)
+    assert ceilings.physical(config, reward) == {"reward": reward, "throughput": reward}
+    assert [*ceilings.physical(config.replace(reward="outage"), reward)] == ["reward"]
