@@ -27,7 +27,7 @@ def test_the_best_rule_comes_near_the_optimum():
             "power_levels_db": (0, 3),
             "energy_weight": 1e-3,
         },
-        {"target_rate": 2.8, "reward": "outage", "delay_weight": 0.01},
+        {"target_rate": 1.2, "reward": "outage", "delay_weight": 0.01},
         {"feedback_delay": 1, "doppler": 0.1},
     ],
     ids=str,
