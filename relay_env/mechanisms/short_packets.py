@@ -30,7 +30,7 @@ class ShortPackets(Mechanism):
     def _success(self, rate: Any) -> Any:
         """For the rate ½·log2(1 + γ)."""
         n, capacity = self.symbols, 2 * np.asarray(rate, float)
-        dispersion = -np.expm1(-np.log(4) * capacity) * np.log2(np.e) ** 2
+        dispersion = -np.expm1(-np.log(4) * capacity) / np.log(2) ** 2
         margin = n * capacity - self.bits + np.log2(n) / 2
         return scipy.special.ndtr(margin / np.sqrt(n * dispersion + 1e-300))
 

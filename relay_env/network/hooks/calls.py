@@ -117,7 +117,7 @@ class Hooks:
     def slot_of(self, outcomes: Array) -> Array:
         """The read-only view of a slot's records that the mechanisms get."""
         slot = JointSlot.of(outcomes) if self.hops > 1 else outcomes[:]
-        slot.setflags(False)  # by position, which takes a third of the time
+        slot.setflags(False)  # type: ignore[call-arg]  # a keyword takes three times as long
         return slot
 
     def limits(self, slot: Array) -> tuple[Array, IntArray]:
