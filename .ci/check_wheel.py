@@ -77,7 +77,7 @@ def main():
         if options.train:
             run(*install, f"relay-env[train] @ {source}", cwd=home)
             assert "Optimum" in run(python, "-c", readme_code(), cwd=home)
-            brief = "--agent", "csi", "--steps", "8000", "--set", "link_model_steps=8000"
+            brief = "--agent", "csi", "--steps", "8000"
             run(bench, "train", "MWMaxLink-v0", "--out", "run", *brief, cwd=work)
             policies = "shipped", "MWMaxLink-v0-csi", "run"
             run(bench, "compare", "MWMaxLink-v0", *policies, "--slots", "9000", cwd=work)

@@ -1,7 +1,6 @@
 """A trained agent as a policy."""
 
 import contextlib
-import warnings
 from operator import attrgetter
 from typing import Any
 
@@ -10,38 +9,42 @@ import torch
 from stable_baselines3.common.policies import ActorCriticPolicy
 from torch import Tensor, nn
 
-from agents.csi import link_model
-from agents.links.learning import network_for
-from agents.links.network import Encoder as LinkEncoder
+from agents.central.critic import Critic
+from agents.central.offer import HandedOffer
 from agents.record import Record
-from agents.scaling import Scaling
 from agents.settings import TrainSettings
 from agents.team.learning import network_for as team_network_for
 from agents.team.network import Encoder as TeamEncoder
 from agents.team.network import masks_of
 from agents.torch_modes import plain_torch
-from agents.value.network import Encoder, ValueNetwork, observation_for, worth_of
-from agents.value.networks import beyond_its_range
-from baselines.by_buffers import why_not_by_buffers
 from relay_env import CompactView, Config, Team
 from relay_env.channels.trace import TraceSlots, training_slots
 from relay_env.envs.from_csi import check_full_view, with_link_features
-from relay_env.interface.assumptions import refuse_joint_actions, without_onlookers
+from relay_env.interface.assumptions import refuse_joint_actions
+from relay_env.kernels.argmax import best_valid_or_strongest
 from relay_env.measure.team import minislots_of
 from relay_env.measure.transfer import fields_that_differ
-from relay_env.network.hop_rewards import reward_of
 from relay_env.network.observation import narrowed, observation_space
 from relay_env.scenarios import ConfigLike, as_config, network_name
 from relay_env.support.arrays import Observation
 from relay_env.support.randomness import borrowed_generators
 
+# What a network must share with the one that an agent was trained on, beside the reward.
+_OF_V = "offers_idle", "has_direct_links", "has_joint_actions", "declared.hears_pilots"
+OF_THE_LINKS = (
+    "antennas",
+    "modulation",
+    "exchange",
+    "broadcast",
+    "power_db",
+    "declared.hops_can_fail",
+)
+
 
 def observation_kind(settings: TrainSettings, config: Config) -> str:
     if settings.agent == "team":
         return TeamEncoder(config).observation
-    if settings.agent == "links":
-        return LinkEncoder(config).observation
-    return observation_for(config) if settings.agent == "value" else settings.observation
+    return HandedOffer(config).observation if settings.agent == "value" else settings.observation
 
 
 class Agent:
@@ -60,89 +63,25 @@ class Agent:
         self, about: Record, weights: dict[str, Tensor], config: ConfigLike | None = None
     ) -> None:
         self.record, config = about, about.config if config is None else as_config(config)
-        self.observation = observation_kind(about.settings, config)
-        self.config = config = config.replace(observation=self.observation)
-        _check_fit(about, config)
-        self._space = observation_space(config)
         self.policy: Any
-        self._act: Any
-        self.links: link_model.LinkModel | None = None
-        self._predictor: link_model.LinkPredictor | None = None
-        self._encoder: Encoder | None = None
+        self.links: Any = None  # the model of the links, of an agent that learns one
         with borrowed_generators(), plain_torch():  # the caller's random numbers stay as they are
-            if about.settings.observation == "csi":
-                self.links = link_model.LinkModel.shaped_like(config, weights)
-                load_weights(None, self.links, weights, about.config)
-                self._predictor = self.links.frozen()
-            self._build(weights)
-            load_weights(self.policy, None, weights, about.config)
-            self._layers = self.policy.frozen() if self._encoder else None
+            self._build(config, weights)
+        self._space = observation_space(self.config)
 
-    def _build(self, weights: dict[str, Tensor]) -> None:
-        build, self._act = {
-            "ppo": (self._build_compact_policy, None),
-            "value": (self._build_value_network, self._by_value),
-            "csi": (self._build_csi_network, self._by_value),
-            "links": (self._build_link_network, self._by_link),
-        }[self.record.settings.agent]
-        build()
-
-    def _build_compact_policy(self) -> None:
-        self.observation, trained = "compact", CompactView(self.record.config, 1).spaces()
-        self.observation_space, self.action_space = trained
-        if trained != CompactView(self.config, 1).spaces():
-            raise ValueError("this ppo agent was trained on a compact view of another size")
-        self.policy = ActorCriticPolicy(*trained, lambda _: 0.0, [self.record.settings.width] * 2)
-
-    def _build_link_network(self) -> None:
-        self._inputs, self.policy = network_for(self.config, self.record)
-        self.reads: tuple[str, ...] = ("action_mask", "age", "buffer", *self._inputs.reads)
-
-    def _build_value_network(self) -> None:
-        scaling, general = self.record.scaling, bool(self.record.settings.random_networks)
-        if general:
-            scaling = Scaling.of_quality(self.config)
-            if beyond := beyond_its_range(self.config, self.record.config):
-                warnings.warn(f"the generalist never met such {', '.join(beyond)}", stacklevel=4)
-        elif self._is_on_another_network:
-            scaling = self._carried(Scaling.of_quality(self.config))
-        self._encoder, self.thread_safe = Encoder(self.config, scaling, general), True
-        self.reads = (
-            "action_mask",
-            "age",
-            "buffer",
-            "distance",
-            *self._encoder.reads,
-        )
-        if self.config.declared.shows("service"):
-            self.reads += ("service",)
-        self.policy = ValueNetwork(self.record.settings.width, general)
-
-    def _build_csi_network(self) -> None:
-        assert self._predictor
-        scaling = self.record.scaling
-        if self._is_on_another_network:
-            scaling = self._carried(Scaling.of_predictions(self.config, self._predictor))
-        self._encoder = Encoder(self.config, scaling, predictor=self._predictor)
-        self.reads, self.thread_safe = link_model.READS, True
-        self.policy = ValueNetwork(self.record.settings.width)
-
-    @property
-    def _is_on_another_network(self) -> bool:
-        trained = self.record.config
-        return (self.config if trained.mechanisms else without_onlookers(self.config)) != trained
-
-    def _carried(self, measured_here: Scaling) -> Scaling:
-        """The unit of the learned values on another network.
-
-        They follow the size of the link errors. But the worth of a delay or of fairness does not
-        shrink with the errors, so an agent that learned one keeps at least its own unit.
-        """
-        trained = self.record.config
-        has_charges = trained.delay_weight or trained.declared_without_import.reward_scale
-        if has_charges or reward_of(self.config).counts_packets:
-            return max(self.record.scaling, measured_here, key=lambda each: each.link_unit)
-        return measured_here
+    def _build(self, config: Config, weights: dict[str, Tensor]) -> None:
+        """Set `config`, `observation`, `reads` and the neural networks."""
+        about = self.record
+        check_fit(about, config, *_OF_V)
+        if about.settings.agent == "csi":  # it has odds for each number of groups
+            check_fit(about, config, *OF_THE_LINKS, *["depth"] * config.declared.moves_several)
+        self._critic = critic = Critic(about, config)
+        self.config, self.observation = as_config(critic.config), critic.config.observation
+        self.reads: tuple[str, ...] = tuple(dict.fromkeys(["distance", *critic.reads]))
+        self.policy, self.links, self.thread_safe = critic.new_network(), critic.links, True
+        load_weights(self.policy, self.links, weights, about.config)
+        if self.links:
+            self.links.freeze()
 
     @property
     def trained_on(self) -> TraceSlots | None:
@@ -183,43 +122,51 @@ class Agent:
             action_masks: Booleans shaped like `action_mask`, where False rules out further actions.
                 An agent on a compact view takes none.
         """
-        if self.observation == "compact":
-            if action_masks is not None:
-                raise ValueError(
-                    "the ppo agent takes no action_masks: its view redirects an action"
-                )
-            with plain_torch():
-                return self.policy.predict(observation, deterministic=deterministic)[0], None
         check_full_view(observation, "this agent", self.config, self.observation)
         for key in self._space.keys() & observation.keys() & {*self.reads}:
-            if (found := np.shape(observation[key])[-1:]) != self._space[key].shape:
+            if (found := np.shape(observation[key])[-1:]) != (self._space[key].shape or ())[-1:]:
                 raise ValueError(
                     f"this agent expects {key} of shape {self._space[key].shape}, found {found}: "
                     "for another network, pass its config to agents.load"
                 )
         single, reads = np.ndim(observation["action_mask"]) == 1, self.reads
-        batch = {key: np.atleast_2d(value) for key, value in observation.items()}
+        batch = {k: np.asarray(v)[None] if single else v for k, v in observation.items()}
         batch = with_link_features(batch, reads, self.config, self.observation, "this agent")
-        batch = narrowed({key: batch[key] for key in reads}, action_masks)
+        batch = narrowed({key: batch[key] for key in reads if key in batch}, action_masks)
         actions = self._act(batch, deterministic)
         return actions[0] if single else actions, None
 
-    def _by_value(self, batch: Observation, deterministic: bool) -> Any:
-        assert self._encoder and self._layers
-        features = self._encoder(batch)
-        worth, _ = worth_of(self._layers, features, self._encoder.scaling.reward_unit)
+    def _act(self, batch: Observation, deterministic: bool) -> Any:
+        worth = self._critic.look(self.policy, batch).worth.T
         if not deterministic:
-            with plain_torch():
-                noise = torch.empty(worth.shape).exponential_().log().numpy()
-            worth -= self.record.settings.entropy * noise
-        return features.options.best(worth)
+            worth = worth + self.record.settings.entropy * gumbel(worth.shape)
+        return best_valid_or_strongest(worth, batch["action_mask"], batch["distance"])
 
-    def _by_link(self, batch: Observation, deterministic: bool) -> Any:
-        with torch.no_grad(), plain_torch():
-            scores = self.policy(self._inputs(batch))[0].T
-            if not deterministic:
-                scores -= torch.empty(scores.shape).exponential_().log()
-            return scores.numpy().argmax(axis=1)
+
+class CompactAgent(Agent):
+    """A trained `ppo` agent, which acts in the compact view."""
+
+    def _build(self, config: Config, weights: dict[str, Tensor]) -> None:
+        check_fit(about := self.record, config)
+        self.config, self.observation = config.replace(observation="features"), "compact"
+        self.observation_space, self.action_space = trained = CompactView(about.config, 1).spaces()
+        if trained != CompactView(self.config, 1).spaces():
+            raise ValueError("this ppo agent was trained on a compact view of another size")
+        self.policy = ActorCriticPolicy(*trained, lambda _: 0.0, [about.settings.width] * 2)
+        load_weights(self.policy, None, weights, about.config)
+
+    def predict(
+        self,
+        observation: Any,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = True,
+        action_masks: Any = None,
+    ) -> tuple[Any, Any]:
+        if action_masks is not None:
+            raise ValueError("the ppo agent takes no action_masks: its view redirects an action")
+        with plain_torch():
+            return self.policy.predict(observation, deterministic=deterministic)[0], None
 
 
 class TeamAgent(Team, Agent):  # type: ignore[misc]
@@ -233,7 +180,8 @@ class TeamAgent(Team, Agent):  # type: ignore[misc]
             raise ValueError(f"this team was trained with minislots={minislots}, not {asked}")
         config = about.config if config is None else as_config(config)
         config = config.replace(observation=observation_kind(about.settings, config))
-        _check_fit(about, config)
+        check_kind("team", config)
+        check_fit(about, config, "buffer_sharing", "declared.hears_pilots")
         Team.__init__(self, self._logits, config, minislots, batched=True)
         with borrowed_generators(), plain_torch():  # the caller's random numbers stay as they are
             self._features, self.policy = team_network_for(config, about)
@@ -245,33 +193,24 @@ class TeamAgent(Team, Agent):  # type: ignore[misc]
 
     def _actions(self, local: Observation, state: Any, start: Any, deterministic: bool) -> Any:
         with torch.no_grad(), plain_torch():
-            scores = self._logits(local)
-            if not deterministic:
-                scores -= torch.empty(scores.shape).exponential_().log()
-        return np.ascontiguousarray(scores.numpy().argmax(axis=0).T)
+            scores = self._logits(local).numpy()
+        scores = scores if deterministic else scores + gumbel(scores.shape)
+        return np.ascontiguousarray(scores.argmax(axis=0).T)
+
+
+def gumbel(shape: tuple[int, ...]) -> Any:
+    """Noise from torch's generator, with which the highest score is a sample of their softmax."""
+    with plain_torch():
+        return -torch.empty(shape).exponential_().log().numpy()
 
 
 def check_kind(kind: str, config: Config) -> None:
-    if kind != "ppo":  # it acts in the compact view, where each is a choice
-        refuse_joint_actions(config, f"the {kind} agent (try LinkPolicy, or agent='ppo')")
-    if kind not in ("links", "mlp", "ppo", "team") and (reason := why_not_by_buffers(config)):
-        raise ValueError(
-            f"the {kind} agent does not fit this network: {reason}. Use agent='links', or load an "
-            "agent that was trained on such a network"
-        )
+    if kind == "team":
+        refuse_joint_actions(config, "the team agent")
 
 
-def _check_fit(about: Record, config: Config) -> None:
-    """The shared networks fit any Z, N and J. What they read must keep its meaning."""
-    check_kind(about.settings.agent, config)
-    fixed: tuple[str, ...] = {
-        "links": ("buffer_sharing", "declared.hears_pilots"),
-        "team": ("buffer_sharing", "declared.hears_pilots"),
-        "mlp": ("clusters", "relays", "buffer_sharing", "depth", "actions"),
-    }.get(about.settings.agent, ())
-    if about.settings.observation == "csi":
-        fixed = "antennas", "modulation", "exchange", "broadcast"
-        fixed += "power_db", "declared.hops_can_fail"
+def check_fit(about: Record, config: Config, *fixed: str) -> None:
+    """The neural networks fit any Z, N and J. What they read must keep its meaning."""
     for name in ("reward", *fixed):
         trained, given = (np.asarray(attrgetter(name)(c)).tolist() for c in (about.config, config))
         if trained != given:

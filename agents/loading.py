@@ -9,12 +9,11 @@ from typing import Any
 import safetensors
 from torch import Tensor
 
-from agents.agent import Agent, TeamAgent
+from agents.agent import Agent, CompactAgent, TeamAgent
 from agents.pretrained import SHIPPED, pretrained_names
 from agents.record import FORMAT_VERSION, Record
 from agents.run_folder import CHECKPOINT, METADATA_KEY
-from agents.settings import RETIRED
-from agents.stored.formats import migrated
+from agents.stored.formats import RetiredSettings, migrated
 from agents.stored.retired import RetiredAgent
 from agents.torch_modes import plain_torch
 from relay_env.config_cache import own_code
@@ -61,9 +60,10 @@ def read(path: Path, trust: bool = False) -> tuple[Record, dict[str, Tensor]]:
 
 def agent_of(about: Record, weights: dict[str, Tensor], config: ConfigLike | None = None) -> Agent:
     """The agent of a record's kind."""
-    if about.settings.agent in RETIRED:
+    if isinstance(about.settings, RetiredSettings):
         return RetiredAgent(about, weights, config)
-    return (TeamAgent if about.settings.agent == "team" else Agent)(about, weights, config)
+    kind = {"team": TeamAgent, "ppo": CompactAgent}.get(about.settings.agent, Agent)
+    return kind(about, weights, config)
 
 
 def load(

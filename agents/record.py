@@ -10,6 +10,7 @@ import safetensors.torch
 from pydantic import Field, PlainSerializer
 from torch import Tensor
 
+from agents.central.inputs import Inputs
 from agents.run_folder import METADATA_KEY
 from agents.scaling import Scaling
 from agents.settings import TrainSettings
@@ -18,7 +19,7 @@ from relay_env.channels.trace import TraceSlots
 from relay_env.support.storage import write_atomically
 from relay_env.support.validation import Settings
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 # An end of an interval. JSON has no infinity, so an open end is stored as text.
 _End = Annotated[
     float,
@@ -40,7 +41,7 @@ class Record(Settings):
     seconds: float = 0.0
     trained_on: TraceSlots | None = None
     awaits_score: bool = False  # the weights are final, and the curve lacks its last point
-    inputs_of_release_3: bool = False  # for a `links` agent: see `FeatureExtractor`
+    inputs: Inputs | None = None  # of a `value` or `csi` agent
 
     @property
     def finished(self) -> bool:

@@ -9,11 +9,9 @@ from pydantic import Field
 
 from baselines.rules.features import FeatureExtractor
 from relay_env.core_config import CoreConfig
-from relay_env.features.options import quality_key
 from relay_env.network.actions import actions_of
 from relay_env.network.hop_rewards import reward_of
 from relay_env.sampling.independent import independent_slots
-from relay_env.sampling.reward_scale import LEAST_SPREAD, best_links, capped_spread, quality_scale
 from relay_env.scenarios import ConfigLike, core_config
 from relay_env.support.arrays import FloatArray, Observation
 from relay_env.support.validation import Real, Settings
@@ -65,38 +63,17 @@ class Scaling(Settings):
         )
 
     @classmethod
-    def of_quality(cls, config: CoreConfig) -> Self:
-        """For the `value` agent, whose unit is the spread of the best link's quality."""
-        centre, unit = quality_scale(config, quality_key(config), typical=True)
-        if reward_of(config).counts_packets:
-            unit = max(unit, config.antennas / 4)
-        scales = {"link_centre": centre, "link_unit": unit, "reward_centre": 0, "reward_unit": unit}
-        return cls(link_is_error=centre < 0, log_distance=(0, 0), **scales)
-
-    @classmethod
-    def of_predictions(
-        cls, config: CoreConfig, predict: Callable[[Observation], Observation]
-    ) -> Self:
-        """For the `csi` agent, whose unit is the spread of the best link's predicted error."""
-        network = config.replace(observation="csi")
-        best = best_links(network, lambda batch: predict(batch)["link_reward"], None).max(axis=2)
-        spread = capped_spread(best.std(axis=0).mean(), np.median(best, axis=0).min())
-        unit = max(spread + config.delay_weight, LEAST_SPREAD)
-        scales = {"link_centre": best.mean(), "link_unit": unit, "reward_unit": unit}
-        return cls(link_is_error=True, reward_centre=0, log_distance=(0, 0), **scales)
+    def of_unit(cls, unit: float, centre: float = 0) -> Self:
+        """One unit for the links and the reward."""
+        scales = {"link_centre": centre, "link_unit": unit, "reward_unit": unit}
+        return cls(link_is_error=centre < 0, reward_centre=0, log_distance=(0, 0), **scales)
 
     @classmethod
     def of_features(cls, config: CoreConfig) -> Self:
-        """For the `links` agent."""
+        """For the `team` and `ppo` agents."""
         centre, unit = FeatureExtractor(config).scale
         unit *= 4 if reward_of(config).holding_cost else 1
-        scales = {
-            "link_centre": centre,
-            "link_unit": unit,
-            "reward_centre": centre,
-            "reward_unit": unit,
-        }
-        return cls(link_is_error=centre < 0, log_distance=(0, 0), **scales)
+        return cls.of_unit(unit, centre).replace(reward_centre=centre)
 
     def reward(self, rewards: FloatArray) -> FloatArray:
         """Rewards for the learner. The soft limit keeps bad links apart while taming their size."""

@@ -8,48 +8,33 @@ from relay_env.distributed.contention import MAX_MINISLOTS, MINISLOTS
 from relay_env.support.validation import Real, Settings, Whole, choice
 
 KINDS = {
-    "csi": "reads raw CSI: it learns each link's error from its rewards, and then acts as value",
-    "value": "Q(λ) with weights shared over buffers, on each link's expected reward",
-    "links": "PPO on a score for every link: for queues, idling, pilots and users' mechanisms",
+    "value": "learns the value of each state, and is handed what each link will pay",
+    "csi": "the same, but it learns what a link will pay from the default observation",
     "team": "one policy for every relay, which contend by timers with no central scheduler",
     "ppo": "Stable-Baselines3's PPO with its default settings, on the compact view",
 }
-RETIRED = "features", "csi-ppo", "dqn", "mlp"  # their stored agents still load
-_Q_LEARNING: dict[str, float] = {
-    "steps": 2_000_000,
-    "envs": 128,
-    "rollout": 16,
-    "rollouts_per_checkpoint": 128,
-    "batch_size": 512,
+RETIRED = "features", "csi-ppo", "dqn", "mlp", "links"  # their stored agents still load
+CENTRAL = "value", "csi"  # they are one agent
+_DEFAULTS: dict[str, float] = {
+    "steps": 1_000_000,
+    "envs": 250,
+    "rollout": 4,
+    "rollouts_per_checkpoint": 250,
+    "batch_size": 250,
     "epochs": 1,
     "learning_rate": 1e-2,
     "gamma": 1.0,
-    "gae_lambda": 0.6,
+    "gae_lambda": 0.8,
     "entropy": 0.1,
     "width": 32,
-    "link_model_steps": 250_000,
 }
 # Where a kind's defaults differ from those.
 _OWN_DEFAULTS: dict[str, dict[str, float]] = {
-    "csi": {"steps": 1_000_000, "gae_lambda": 0.35},
-    "links": {
-        "steps": 4_000_000,
-        "envs": 256,
-        "rollout": 32,
-        "rollouts_per_checkpoint": 128,
-        "batch_size": 1024,
-        "learning_rate": 3e-3,
-        "gamma": 0.99,
-        "gae_lambda": 0.7,
-        "entropy": 0.02,
-        "width": 48,
-    },
     "team": {
         "steps": 600_000,
         "envs": 256,
         "rollout": 8,
         "rollouts_per_checkpoint": 100,
-        "epochs": 1,
         "learning_rate": 4e-3,
         "gamma": 0.995,
         "gae_lambda": 0.8,
@@ -71,7 +56,7 @@ _OWN_DEFAULTS: dict[str, dict[str, float]] = {
     },
 }
 
-_READ_ONLY_BY = {"link_model_steps": {"csi"}, "batch_size": KINDS.keys() - {"team"}}
+_READ_ONLY_BY = {"batch_size": KINDS.keys() - {"team"}}
 
 
 def _kind(name: Any) -> str:
@@ -87,7 +72,7 @@ def _by_kind(name: str, low: float, high: float) -> Any:
     """A field whose default depends on `agent`."""
 
     def default(fields: dict[str, Any]) -> float:
-        return (_Q_LEARNING | _OWN_DEFAULTS.get(fields.get("agent", ""), {}))[name]
+        return (_DEFAULTS | _OWN_DEFAULTS.get(fields.get("agent", ""), {}))[name]
 
     return Field(default_factory=default, ge=low, le=high)
 
@@ -114,7 +99,6 @@ class TrainSettings(Settings):
     gae_lambda: Real = _by_kind("gae_lambda", 0, 1)
     entropy: Real = _by_kind("entropy", 0, 10)
     width: Whole = _by_kind("width", 2, 1024)
-    link_model_steps: Whole = _by_kind("link_model_steps", 1, 10**10)
     minislots: Whole = Field(default=MINISLOTS, ge=1, le=MAX_MINISLOTS)
     random_networks: Whole = Field(default=0, ge=0, le=256)
 

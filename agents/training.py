@@ -19,20 +19,18 @@ from agents.agent import (
     observation_kind,
     weights_of,
 )
+from agents.central.critic import inputs_for
+from agents.central.learning import Learner
 from agents.checkpoints import optimizer_tensors, reseed, restore_optimizer
-from agents.csi import fitting
-from agents.csi.link_model import LinkModel, LinkPredictor, check_task
-from agents.links.learning import LinkLearner
 from agents.loading import agent_of, read
 from agents.record import Record
 from agents.run_folder import CHECKPOINT, DESCRIPTION, LOG, check_free, claimed, remove_runs
 from agents.scaling import Scaling
-from agents.settings import TrainSettings
+from agents.settings import CENTRAL, TrainSettings
 from agents.stock.compact import CompactLearner
+from agents.stored.formats import RetiredSettings
 from agents.team.learning import TeamLearner
 from agents.torch_modes import check_finite, plain_torch, unchecked_distributions
-from agents.value.learning import ValueLearner
-from baselines.by_buffers import buffers_suffice
 from relay_env import Config, Estimate, evaluate
 from relay_env.channels.seeding import Domain, checked_seed
 from relay_env.channels.trace import training_slots
@@ -42,6 +40,8 @@ from relay_env.distributed.contention import MINISLOTS
 from relay_env.distributed.local_view import LocalView
 from relay_env.measure.plan import most_slots
 from relay_env.measure.policy import PolicyLike
+from relay_env.network.hop_rewards import check_link_reward
+from relay_env.sampling.reward_scale import RewardScale
 from relay_env.sampling.task import check_can_optimise, check_network, warn_about_reward
 from relay_env.sampling.warmup import default_warmup
 from relay_env.scenarios import DISTRIBUTED, ConfigLike, as_config
@@ -84,8 +84,8 @@ def train(
         out: The folder for the checkpoint, `run.json` and the TensorBoard log. An earlier run there
             needs `resume` or `overwrite`.
         seed: The seed of the initial weights, the exploration and the training channels.
-        settings: The kind of agent and its hyperparameters. By default the kind is chosen to suit
-            the network.
+        settings: The kind of agent and its hyperparameters. By default it is `value`, or a
+            `team` for an id without a central scheduler.
         resume: Whether to continue an earlier run in `out`, which must have the same network,
             settings and seed.
         overwrite: Whether to replace an earlier run in `out`, or to train beside other files there.
@@ -124,33 +124,19 @@ def train(
         settings = settings_for(config, settings)
         config = config.replace(observation=observation_kind(settings, config))
         reseed(seed, 0)
-        links = None
         if stored:
             _check_same(stored, config, settings, seed)
-            if settings.observation == "csi":
-                load_weights(None, links := LinkModel.shaped_like(config, tensors), tensors, config)
             clock -= stored.seconds
         else:
             remove_runs(folder)  # or an interrupted run would resume as the one that it replaces
-            if settings.observation == "csi":
-                with progress_bar("link model", settings.link_model_steps, progress) as advance:
-                    fitting.fit(
-                        links := LinkModel(config), seed, settings.link_model_steps, advance
-                    )
-        predictor = links.frozen() if links else None
-        about = stored or _begin(config, settings, seed, command, predictor)
+        about = stored or _begin(config, settings, seed, command)
         logger, steps = configure(str(folder / LOG), ["tensorboard"]), settings.stage_steps
-        learners: dict[str, Any] = {
-            "value": ValueLearner,
-            "csi": partial(ValueLearner, predictor=predictor),
-            "links": LinkLearner,
-            "team": TeamLearner,
-            "ppo": partial(CompactLearner, logger=logger),
-        }
-        learner = learners[settings.agent](about)
+        learners: Any = {"team": TeamLearner, "ppo": partial(CompactLearner, logger=logger)}
+        learner = learners.get(settings.agent, Learner)(about)
+        links = getattr(learner, "links", None)
         scoring = "validate" if progress and is_watched() else False
         if stored:
-            load_weights(learner.policy, None, tensors, config)
+            load_weights(learner.policy, links, tensors, config)
             restore_optimizer(learner.optimizer, tensors)
         with (
             contextlib.closing(logger),
@@ -189,8 +175,8 @@ def check_can_train(config: Config, settings: TrainSettings) -> None:
     _check_size(config, settings)
     if settings.agent == "team":
         LocalView(config, settings.minislots).check_memory(settings.envs)
-    if settings.observation == "csi":
-        check_task(config)
+    if settings.agent == "value":
+        check_link_reward(config)
     check_network(config)
     check_can_optimise(config)
     warn_about_reward(config)
@@ -207,41 +193,39 @@ def settings_for_id(env_id: str, settings: TrainSettings) -> TrainSettings:
 
 
 def settings_for(config: Config, settings: TrainSettings) -> TrainSettings:
-    """Where no kind is named and `value` cannot see all that matters, it is `links`."""
-    named = settings.model_fields_set & {"agent", "random_networks"}
-    if not named and settings.minislots != MINISLOTS:
+    """Where no kind is named, `minislots` asks for a `team`."""
+    if "agent" not in settings.model_fields_set and settings.minislots != MINISLOTS:
         settings = settings.replace(agent="team")
-    elif not (named or buffers_suffice(config)):
-        settings = settings.replace(agent="links")
     check_kind(settings.agent, config)
     return settings
 
 
 def _resumed(stored: TrainSettings, given: TrainSettings) -> TrainSettings:
     """A setting that is not named is the run's own, since defaults change between releases."""
+    if isinstance(stored, RetiredSettings):
+        raise ValueError(
+            f"cannot resume: this run's {stored.agent} agent has a neural network that is no "
+            "longer trained. It still loads. To train today's agent, use another folder"
+        )
     named = {name: getattr(given, name) for name in given.model_fields_set}
     if named.get("agent", stored.agent) != stored.agent:
         return given
     return TrainSettings(**dict(stored) | named)
 
 
-def _begin(
-    config: Config,
-    settings: TrainSettings,
-    seed: int,
-    command: str,
-    predictor: LinkPredictor | None,
-) -> Record:
-    if settings.agent == "csi" and predictor:
-        scaling = Scaling.of_predictions(config, predictor)
-    elif settings.agent == "value":
-        scaling = Scaling.of_quality(config)
+def _begin(config: Config, settings: TrainSettings, seed: int, command: str) -> Record:
+    if settings.agent in CENTRAL:
+        scaling, inputs = (
+            Scaling.of_unit(RewardScale.of(config).unit),
+            inputs_for(settings.agent, config),
+        )
     else:
-        scaling = Scaling.of_features(config)
+        scaling, inputs = Scaling.of_features(config), None
     return Record(
         config=config,
         settings=settings,
         scaling=scaling,
+        inputs=inputs,
         seed=seed,
         command=command,
         versions=versions("torch", "stable-baselines3", "sb3-contrib"),
@@ -251,7 +235,8 @@ def _begin(
 
 def _check_size(config: Config, settings: TrainSettings) -> None:
     config.check_memory(settings.envs)
-    if (needed := 32 * config.actions * settings.envs * settings.rollout) > MAX_BYTES:
+    for_an_action = 32 * settings.rollout + 48 * settings.width * config.has_joint_actions  # bytes
+    if (needed := for_an_action * config.actions * settings.envs) > MAX_BYTES:
         raise ValueError(
             f"a rollout on this network needs {needed / 2**30:.0f} GiB and the limit is "
             f"{MAX_BYTES // 2**30} GiB: lower envs or rollout, or train on a smaller network"

@@ -1,32 +1,44 @@
-"""Trains and measures the agents in docs/results.md: `python benchmarks/learning.py DIR`.
+"""Trains and scores the agents in docs/results.md: `python benchmarks/learning.py DIR [TASK...]`.
 
-It takes about half an hour of one core. Runs in DIR are resumed, so it can be stopped at any time.
+All tasks take about an hour and a half of one core. Runs in DIR are resumed.
 """
 
 import sys
 from pathlib import Path
 
 import agents
-from baselines import MWMaxLink, Optimal
+import baselines
+from baselines.schemes import published_scheme
 from relay_bench.text import as_percent
-from relay_env import compare, evaluate, scenario
+from relay_env import SCENARIOS, compare, scenario
 
 SLOTS, EVALUATION_SEED = 500_000, 2026
-TASKS = {
-    "5 dB": scenario("MWMaxLink-v0"),
-    "10 dB": scenario("MWMaxLink-v0", snr_db=10),
-    "14 dB": scenario("MWMaxLink-v0", snr_db=14),
-    "Delay": scenario("MWMaxLinkDelay-v0"),
+MAIN = "MWMaxLink-v0"
+TASKS = {  # the network, and the training seeds
+    **{env_id: (scenario(env_id), (0, 1, 2)) for env_id in SCENARIOS},
+    "10-dB": (scenario(MAIN, snr_db=10), (0,)),
+    "14-dB": (scenario(MAIN, snr_db=14), (0,)),
+    "QPSK": (scenario(MAIN, modulation="qpsk"), (0,)),
+    "M=3": (scenario(MAIN, antennas=3), (0,)),
 }
 
 if __name__ == "__main__":
-    for task, config in TASKS.items():
-        rules = {"MW-Max-Link": MWMaxLink(config), "Optimal": Optimal(config)}
-        run = {"slots": SLOTS, "seed": EVALUATION_SEED, "rare_events": config.snr_db > 10}
-        ends = compare(rules, config, **run).values()
-        for seed in (1, 2, 3):
-            out = Path(sys.argv[1]) / f"{task.replace(' ', '')}-{seed}"
-            agent = agents.train(config, out, seed, resume=True, progress=False)
-            share = evaluate(agent, config, **run).gap_closed(*ends)
-            seconds = f"{agent.record.seconds:.0f} s"
-            print(task, f"seed {seed}", seconds, as_percent(share), flush=True)
+    settings = agents.TrainSettings(agent="csi")
+    for task in sys.argv[2:] or TASKS:
+        config, seeds = TASKS[task]
+        policies = {"published": published_scheme(config)[1](config)}
+        try:
+            policies["optimum"] = baselines.Optimal(config)
+        except baselines.NoOptimumError:
+            policies["tuned"] = baselines.best_rule(config)
+        for seed in seeds:
+            out = Path(sys.argv[1]) / f"{task}-{seed}"
+            policies[str(seed)] = agents.train(
+                config, out, seed, settings, resume=True, progress=False
+            )
+        is_rare = task == "14-dB"
+        results = compare(policies, config, SLOTS, EVALUATION_SEED, rare_events=is_rare)
+        ends = [*results.values()][:2]
+        for seed in map(str, seeds):
+            share, seconds = results[seed].gap_closed(*ends), policies[seed].record.seconds
+            print(task, f"seed {seed}: {seconds:.0f} s,", as_percent(share), "of", [*results][1])

@@ -117,8 +117,8 @@ def untuned(env_id, snr_db, **fields):
     return scenario(env_id, snr_db=snr_db + (time.time() % 1e3 + next(_fresh)) * 1e-9, **fields)
 
 
-def links_steps():
-    settings = agents.TrainSettings(agent="links", steps=2**15)
+def training_steps():
+    settings = agents.TrainSettings(steps=2**15)
     with tempfile.TemporaryDirectory() as out, mock.patch("agents.training.validate") as validate:
         validate.return_value = Estimate(0, 0, 0)
         agents.train(scenario("MWMaxLinkOverheard-v0"), out, 0, settings, progress=False)
@@ -136,7 +136,7 @@ JOBS = {  # what users wait for, whole
     "best_rule on an untuned network": lambda: best_rule(untuned("MWMaxLink-v0", 6)),
     "best_rule on a large network": lambda: best_rule(untuned("MWMaxLink-v0", 5, **LARGE)),
     "ceiling on Traffic at 6 dB": lambda: ceiling(untuned("MWMaxLinkTraffic-v0", 6)),
-    "32,768 steps of the links agent on Overheard": links_steps,
+    "32,768 steps of the default agent on Overheard": training_steps,
     "relay-bench paper": paper,
 }
 

@@ -153,7 +153,7 @@ def train(
     changes: Changes = None,
     agent: Annotated[
         str | None,
-        typer.Option(help="One of the kinds above. [default: what suits the network]"),
+        typer.Option(help="One of the kinds above. [default: value, or team for timers]"),
     ] = None,
     steps: Annotated[int | None, typer.Option(help="Environment steps to train for.")] = None,
     resume: Annotated[
@@ -169,9 +169,8 @@ def train(
     --set takes the network's fields and the training settings. The kinds of agent are:
 
     \b
-    csi    learns from raw CSI and the reward alone
-    value  is given each link's expected reward; the default where it fits
-    links  scores every link; the default with queues, idling or mechanisms
+    value  is handed what each link will pay, and learns what each state is worth
+    csi    is the same agent, but learns what a link will pay from raw CSI
     team   is one policy for relays that contend by timers
     ppo    is Stable-Baselines3's PPO, unchanged, on the compact view
 

@@ -5,7 +5,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-import relay_env
 from relay_env import RelayVectorEnv, channel_views
 from relay_env.channels import layout
 
@@ -67,6 +66,3 @@ def long(*values):
 def expects(*phrases):
     """The mark of a test that may cause warnings with these words. Any other warning fails it."""
     return pytest.mark.filterwarnings(*(f"ignore:(?s).*{phrase}" for phrase in phrases))
-
-
-WITH_AN_AGENT = [*relay_env.SCENARIOS][:18]

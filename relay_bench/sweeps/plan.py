@@ -14,6 +14,7 @@ import agents
 from relay_bench import policies
 from relay_bench.figures.plot_style import PlotStyle
 from relay_bench.figures.slopes import SLOPE
+from relay_bench.stored.sweep_files import train_table
 from relay_bench.sweeps.jobs import Job, Stop
 from relay_env import FIGURES, Config, scenario
 from relay_env.channels.seeding import Domain, Episode, replica_keys
@@ -55,7 +56,7 @@ class PolicySpec(Settings):
     """A policy by `name`, one to `train` at each point, or a `formula` for one `figure`."""
 
     name: str | None = None
-    train: agents.TrainSettings | None = None
+    train: Annotated[agents.TrainSettings | None, BeforeValidator(train_table)] = None
     formula: str | None = None
     figure: str | None = None
     label: str | None = None

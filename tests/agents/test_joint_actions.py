@@ -40,12 +40,11 @@ def test_link_policy_prefers_a_joint_action_whose_hops_are_strong():
     assert logits[1] > logits[0] + 1
 
 
-@pytest.mark.parametrize("kind", ["value", "csi", "links", "team"])
-def test_our_agents_refuse_joint_actions(kind, tmp_path):
+def test_a_team_and_an_agent_that_learned_without_them_refuse_joint_actions(tmp_path):
     with pytest.raises(ValueError, match="two hops in a slot"):
-        agents.train(SUCCESSIVE, tmp_path, 0, agents.TrainSettings(agent=kind))
-    with pytest.raises(ValueError, match="two hops in a slot"):
-        agents.load("OneWayDirect-v0", SUCCESSIVE)
+        agents.train(SUCCESSIVE, tmp_path, 0, agents.TrainSettings(agent="team"))
+    with pytest.raises(ValueError, match="has_joint_actions=True"):
+        agents.load("OneWayAdaptiveRate-v0", SUCCESSIVE)
 
 
 @pytest.mark.long

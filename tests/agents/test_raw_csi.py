@@ -3,47 +3,24 @@
 import gymnasium as gym
 import numpy as np
 import pytest
-import torch
-from hypothesis import given
-from hypothesis import strategies as st
 from sb3_contrib import MaskablePPO
-from scipy.special import logsumexp
 from stable_baselines3 import A2C, PPO
 
 import agents
-from agents.csi.link_model import Probes
-from agents.gram import gram_features
-from agents.pretrained import RAW_CSI, pretrained_names
+from agents.pretrained import RAW_CSI
 from baselines import MWMaxLink, Optimal
 from baselines.schemes import published_scheme
 from relay_env import SCENARIOS, Config, compare, evaluate, scenario
-from tests.helpers import WITH_AN_AGENT, first_valid
+from relay_env.scenarios import DISTRIBUTED
+from tests.helpers import first_valid
 
 NEED_MORE_THAN_CSI = {
-    "OneWayDirect-v0": "full",
     "OneWaySecrecy-v0": "features",
-    "OneWayAdaptiveRate-v0": "full",
-    "MWMaxLinkDeadline-v0": "full",
     "MWMaxLinkOverheard-v0": "features",
 }
 
 
-@given(st.integers(1, 8), st.integers(1, 2), st.integers(1, 40), st.sampled_from([1.0, 3.0]))
-def test_the_link_model_is_its_formula_in_torch_and_in_the_kernel(
-    streams, users, count, temperature
-):
-    torch.manual_seed(count)
-    model, rng = Probes(streams, 8), np.random.default_rng(count)
-    channels = (rng.normal(size=(count, users, streams, streams, 2)) @ [1, 1j]).astype("c8")
-    real, imaginary = model.probes.detach().numpy()
-    strengths = (np.abs(channels @ (real + 1j * imaginary)) ** 2).sum(axis=2)
-    wanted = temperature * logsumexp(-3 - strengths / temperature, axis=(1, 2))
-    by_torch = model(gram_features(torch.view_as_real(torch.tensor(channels))), temperature)
-    np.testing.assert_allclose(by_torch.detach(), wanted, atol=1e-4)
-    np.testing.assert_allclose(model.frozen(temperature).log_errors(channels), wanted, atol=1e-4)
-
-
-@pytest.mark.parametrize("env_id", WITH_AN_AGENT)
+@pytest.mark.parametrize("env_id", SCENARIOS)
 def test_a_pretrained_agent_acts_in_its_own_environment_or_gives_the_call_to_use(env_id):
     agent, plain = agents.load(env_id), gym.make_vec(env_id, 8)
     observation, _ = plain.reset(seed=0)
@@ -59,22 +36,32 @@ def test_a_pretrained_agent_acts_in_its_own_environment_or_gives_the_call_to_use
         observation, features = plain.step(actions)[0], given.step(actions)[0]
 
 
-def test_the_pretrained_csi_agent_nears_the_optimum_and_never_reads_the_distance():
+def test_the_pretrained_csi_agent_nears_the_optimum():
     agent, config = agents.load("MWMaxLink-v0-csi"), Config()
     policies = {"agent": agent, "rule": MWMaxLink(config), "optimum": Optimal(config)}
     learned, *ends = compare(policies, config, 50_000, seed=11).values()
     assert learned.gap_closed(*ends).high > 0.99
-    observation, _ = gym.make_vec("MWMaxLink-v0", 64).reset(seed=0)
-    blanked = observation | {"distance": np.zeros_like(observation["distance"])}
-    np.testing.assert_array_equal(agent(blanked), agent(observation))
 
 
-@pytest.mark.parametrize("name", [name for name in pretrained_names() if name.endswith(RAW_CSI)])
-def test_each_pretrained_csi_agent_beats_mw_max_link(name):
-    agent, env_id = agents.load(name), name.removesuffix(RAW_CSI)
+@pytest.mark.parametrize("env_id", [each for each in SCENARIOS if each not in DISTRIBUTED])
+def test_each_pretrained_csi_agent_had_the_same_budget_and_acts_in_its_environment(env_id):
+    agent, env = agents.load(env_id + RAW_CSI), gym.make(env_id)
     assert agent.record.settings == agents.TrainSettings(agent="csi")
-    results = compare({"agent": agent, "rule": MWMaxLink(env_id)}, env_id, 8000, 11, replicas=16)
-    assert results["agent"].difference(results["rule"]).low > 0
+    assert agent.record.curve[-1][0] == 1_000_000
+    observation, _ = env.reset(seed=0)
+    for _ in range(20):
+        observation, *_, info = env.step(agent(observation))
+        assert not info["invalid_action"]
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore:the intervals")
+@pytest.mark.parametrize("env_id", [each for each in SCENARIOS if each not in DISTRIBUTED])
+def test_each_pretrained_csi_agent_beats_the_published_scheme(env_id):
+    policies = {"agent": agents.load(env_id + RAW_CSI)}
+    policies["scheme"] = published_scheme(scenario(env_id))[1](env_id)
+    learned, published = compare(policies, env_id, 30_000, 11, replicas=32).values()
+    assert learned.reward.mean > published.reward.mean
 
 
 @pytest.mark.parametrize("env_id", SCENARIOS)

@@ -48,14 +48,14 @@ def test_an_interrupted_overwrite_leaves_no_old_run_to_resume(tmp_path, monkeypa
         train(tmp_path, config=NETWORK.replace(idle=True), overwrite=True)
     assert agents.load(tmp_path).record.finished
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("agents.training.ValueLearner", interrupt)
+        patch.setattr("agents.training.Learner", interrupt)
         train(tmp_path, seed=1, overwrite=True)
     assert train(tmp_path, seed=1, resume=True).record.seed == 1
 
 
 def test_a_setting_that_the_agent_does_not_read_is_refused(tmp_path):
-    with pytest.raises(ValueError, match="link_model_steps has no effect on the value agent"):
-        train(tmp_path, TINY.replace(link_model_steps=10))
+    with pytest.raises(ValueError, match="batch_size has no effect on the team agent"):
+        train(tmp_path, TINY.replace(agent="team"))
 
 
 def test_an_open_interval_of_the_learning_curve_is_stored_as_json(tmp_path):
@@ -79,7 +79,7 @@ def test_loading_imports_a_module_that_the_file_names_only_on_trust(fields, tmp_
     (tmp_path / "stranger.py").write_text("raise ZeroDivisionError('it ran')")
     monkeypatch.syspath_prepend(tmp_path)
     about, tensors = read(SAMPLES / "release-0.4/agents/value.safetensors")
-    stored = json.loads(about.as_json())
+    stored = json.loads(about.as_json()) | {"format": 4}
     stored["config"] |= fields
     file = tmp_path / "agent.safetensors"
     safetensors.torch.save_file(tensors, file, {METADATA_KEY: json.dumps(stored)})

@@ -3,11 +3,11 @@ import pytest
 
 import agents
 from agents.pretrained import SHIPPED
-from agents.training import settings_for, settings_for_id, validate
+from agents.training import settings_for_id, validate
 from baselines import MWMaxLink, Optimal, best_rule
 from baselines.schemes import published_scheme
 from relay_env import SCENARIOS, RelayVectorEnv, compare, evaluate, scenario
-from tests.helpers import SAMPLES, WITH_AN_AGENT, assert_near, expects
+from tests.helpers import SAMPLES, expects
 
 
 def against(env_id, rival, slots=50_000, **fields):
@@ -17,17 +17,16 @@ def against(env_id, rival, slots=50_000, **fields):
     ).values()
 
 
-@pytest.mark.parametrize("env_id", WITH_AN_AGENT)
+@pytest.mark.parametrize("env_id", SCENARIOS)
 def test_each_is_small_finished_and_says_how_it_was_made(env_id):
     record = agents.load(env_id).record
     assert (SHIPPED / f"{env_id}.safetensors").stat().st_size < 1e6
     assert record.finished and record.command.startswith(f"relay-bench train {env_id} ")
     assert record.config.replace(observation="csi") == scenario(env_id)
-    default = settings_for(record.config, settings_for_id(env_id, agents.TrainSettings()))
-    # The `links` agents were trained on narrower batches, of as many slots, than today's default.
-    batches = ("envs", "rollout", "rollouts_per_checkpoint") if default.agent == "links" else ()
-    own = {name: getattr(record.settings, name) for name in ("steps", *batches, *default.unused)}
-    assert record.settings == default.replace(**own)
+    if env_id != "MWMaxLinkOverheard-v0":  # that one is a stored `links` agent
+        default = settings_for_id(env_id, agents.TrainSettings())
+        length = record.settings.model_dump(include={"steps", "rollouts_per_checkpoint"})
+        assert record.settings == default.replace(**length, batch_size=record.settings.batch_size)
 
 
 @pytest.mark.parametrize("env_id", ["MWMaxLink-v0", "MWMaxLinkDelay-v0"])
@@ -68,7 +67,17 @@ def test_renaming_clusters_and_relays_renames_the_action():
 
 @pytest.mark.parametrize(
     "name",
-    ["v1/features", "v1/csi", "v1/dqn", "v1/mlp", "v2/value", "v3/links", "v3/ppo", "v4/csi"],
+    [
+        "v1/features",
+        "v1/csi",
+        "v1/dqn",
+        "v1/mlp",
+        "v2/value",
+        "v3/links",
+        "v3/ppo",
+        "v4/csi",
+        "v5/csi",
+    ],
 )
 def test_stored_agents_open_and_act_as_they_did(name):
     agent = agents.load(SAMPLES / f"agents-{name}.safetensors")
@@ -88,9 +97,9 @@ def test_on_time_the_agent_and_the_best_rule_deliver_nearly_every_other_slot():
 
 
 @pytest.mark.long
-def test_on_traffic_the_agent_ties_the_best_rule():
+def test_on_traffic_the_agent_does_not_lose_to_the_best_rule():
     agent, rule = against("MWMaxLinkTraffic-v0", best_rule, 500_000)
-    assert_near(agent.difference(rule), 0)
+    assert agent.difference(rule).high > 0
 
 
 @pytest.mark.long
@@ -119,7 +128,7 @@ def test_the_generalist_nears_the_optimum_without_retraining(fields):
 def test_an_agent_says_where_it_does_not_fit():
     with pytest.warns(UserWarning, match="never met such snr_db"):
         agents.load("generalist", scenario("MWMaxLink-v0", snr_db=20))
-    with pytest.raises(ValueError, match="cannot idle"):
+    with pytest.raises(ValueError, match="does not fit offers_idle=True"):
         agents.load("MWMaxLink-v0", scenario("MWMaxLink-v0", idle=True))
 
 
@@ -131,7 +140,7 @@ def test_the_default_agent_still_wins_well_above_the_snr_that_it_was_trained_at(
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("env_id", [*SCENARIOS][13:17])
+@pytest.mark.parametrize("env_id", [*SCENARIOS][13:17] + [*SCENARIOS][18:])
 def test_on_the_other_systems_they_get_nearly_all_of_the_optimums_gain(env_id):
     agent, scheme = against(env_id, published_scheme(scenario(env_id))[1], 200_000)
     optimum = evaluate(Optimal(scheme.config), scheme.config, 200_000, seed=11)

@@ -42,8 +42,7 @@ def run(tmp_path_factory):
 @pytest.mark.parametrize("kind", ["value", "csi"])
 @pytest.mark.long
 def test_an_agent_clearly_learns_from_reward(kind, tmp_path):
-    more = {"link_model_steps": 150_000} if kind == "csi" else {}
-    settings = TrainSettings(agent=kind, steps=40_000, envs=64, rollout=32, batch_size=256, **more)
+    settings = TrainSettings(agent=kind, steps=60_000)
     results = compare(
         {"agent": train(tmp_path, settings), "random": RandomValid(NETWORK)}, NETWORK, 10_000
     )
@@ -75,15 +74,19 @@ def test_an_interrupted_run_resumes_to_the_same_agent(kind, tmp_path):
 
 def test_a_csi_agent_of_format_3_opens_as_the_kind_that_it_was(tmp_path):
     stored = SAMPLES / "release-0.4/agents/csi-ppo.safetensors"
-    text = read(stored)[0].as_json().replace("csi-ppo", "csi").replace('"format": 4', '"format": 3')
+    text = read(stored)[0].as_json().replace("csi-ppo", "csi").replace('"format": 5', '"format": 3')
     (tmp_path / "agent.safetensors").write_bytes(with_metadata(stored.read_bytes(), text))
     assert agents.load(tmp_path).record.settings.agent == "csi-ppo"
 
 
-@pytest.mark.parametrize("kind", ["features", "csi-ppo", "dqn", "mlp"])
-def test_a_retired_agent_is_neither_trained_nor_resumed(kind, tmp_path):
-    with pytest.raises(ValueError, match=f"{kind} agent is no longer trained.*LinkPolicy"):
+@pytest.mark.parametrize("kind", ["features", "csi-ppo", "dqn", "mlp", "links"])
+def test_a_retired_agent_is_not_trained(kind):
+    with pytest.raises(ValueError, match=f"{kind} agent is no longer trained. Use value"):
         TrainSettings(agent=kind)
+
+
+@pytest.mark.parametrize("kind", ["features", "links", "value", "csi"])
+def test_a_run_of_a_retired_network_is_not_resumed(kind, tmp_path):
     shutil.copy(SAMPLES / f"release-0.4/agents/{kind}.safetensors", tmp_path / "agent.safetensors")
     with pytest.raises(ValueError, match="no longer trained"):
         train(tmp_path, None, agents.load(tmp_path).record.config, resume=True)
@@ -115,7 +118,7 @@ def test_another_seed_gives_another_agent(run, tmp_path):
 def test_the_folder_describes_the_run(run):
     about = json.loads((run / "run.json").read_text())
     assert (about["format"], about["seed"], about["config"]["relays"], len(about["curve"])) == (
-        4,
+        5,
         0,
         3,
         3,
@@ -183,14 +186,6 @@ def test_two_thousand_actions_and_extreme_logits_keep_working(tmp_path):
     for _ in range(20):
         observation, *_, info = env.step(agent.predict(observation, deterministic=False)[0])
         assert not info["invalid_action"].any()
-
-
-def test_the_csi_agent_reads_neither_distance_nor_link_reward(tmp_path):
-    agent = train(tmp_path, TINY.replace(agent="csi", steps=1))
-    observation, _ = RelayVectorEnv(8, NETWORK).reset(seed=0)
-    expected = agent.predict(observation)[0]
-    del observation["distance"]
-    np.testing.assert_array_equal(agent.predict(observation)[0], expected)
 
 
 def test_runs_in_threads_reproduce_their_seeds(run, tmp_path):

@@ -111,7 +111,7 @@ def test_no_training_ends_quietly_on_nan(tmp_path, monkeypatch):
     def diverge(learner, *_):
         torch.nn.init.constant_(next(learner.policy.parameters()), np.nan)
 
-    monkeypatch.setattr("agents.training.ValueLearner.learn_stage", diverge)
+    monkeypatch.setattr("agents.training.Learner.learn_stage", diverge)
     with pytest.raises(ValueError, match="not finite"):
         train(tmp_path)
     assert not (tmp_path / "agent.safetensors").exists()

@@ -98,7 +98,7 @@ def test_a_sweep_and_training_take_a_mechanism_by_its_name(bench, tmp_path):
     )
     bench("sweep", "s.toml", "--out", "out", "--workers", 1)
     poor, rich, _, learned = csv.DictReader((tmp_path / "out/results.csv").read_text().splitlines())
-    assert float(poor["empty_share_low"]) > 0.5 and learned["policy"] == "links agent"
+    assert float(poor["empty_share_low"]) > 0.5 and learned["policy"] == "value agent"
     assert float(rich["empty_share"]) == 0  # a unit comes in every slot
     assert len([*(tmp_path / "out/figures").glob("s_empty_share_vs_Battery*harvest.png")]) == 1
 

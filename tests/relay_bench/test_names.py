@@ -12,7 +12,7 @@ from relay_bench.policies import baseline_for
 from relay_bench.sweeps import sweep_file, sweeping
 from relay_env import SCENARIOS, Config, compare, evaluate, scenario
 from relay_env.scenarios import network_name
-from tests.helpers import SAMPLES, WITH_AN_AGENT
+from tests.helpers import SAMPLES
 
 pytestmark = pytest.mark.filterwarnings("ignore:the intervals")
 RUN = {"slots": 2000, "replicas": 8}
@@ -107,7 +107,7 @@ def test_compare_measures_the_published_schemes_where_nothing_can_be_tuned(bench
 def test_every_command_runs_on_every_id(bench, tmp_path, env_id):
     scheme, brief = baseline_for(scenario(env_id)), ("--slots", 2000)
     has_two_hops = scenario(env_id).has_joint_actions
-    bench("train", env_id, "--steps", 2048, "--out", "run", *["--agent", "ppo"] * has_two_hops)
+    bench("train", env_id, "--steps", 2048, "--out", "run")
     printed = bench(
         "compare", env_id, "rules", "run", *brief, "--warmup", 100, "--out", "out"
     ).stdout
@@ -115,8 +115,7 @@ def test_every_command_runs_on_every_id(bench, tmp_path, env_id):
     printed = bench("leaderboard", "--id", env_id, *brief, "--warmup", 100, "--out", "out").stdout
     assert ("Optimal-Timers" if "Distributed" in env_id else scheme) in printed
     if not has_two_hops:
-        policy = "shipped" if env_id in WITH_AN_AGENT else "run"
-        assert env_id in bench("explain", policy, "--id", env_id, *brief, "--out", "out").stdout
+        assert env_id in bench("explain", "shipped", "--id", env_id, *brief, "--out", "out").stdout
     snr = scenario(env_id).snr_db
     (tmp_path / "s.toml").write_text(
         f'id = "{env_id}"\npolicies = ["{scheme}", "run"]\ngrid.snr_db = [{snr - 3}, {snr + 3}]\n'

@@ -8,11 +8,10 @@ import sys
 
 import numpy as np
 import pytest
-import torch
 
 import baselines
 import relay_env
-from agents.links.network import Encoder
+from agents.central.offer import HandedOffer
 from baselines import analysis
 from relay_env import Config, evaluate, mechanisms
 from relay_env.channels.seeding import Episode, replica_keys
@@ -136,7 +135,7 @@ def test_it_imports_and_touches_public_names_only(name):
 def test_trajectories_predictions_and_the_inputs_of_learners_are_the_same(both, name, fields):
     configs = [config.replace(observation="full") for config in both(name, fields)]
     simulators, rng = [Simulator(config, 4) for config in configs], np.random.default_rng(0)
-    encoders = [Encoder(config) for config in configs if not config.has_joint_actions]
+    offers = [*map(HandedOffer, configs)]
     rules = [*map(baselines.LinkBackpressure, configs)]
     numbers = {key: rng.normal() for key in rules[0].numbers}  # `service` is weighed by its name
     for rule in rules:
@@ -144,8 +143,8 @@ def test_trajectories_predictions_and_the_inputs_of_learners_are_the_same(both, 
     batches = [simulator.reset(Episode(replica_keys(0, 4))) for simulator in simulators]
     for slot in range(40):
         assert_same(*batches)
-        inputs = [encoder(batch) for encoder, batch in zip(encoders, batches, strict=False)]
-        assert not inputs or all(map(torch.equal, *inputs))
+        if not configs[0].has_joint_actions:
+            np.testing.assert_equal(*(o(b) for o, b in zip(offers, batches, strict=True)))
         np.testing.assert_array_equal(*(r(b) for r, b in zip(rules, batches, strict=True)))
         mask = batches[0]["action_mask"]
         actions = (rng.random(mask.shape) + mask * (slot % 7 > 0)).argmax(axis=1)  # some are masked

@@ -7,9 +7,9 @@ from gymnasium.utils.env_checker import data_equivalence
 
 import agents
 import baselines
-from agents.training import settings_for
+from agents.central.critic import inputs_for
 from relay_env import SCENARIOS, Mechanism, evaluate, scenario
-from tests.helpers import WITH_AN_AGENT, first_valid
+from tests.helpers import first_valid
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:the intervals of", "ignore:.*out of date", "error:.*was built for"
@@ -46,13 +46,13 @@ def test_the_spaces_and_the_trajectories_stay(env_id):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("env_id", WITH_AN_AGENT)
+@pytest.mark.parametrize("env_id", SCENARIOS)
 def test_the_baselines_and_the_agents_stay(env_id):
     def outcome(config):
         policies = baselines.best_rule(config), agents.load(env_id, config)
         brief = {"slots": 800, "replicas": 4, "warmup": 20}
         rewards = [evaluate(policy, config, **brief).reward for policy in policies]
-        return rewards, settings_for(config, agents.TrainSettings()).agent
+        return rewards, inputs_for("value", config)
 
     plain = outcome(scenario(env_id))
     assert [outcome(scenario(env_id, mechanisms=own)) for own in (Nothing, Onlooker)] == [plain] * 2

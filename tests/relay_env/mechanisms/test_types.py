@@ -23,7 +23,6 @@ MAY_READ = {
     "baselines/timers/planned.py": {"Traffic", "Outage"},
     "baselines/bounds/fairness.py": {"Fairness"},
     "baselines/bounds/records.py": {"Fairness"},
-    "agents/value/learning.py": {"Fairness"},
     "relay_bench/figures/plotting.py": {"Traffic", "Deadline"},  # the labels of two axes
 }
 

@@ -1,4 +1,4 @@
-"""The `value` agent's network: what each option is worth beyond its link's own expected reward.
+"""Stored `value` and `csi` agents: what each option is worth beyond its link's expected reward.
 
 Q(state, option) = link term + advantage(state, option) + value(state). The link term is read from
 the observation. The rest is learned, by layers that treat all buffers alike, for any Z and N.
@@ -10,15 +10,15 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor, nn
 
+from agents.central.generalist import description
 from agents.scaling import Scaling
-from agents.value.kernel import Layers, layers_of, outputs
-from agents.value.networks import DESCRIBING, description
 from relay_env.core_config import CoreConfig
 from relay_env.features.options import Options, options_of, quality_key
 from relay_env.network.actions import BC, MA, actions_of
 from relay_env.network.hop_rewards import reward_of
 from relay_env.network.observation import buffer_levels
 from relay_env.sampling.channel_memory import why_channels_have_memory
+from relay_env.sampling.reward_scale import LEAST_SPREAD, best_links, capped_spread, quality_scale
 from relay_env.support.arrays import FloatArray, Observation
 
 _PLACES = 3  # of a buffer's oldest groups, whose ages and chances are seen
@@ -28,14 +28,28 @@ FIGURES = (
     *(f"{kind}_{place}" for kind in ("age", "intact") for place in range(_PLACES)),
     "last_chance",
 )
-GENERAL_FIGURES = 7 + DESCRIBING
+GENERAL_FIGURES = 7 + 20  # the latter describe the network
 _AT = {name: index for index, name in enumerate(FIGURES)}
-_VALUE_GAIN = 4  # values range more widely than advantages
 _WORST = -8.0  # scaled link figures are clipped here
 
 
 def observation_for(config: CoreConfig) -> str:
     return "features" if quality_key(config) == "link_reward" else "full"
+
+
+def scaling_of(
+    config: CoreConfig, predictor: Callable[[Observation], Observation] | None
+) -> Scaling:
+    """The unit is the spread of the best link's quality, or of its predicted error."""
+    if predictor:
+        network = config.replace(observation="csi")
+        best = best_links(network, lambda batch: predictor(batch)["link_reward"], None).max(axis=2)
+        spread = capped_spread(best.std(axis=0).mean(), np.median(best, axis=0).min())
+        return Scaling.of_unit(max(spread + config.delay_weight, LEAST_SPREAD), best.mean())
+    centre, unit = quality_scale(config, quality_key(config), typical=True)
+    return Scaling.of_unit(
+        max(unit, config.antennas / 4 * reward_of(config).counts_packets), centre
+    )
 
 
 class Features(NamedTuple):
@@ -131,21 +145,9 @@ class Encoder:
             )
         return Features(options, terms, figures)
 
-    def held(self, batch: Observation) -> FloatArray:
-        """[row]: what `terms` count ahead of the rewards.
-
-        Under goodput a group's expected packets, less half of all, count as it enters and are taken
-        back as it leaves. So an MA link's quality shows at once, and no total changes.
-        """
-        if not self._goodput:
-            return np.zeros(1)
-        return np.asarray(
-            self._packets * ((batch["intact"] - 0.5) * (batch["age"] > 0)).sum(axis=1)
-        )
-
 
 class ValueNetwork(nn.Module):
-    """[row, buffer, figure] to advantages [row, mode, buffer] and values [row]."""
+    """[row, buffer, figure] to advantages [row, mode, buffer]."""
 
     def __init__(self, width: int, general: bool = False) -> None:
         super().__init__()
@@ -154,21 +156,9 @@ class ValueNetwork(nn.Module):
         self.own, self.others = nn.Linear(width, width), nn.Linear(width, width, bias=False)
         self.last = nn.Linear(width, 3)
         self.direct = nn.Linear(figures, 3, bias=False)
-        for tensor in (self.last.weight, self.last.bias, self.direct.weight):
-            nn.init.zeros_(tensor)
 
-    def forward(self, figures: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(self, figures: Tensor) -> Tensor:
         hidden = nn.functional.silu(self.first(figures))
         hidden = nn.functional.silu(self.own(hidden) + self.others(hidden.mean(1, keepdim=True)))
-        out = self.last(hidden) + self.direct(figures)
-        return out[..., :2].transpose(1, 2), _VALUE_GAIN * out[..., 2].sum(1)
-
-    def frozen(self) -> Layers:
-        """A copy of the weights as they are now, for `worth_of`."""
-        return layers_of({name: tensor.numpy() for name, tensor in self.state_dict().items()})
-
-
-def worth_of(layers: Layers, features: Features, unit: float) -> tuple[FloatArray, FloatArray]:
-    """Each option's link term and advantage together, and the value, both in `unit`s."""
-    out = outputs(layers, features.figures)
-    return features.terms / np.float64(unit) + out[:, :2], _VALUE_GAIN * out[:, 2].sum(axis=1)
+        out: Tensor = self.last(hidden) + self.direct(figures)
+        return out[..., :2].transpose(1, 2)

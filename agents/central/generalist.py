@@ -1,6 +1,7 @@
 """The plain networks that a generalist trains on, and how it is told which one it is on."""
 
 import itertools
+import warnings
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,6 @@ RANGES: dict[str, Any] = {
     "snr_db": (0, 10),
     "delay_weight": (0, 1e-3),
 }
-DESCRIBING = 20  # figures
 
 
 def random_network(config: CoreConfig, rng: np.random.Generator) -> CoreConfig:
@@ -31,7 +31,7 @@ def random_network(config: CoreConfig, rng: np.random.Generator) -> CoreConfig:
     return config.replace(snr_db=round(rng.uniform(0, 10), 2), delay_weight=float(weight), **sizes)
 
 
-def beyond_its_range(config: CoreConfig, trained: CoreConfig) -> list[str]:
+def warn_beyond_its_range(config: CoreConfig, trained: CoreConfig) -> None:
     free = {"observation", "initial_fill", "packet_symbols"}
     fixed = (
         name for name, value in config if name not in RANGES and value != getattr(trained, name)
@@ -39,7 +39,8 @@ def beyond_its_range(config: CoreConfig, trained: CoreConfig) -> list[str]:
     outside = (
         name for name, (low, high) in RANGES.items() if not low <= getattr(config, name) <= high
     )
-    return [name for name in (*outside, *fixed) if name not in free]
+    if beyond := [name for name in (*outside, *fixed) if name not in free]:
+        warnings.warn(f"the generalist never met such {', '.join(beyond)}", stacklevel=6)
 
 
 def description(config: CoreConfig, unit: float) -> FloatArray:

@@ -1,4 +1,4 @@
-"""The `links` agent's network: a score for every link, for any Z and N and any mechanisms.
+"""Stored `links` agents: a score for every link, for any Z and N and any mechanisms.
 
 Each buffer and each relay has a hidden vector. It sums up the links that meet there, what the
 mechanisms show of it, and all the others. From it come the weights on those links' own figures.
@@ -10,7 +10,6 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from agents.links.products import link_scores, pooled_over_clusters
 from agents.row_last import linear
 from baselines.rules.features import FeatureExtractor
 from relay_env.core_config import CoreConfig
@@ -19,7 +18,7 @@ from relay_env.network.actions import BC, MA
 from relay_env.support.arrays import FloatArray, Observation
 
 MASKED = -1e9
-_SCORE_GAIN, _VALUE_GAIN = 4, 10
+_SCORE_GAIN = 4
 
 
 class Inputs(NamedTuple):
@@ -137,7 +136,7 @@ def _stacked(parts: list[FloatArray], shape: tuple[int, ...]) -> Tensor:
 
 
 class LinkNetwork(nn.Module):
-    """Gives scores [action, row], values [row], and what [3, row] of luck are worth."""
+    """Gives scores [action, row]. Some of its weights served only its training."""
 
     def __init__(self, example: Inputs, width: int) -> None:
         super().__init__()
@@ -155,15 +154,10 @@ class LinkNetwork(nn.Module):
         self.summary, self.row_out = nn.Linear(2 * width + width // 2, width), nn.Linear(width, 5)
         self.direct = nn.Linear(len(example.buffers), 1, bias=False)
         self.prior = nn.Parameter(torch.zeros(count, 1, 2, 1, 1))
-        outputs = [self.buffer_out, self.relay_out, self.row_out, self.direct]
         if example.direct.numel():
             self.direct_out = nn.Linear(width, 1 + len(example.direct))
-            outputs.append(self.direct_out)
-        for layer in outputs:
-            for tensor in layer.parameters():
-                nn.init.zeros_(tensor)
 
-    def forward(self, inputs: Inputs) -> tuple[Tensor, Tensor, Tensor]:
+    def forward(self, inputs: Inputs) -> Tensor:
         links, act = inputs.links, nn.functional.silu
         _, _, _, clusters, relays, rows = links.shape
         buffer = act(linear(self.buffer_in, inputs.buffers))
@@ -174,7 +168,7 @@ class LinkNetwork(nn.Module):
             linear(self.told, whole)[:, None], [len(buffer), len(relay)]
         )
         sent = linear(self.sent, buffer).view(len(relay), clusters, -1, rows)
-        heard = pooled_over_clusters(sent, links[0, 0, BC])
+        heard = (sent * links[0, 0, BC]).sum(1) * (2 / clusters)
         buffer = act(linear(self.buffer_own, buffer) + to_buffers)
         relay = act(linear(self.relay_own, relay) + to_relays + heard)
         summary = act(linear(self.summary, torch.cat([whole, buffer.mean(1), relay.mean(1)])))
@@ -184,7 +178,10 @@ class LinkNetwork(nn.Module):
         of_buffers = linear(self.buffer_out, buffer).view(*shape, clusters, -1, rows)
         of_buffers = of_buffers + 4 * self.prior[..., None]
         of_relays = linear(self.relay_out, relay).view(*shape, 1, relays, rows)
-        scores = link_scores(links, of_buffers, of_relays).view(-1, rows)
+        scores = of_buffers[0] + of_relays[0]
+        for feature, first, second in zip(links, of_buffers[1:], of_relays[1:], strict=True):
+            scores = torch.addcmul(scores, first + second, feature)
+        scores = scores.reshape(-1, rows)
         if inputs.direct.numel():
             of_clusters = buffer.view(len(buffer), clusters, -1, rows).mean(2)
             weights = linear(self.direct_out, of_clusters)[:, None]
@@ -192,5 +189,4 @@ class LinkNetwork(nn.Module):
             scores = torch.cat([scores, direct.view(-1, rows)])
         if len(inputs.closed) > len(scores):
             scores = torch.cat([scores, out[4:]])
-        values = _VALUE_GAIN * (out[0] + linear(self.direct, inputs.buffers.mean(1))[0])
-        return torch.add(inputs.closed, scores, alpha=_SCORE_GAIN), values, out[1:4]
+        return torch.add(inputs.closed, scores, alpha=_SCORE_GAIN)

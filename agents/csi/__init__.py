@@ -1,1 +1,0 @@
-"""The `csi` agent, which reads the channel matrices and learns from its rewards alone."""

@@ -1,0 +1,1 @@
+"""What only stored files need."""
