@@ -46,7 +46,7 @@ class Backpressure(Scheduler):
         if features.counts_groups:
             self.reads = tuple(key for key in self.reads if key != "expected_reward")
         if features.counts_wrong_packets and terms.goodput in self.terms:
-            self.reads += ("intact",)
+            self.observation, self.reads = "full", (*self.reads, "intact")
         found = {term.add_to: term.defaults(features) for term in self.terms}
         self._terms = [index for index, own in enumerate(found.values()) if own is not None]
         self.numbers: dict[str, Any] = {

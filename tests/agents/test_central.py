@@ -92,7 +92,7 @@ def test_the_handed_offer_and_the_afterstates_foretell_what_the_simulator_does(c
     assert moved.mean() > 3
 
 
-@pytest.mark.filterwarnings("ignore:the intervals")
+@pytest.mark.filterwarnings("ignore:the intervals", "ignore:.*hardly depends")
 @pytest.mark.parametrize("name", ["plain", "joint", *map(long, ["levels", "queues", "several"])])
 def test_the_csi_agent_is_unassisted(name, tmp_path, monkeypatch):
     config = NETWORKS[name]
@@ -134,7 +134,7 @@ def test_a_learned_offer_adds_up_a_joint_actions_hops_and_pays_nothing_for_idlin
     [
         ("csi", GOODPUT.replace(idle=True, mechanisms=[Heat()])),
         ("csi", GOODPUT.replace(snr_db=12, mechanisms=[AdaptiveRate()])),
-        ("csi", Config(clusters=2, relays=2, reward="sum_rate")),
+        ("csi", Config(clusters=2, relays=2, antennas=1, buffer_size=3, reward="sum_rate")),
         ("value", GOODPUT.replace(idle=True, mechanisms=AT_RANDOM)),
     ],
     ids=["states", "several groups", "rates", "hops that fail at random"],

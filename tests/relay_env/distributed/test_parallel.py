@@ -17,7 +17,8 @@ from tests.helpers import assert_same, long
 
 ID = "OneWayDistributed-v0"
 QUICK = ID, "MWMaxLinkTraffic-v0", "MWMaxLink-v0"
-IDS = [i if i in QUICK else long(i) for i in SCENARIOS if i != "MWMaxLinkPower-v0"]
+REFUSED = "MWMaxLinkPower-v0", "OneWaySuccessive-v0", "OneWayNOMA-v0"  # levels, and joint actions
+IDS = [i if i in QUICK else long(i) for i in SCENARIOS if i not in REFUSED]
 
 
 def literal_winner(actions, mask, clusters, relays, minislots):
