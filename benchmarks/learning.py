@@ -1,6 +1,6 @@
 """Trains and scores the agents in docs/results.md: `python benchmarks/learning.py DIR [TASK...]`.
 
-All tasks take about an hour and a half of one core. Runs in DIR are resumed.
+All tasks take over an hour of one core. Runs in DIR are resumed.
 """
 
 import sys
@@ -17,9 +17,6 @@ MAIN = "MWMaxLink-v0"
 TASKS = {  # the network, and the training seeds
     **{env_id: (scenario(env_id), (0, 1, 2)) for env_id in SCENARIOS},
     "10-dB": (scenario(MAIN, snr_db=10), (0,)),
-    "14-dB": (scenario(MAIN, snr_db=14), (0,)),
-    "QPSK": (scenario(MAIN, modulation="qpsk"), (0,)),
-    "M=3": (scenario(MAIN, antennas=3), (0,)),
 }
 
 if __name__ == "__main__":
@@ -36,8 +33,7 @@ if __name__ == "__main__":
             policies[str(seed)] = agents.train(
                 config, out, seed, settings, resume=True, progress=False
             )
-        is_rare = task == "14-dB"
-        results = compare(policies, config, SLOTS, EVALUATION_SEED, rare_events=is_rare)
+        results = compare(policies, config, SLOTS, EVALUATION_SEED)
         ends = [*results.values()][:2]
         for seed in map(str, seeds):
             share, seconds = results[seed].gap_closed(*ends), policies[seed].record.seconds

@@ -1,7 +1,7 @@
 """Trains the pretrained agents: `python benchmarks/pretrain.py DIR [NAME...]`.
 
 All of them take about an hour of one core. Runs in DIR are resumed. It leaves out the team, and
-the agent of MWMaxLinkOverheard-v0, which is a stored `links` agent.
+the generalist and the agent of MWMaxLinkOverheard-v0, whose neural networks are retired.
 """
 
 import shutil
@@ -9,7 +9,7 @@ import sys
 from pathlib import Path
 
 import agents
-from agents.pretrained import GENERALIST, RAW_CSI, SHIPPED
+from agents.pretrained import RAW_CSI, SHIPPED
 from agents.run_folder import CHECKPOINT
 from relay_env import SCENARIOS
 from relay_env.scenarios import DISTRIBUTED
@@ -20,19 +20,11 @@ SETTINGS = {
     **{env_id + RAW_CSI: {"agent": "csi"} for env_id in CENTRAL},
     **{env_id: {} for env_id in CENTRAL if env_id != "MWMaxLinkOverheard-v0"},
     **{f"MWMaxLink{name}-v0": LONGER for name in ("Fading", "Uneven", "Deadline", "Traffic")},
-    GENERALIST: {
-        "steps": 12_000_000,
-        "random_networks": 10,
-        "envs": 1000,
-        "batch_size": 1000,
-        "rollouts_per_checkpoint": 75,
-        "width": 48,
-    },
 }
 
 if __name__ == "__main__":
     for name in sys.argv[2:] or SETTINGS:
-        env_id = "MWMaxLink-v0" if name == GENERALIST else name.removesuffix(RAW_CSI)
+        env_id = name.removesuffix(RAW_CSI)
         out, fields = Path(sys.argv[1]) / name, SETTINGS[name]
         command = f"relay-bench train {env_id} --seed 0"
         command += "".join(f" --set {key}={value}" for key, value in fields.items())

@@ -18,8 +18,10 @@ from agents.central.offer import damage_counts
 from agents.central.values import ValueNetwork
 from agents.record import Record
 from relay_env.channels.seeding import Domain, Episode, replica_keys
+from relay_env.config_cache import memoised
 from relay_env.core_config import CoreConfig
 from relay_env.network.actions import actions_of
+from relay_env.network.hop_rewards import reward_of
 from relay_env.sampling.reward_scale import sampled_rewards
 from relay_env.simulator import Simulator
 from relay_env.support.arrays import Array, FloatArray, IntArray
@@ -43,7 +45,7 @@ class Learner:
         self._about, self._critic = about, Critic(about, about.config)
         self.policy, self.links = self._critic.new_network(), self._critic.links
         if not about.settings.random_networks:
-            self.policy.gain.fill_(_range_of_values(about.config))
+            self.policy.gain.fill_(_sizes(about.config).of_values)
         groups = [{"params": part.parameters()} for part in (self.policy, self.links) if part]
         self.optimizer = torch.optim.Adam(groups, betas=(0.9, 0.99), fused=True)
 
@@ -84,11 +86,23 @@ class Learner:
         self.optimizer.step()
 
 
-def _range_of_values(config: CoreConfig) -> float:
-    """In units. A state is worth more the longer the reward remembers it, as a backlog does."""
-    rewards = sampled_rewards(config.replace(observation="csi"), actions_of(config).strongest)[-50:]
-    memory = len(rewards) * rewards.mean(axis=0).var() / (rewards.var() or np.inf)  # in slots
-    return max(float(memory) ** 0.5 / 2, 1)
+class _Sizes(NamedTuple):
+    """What a short run of the strongest links tells of a network, in units of its reward."""
+
+    of_values: float  # a state is worth more the longer the reward remembers it, as a backlog does
+    of_choices: float  # far below 1 where rare fades make up the unit
+
+
+@memoised(16)
+def _sizes(config: CoreConfig) -> _Sizes:
+    rewards = sampled_rewards(config.replace(observation="csi"), actions_of(config).strongest)
+    last, usual = rewards[-50:], 1.0
+    memory = len(last) * last.mean(axis=0).var() / (last.var() or np.inf)  # in slots
+    if reward_of(config).is_error_rate and not config.declared.hops_can_fail and rewards.std():
+        usual = np.clip(
+            5 * np.median(np.abs(rewards - np.median(rewards))) / rewards.std(), 1e-3, 1
+        )
+    return _Sizes(max(float(memory) ** 0.5 / 2, 1) * float(usual) ** 0.5, float(usual))
 
 
 class _Player:
@@ -122,7 +136,9 @@ class _Player:
     def _explore(self, look: Look, noise: float) -> IntArray:
         rng, effects, rows = self._rng, self._critic.after.effects, self._simulator.rows
         gumbel = -np.log(rng.standard_exponential(look.worth.shape, np.float32) + 1e-20)
-        strays = 1e9 * (rng.random(rows) < _STRAYING) * rng.random((len(effects.action), rows))
+        size = _sizes(self._critic.config).of_choices
+        is_astray = rng.random(rows) < _STRAYING * size**0.5
+        strays, noise = 1e9 * is_astray * rng.random((len(effects.action), rows)), noise * size
         scores = look.worth + 2 * noise * rng.random(rows) * gumbel + strays[effects.of[:, -1]]
         return np.asarray(scores.argmax(axis=0))
 

@@ -134,7 +134,7 @@ def test_a_learned_offer_adds_up_a_joint_actions_hops_and_pays_nothing_for_idlin
     [
         ("csi", GOODPUT.replace(idle=True, mechanisms=[Heat()])),
         ("csi", GOODPUT.replace(snr_db=12, mechanisms=[AdaptiveRate()])),
-        ("csi", Config(clusters=2, relays=2, antennas=1, buffer_size=3, reward="sum_rate")),
+        ("csi", GOODPUT.replace(reward="sum_rate")),
         ("value", GOODPUT.replace(idle=True, mechanisms=AT_RANDOM)),
     ],
     ids=["states", "several groups", "rates", "hops that fail at random"],
