@@ -10,7 +10,7 @@ import safetensors.torch
 from pydantic import Field, PlainSerializer
 from torch import Tensor
 
-from agents.central.inputs import Inputs
+from agents.inputs import Inputs
 from agents.run_folder import METADATA_KEY
 from agents.scaling import Scaling
 from agents.settings import TrainSettings

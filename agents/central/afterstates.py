@@ -9,8 +9,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from agents.central.inputs import Inputs, codes_of
 from agents.central.offer import Offer, movable, row_last
+from agents.inputs import Inputs, codes_of
 from baselines.solver.states import Effects
 from relay_env.core_config import CoreConfig
 from relay_env.interface.declaration import UNBOUNDED

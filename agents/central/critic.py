@@ -6,10 +6,10 @@ import numpy as np
 
 from agents.central.afterstates import Afterstates
 from agents.central.generalist import description, warn_beyond_its_range
-from agents.central.inputs import Inputs
 from agents.central.link_model import LinkModel
 from agents.central.offer import HandedOffer, Offer
 from agents.central.values import ValueNetwork
+from agents.inputs import Inputs
 from agents.record import Record
 from relay_env.channels.seeding import Domain, Episode, replica_keys
 from relay_env.core_config import CoreConfig

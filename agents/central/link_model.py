@@ -14,11 +14,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from agents.central.inputs import Inputs, codes_of
 from agents.central.layers import Dense, joined
 from agents.central.offer import Offer, damage_counts, most_groups, row_last
 from agents.central.probes_kernel import log_sum_exp
 from agents.gram import quadratic_forms, soft_maximum
+from agents.inputs import Inputs, codes_of
 from relay_env.channels.layout import blocks
 from relay_env.core_config import CoreConfig
 from relay_env.network.actions import DIRECT, actions_of

@@ -1,4 +1,4 @@
-"""What V reads beside the queues. It is settled before training, and stored with the agent."""
+"""What the V of `agents.central` reads beside the queues. It is stored with the agent."""
 
 from collections.abc import Sequence
 from typing import Self
