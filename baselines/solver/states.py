@@ -70,7 +70,10 @@ class Effects(NamedTuple):
         most = config.depth if said.moves_several else 1
         last = np.choose(hops, [0, most, 3])  # each action's last outcome
         outcomes = np.arange(last.max() + 1).clip(0 if can_fail else last[:, None], last[:, None])
-        order = np.where(outcomes, outcomes, outcomes.max() + 1) * table.count + first[kind, None]
+        order = (
+            np.where(outcomes, outcomes, outcomes.max() + 1) * table.count
+            + first[kind.reshape(-1, 1)]
+        )
         codes, of = np.unique(order, return_inverse=True)
         outcome, action = np.divmod(codes, table.count)
         outcome %= outcomes.max() + 1
