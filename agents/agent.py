@@ -75,13 +75,14 @@ class Agent:
         check_fit(about, config, *_OF_V)
         if about.settings.agent == "csi":  # it has odds for each number of groups
             check_fit(about, config, *OF_THE_LINKS, *["depth"] * config.declared.moves_several)
-        self._critic = critic = Critic(about, config)
+        critic = Critic(about, config)
         self.config, self.observation = as_config(critic.config), critic.config.observation
         self.reads: tuple[str, ...] = tuple(dict.fromkeys(["distance", *critic.reads]))
         self.policy, self.links, self.thread_safe = critic.new_network(), critic.links, True
         load_weights(self.policy, self.links, weights, about.config)
         if self.links:
             self.links.freeze()
+        self._scores = critic.scorer(self.policy)
 
     @property
     def trained_on(self) -> TraceSlots | None:
@@ -137,7 +138,7 @@ class Agent:
         return actions[0] if single else actions, None
 
     def _act(self, batch: Observation, deterministic: bool) -> Any:
-        worth = self._critic.look(self.policy, batch).worth.T
+        worth = self._scores(batch).T
         if not deterministic:
             worth = worth + self.record.settings.entropy * gumbel(worth.shape)
         return best_valid_or_strongest(worth, batch["action_mask"], batch["distance"])

@@ -1,6 +1,9 @@
 """Q on one network: an offer, the states that follow, and their values."""
 
-from typing import NamedTuple
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,9 +18,12 @@ from relay_env.channels.seeding import Domain, Episode, replica_keys
 from relay_env.core_config import CoreConfig
 from relay_env.interface.assumptions import without_onlookers
 from relay_env.network.hop_rewards import reward_of
+from relay_env.network.observation import buffer_levels
 from relay_env.sampling.reward_scale import RewardScale
 from relay_env.simulator import Simulator
 from relay_env.support.arrays import FloatArray, Observation
+
+_TABLE = 2**16  # the most states × items that are valued at once
 
 
 class Look(NamedTuple):
@@ -51,6 +57,7 @@ class Critic:
             raise ValueError(f"this agent reads {key!r}, which this network does not show")
         if config.declared.source_queue_size and "queue" not in about.inputs.keys:
             raise ValueError("this agent was trained without source queues, and cannot see them")
+        self._reads_links = about.inputs.links
         self.after = Afterstates(config, about.inputs, self._offer.shown)
         self.reads = tuple(dict.fromkeys(["action_mask", *self._offer.reads, *self.after.reads]))
         self._earned = (self.after.earned / self.unit).astype(np.float32)[:, None]
@@ -70,20 +77,47 @@ class Critic:
         shape = len(self._described), *figures.shape[1:]
         return np.concatenate([figures, np.broadcast_to(self._described, shape)])
 
-    def look(self, network: ValueNetwork, batch: Observation) -> Look:
-        after, offer = self.after, self._offer(batch)
-        terms = network.terms(figures := self._figures(batch, offer))
+    def _values(self, network: ValueNetwork, figures: FloatArray) -> FloatArray:
+        """[effect, row]: V of the state that follows, and what its deliveries earn."""
+        after, terms = self.after, network.terms(figures)
         sums = terms[:, : after.places].sum(axis=1, keepdims=True)
         terms -= terms.take(after.place_of, axis=1)
         for change in after.changes.T:
             sums = sums + terms.take(change, axis=1)
-        values = network.of_sums(sums, after.places)[0] + self._earned
+        return np.asarray(network.of_sums(sums, after.places)[0] + self._earned)
+
+    def _worth(self, values: FloatArray, batch: Observation, offer: Offer) -> FloatArray:
         # Differences of V can be far smaller than V, and the hops' pay smaller still.
-        following = (values - values[0])[after.effects.of.T]
-        chances = after.chances(batch, offer)
+        following = (values - values[0])[self.after.effects.of.T]
+        chances = self.after.chances(batch, offer)
         worth = following[-1] if chances is None else (chances * following).sum(axis=0)
-        worth = worth + offer.pay * (1 / np.float64(self.unit))
+        return np.asarray(worth + offer.pay * (1 / np.float64(self.unit)))
+
+    def look(self, network: ValueNetwork, batch: Observation) -> Look:
+        figures = self._figures(batch, offer := self._offer(batch))
+        worth = self._worth(values := self._values(network, figures), batch, offer)
         return Look(offer, figures, values[0], np.where(batch["action_mask"].T, worth, -np.inf))
+
+    def scorer(self, network: ValueNetwork) -> Callable[[Observation], FloatArray]:
+        """From a batch to `Look.worth`, unmasked, for a network that learns no more.
+
+        Where V reads only the occupancies, and they have few states, all are valued at once.
+        """
+        config, table = self.config, None
+        is_plain = self.after.reads == ("buffer",) and not self._reads_links
+        if is_plain and (config.depth + 1) ** config.buffers * len(self.after.place_of) <= _TABLE:
+            levels = np.indices(shape := (config.depth + 1,) * config.buffers)
+            states = {"buffer": levels.reshape(config.buffers, -1).T / config.depth}
+            table = self._values(network, self._figures(states, Offer(np.empty(0), None)))
+            self._steps = np.array([math.prod(shape[at + 1 :]) for at in range(len(shape))])
+        return partial(self._scores, network, table)
+
+    def _scores(self, network: ValueNetwork, table: Any, batch: Observation) -> FloatArray:
+        offer = self._offer(batch)
+        if table is None:
+            return self._worth(self._values(network, self._figures(batch, offer)), batch, offer)
+        states = buffer_levels(self.config, batch).clip(0, self.config.depth) @ self._steps
+        return self._worth(table.take(states, axis=1), batch, offer)
 
 
 def inputs_for(kind: str, config: CoreConfig) -> Inputs:

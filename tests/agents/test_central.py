@@ -10,7 +10,7 @@ from scipy.special import logsumexp
 
 import agents
 from agents.central.afterstates import Afterstates
-from agents.central.critic import inputs_for
+from agents.central.critic import Critic, inputs_for
 from agents.central.layers import Dense
 from agents.central.link_model import LinkModel, Probes, weakness_of
 from agents.central.offer import HandedOffer
@@ -145,3 +145,13 @@ def test_it_learns_a_system_that_it_was_not_made_for(kind, config, tmp_path):
     policies |= {"scheme": published_scheme(config)[1](config), "optimum": Optimal(config)}
     learned, *ends = compare(policies, config, 200_000, seed=5).values()
     assert learned.gap_closed(*ends).mean > 0.9
+
+
+def test_the_table_of_a_plain_networks_values_chooses_as_the_neural_network_does():
+    agent = agents.load("MWMaxLinkDelay-v0")
+    critic, simulator = Critic(agent.record, agent.config), Simulator(agent.config, 64)
+    batch = simulator.reset(Episode(replica_keys(0, 64)))
+    for _ in range(20):
+        actions = critic.look(agent.policy, batch).worth.argmax(axis=0)
+        assert (agent(batch) == actions).mean() > 0.97  # rounding may turn a near tie
+        batch = simulator.step(actions)[0]
