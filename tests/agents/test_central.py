@@ -93,7 +93,7 @@ def test_the_handed_offer_and_the_afterstates_foretell_what_the_simulator_does(c
 
 
 @pytest.mark.filterwarnings("ignore:the intervals", "ignore:.*hardly depends")
-@pytest.mark.parametrize("name", ["plain", "joint", *map(long, ["levels", "queues", "several"])])
+@pytest.mark.parametrize("name", ["plain", *map(long, ["joint", "levels", "queues", "several"])])
 def test_the_csi_agent_is_unassisted(name, tmp_path, monkeypatch):
     config = NETWORKS[name]
     monkeypatch.setattr("agents.training.check_can_train", lambda *_: None)  # it samples rewards

@@ -21,6 +21,7 @@ NEED_MORE_THAN_CSI = {
 
 
 @pytest.mark.parametrize("env_id", SCENARIOS)
+@pytest.mark.long
 def test_a_pretrained_agent_acts_in_its_own_environment_or_gives_the_call_to_use(env_id):
     agent, plain = agents.load(env_id), gym.make_vec(env_id, 8)
     observation, _ = plain.reset(seed=0)
@@ -44,6 +45,7 @@ def test_the_pretrained_csi_agent_nears_the_optimum():
 
 
 @pytest.mark.parametrize("env_id", [each for each in SCENARIOS if each not in DISTRIBUTED])
+@pytest.mark.long
 def test_each_pretrained_csi_agent_had_the_same_budget_and_acts_in_its_environment(env_id):
     agent, env = agents.load(env_id + RAW_CSI), gym.make(env_id)
     assert agent.record.settings == agents.TrainSettings(agent="csi")

@@ -63,6 +63,7 @@ def test_a_published_scheme_has_its_exact_values(config, rule, throughput, outag
         long(LOADED, -2.61),
     ],
 )
+@pytest.mark.long
 def test_the_optimum_has_its_exact_value_and_earns_it(config, reward):
     optimal, slack = Optimal(config), 0.002 * (config is LOADED)  # that one has three digits
     assert_near(optimal.predicted_reward, reward, slack)
@@ -130,6 +131,7 @@ class Asleep(Mechanism):
 @pytest.mark.parametrize(
     ("mechanism", "paths", "awake"), [(Shadowed, [0.25, 1], 1), (Asleep, [1, 1], 0.7)]
 )
+@pytest.mark.long
 def test_a_users_mechanism_without_state_gets_its_optimum(mechanism, paths, awake):
     config = BASE.replace(relays=2, buffer_size=2, snr_db=6, idle=True, mechanisms=mechanism)
     chances = awake * np.exp(-3 / 10**0.6 / np.array([paths, paths]))
@@ -160,6 +162,7 @@ class WeakerWhenFull(Mechanism):
         return Gain(path=1 / (1 + network.levels[:, None, None]))
 
 
+@pytest.mark.long
 def test_the_optimum_earns_its_prediction_where_the_links_depend_on_the_levels():
     optimal = Optimal(config := BASE.replace(mechanisms=WeakerWhenFull))
     assert_near(evaluate(optimal, config, 400_000).reward, optimal.predicted_reward.mean, 0.01)

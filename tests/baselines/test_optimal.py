@@ -93,6 +93,7 @@ SMALL = {"clusters": 2, "relays": 3}
     ],
     ids=str,
 )
+@pytest.mark.long
 def test_the_optimum_earns_its_prediction_and_no_rule_beats_it(fields):
     config = Config(**fields)
     optimal = Optimal(config)
@@ -116,6 +117,7 @@ def test_the_optimum_has_an_independent_prototypes_figures(fields, figure, expec
     )
 
 
+@pytest.mark.long
 def test_the_shipped_agent_does_not_beat_the_optimum():
     config = scenario("MWMaxLinkDelay-v0")
     results = compare(

@@ -25,6 +25,7 @@ OPTIMA = [  # from exact Markov chains
 
 
 @pytest.mark.parametrize("case", OPTIMA, ids=str)
+@pytest.mark.long
 def test_the_optimum_predicts_and_earns_that_of_the_exact_chain(case):
     env_id, fields, truth = case
     optimum = Optimal(config := scenario(env_id).replace(**fields))
@@ -101,6 +102,7 @@ class Heat(Mechanism):
         return -0.05 * self.heat[:, 0]
 
 
+@pytest.mark.long
 def test_a_state_that_changes_the_gain_the_mask_and_the_reward_has_the_optimum_of_its_chain():
     def choices(state):
         level, heat = state
@@ -256,6 +258,7 @@ class Shadowed(Independent):
         self.rng, self.shadowing = rng, rng.lognormal()
 
 
+@pytest.mark.long
 def test_a_channel_model_is_solved_if_its_slots_are_independent():
     config = GOODPUT.replace(relays=1, snr_db=12)
     truth = Optimal(config.replace(bc_gain_db=20 * np.log10(0.5))).predicted_reward.mean

@@ -86,6 +86,7 @@ def test_a_lone_group_takes_two_slots_and_littles_law_holds():
     assert_near(result.backlog, 0.3 * result.latency.mean)
 
 
+@pytest.mark.long
 def test_overload_shows_as_loss_and_a_filling_queue_as_unreliable():
     config = scenario("MWMaxLinkTraffic-v0", clusters=2, relays=2, arrival_rate=0.5, snr_db=30)
     assert_near(evaluate(MaxWeight(config), config, 20_000).loss_rate, 0.5)
