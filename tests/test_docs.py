@@ -53,7 +53,7 @@ def elsewhere(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "page",
     [
-        long(p) if p.stem in ("README", "tutorial", "training", "evaluation") else p
+        long(p) if p.stem in ("README", "tutorial", "training", "evaluation", "extending") else p
         for p in PAGES
         if blocks(p) and p.stem != "libraries"
     ],

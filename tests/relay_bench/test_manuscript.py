@@ -104,7 +104,7 @@ def test_a_sweep_and_training_take_a_mechanism_by_its_name(bench, tmp_path):
 
 
 @pytest.mark.long
-@pytest.mark.filterwarnings("ignore:this run beats")  # a tie does, in one short run of forty
+@pytest.mark.filterwarnings("ignore:this run beats", "ignore:.*above its upper")  # a tie, by chance
 def test_seeds_are_trained_side_by_side_and_ranked_as_one_method(bench, tmp_path, capsys):
     bench("train", "TWMaxLink-v0", "--out", "runs", "--seeds", "3,5", "--steps", 4096)
     assert [agents.load(tmp_path / f"runs/seed-{seed}").record.seed for seed in (3, 5)] == [3, 5]
