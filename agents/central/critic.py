@@ -1,6 +1,5 @@
 """Q on one network: an offer, the states that follow, and their values."""
 
-import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -106,17 +105,17 @@ class Critic:
         config, table = self.config, None
         is_plain = self.after.reads == ("buffer",) and not self._reads_links
         if is_plain and (config.depth + 1) ** config.buffers * len(self.after.place_of) <= _TABLE:
-            levels = np.indices(shape := (config.depth + 1,) * config.buffers)
+            levels = np.indices((config.depth + 1,) * config.buffers)
             states = {"buffer": levels.reshape(config.buffers, -1).T / config.depth}
             table = self._values(network, self._figures(states, Offer(np.empty(0), None)))
-            self._steps = np.array([math.prod(shape[at + 1 :]) for at in range(len(shape))])
         return partial(self._scores, network, table)
 
     def _scores(self, network: ValueNetwork, table: Any, batch: Observation) -> FloatArray:
         offer = self._offer(batch)
         if table is None:
             return self._worth(self._values(network, self._figures(batch, offer)), batch, offer)
-        states = buffer_levels(self.config, batch).clip(0, self.config.depth) @ self._steps
+        levels = tuple(buffer_levels(self.config, batch).T)
+        states = np.ravel_multi_index(levels, (self.config.depth + 1,) * len(levels), "clip")
         return self._worth(table.take(states, axis=1), batch, offer)
 
 

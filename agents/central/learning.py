@@ -18,7 +18,6 @@ from agents.central.offer import damage_counts
 from agents.central.values import ValueNetwork
 from agents.record import Record
 from relay_env.channels.seeding import Domain, Episode, replica_keys
-from relay_env.config_cache import memoised
 from relay_env.core_config import CoreConfig
 from relay_env.network.actions import actions_of
 from relay_env.network.hop_rewards import reward_of
@@ -93,7 +92,6 @@ class _Sizes(NamedTuple):
     of_choices: float  # far below 1 where rare fades make up the unit
 
 
-@memoised(16)
 def _sizes(config: CoreConfig) -> _Sizes:
     rewards = sampled_rewards(config.replace(observation="csi"), actions_of(config).strongest)
     last, usual = rewards[-50:], 1.0
@@ -122,6 +120,7 @@ class _Player:
         self._simulator = Simulator(critic.config, len(episode.keys), 1, critic.reads, bits=False)
         self._batch, table = self._simulator.reset(episode), self._simulator.actions
         self._costs, self._energies = table.summed(np.stack([table.cost, table.energy]))
+        self._size_of_choices = _sizes(critic.config).of_choices
         if critic.links:
             critic.links.freeze()
 
@@ -136,7 +135,7 @@ class _Player:
     def _explore(self, look: Look, noise: float) -> IntArray:
         rng, effects, rows = self._rng, self._critic.after.effects, self._simulator.rows
         gumbel = -np.log(rng.standard_exponential(look.worth.shape, np.float32) + 1e-20)
-        size = _sizes(self._critic.config).of_choices
+        size = self._size_of_choices
         is_astray = rng.random(rows) < _STRAYING * size**0.5
         strays, noise = 1e9 * is_astray * rng.random((len(effects.action), rows)), noise * size
         scores = look.worth + 2 * noise * rng.random(rows) * gumbel + strays[effects.of[:, -1]]
