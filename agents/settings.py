@@ -118,6 +118,15 @@ class TrainSettings(Settings):
         """Return a changed copy. With another `agent`, unset fields take its defaults."""
         return type(self)(**{name: getattr(self, name) for name in self.model_fields_set} | changes)
 
+    def within(self, budget: int) -> Self:
+        """Return these settings with all the steps that fit a budget, unless fewer were named."""
+        if "steps" in self.model_fields_set and self.stages * self.stage_steps <= budget:
+            return self
+        if budget < (rollout := self.envs * self.rollout):
+            raise ValueError(f"a rollout takes {rollout:,} steps, and {budget:,} are left")
+        stage = rollout * min(self.rollouts_per_checkpoint, budget // rollout)
+        return self.replace(steps=budget // stage * stage)
+
     def check_all_are_used(self) -> None:
         """Refuse a setting that was changed and that this kind of agent does not read."""
         defaults = TrainSettings(agent=self.agent)

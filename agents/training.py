@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import tempfile
 import time
 from collections.abc import Callable
 from functools import partial
@@ -38,13 +39,14 @@ from relay_env.config_cache import own_code
 from relay_env.core_config import MAX_BYTES
 from relay_env.distributed.contention import MINISLOTS
 from relay_env.distributed.local_view import LocalView
+from relay_env.envs.spec import COMPACT
 from relay_env.measure.plan import most_slots
 from relay_env.measure.policy import PolicyLike
 from relay_env.network.hop_rewards import check_link_reward
 from relay_env.sampling.reward_scale import RewardScale
 from relay_env.sampling.task import check_can_optimise, check_network, warn_about_reward
 from relay_env.sampling.warmup import default_warmup
-from relay_env.scenarios import DISTRIBUTED, ConfigLike, as_config
+from relay_env.scenarios import DISTRIBUTED, Budgeted, ConfigLike, as_config
 from relay_env.support.progress import is_watched, progress_bar
 from relay_env.support.randomness import borrowed_generators
 from relay_env.support.storage import write_atomically
@@ -64,7 +66,7 @@ def validate(policy: PolicyLike, config: Config, **options: Any) -> Estimate:
 
 def train(
     config: ConfigLike,
-    out: str | os.PathLike[str],
+    out: str | os.PathLike[str] | None = None,
     seed: int = 0,
     settings: TrainSettings | None = None,
     *,
@@ -80,9 +82,10 @@ def train(
     `agents.load` reads and from which the run can resume.
 
     Args:
-        config: The network: a `Config`, an id or an environment.
+        config: The network: a `Config`, an id or an environment. On a task of the benchmark, the
+            run takes what is left of the task's budget, unless the settings ask for fewer steps.
         out: The folder for the checkpoint, `run.json` and the TensorBoard log. An earlier run there
-            needs `resume` or `overwrite`.
+            needs `resume` or `overwrite`. With None, no file is kept.
         seed: The seed of the initial weights, the exploration and the training channels.
         settings: The kind of agent and its hyperparameters. By default it is `value`, or a
             `team` for an id without a central scheduler.
@@ -98,8 +101,10 @@ def train(
         >>> agent = agents.train("MWMaxLink-v0", "runs/first", settings=settings)
         >>> result = relay_env.evaluate(agent, "MWMaxLink-v0")
     """
-    folder, seed, settings = Path(out), checked_seed(seed), settings or TrainSettings()
-    file, clock = folder / CHECKPOINT, time.monotonic()
+    seed, settings, clock = checked_seed(seed), settings or TrainSettings(), time.monotonic()
+    task = config if isinstance(config, Budgeted) else None
+    if task:
+        settings = settings.within(task.steps_left)
     if isinstance(config, str):
         settings = settings_for_id(config, settings)
     config = as_config(config)
@@ -107,7 +112,8 @@ def train(
         check_can_train(config, settings)
     # Stable-Baselines3 draws from the global generators, so threads that train take turns.
     with (
-        claimed(folder),
+        tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch,
+        claimed(folder := Path(scratch if out is None else out)),
         borrowed_generators(),
         plain_torch(),
         torch.inference_mode(False),
@@ -115,6 +121,7 @@ def train(
         unchecked_distributions(),
     ):
         check_free(folder, resume, overwrite)
+        file = folder / CHECKPOINT
         own_code(config)  # imports the user's modules, which an earlier run names too
         stored, tensors = read(file) if resume and file.exists() else (None, {})
         if stored:
@@ -131,6 +138,10 @@ def train(
             remove_runs(folder)  # or an interrupted run would resume as the one that it replaces
         about = stored or _begin(config, settings, seed, command)
         logger, steps = configure(str(folder / LOG), ["tensorboard"]), settings.stage_steps
+        if task:
+            task.counter(COMPACT if settings.agent == "ppo" else config.observation)(
+                settings.stages * steps
+            )
         learners: Any = {"team": TeamLearner, "ppo": partial(CompactLearner, logger=logger)}
         learner = learners.get(settings.agent, Learner)(about)
         links = getattr(learner, "links", None)

@@ -1,6 +1,7 @@
 """Analytic schedulers, the optimal one, and the paper's formulas (`baselines.analysis`)."""
 
 from baselines.bounds.reward import NoCeilingError, ceiling
+from baselines.reference import published
 from baselines.rules.backpressure import (
     Backpressure,
     BufferState,
@@ -74,6 +75,7 @@ __all__ = [
     "best_timers",
     "ceiling",
     "compare_schemes",
+    "published",
     "tuned",
     "tuned_knob",
 ]

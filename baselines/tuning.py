@@ -19,6 +19,7 @@ from relay_env.config_cache import cached
 from relay_env.core_config import CoreConfig
 from relay_env.interface.assumptions import without_onlookers
 from relay_env.measure.plan import default_replicas, most_slots
+from relay_env.network.observation import has_imperfect_csi
 from relay_env.sampling.task import check_can_optimise
 from relay_env.sampling.warmup import default_warmup, mixing_slots
 from relay_env.scenarios import ConfigLike, as_config, core_config
@@ -90,7 +91,7 @@ def tuned(kind: type[Rule], config: ConfigLike) -> Rule:
 
 def _candidates(config: CoreConfig) -> dict[str, Callable[[CoreConfig], Scheduler]]:
     """The tuned score, and the schemes that it must not lose to."""
-    kind = Predictive if config.csi_beta or config.feedback_delay else Backpressure
+    kind = Predictive if has_imperfect_csi(config) else Backpressure
     published = published_scheme(as_config(config))[1]
     rules: dict[str, Callable[[CoreConfig], Scheduler]] = {
         "tuned": partial(tuned, Lookahead if config.declared.hears_pilots else kind),

@@ -1,74 +1,84 @@
-"""An attention network over links, in plain torch, that beats MW-Max-Link. Copy it and change it.
+"""A learner in plain torch, with attention over the links. Copy it and change it.
 
-`python examples/link_attention.py [UPDATES]` takes about a minute. It learns from the default
-observation and the reward alone, by one-step actor-critic.
+It learns every task of the benchmark from the default observation and the reward alone, by one-step
+actor-critic. `python examples/link_attention.py` checks it on the suite within minutes, and
+`relay-bench benchmark examples/link_attention.py:train` scores it.
 """
 
-import sys
-
-import gymnasium as gym
 import torch
 from torch import nn
 
-import relay_env
-from baselines import MWMaxLink
+import relay_bench
 from relay_env.wrappers import PerLinkObservation, ScaleReward
 
-ENV_ID, WIDTH, GAMMA = "MWMaxLink-v0", 32, 0.98
-UPDATES = int(sys.argv[1]) if sys.argv[1:] else 1500
+ENVS, WIDTH, GAMMA, LEARNING_RATE = 256, 32, 0.97, 5e-3
 
 
 class LinkAttention(nn.Module):
-    """Embeds each link, lets a few learned queries attend to all links, and scores each link."""
+    """Embeds each action's row, lets two learned queries attend to all rows, and scores each."""
 
-    def __init__(self, feature_names):
+    thread_safe = True  # `predict` treats each environment alone, so it may be given batches
+
+    def __init__(self, envs, table):
         super().__init__()
-        names = "action_mask", "mode", "distance", "buffer"  # the csi_ columns are there too
-        self.columns = [feature_names.index(name) for name in names]
-        self.embed = nn.Sequential(nn.Linear(4, WIDTH), nn.ReLU())
-        self.queries = nn.Parameter(torch.randn(2, WIDTH) / WIDTH**0.5)
+        names = envs.feature_names
+        self.table_of, self.mask = envs.observations, names.index("action_mask")
+        # The strongest link need not be the best, so it reads all but the channels' entries.
+        matrices = "csi_ma", "csi_bc", "second_csi"
+        self.columns = [i for i, name in enumerate(names) if not name.startswith(matrices)]
+        self.centre = self.logarithms(table).mean((0, 1))
+        self.embed = nn.Sequential(nn.Linear(len(self.columns), WIDTH), nn.ReLU())
+        self.queries = nn.Linear(WIDTH, 2)
         self.summarise = nn.Sequential(nn.Flatten(), nn.Linear(2 * WIDTH, WIDTH), nn.ReLU())
         self.actor, self.critic = nn.Linear(WIDTH, WIDTH), nn.Linear(WIDTH, 1)
-        self.greed = nn.Parameter(torch.tensor(1.0))  # for a large distance
+        # It starts with a preference for a large distance.
+        self.direct = nn.Parameter(
+            torch.tensor([float(names[i] == "distance") for i in self.columns])
+        )
+
+    def logarithms(self, table):
+        return torch.log(torch.as_tensor(table[..., self.columns]).abs() + 0.1)
 
     def forward(self, table):
         """[environment, action, feature] to logits [environment, action] and values."""
-        valid, mode, distance, fill = torch.as_tensor(table)[..., self.columns].unbind(-1)
-        mode, strength, fill = 2 * mode - 1, torch.log(distance + 0.1) - 2, 2 * fill - 1
-        links = self.embed(torch.stack([mode, strength, fill, mode * fill], -1))
-        attention = (self.queries @ links.mT + 4 * strength[:, None]).softmax(-1)
-        network = self.summarise(attention @ links)
-        logits = (links @ self.actor(network)[..., None])[..., 0] + 8 * self.greed * strength
-        return logits.masked_fill(valid == 0, -1e9), 4 * self.critic(network)[:, 0]
+        features = self.logarithms(table) - self.centre
+        rows = self.embed(features)
+        network = self.summarise(self.queries(rows).mT.softmax(-1) @ rows)
+        logits = (rows @ self.actor(network)[..., None])[..., 0] + 4 * features @ self.direct
+        is_masked = torch.as_tensor(table[..., self.mask] == 0)
+        return logits.masked_fill(is_masked, -1e9), 8 * self.critic(network)[:, 0]
+
+    @torch.no_grad()
+    def predict(self, observation, state=None, episode_start=None, deterministic=True):
+        return self(self.table_of(observation))[0].argmax(1).numpy(), state
 
 
-torch.manual_seed(0)
-envs = PerLinkObservation(ScaleReward(gym.make_vec(ENV_ID, 256, max_episode_steps=-1)))
-model = LinkAttention(envs.feature_names)
-optimizer = torch.optim.Adam(model.parameters(), 5e-3)
-schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1, 0, UPDATES)
-table, _ = envs.reset(seed=0)
-for _ in range(UPDATES):
-    logits, value = model(table)
-    policy = torch.distributions.Categorical(logits=logits, validate_args=False)
-    action = policy.sample()
-    table, reward, *_ = envs.step(action.numpy())
-    with torch.no_grad():
-        target = torch.as_tensor(reward - reward.mean()).float() + GAMMA * model(table)[1]
-    advantage = target - value
-    loss = advantage.square().mean() / 4 - (policy.log_prob(action) * advantage.detach()).mean()
-    optimizer.zero_grad()
-    loss.backward()
-    optimizer.step()
-    schedule.step()
+def train(task, seed):
+    torch.manual_seed(seed)
+    # These tasks never end, so no episode is cut and every step is a real transition, fit for a
+    # replay buffer. After a cut, Gymnasium's default autoreset would insert a step that ignores the
+    # action and gives a reward of 0, which under most of our rewards is the best there is.
+    envs = PerLinkObservation(ScaleReward(task.make_vec(ENVS, max_episode_steps=-1)))
+    table, _ = envs.reset(seed=seed)
+    model, updates = LinkAttention(envs, table), task.steps // ENVS
+    optimizer = torch.optim.Adam(model.parameters(), LEARNING_RATE)
+    schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1, 0, updates)
+    for _ in range(updates):
+        logits, value = model(table)
+        policy = torch.distributions.Categorical(logits=logits, validate_args=False)
+        action = policy.sample()
+        table, reward, *_ = envs.step(action.numpy())
+        with torch.no_grad():
+            target = torch.as_tensor(reward - reward.mean()).float() + GAMMA * model(table)[1]
+        advantage = target - value
+        weight = (advantage - advantage.mean()).detach() / (advantage.std().item() + 1e-6)
+        loss = advantage.square().mean() - (policy.log_prob(action) * weight).mean()
+        optimizer.zero_grad()
+        (loss - 0.01 * policy.entropy().mean()).backward()
+        optimizer.step()
+        schedule.step()
+    return model
 
-# A trial scores your own loop as `evaluate` would, on channels that training never met.
-trial = relay_env.Trial(ENV_ID)
-envs = PerLinkObservation(trial.vector())
-(table, _), truncated = envs.reset(), [False]
-with torch.no_grad():
-    while not all(truncated):
-        table, _, _, truncated, _ = envs.step(model(table)[0].argmax(1).numpy())
-learned, paper = trial.result(), relay_env.evaluate(MWMaxLink(ENV_ID), ENV_ID)
-print(relay_env.Comparison({"attention": learned, "MW-Max-Link": paper}))
-print("Difference in BER:", learned.difference(paper, "ber"))
+
+if __name__ == "__main__":
+    print(relay_bench.benchmark(train, quick=True, name="attention"))

@@ -5,6 +5,7 @@ import contextlib
 import importlib.util
 import io
 import json
+import os
 import re
 import shlex
 import sys
@@ -48,7 +49,9 @@ Scheduler = Annotated[
 
 
 _MOST_SEEDS = 100
-_PLAIN_TEXT = str.maketrans({"−": "-", "±": "+-", "×": "x", "†": "(!)", "‡": "(!!)", "─": "-"})
+_PLAIN_TEXT = str.maketrans(
+    {"−": "-", "µ": "u", "±": "+-", "×": "x", "†": "(!)", "‡": "(!!)", "─": "-"}
+)
 
 
 def _fields(changes: list[str] | None) -> dict[str, Any]:
@@ -244,15 +247,50 @@ def explain(
 
 
 @app.command()
+def cost(
+    env_id: EnvId,
+    policies: Annotated[
+        list[str] | None,
+        typer.Argument(
+            metavar="[POLICY]...",
+            help="Named as for compare. The published scheme is always included.",
+        ),
+    ] = None,
+    changes: Changes = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Also save the table and any plots.")
+    ] = None,
+    trust: Trust = False,
+) -> None:
+    """Time one decision, from raw CSI.
+
+    The table also has the paper's operation counts, and a torch policy's parameters and FLOPs. A
+    list for relays or clusters shows the growth.
+
+    \b
+    Example:
+      relay-bench cost MWMaxLink-v0 Greedy mine.py:Policy --set relays=5,10,20 --out runs/cost
+    """
+    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
+    from relay_bench.commands import cost
+
+    with _no_exit():
+        cost.run(env_id, _fields(changes), policies or (), out, trust)
+
+
+@app.command()
 def gain(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="A sweep over snr_db.")],
     target: Annotated[float, typer.Option(help="The value to reach, such as 1e-3.")],
     figure: Annotated[str, typer.Option(help="ber, outage, throughput or any other.")] = "ber",
-    over: Annotated[str | None, typer.Option(help="The reference. [default: the first]")] = None,
+    over: Annotated[
+        str | None, typer.Option(help="The reference policy. [default: the first]")
+    ] = None,
 ) -> None:
     """Give each curve's gain in dB.
 
-    This is how much less SNR a curve of a sweep needs to reach a target.
+    This is how much less SNR a curve of a sweep needs to reach a target than the reference does
+    on the same network.
 
     \b
     Example:
@@ -369,6 +407,45 @@ def report(
 
 
 @app.command()
+def benchmark(
+    train: Annotated[
+        str,
+        typer.Argument(
+            metavar="TRAIN",
+            help="Your function of a task and a seed, as file.py:function or module:function.",
+        ),
+    ],
+    out: Out = Path("runs/benchmark"),
+    seeds: Annotated[
+        int | None, typer.Option(help="Runs on each task. [default: 5, or 1 with --quick]")
+    ] = None,
+    quick: Annotated[
+        bool, typer.Option("--quick", help="Only check the code, which gives no result.")
+    ] = False,
+    name: Annotated[str | None, typer.Option(help="The learner's name in the tables.")] = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+) -> None:
+    """Train and score your learner on the suite.
+
+    Finished runs are kept, so the same command goes on after an interruption.
+
+    \b
+    Example:
+      relay-bench benchmark examples/link_attention.py:train --quick
+    """
+    from relay_bench import policies
+    from relay_bench.commands.benchmarking import benchmark
+
+    with _no_exit():
+        function = policies.function_named("TRAIN", train)
+    options: Any = {"name": name, "workers": workers, "scheduler": scheduler}
+    print(scores := benchmark(function, seeds, out=out, quick=quick, **options))
+    print(f"The tables and plots are in {out}")
+    raise typer.Exit(1 if scores.failures else 0)
+
+
+@app.command()
 def leaderboard(
     slots: Slots = 1_000_000,
     seed: Seed = 0,
@@ -389,6 +466,13 @@ def leaderboard(
     ] = None,
     warmup: Warmup = None,
     trust: Trust = False,
+    wrap: Annotated[
+        str | None,
+        typer.Option(
+            metavar="FUNCTION",
+            help="What wrapped your policies' training environment, as file.py:function.",
+        ),
+    ] = None,
 ) -> None:
     """Score policies on every environment.
 
@@ -402,7 +486,9 @@ def leaderboard(
     from relay_bench.commands import leaderboard
 
     with _no_exit():
-        print(leaderboard.markdown(slots, seed, policies or (), ids or (), out, warmup, trust))
+        print(
+            leaderboard.markdown(slots, seed, policies or (), ids or (), out, warmup, trust, wrap)
+        )
 
 
 @app.command()

@@ -20,8 +20,8 @@ from baselines.schemes import published_scheme
 from relay_env import Config, Team, scenario
 from relay_env.core_config import CoreConfig
 from relay_env.distributed.contention import MAX_MINISLOTS
-from relay_env.measure.policy import PolicyLike
-from relay_env.measure.setup import setup_for
+from relay_env.measure.policy import PolicyLike, checked_policy
+from relay_env.measure.setup import Wrap, setup_for
 from relay_env.scenarios import network_id
 from relay_env.support import plugins
 from relay_env.support.storage import user_path
@@ -215,6 +215,23 @@ def user_code(source: Source) -> Any:
     else:
         found = plugins.resolve(source.name)
     return found
+
+
+def function_named(option: str, text: str) -> Any:
+    """What module:function or file.py:function names. A file may import those beside it."""
+    if ":" not in text or (source := parse(text, "")).kind != "code":
+        raise ValueError(f"{option} must be module:function or file.py:function, not {text!r}")
+    if source.file:
+        if not Path(source.file).is_file():
+            raise ValueError(f"{source.file} does not exist")
+        sys.path.append(str(Path(source.file).parent))
+    return user_code(source)
+
+
+def with_wrap(found: Any) -> tuple[Any, Wrap | None]:
+    """A user's code gives a policy, or a pair of a policy and its `wrap`."""
+    policy, wrap = found if isinstance(found, tuple) and len(found) == 2 else (found, None)
+    return checked_policy(policy), wrap
 
 
 def check(source: Source, config: Config, compact: str | None = None) -> None:

@@ -1,9 +1,12 @@
 """Worker processes in which a crash costs one task, and which never outlive their command."""
 
+import contextlib
 import multiprocessing
 import os
 import signal
+import sys
 import threading
+import types
 import warnings
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
@@ -47,7 +50,8 @@ class Pool:
             while waiting and self._idle:
                 worker, key = self._idle.pop(), waiting.popleft()
                 try:
-                    running[worker.submit(_guarded, function, *tasks[key])] = key, worker
+                    with _without_main():
+                        running[worker.submit(_guarded, function, *tasks[key])] = key, worker
                 except BrokenProcessPool:  # it was killed while it was idle
                     waiting.appendleft(key)
                     self._idle.append(self._new_worker())
@@ -75,6 +79,16 @@ class Pool:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+
+@contextlib.contextmanager
+def _without_main() -> Iterator[None]:
+    """A new process would first run the user's script again, and so start workers of its own."""
+    main, sys.modules["__main__"] = sys.modules["__main__"], types.ModuleType("__main__")
+    try:
+        yield
+    finally:
+        sys.modules["__main__"] = main
 
 
 def _prepare(lifeline: Any) -> None:

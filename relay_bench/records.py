@@ -2,8 +2,11 @@
 
 import contextlib
 import functools
+import io
 import json
 import math
+import re
+import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -22,6 +25,7 @@ from relay_env.support.versions import versions
 FORMAT_VERSION = 4
 _ADDED = {"outage": 0.0, "energy": 1.0}  # as they were on every network of format 1
 _OF_EVERY_POINT = {"figures", "config", "seed", "slots", "versions"}
+_LEARNING = "torch", "stable_baselines3"  # their versions are kept where they are in use
 Point: TypeAlias = dict[str, Any]
 
 
@@ -44,7 +48,7 @@ def point_of(result: Result, config: Mapping[str, Any]) -> Point:
         **({"caveat": result.caveat} if result.caveat else {}),
         "figures": stored_figures(result.figures()),
         "clusters": [stored_figures(cluster._asdict()) for cluster in result.clusters],
-        "versions": versions(),
+        "versions": versions(*(name for name in _LEARNING if name in sys.modules)),
     }
 
 
@@ -102,6 +106,23 @@ def table_files(stem: str, points: Sequence[Point]) -> dict[str, bytes | str]:
         f"{stem}.json": json.dumps(document, indent=1, allow_nan=False),
         f"{stem}.csv": Table.of([_flat(point) for point in points]).csv(),
     }
+
+
+def mat_file(points: Sequence[Point]) -> bytes:
+    """The CSV's columns as MATLAB column vectors: numbers with NaN for a gap, or cells of text."""
+    import scipy.io  # slow to import
+
+    table, columns = Table.of([_flat(point) for point in points]), {}
+    for name, *values in zip(table.header, *table.rows, strict=True):
+        values = ["" if value is None else value for value in values]
+        if any(value != "" and isinstance(value, str) for value in values):
+            column = np.array([*map(str, values)], object)
+        else:
+            column = np.array([math.nan if value == "" else value for value in values], float)
+        columns[re.sub(r"^[^A-Za-z]|\W", "_", name, flags=re.ASCII).lstrip("_")[:63]] = column
+    content: Any = io.BytesIO()
+    scipy.io.savemat(content, columns | {"format": FORMAT_VERSION}, oned_as="column")
+    return bytes(content.getvalue())
 
 
 def _flat(point: Point) -> dict[str, Any]:

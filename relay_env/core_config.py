@@ -288,6 +288,18 @@ class CoreConfig(Settings):
         "each cluster's source to its destination. Positions and other gains do not "
         "affect it. None gives no such link.",
     )
+    antenna_correlation: Real = Field(
+        default=0.0,
+        ge=0,
+        lt=1,
+        description="ρ in the Kronecker model: antennas i and j of one relay or user have the "
+        "correlation ρ^|i − j|.",
+    )
+    line_of_sight: Annotated[str, one_of(["full-rank", "rank-one"])] = Field(
+        default="full-rank",
+        description="Under a `rician_k`, 'full-rank' gives each entry of the line of sight its own "
+        "phase, and 'rank-one' is a plane wave between two linear arrays.",
+    )
     mechanisms: Annotated[tuple[_Mechanism, ...], _Alone] = Field(
         default=(),
         max_length=32,
@@ -466,6 +478,12 @@ class CoreConfig(Settings):
         return self.destination_positions is None or self.users == 1
 
     @property
+    def has_white_fading(self) -> bool:
+        """Whether the entries of a link's matrix are independent, and normal with mean 0."""
+        is_ours = self.trace is None and self.channel_model == "gaussian"
+        return is_ours and not (self.rician_k or self.antenna_correlation)
+
+    @property
     def gains_db(self) -> FloatArray:
         """[mode, cluster, relay]: `user_gains_db`, averaged over the users."""
         return np.asarray(self.user_gains_db.mean(axis=1))
@@ -491,7 +509,7 @@ class CoreConfig(Settings):
         one_array = 48 * self.antennas**2 * (self.links + 2 * self.clusters * self.has_direct_links)
         arrays = (6 + self.feedback_delay) * BROADCASTS[self.broadcast].relays
         arrays += 14 * (self.observation == "full") + 64 * (self.fading == "jakes")
-        arrays += 3 * declared.has_gain
+        arrays += 3 * declared.has_gain + 4 * declared.has_feedback
         has_idle = self.idle or declared.source_queue_size is not None
         further_actions = (declared.levels - 1) * 2 * self.links + has_idle
         further_actions += 3 * len(declared.joint)
@@ -577,6 +595,10 @@ class CoreConfig(Settings):
         own_channels = self.trace is not None or plugins.is_reference(self.channel_model)
         if own_channels and self.doppler is not None:
             raise ValueError("doppler must be unset: a trace or your channel_model has its own")
+        if own_channels and self.antenna_correlation:
+            raise ValueError(
+                "antenna_correlation must be 0: a trace or your channel_model has its own"
+            )
         if self.fading == "jakes" and (self.doppler is None or self.channel_model != "gaussian"):
             raise ValueError("fading='jakes' needs a doppler, and no trace or other channel_model")
         return self

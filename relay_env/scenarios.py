@@ -1,7 +1,7 @@
 """The registered ids. An id's dynamics and reward never change; a change gets a new version."""
 
-from collections.abc import Collection, Container, Sequence
-from typing import Any, Protocol, TypeAlias
+from collections.abc import Callable, Collection, Container, Sequence
+from typing import Any, Protocol, TypeAlias, runtime_checkable
 
 import gymnasium as gym
 
@@ -190,7 +190,18 @@ class Environment(Protocol):
     def unwrapped(self) -> Any: ...
 
 
-ConfigLike: TypeAlias = CoreConfig | str | Environment
+@runtime_checkable
+class Budgeted(Protocol):
+    """An environment with a budget of steps for training: a task of `relay_bench.SUITE`."""
+
+    @property
+    def id(self) -> str: ...
+    @property
+    def steps_left(self) -> int: ...
+    def counter(self, observation: str) -> Callable[[int], None]: ...
+
+
+ConfigLike: TypeAlias = CoreConfig | str | Environment | Budgeted
 
 
 def as_config(config: ConfigLike) -> Config:
@@ -200,6 +211,8 @@ def as_config(config: ConfigLike) -> Config:
     if isinstance(config, str):
         return scenario(config.removeprefix("relay_env:"))
     configs = attribute_of_each(config, "config")
+    if not configs and isinstance(config, Budgeted):
+        return scenario(config.id)
     if not configs or not all(isinstance(each, Config) for each in configs):
         raise ValueError(
             "config must be a relay_env.Config, an id such as 'MWMaxLink-v0' or one of our "

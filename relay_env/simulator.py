@@ -76,7 +76,7 @@ class Simulator:
         bits = bits or self.reward.reads_bits or not all_keep(config, Assumption.BITS)
         self.channels, self.links = Channels(config, launch), Links(config, launch, bits)
         self._pilots = PilotMemory(config, rows) if declared.hears_pilots else None
-        is_late = bool(config.feedback_delay or self._pilots)
+        is_late = bool(config.feedback_delay or self._pilots or declared.has_feedback)
         self._scaled = ScaledChannels(config, rows, is_late) if declared.has_gain else None
         scaling = self.links.joint or self._scaled
         self.links.power = scaling.power if scaling else None
@@ -241,6 +241,8 @@ class Simulator:
         """
         channels, self.hooks.turn.slot = self.channels, self.slot
         known = self._pilots.known if self._pilots else channels.seen
+        if self.hooks.feedbacks:
+            known = self.hooks.feedback(known)
         true, estimate = channels.true, channels.estimate
         if scaled := self._scaled:
             scaled.update(self.hooks.gain(), channels, known)
@@ -251,7 +253,7 @@ class Simulator:
         if joint := self.links.joint:
             joint.update(self.hooks.joint_gains(), scaled.power if scaled else None)
         if self.features and self.features.forecast:
-            self.features.forecast.update(channels)
+            self.features.forecast.update(channels.clock, known)
 
     def action_masks(self) -> Array:
         """[row, action]: True where the action is valid."""

@@ -237,3 +237,30 @@ def stationary(transitions):
     values, vectors = np.linalg.eig(np.transpose(transitions))
     shares = vectors[:, np.abs(values - 1).argmin()].real
     return shares / shares.sum()
+
+
+def antenna_covariance(config, mode):
+    """Of a link's entries, flattened as the observation has them: the Kronecker model."""
+
+    def of_node(antennas):
+        return config.antenna_correlation ** np.abs(np.subtract.outer(*[np.arange(antennas)] * 2))
+
+    user, users = of_node(config.antennas), np.eye(config.users)
+    if mode == 0:
+        return np.kron(of_node(config.users * config.antennas), np.kron(users, user))
+    return np.kron(users, np.kron(user, user))
+
+
+def plane_wave(rng, receiving, sending):
+    arrival, departure, phase = rng.uniform(0, 2 * np.pi, 3)
+    steering = lambda size, angle: np.exp(1j * np.pi * np.arange(size) * np.sin(angle))  # noqa: E731
+    return np.outer(steering(receiving, arrival), steering(sending, departure).conj()) * np.exp(
+        1j * phase
+    )
+
+
+def quantised(channel, power, levels):
+    """Each part goes to the nearest of `levels`, which are for a standard normal."""
+    spread = np.sqrt(power / 2)
+    nearest = lambda x: levels[np.abs((x / spread)[..., None] - levels).argmin(-1)] * spread  # noqa: E731
+    return nearest(channel.real) + 1j * nearest(channel.imag)

@@ -112,10 +112,17 @@ def test_an_example_prints_intervals(name, capsys, monkeypatch):
 
 
 @pytest.mark.long
-def test_the_attention_example_beats_mw_max_link(capsys, monkeypatch):
-    monkeypatch.setattr("sys.argv", ["link_attention"])
-    runpy.run_path(str(ROOT / "examples/link_attention.py"), run_name="__main__")
-    assert float(re.search(r"Difference in BER: .*, (\S+)\]", capsys.readouterr().out)[1]) < 0
+def test_the_attention_example_runs_the_whole_suite(bench, tmp_path):
+    bench("benchmark", f"{ROOT}/examples/link_attention.py:train", "--quick", "--out", "out")
+    scores = relay_bench.Scores.load(tmp_path / "out/quick.json")
+    assert [run.steps for run in scores.runs] == [32_768] * 8 and not scores.assisted
+
+
+@pytest.mark.long
+def test_the_attention_example_beats_max_ratio_where_the_strongest_link_is_not_the_best():
+    (task,) = (task for task in relay_bench.SUITE if "Secrecy" in task.id)
+    model = runpy.run_path(str(ROOT / "examples/link_attention.py"))["train"](task, 0)
+    assert task.score(task.evaluate(model)).low > 0
 
 
 @pytest.mark.long

@@ -89,7 +89,7 @@ class Afterstates:
         self.changes = np.array([each + [0] * (most - len(each)) for each in found])
         self.place_of, self._in, self._out, self._taken, *self._sent, self._level = np.array(
             [*listed]
-        ).T
+        ).T.copy()
         self._is_buffer = self.place_of < self._config.buffers
 
     def _fixed_figures(self) -> list[Array]:

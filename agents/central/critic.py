@@ -16,13 +16,17 @@ from agents.record import Record
 from relay_env.channels.seeding import Domain, Episode, replica_keys
 from relay_env.core_config import CoreConfig
 from relay_env.interface.assumptions import without_onlookers
+from relay_env.kernels import simd
+from relay_env.kernels.compiler import Kernel
+from relay_env.kernels.launcher import Launcher
 from relay_env.network.hop_rewards import reward_of
 from relay_env.network.observation import buffer_levels
 from relay_env.sampling.reward_scale import RewardScale
 from relay_env.simulator import Simulator
-from relay_env.support.arrays import FloatArray, Observation
+from relay_env.support.arrays import FloatArray, IntArray, Observation
 
 _TABLE = 2**16  # the most states × items that are valued at once
+_CALLS = Launcher(1).calls
 
 
 class Look(NamedTuple):
@@ -79,10 +83,8 @@ class Critic:
     def _values(self, network: ValueNetwork, figures: FloatArray) -> FloatArray:
         """[effect, row]: V of the state that follows, and what its deliveries earn."""
         after, terms = self.after, network.terms(figures)
-        sums = terms[:, : after.places].sum(axis=1, keepdims=True)
-        terms -= terms.take(after.place_of, axis=1)
-        for change in after.changes.T:
-            sums = sums + terms.take(change, axis=1)
+        sums = np.empty((len(terms), len(after.changes), terms.shape[2]), np.float32)
+        _CALLS[_sum_terms](after.places, after.place_of, after.changes, terms, sums)
         return np.asarray(network.of_sums(sums, after.places)[0] + self._earned)
 
     def _worth(self, values: FloatArray, batch: Observation, offer: Offer) -> FloatArray:
@@ -117,6 +119,34 @@ class Critic:
         levels = tuple(buffer_levels(self.config, batch).T)
         states = np.ravel_multi_index(levels, (self.config.depth + 1,) * len(levels), "clip")
         return self._worth(table.take(states, axis=1), batch, offer)
+
+
+@Kernel
+def _sum_terms(
+    _start: int,
+    _stop: int,
+    places: int,
+    place_of: IntArray,
+    changes: IntArray,
+    terms: FloatArray,
+    out: FloatArray,
+) -> None:
+    """From `terms` [unit, item, row] to each effect's sum over the places, [unit, effect, row]."""
+    units, items, rows = terms.shape
+    for unit in range(units):
+        for first in range(0, rows, simd.LANES):
+            start, left, present = unit * items * rows + first, rows - first, simd.floats(0)
+            for place in range(places):
+                present = present + simd.load_first(terms, start + place * rows, left)
+            for effect in range(len(changes)):
+                total = present
+                for index in range(changes.shape[1]):
+                    change = changes[effect, index]
+                    new = simd.load_first(terms, start + change * rows, left)
+                    total = total + (
+                        new - simd.load_first(terms, start + place_of[change] * rows, left)
+                    )
+                simd.store_first(out, (unit * len(changes) + effect) * rows + first, total, left)
 
 
 def inputs_for(kind: str, config: CoreConfig) -> Inputs:

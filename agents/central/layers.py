@@ -37,24 +37,18 @@ class Dense(nn.Linear):
         """They share the parameters' memory, and so follow the training."""
         return self.weight.detach().numpy(), self.bias.detach().numpy()
 
-    def forward(self, input: Any) -> Any:
+    def forward(self, input: Any, gate: float = 0.0) -> Any:
+        """With a `gate`, it reads SiLU(gate · input)."""
         if isinstance(input, Tensor):
-            out = linear(self, input)
+            out = linear(self, nn.functional.silu(gate * input) if gate else input)
             return nn.functional.silu(out) if self._is_hidden else out
         if len(input) != self.in_features:
             raise ValueError(f"the layer takes {self.in_features} inputs, not {len(input)}")
         found = np.empty((self.out_features, *input.shape[1:]), np.float32)
         flat = np.ascontiguousarray(input, np.float32).reshape(-1)
         block = np.empty(len(input) * LANES, np.float32)
-        _CALLS[_dense](*self._arrays, self._is_hidden, flat, block, found.reshape(-1))
+        _CALLS[_dense](*self._arrays, self._is_hidden, gate, flat, block, found.reshape(-1))
         return found
-
-
-def silu(values: Any) -> Any:
-    if isinstance(values, Tensor):
-        return nn.functional.silu(values)
-    half = values * np.float32(0.5)
-    return half + half * np.tanh(half)
 
 
 def joined(parts: Sequence[Any]) -> Any:
@@ -62,11 +56,14 @@ def joined(parts: Sequence[Any]) -> Any:
 
 
 @inlined
+def _silu(x: Lanes) -> Lanes:
+    small = decay(2 * simd.absolute(x))
+    return simd.where(x < 0, x * small, x) / (1 + small)
+
+
+@inlined
 def _finish(x: Lanes, is_hidden: bool, out: FloatArray, at: int, count: int) -> None:
-    if is_hidden:
-        small = decay(2 * simd.absolute(x))
-        x = simd.where(x < 0, x * small, x) / (1 + small)
-    simd.store_first(out, at, x, count)
+    simd.store_first(out, at, _silu(x) if is_hidden else x, count)
 
 
 @Kernel
@@ -76,6 +73,7 @@ def _dense(
     weight: FloatArray,
     bias: FloatArray,
     is_hidden: bool,
+    gate: float,
     inputs: FloatArray,
     block: FloatArray,
     out: FloatArray,
@@ -86,8 +84,8 @@ def _dense(
     for first in range(0, samples, LANES):
         left = samples - first
         for feature in range(features):
-            at = feature * samples + first
-            simd.store(block, feature * LANES, simd.load_first(inputs, at, left))
+            value = simd.load_first(inputs, feature * samples + first, left)
+            simd.store(block, feature * LANES, _silu(value * gate) if gate else value)
         for u in range(0, units, 4):
             v, w, x = min(u + 1, units - 1), min(u + 2, units - 1), min(u + 3, units - 1)
             a, b = simd.floats(bias[u]), simd.floats(bias[v])

@@ -19,6 +19,7 @@ from agents.central.values import ValueNetwork
 from agents.record import Record
 from relay_env.channels.seeding import Domain, Episode, replica_keys
 from relay_env.core_config import CoreConfig
+from relay_env.interface.assumptions import Assumption, all_keep
 from relay_env.network.actions import actions_of
 from relay_env.network.hop_rewards import reward_of
 from relay_env.sampling.reward_scale import sampled_rewards
@@ -33,7 +34,7 @@ _LINK_RATE = 2  # the link model's learning rate, over V's
 class _Lesson(NamedTuple):
     figures: Tensor  # [figure, place, sample]
     targets: Tensor  # [sample]
-    arrivals: Tensor  # [sample]: less their mean
+    controls: Tensor  # [sample]: the control variate, less its mean
     weight: float
 
 
@@ -76,9 +77,9 @@ class Learner:
 
     def _update(self, lessons: list[_Lesson], part: Tensor) -> None:
         self.optimizer.zero_grad()
-        for figures, targets, arrivals, weight in lessons:
+        for figures, targets, controls, weight in lessons:
             values, slopes = self.policy(figures.index_select(2, part))
-            misses = values + slopes * arrivals[part] - targets[part]
+            misses = values + slopes * controls[part] - targets[part]
             torch.autograd.backward(weight * misses.var(correction=0))  # values are relative
         if len(lessons) > 1:
             torch.nn.utils.clip_grad_norm_(self.policy.parameters(), float(len(lessons)))
@@ -121,6 +122,9 @@ class _Player:
         self._batch, table = self._simulator.reset(episode), self._simulator.actions
         self._costs, self._energies = table.summed(np.stack([table.cost, table.energy]))
         self._size_of_choices = _sizes(critic.config).of_choices
+        assert about.inputs
+        is_fresh = all_keep(critic.config, Assumption.CSI) and not about.inputs.links
+        self._has_fresh_links = is_fresh and not critic.config.declared.source_queue_size
         if critic.links:
             critic.links.freeze()
 
@@ -151,6 +155,12 @@ class _Player:
         damaged = info["packet_errors"] * ~info["late"] * damage_counts(self._critic.config)
         return np.asarray(self._costs[actions] + reward + damaged)
 
+    def _control(self, look: Look, info: Array) -> Array:
+        """[row]: the control variate. It is the arrivals, or what the new links can move."""
+        if not self._has_fresh_links or look.offer.odds is None:
+            return np.asarray(info["arrived"])
+        return np.asarray(self._simulator.actions.summed(look.offer.odds.sum(axis=0).T).max(axis=1))
+
     def lesson(self, noise: float, rollout: int) -> _Lesson:
         simulator, critic, after = self._simulator, self._critic, self._critic.after
         if simulator.exhausted:  # the end of a trace
@@ -166,14 +176,16 @@ class _Player:
             figures = look.figures[:, after.items_after(effects), np.arange(simulator.rows)]
             rest = (self._rest(actions, reward, info) - after.earned[effects]) / critic.unit
             look = critic.look(self._network, self._batch)
-            slots.append((figures, rest + self._settings.gamma * self._best(look), info["arrived"]))
+            slots.append(
+                (figures, rest + self._settings.gamma * self._best(look), self._control(look, info))
+            )
         return self._with_traces(*(np.concatenate(part, -1) for part in zip(*slots, strict=True)))
 
-    def _with_traces(self, figures: FloatArray, targets: FloatArray, arrived: Array) -> _Lesson:
-        """λ-returns. The arrivals' share of each later error is luck, and is left out."""
-        settings, arrivals = self._settings, (arrived - arrived.mean()).astype(np.float32)
+    def _with_traces(self, figures: FloatArray, targets: FloatArray, control: Array) -> _Lesson:
+        """λ-returns. The control variate's share of each later error is left out."""
+        settings, controls = self._settings, (control - control.mean()).astype(np.float32)
         values, slopes = self._network(figures)
-        errors = (targets - values - slopes * arrivals).reshape(-1, self._simulator.rows)
+        errors = (targets - values - slopes * controls).reshape(-1, self._simulator.rows)
         errors -= errors.mean()  # the long-run reward
         later, decay = np.zeros_like(errors), settings.gamma * settings.gae_lambda
         for slot in range(len(errors) - 2, -1, -1):
@@ -182,5 +194,5 @@ class _Player:
         self._spread += (errors.std() - self._spread) * (0.1 if self._spread else 1)
         weight = 1 / (self._spread + 0.1) ** 2 if settings.random_networks else 1.0
         returns = (targets + later.ravel()).astype(np.float32)
-        inputs, wanted, luck = map(torch.from_numpy, (figures, returns, arrivals))
-        return _Lesson(inputs, wanted, luck, weight)
+        inputs, wanted, variates = map(torch.from_numpy, (figures, returns, controls))
+        return _Lesson(inputs, wanted, variates, weight)

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from agents.central.link_model import LinkModel, channels_by_link
+from agents.central.link_model import LinkModel, as_sent
 from agents.central.offer import damage_counts, movable
 from agents.gram import gram_features
 from relay_env.network.hop_rewards import reward_of
@@ -15,6 +15,7 @@ from relay_env.support.arrays import Array, FloatArray, IntArray, Observation
 _ROLLOUTS_KEPT, _BATCH = 48, 256
 _LARGEST_RATIO = 100  # of an error rate to its prediction. A larger one counts as this
 _LARGEST_WEIGHT = 3  # so that the hopeless links of the exploration do not drown the rest
+_GUIDE = 10  # the weight of an error rate that earns nothing
 
 
 class LinkFit:
@@ -33,9 +34,9 @@ class LinkFit:
         if (all_failed := (counted == 0) & (failed > 0)).any() and not reward_of(config).by_success:
             model.lost.fill_((earned[all_failed] / failed[all_failed]).mean())
         paid = (earned - failed * model.lost.item()) / np.maximum(counted, 1)
-        if damage_counts(config):
+        if damage_counts(config) or model.only_guides:
             paid = (1 - hops["link_error"][:, 0]) ** config.packet_bits - 1
-        columns, channels = model.columns(batch), channels_by_link(batch, config)
+        columns = model.columns(batch, channels := as_sent(batch, config))
         most = movable(config, batch) if model.ranks > 1 else np.ones((table.hops, len(rows)))
         for hop, moved, counts in zip(sent.T % table.hops, groups.T, is_sent.T, strict=True):
             seen = [hop, columns[:, hop, rows].T, moved, most[hop, rows], paid.astype(np.float32)]
@@ -74,7 +75,7 @@ class LinkFit:
     ) -> Tensor:
         model, hops = self._model, hop.numpy()
         by_mode = torch.stack([own(each) for own, each in zip(model.modes, grams, strict=True)])
-        modes, energy = map(torch.from_numpy, (model.table.mode[hops], model.energy[hops, 0]))
+        modes, energy = map(torch.from_numpy, (model.table.mode[hops], model.probed[hops, 0]))
         out = model.predict(by_mode.gather(0, modes[None])[0] * energy, columns.T)
         loss = torch.zeros(())
         if model.ranks:  # where the queues held a hop back, its link might have moved more
@@ -88,7 +89,8 @@ class LinkFit:
         if model.of_errors:
             # This has the gradient of Tweedie's deviance with power 1.5, whose optimum is the mean.
             predicted = out[0].detach().clamp(-80, 0).exp()
-            weights = (predicted * (model.price / model.unit)).sqrt().clamp(max=_LARGEST_WEIGHT)
+            worth = _GUIDE if model.only_guides else model.price / model.unit
+            weights = (predicted * worth).sqrt().clamp(max=_LARGEST_WEIGHT)
             ratios = (-paid / predicted).clamp(max=_LARGEST_RATIO)
             loss = loss + (out[0] * weights * (1 - ratios) * (moved > 0)).sum()
         elif model.pays:

@@ -5,13 +5,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from agents.central.layers import Dense, joined, silu
+from agents.central.layers import Dense, joined
 
 
 class ValueNetwork(nn.Module):
     """One small network for each place, a sum over the places, and another network.
 
-    It takes tensors or arrays. Beside V it gives what the arrival of a group would add to it.
+    It takes tensors or arrays. Beside V it gives its slope in a control variate.
     """
 
     gain: Tensor  # lets weights of order 1 reach the range of the values
@@ -31,8 +31,8 @@ class ValueNetwork(nn.Module):
         return terms
 
     def of_sums(self, sums: Any, places: int) -> Any:
-        """From the sum of the places' terms to [V | an arrival's worth, ..., row]."""
-        out = self.last(silu(sums[1:] * places**-0.5))
+        """From the sum of the places' terms to [V | that slope, ..., row]."""
+        out = self.last(sums[1:], places**-0.5)
         return self.gain.item() * joined([sums[:1] + out[:1] * places**0.5, out[1:]])
 
     def forward(self, figures: Any) -> Any:

@@ -2,7 +2,7 @@
 
 import secrets
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -12,14 +12,27 @@ from baselines import MWMaxLink
 from relay_env import CompactView
 from relay_env.channels.seeding import Domain, Episode, checked_seed, replica_keys
 from relay_env.core_config import CoreConfig
-from relay_env.envs.spec import changed_by, check_environment, check_spaces_hold, marked_spaces
+from relay_env.envs.spec import (
+    COMPACT,
+    changed_by,
+    check_environment,
+    check_spaces_hold,
+    marked_spaces,
+)
 from relay_env.interface.outcome import INFO_KEYS
 from relay_env.measure.policy import rows_of
 from relay_env.measure.setup import setup_of, view_of
 from relay_env.network.actions import checked_actions
 from relay_env.sampling.reward_scale import RewardScale, sampled_rewards
 from relay_env.sampling.task import check_can_optimise
-from relay_env.scenarios import EPISODE_SLOTS, ConfigLike, as_config, core_config, scenario
+from relay_env.scenarios import (
+    EPISODE_SLOTS,
+    Budgeted,
+    ConfigLike,
+    as_config,
+    core_config,
+    scenario,
+)
 from relay_env.simulator import Simulator
 from relay_env.support.arrays import Array, Observation
 from relay_env.support.threads import thread_count
@@ -34,7 +47,12 @@ class RewardMap(Protocol):
 
 
 def make_vec_env(
-    env_id: ConfigLike, num_envs: int = _ENVS, seed: int | None = None, **fields: Any
+    env_id: ConfigLike,
+    num_envs: int = _ENVS,
+    seed: int | None = None,
+    *,
+    compact: bool = False,
+    **fields: Any,
 ) -> "RelayVecEnv":
     """Return a Stable-Baselines3 `VecEnv` for training, which simulates its networks in one batch.
 
@@ -44,9 +62,11 @@ def make_vec_env(
     `info["episode"]` has the physical return. No evaluation meets these channels.
 
     Args:
-        env_id: The network: an id, a `Config` or an environment.
+        env_id: The network: an id, a `Config` or an environment. With a task of the benchmark,
+            the steps count against its budget.
         num_envs: The number of environments. Stable-Baselines3's spelling, `n_envs`, works too.
         seed: The seed of the channels, the data and the noise. By default it is random.
+        compact: Whether to give the environment's current compact view.
         fields: `Config` fields to change, such as `snr_db=8`.
 
     Examples:
@@ -60,9 +80,14 @@ def make_vec_env(
         config = scenario(env_id.removeprefix("relay_env:"), **fields)
     else:
         config = as_config(env_id).replace(**fields)
-    if view := setup_of(config, view_of(env_id)).view:
-        return CompactVecEnv(view, num_envs, seed)
-    return RelayVecEnv(config, num_envs, seed, _scale_for_training(config))
+    envs: RelayVecEnv
+    if view := setup_of(config, view_of(env_id) or (compact and "v1")).view:
+        envs = CompactVecEnv(view, num_envs, seed)
+    else:
+        envs = RelayVecEnv(config, num_envs, seed, _scale_for_training(config))
+    if isinstance(env_id, Budgeted):
+        envs.count = env_id.counter(COMPACT if view else config.observation)
+    return envs
 
 
 def _scale_for_training(config: CoreConfig) -> RewardScale:
@@ -87,6 +112,7 @@ class RelayVecEnv(VecEnv):
     """
 
     render_mode = None
+    count: Callable[[int], None] | None = None  # it is told the steps, as a budget needs
 
     def __init__(
         self,
@@ -171,6 +197,8 @@ class RelayVecEnv(VecEnv):
 
         All episodes end together, and the environments are then reset.
         """
+        if self.count:
+            self.count(self.num_envs)
         batch, rewards, entries = self._play(self._actions)
         observation = self._viewed(batch)
         self._returns += entries["physical_reward"]

@@ -1,8 +1,9 @@
 """`relay-bench gain`: the gains in dB in a sweep over `snr_db`."""
 
+from collections.abc import Mapping
 from pathlib import Path
 
-from relay_bench.figures.curves import curves_of, labels_of
+from relay_bench.figures.curves import Curve, curves_of, labels_of
 from relay_bench.records import Stored
 from relay_bench.text import with_interval
 from relay_env.measure.gains import gain_db, snr_at
@@ -17,20 +18,41 @@ def table(folder: Path, figure: str, target: float, over: str | None = None) -> 
     if not points:
         raise ValueError(f"{folder} holds no sweep with snr_db in its grid")
     figure = choice("figure", figure, dict.fromkeys(name for p in points for name in p["figures"]))
-    curves = {label: own.points for label, own in curves_of(points, "snr_db", figure).items()}
-    if over and len(meant := labels_of(over, curves)) == 1:
-        over = meant[0]
-    over = choice("curve for --over", over or next(iter(curves)), curves)
-    snr_at(curves[over], figure, target)
-    rows = []
+    curves = curves_of(points, "snr_db", figure)
+    over = over or next(iter(curves.values())).first["policy"]
+    references = labels_of(over, curves) or [choice("curve for --over", over, curves)]
+    rows, reached = [], {}
     for label, curve in curves.items():
         try:
-            gain = (
-                "" if label == over else with_interval(gain_db(curve, curves[over], figure, target))
-            )
-            rows.append([label, with_interval(snr_at(curve, figure, target), 4), gain])
+            reached[label] = snr_at(curve.points, figure, target)
         except ValueError:
-            rows.append([label, "outside the grid", ""])
+            if references == [label]:
+                raise
+    for label, curve in curves.items():
+        reference, gain = _reference(curve, {name: curves[name] for name in references}), ""
+        if reference is None:
+            gain = "no reference on this network"
+        elif reference not in reached:
+            gain = "outside the grid"
+        elif label in reached and label != reference:
+            gain = with_interval(gain_db(curve.points, curves[reference].points, figure, target))
+        snr = with_interval(reached[label], 4) if label in reached else "outside the grid"
+        rows.append([label, snr, gain])
     networks = "; ".join(dict.fromkeys(point["network"] for point in points))
     caption = f"On {networks}. At {with_unit(figure)} = {target:g}, with 95% intervals"
     return Table(["curve", "SNR (dB)", f"gain over {over} (dB)"], rows, caption).text()
+
+
+def _reference(curve: Curve, references: Mapping[str, Curve]) -> str | None:
+    """The one on the curve's network.
+
+    A scheme with a network of its own, such as TW-Max-Link, takes the one that agrees with it in
+    every field in which the references differ.
+    """
+    configs = {name: each.first["config"] | {"snr_db": 0} for name, each in references.items()}
+    own, first = curve.first["config"] | {"snr_db": 0}, next(iter(configs.values()))
+    varied = [key for key in first if any(each.get(key) != first[key] for each in configs.values())]
+    fitting = (
+        name for name, each in configs.items() if all(each.get(k) == own.get(k) for k in varied)
+    )
+    return next(fitting, None)

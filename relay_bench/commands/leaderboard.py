@@ -3,7 +3,9 @@
 import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
 
 import agents
 import baselines
@@ -12,6 +14,7 @@ from baselines.by_buffers import buffers_suffice
 from relay_bench import ceilings, policies, records
 from relay_bench.output import Output
 from relay_bench.policies import BEST_RULE, OPTIMUM
+from relay_bench.suite.tasks import LOWEST_SCORE
 from relay_bench.text import as_percent, number, with_interval
 from relay_env import SCENARIOS, Comparison, Estimate, Result, compare, scenario
 from relay_env.channels.seeding import checked_seed
@@ -19,7 +22,7 @@ from relay_env.measure.comparison import headline
 from relay_env.measure.intervals import MARK, MARK_MEANS
 from relay_env.measure.metrics import with_unit
 from relay_env.measure.policy import PolicyLike
-from relay_env.measure.setup import config_for
+from relay_env.measure.setup import Wrap, setup_for
 from relay_env.network.hop_rewards import reward_of
 from relay_env.scenarios import DISTRIBUTED, network_id
 from relay_env.support.table import Table
@@ -31,6 +34,7 @@ if TYPE_CHECKING:
 _RULE, _AGENT, _CSI_AGENT = "Best tuned baseline", "Pretrained agent", "Agent on raw CSI"
 _STORED_AS = {_RULE: "Best rule", _AGENT: "Shipped agent"}  # what scripts look up in CSV and JSON
 _STEM = "leaderboard"
+_Own = dict[str, tuple[Any, Wrap | None]]  # users' policies, by name
 _HEADER = (
     "Environment",
     "Policy",
@@ -133,40 +137,47 @@ def markdown(
     out: Path | None = None,
     warmup: int | None = None,
     trust: bool = False,
+    wrap: str | None = None,
 ) -> str:
     """Rewards per slot. `names` are users' policies; each runs wherever it fits."""
+    from relay_bench.figures import plotting, score_report
+
     whole_number("slots", slots, 1, 10**10), checked_seed(seed)
-    own = {env_id: _own(env_id, names, trust) for env_id in map(network_id, ids or SCENARIOS)}
+    if wrap and not names:
+        raise ValueError("--wrap is for your own policies, and none is named")
+    common = policies.function_named("--wrap", wrap) if wrap else None
+    own = {
+        env_id: _own(env_id, names, trust, common) for env_id in map(network_id, ids or SCENARIOS)
+    }
     for name in (name for name in names if not any(name in found for found in own.values())):
         raise ValueError(f"{name} fits none of the environments")
     if output := out and Output(out, "leaderboard"):
-        output.check(f"{_STEM}.{kind}" for kind in ("csv", "json", "md", "png", "pdf"))
+        output.check([*score_report.names_of(_STEM), *plotting.names_of(_STEM)])
     boards = [_board(env_id, found, slots, seed, warmup) for env_id, found in own.items()]
-    text = Table(_HEADER, [row for board in boards for row in board.rows()]).markdown()
-    text += f"\n\n{MARK_MEANS}" * (MARK in text)
-    text += f"\n\n{ceilings.ABOVE_MEANS}" * (ceilings.ABOVE in text)
+    rows = [row for board in boards for row in board.rows()]
+    marks = {MARK: MARK_MEANS, ceilings.ABOVE: ceilings.ABOVE_MEANS}
+    table = Table(_HEADER, rows, ". ".join(marks[each] for each in marks if each in str(rows)))
     if output:
-        output.write(_files(boards, text))
-    return text
+        output.write(_files(boards, table))
+    return table.markdown()
 
 
-def _own(env_id: str, names: Sequence[str], trust: bool) -> dict[str, PolicyLike]:
+def _own(env_id: str, names: Sequence[str], trust: bool, wrap: Wrap | None) -> _Own:
     config, found = scenario(env_id), {}
     for name in names:
         try:
             policy = policies.build_method(
                 policies.runs_of(name.replace("{id}", env_id), env_id, trust=trust), config
             )
-            config_for(policy[0] if isinstance(policy, list) else policy, config)
-            found[name] = policy
+            policy, own = (policy, None) if isinstance(policy, list) else policies.with_wrap(policy)
+            setup_for(policy[0] if isinstance(policy, list) else policy, config, own or wrap)
+            found[name] = policy, own or wrap
         except ValueError as error:
             print(f"{name} is left out on {env_id}: {error}", file=sys.stderr)
     return found
 
 
-def _board(
-    env_id: str, own: dict[str, PolicyLike], slots: int, seed: int, warmup: int | None
-) -> Leaderboard:
+def _board(env_id: str, own: _Own, slots: int, seed: int, warmup: int | None) -> Leaderboard:
     config, bound = scenario(env_id), None
     baseline, best = policies.baseline_for(config), BEST_RULE
     if env_id in DISTRIBUTED:
@@ -178,7 +189,7 @@ def _board(
         for label, name in {baseline: baseline, _RULE: best}.items()
     }
     entrants |= learned
-    entrants |= own
+    entrants |= {name: policy for name, (policy, _) in own.items()}
     try:
         entrants[OPTIMUM] = baselines.Optimal(config)
     except baselines.NoOptimumError:
@@ -189,6 +200,7 @@ def _board(
         config,
         slots,
         seed,
+        wrap={name: wrap for name, (_, wrap) in own.items() if wrap},
         progress=True,
         warmup=warmup,
         rare_events=reward_of(config).counts_outages and buffers_suffice(config),
@@ -196,13 +208,17 @@ def _board(
     return Leaderboard(env_id, results, policies.rule_name(entrants[_RULE]), bound)
 
 
-def _files(boards: Sequence[Leaderboard], text: str) -> dict[str, bytes | str]:
-    from relay_bench.figures import plotting
+def _files(boards: Sequence[Leaderboard], table: Table) -> dict[str, bytes | str]:
+    from relay_bench.figures import plotting, score_report
     from relay_bench.figures.leaderboard import picture
 
-    points = []
+    points, scores = [], dict[str, dict[str, list[Estimate]]]()
     for board in boards:
         closed = {name: board.gap_closed(name) for name in board.entrants()}
+        for name, share in closed.items():
+            if not share.unreliable and np.isfinite(share).all():
+                cut = Estimate(*np.maximum(share, LOWEST_SCORE).tolist())
+                scores.setdefault(name, {})[board.env_id] = [cut]
         for name, result in board.results.items():
             point = records.point_of(result, result.config.model_dump(mode="json"))
             extra = {"ceiling": board.bound or board.results[OPTIMUM].reward}
@@ -210,5 +226,4 @@ def _files(boards: Sequence[Leaderboard], text: str) -> dict[str, bytes | str]:
             point["figures"] |= records.stored_figures(extra)
             points.append({"policy": _STORED_AS.get(name, name), "network": board.env_id, **point})
     plot = picture([panel for board in boards for panel in board.panels()])
-    files = records.table_files(_STEM, points) | plotting.files_of(plot, _STEM)
-    return files | {f"{_STEM}.md": text + "\n"}
+    return score_report.files(_STEM, table, points, scores) | plotting.files_of(plot, _STEM)

@@ -26,6 +26,7 @@ class Curve(NamedTuple):
     points: dict[Any, Estimate]  # by the value of x
     over_seeds: bool = False
     computed: bool = False
+    first: Point = {}  # noqa: RUF012 (one of its stored points, if it is from a sweep)
 
 
 def shown(value: Any) -> str:
@@ -80,6 +81,7 @@ def curves_of(points: Sequence[Point], x: str | None, y: str) -> dict[str, Curve
             merged,
             len(first) > 1 and bool("agent" in first[0] or first[-1].get("run")),
             bool(first[0].get("computed")),
+            first[0],
         )
     return curves
 
@@ -122,7 +124,7 @@ def draw(curves: Mapping[str, Curve], x: str | None, y: str, **look: Any) -> Axe
     numeric, lines = not any(isinstance(place, str) for place in places), 0
     styles = _styles([label for label, curve in curves.items() if not curve.computed])
     with plotting.drawn(x or "", y, **look) as plot:
-        for label, (points, band, computed) in curves.items():
+        for label, (points, band, computed, _) in curves.items():
             own = sorted(points) if numeric else list(points)
             positions, values = (
                 own if numeric else [*map(places.index, own)],

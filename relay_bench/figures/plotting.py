@@ -8,9 +8,9 @@ from typing import Any
 
 import matplotlib
 import numpy as np
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from relay_bench.figures.plot_style import PlotStyle
@@ -23,6 +23,8 @@ AXIS_NAMES = {
     "buffer_size": "Buffer size J (packets)",
     "relays": "Relays N",
     "clusters": "Clusters Z",
+    "antenna_correlation": "Antenna correlation ρ",
+    "QuantisedCSI.bits": "Feedback bits for each real part",
     "bc_gain_db": "BC gain over MA (dB)",
     "ber": "BER",
     "per": "PER",
@@ -48,6 +50,7 @@ _COLOURS = "#000000", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#8C6D00", "#5
 _MARKERS = "os^Dp<>PX*h"  # "v" is kept for upper limits
 _DASHES = "-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1))
 _LIMIT, _OPEN = "upper limit: no errors", "unreliable: no interval"
+_NEAR, _MOST_LAYERS = 0.015, 3
 DASH_STYLES = len(_DASHES)
 STYLE: Any = {
     "font.size": 8,
@@ -82,8 +85,8 @@ class Plot:
     """One pair of axes, with its legend below."""
 
     def __init__(self, axes: Axes) -> None:
-        self.axes = axes
-        self.legend: list[tuple[Artist, str]] = []
+        self.axes, self.height = axes, 2.45  # in inches, without the title and the legend
+        self.legend: list[tuple[Line2D, str]] = []
 
     def line(self, label: str, x: Sequence[Any], y: Sequence[float], **look: Any) -> None:
         self.legend.append((self.axes.plot(x, y, **look)[0], label))
@@ -123,9 +126,27 @@ class Plot:
             self.axes.plot(np.array(x)[doubted], at, ls="", color=look["color"], **cross)
             self._explain(_OPEN, **cross)
 
+    def uncover(self) -> None:
+        """Widen each curve that a later one lies on, so that it shows on both sides of it."""
+        axes, placed = self.axes, list[tuple[int, Any]]()
+        axes.autoscale_view()
+        to_shares = axes.transScale + axes.transLimits
+        for line, _ in self.legend[::-1]:
+            points = to_shares.transform(np.array(line.get_xydata()))
+            layers = [layer + 1 for layer, other in placed if _lies_on(points, other)]
+            placed.append((layer := min(max(layers, default=0), _MOST_LAYERS), points))
+            line.set_markersize(line.get_markersize() + 2.2 * layer)
+            line.set_linewidth(line.get_linewidth() + 0.9 * layer)
+
     def _explain(self, label: str, **look: Any) -> None:
         if all(name != label for _, name in self.legend):
             self.line(label, [], [], color="0.3", ls="", **look)
+
+
+def _lies_on(points: Any, other: Any) -> bool:
+    """Whether most of the points, [point, x | y] in shares of the axes, are under the other's."""
+    is_near = (np.abs(points[:, None] - other[None]) < _NEAR).all(axis=2).any(axis=1)
+    return bool(2 * is_near.sum() > np.isfinite(points).all(axis=1).sum())
 
 
 @contextlib.contextmanager
@@ -145,6 +166,7 @@ def drawn(x: str, y: str, /, axes: Axes | None = None, **fields: Any) -> Iterato
         )
         yield (plot := Plot(axes))
         axes.set(**{name: ends for name in ("xlim", "ylim") if (ends := getattr(look, name))})
+        plot.uncover()
         for axis in (axes.xaxis, axes.yaxis):  # over few decades, plain numbers read better
             low, high = sorted(axis.get_view_interval())
             if axis.get_scale() == "log" and low >= 0.1 and high <= min(300 * low, 1e4):
@@ -155,7 +177,7 @@ def drawn(x: str, y: str, /, axes: Axes | None = None, **fields: Any) -> Iterato
         columns = 2 if max(map(len, labels), default=0) <= 22 else 1
         below = look.legend == "below" and is_ours
         lines = sum(label.count("\n") + 1 for label in labels) / columns * below
-        canvas.set_size_inches(3.5, 2.45 + 0.14 * (lines + len(heading)))
+        canvas.set_size_inches(3.5, plot.height + 0.14 * (lines + len(heading)))
         keys = [artist for artist, _ in entries], [for_plot(label) for label in labels]
         if below:
             canvas.legend(

@@ -1,6 +1,7 @@
 """A sweep folder's tables, plots and HTML report, drawn from its stored points."""
 
 import base64
+import json
 import sys
 import uuid
 import warnings
@@ -13,8 +14,8 @@ from filelock import FileLock
 
 from relay_bench import ceilings, records
 from relay_bench.figures import plotting
-from relay_bench.figures.curves import curves_of, draw, settings, shown
-from relay_bench.figures.slopes import SLOPE, slopes
+from relay_bench.figures.curves import Curve, curves_of, draw, settings, shown
+from relay_bench.figures.slopes import SLOPE, slopes, with_slopes
 from relay_bench.output import Output
 from relay_bench.records import Point, Stored
 from relay_bench.text import with_interval
@@ -38,6 +39,7 @@ def write(folder: Path) -> Path:
         used = sorted({f"{name} {v}" for point in points for name, v in point["versions"].items()})
         template = jinja2.Template(_TEMPLATE.read_text(encoding="utf-8"), autoescape=True)
         files[_REPORT] = template.render(sections=sections, versions=used)
+        files["results.mat"] = records.mat_file(points)
         _output_of(folder).write(files | records.table_files("results", points))
     return folder / _REPORT
 
@@ -70,9 +72,10 @@ def _output_of(folder: Path) -> Output:
 
 def _names_of(sweeps: Iterable[Mapping[str, Any]]) -> list[str]:
     """The files of the report on these sweeps."""
-    names = [_REPORT, "results.json", "results.csv"]
+    names = [_REPORT, "results.json", "results.csv", "results.mat"]
     for sweep in sweeps:
-        names.append(f"tables/{sweep['name']}.tex")
+        names += [f"tables/{stem}.tex" for stem in (sweep["name"], *_stems(sweep))]
+        names += [f"inputs/{sweep['name']}.{kind}" for kind in ("toml", "json")]
         names += [name for stem in _stems(sweep) for name in plotting.names_of(f"figures/{stem}")]
     return names
 
@@ -99,6 +102,7 @@ def _section(store: Stored, sweep: Mapping[str, Any], files: dict[str, Any]) -> 
     images: list[dict[str, str]] = []
     for plot, stem in zip(sweep["plots"] if points else (), _stems(sweep), strict=False):
         found = curves_of(slopes(points) if plot["y"] == SLOPE else points, plot["x"], plot["y"])
+        files[f"tables/{stem}.tex"] = _across(found, plot["x"], plot["y"], sweep["title"]).latex()
         try:
             axes = draw(found, plot["x"], plot["y"], **title | plot.get("look", {}))
         except ValueError as error:  # the tables are still wanted
@@ -120,13 +124,43 @@ def _section(store: Stored, sweep: Mapping[str, Any], files: dict[str, Any]) -> 
         table = sweep["table"] or _table(points, figures)
     shown_table = Table(table[0], table[1:])
     files[f"tables/{sweep['name']}.tex"] = shown_table.latex()
+    files |= _inputs(sweep, points)
     return {
         "title": sweep["title"],
-        "points": points,
+        "points": with_slopes(points),
         "missing": missing,
         "images": images,
         "table": shown_table,
     }
+
+
+def _across(curves: Mapping[str, Curve], x: str | None, y: str, title: str) -> Table:
+    """A plot as a table, with its x down the side and its curves across."""
+    if x is None:
+        values = (
+            [label, *map(with_interval, each.points.values())] for label, each in curves.items()
+        )
+        return Table(["policy", with_unit(y)], [*values], f"{title}, with 95% intervals")
+    places = list(dict.fromkeys(place for curve in curves.values() for place in curve.points))
+    rows = [
+        [
+            shown(place),
+            *(with_interval(c.points[place]) if place in c.points else "" for c in curves.values()),
+        ]
+        for place in places
+    ]
+    caption = f"{title}: {with_unit(y)}, with 95% intervals"
+    return Table([plotting.AXIS_NAMES.get(x, x), *curves], rows, caption)
+
+
+def _inputs(sweep: Mapping[str, Any], points: Sequence[Point]) -> dict[str, str]:
+    """What a colleague needs to repeat it. Up to release 0.4 that was not recorded."""
+    if not sweep.get("text"):
+        return {}
+    used = {name: version for point in points for name, version in point["versions"].items()}
+    about = {"format": 1, "files": sweep["files"], "versions": used}
+    stem = f"inputs/{sweep['name']}"
+    return {f"{stem}.toml": sweep["text"], f"{stem}.json": json.dumps(about, indent=1)}
 
 
 def _warn_of_undrawn_bounds(points: Sequence[Point], plotted: Collection[str]) -> None:

@@ -23,14 +23,23 @@ def _error_rate(point: Point) -> Estimate:
     return Estimate(-2 * mean, -2 * high, -2 * low)
 
 
+def _curve_of(point: Point) -> str:
+    grid = {name: value for name, value in point["grid"].items() if name != "snr_db"}
+    return json.dumps([point["policy"], point.get("run"), point["seed"], grid])
+
+
+def with_slopes(points: Sequence[Point]) -> list[Point]:
+    """The points, each with the slope of its curve over `snr_db` if it has one."""
+    found = {_curve_of(each): each["figures"] for each in slopes(points)}
+    return [each | {"figures": each["figures"] | found.get(_curve_of(each), {})} for each in points]
+
+
 def slopes(points: Sequence[Point]) -> list[Point]:
     """A point for each curve over `snr_db`, with the slope in decades per 10 dB as a figure."""
     curves: dict[str, list[Point]] = {}
-    for point in points:
+    for point in (point for point in points if "ber_bound" in point["figures"]):
         grid = {name: value for name, value in point["grid"].items() if name != "snr_db"}
-        curves.setdefault(
-            json.dumps([point["policy"], point.get("run"), point["seed"], grid]), []
-        ).append(point | {"grid": grid})
+        curves.setdefault(_curve_of(point), []).append(point | {"grid": grid})
     found = []
     for curve in (curve for curve in curves.values() if len(curve) > 1):
         ends = sorted(curve, key=lambda point: point["config"]["snr_db"])[-2:]

@@ -14,7 +14,7 @@ from uuid import uuid4
 
 from relay_bench.pool import Failure, Pool
 from relay_bench.sweeps import jobs
-from relay_bench.sweeps.jobs import Done, Task
+from relay_bench.sweeps.jobs import Done, Request
 
 _PATIENCE = 15  # seconds, for a silent scheduler
 _MOST_TRIES = 3
@@ -45,7 +45,7 @@ class Cluster:
         self._client.close(timeout=2)
         logging.disable(logging.NOTSET)
 
-    def run(self, tasks: Mapping[str, Task]) -> Iterator[tuple[str, Done | Failure]]:
+    def run(self, tasks: Mapping[str, Request]) -> Iterator[tuple[str, Done | Failure]]:
         """Yield each task's key and result, as they finish."""
         from distributed import as_completed
 
@@ -67,7 +67,7 @@ class Cluster:
                 )
             yield key, result
 
-    def _submit(self, task: Task, workers: list[str] | None) -> Any:
+    def _submit(self, task: Request, workers: list[str] | None) -> Any:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")  # a file, once
             for path in {*task.job.files().values()} - self._files.keys():
@@ -99,7 +99,7 @@ class Cluster:
 class _Opaque:
     """Dask looks for futures inside tuples, and would rebuild the named ones of a task."""
 
-    def __init__(self, task: Task) -> None:
+    def __init__(self, task: Request) -> None:
         self.task = task
 
 

@@ -20,6 +20,7 @@ from agents.run_folder import CHECKPOINT
 from relay_bench import ceilings, policies, records
 from relay_bench.policies import Source
 from relay_bench.pool import Failure
+from relay_bench.suite.learner import Learner
 from relay_env import Config, Estimate, config_cache, evaluate
 from relay_env.channels.seeding import Domain
 from relay_env.measure.plan import MAX_TOTAL_SLOTS, most_slots
@@ -53,7 +54,7 @@ def _hash_of(path: Path, stamp: tuple[int, ...]) -> str:
 
 class Job(NamedTuple):
     config: Config
-    policy: Source | agents.TrainSettings  # settings: train an agent on this network first
+    policy: Source | agents.TrainSettings | Learner  # the last two are trained first
     seed: int
     stop: Stop
     rare_events: bool = False
@@ -90,7 +91,9 @@ class Job(NamedTuple):
 
     def policy_key(self) -> str:
         """A hash that tells two policies of one label apart, on whatever network they run."""
-        if not isinstance(self.policy, Source):
+        if isinstance(self.policy, Learner):
+            return digest([self.policy.digest, repr(self.policy.task)])
+        if isinstance(self.policy, agents.TrainSettings):
             return digest(self.policy.model_dump(exclude_unset=True))
         file = Path(self.policy.file) if self.policy.file else None
         return digest([self.policy[:3], file and _hash_of(file, file_stamp(file))])
@@ -98,11 +101,11 @@ class Job(NamedTuple):
     def key(self, with_stop: bool = True) -> str:
         """A hash of everything that determines the result. Files count by content, not by name."""
         files = {role: _hash_of(path, file_stamp(path)) for role, path in self.files().items()}
-        policy = (
-            (*self.policy[:3], self.policy.figure)
-            if isinstance(self.policy, Source)
-            else self.policy.model_dump()
-        )
+        policy: Any = self.policy
+        if isinstance(policy, Source):
+            policy = *policy[:3], policy.figure
+        else:
+            policy = self.policy_key() if isinstance(policy, Learner) else policy.model_dump()
         config = self.config.model_dump(mode="json", exclude={"trace"})
         config |= {k: pickle.dumps(v).hex() for k, v in self.config if "__main__:" in str(v)}
         stop = (
@@ -130,7 +133,7 @@ EDITED = Failure("a file that it needs changed while the sweep ran. Run the swee
 _PROBED_SLOTS = 2000
 
 
-class Task(NamedTuple):
+class Request(NamedTuple):
     """What a worker is asked for."""
 
     job: Job
@@ -144,13 +147,15 @@ class Done(NamedTuple):
     agent: bytes | None = None  # the agent's file, if the job trained one
 
 
-def run(task: Task, sent: Mapping[str, bytes]) -> Done:
+def run(task: Request, sent: Mapping[str, bytes]) -> Done:
     """Work out one point. `sent` has copies of the job's files, if no disk is shared."""
     job = task.job
     warnings.filterwarnings("ignore", "trace ")  # the sweep said it when it read its plan
     warnings.filterwarnings("ignore", "the intervals of")  # it says this once, at the end
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
-        config, source = _unpack(job, sent, Path(scratch))
+        if isinstance(job.policy, Learner):
+            return Done("", job.policy.run(job.seed, Path(scratch)))
+        config, source = _unpack(job.config, job.policy, sent, Path(scratch))
         fingerprint = _fingerprint(job, config, source) if job.runs_users_code else ""
         if task.only_fingerprint:
             return Done(fingerprint)
@@ -209,9 +214,8 @@ def _computed(job: Job, config: Config, source: Source) -> records.Point:
 
 
 def _unpack(
-    job: Job, sent: Mapping[str, bytes], folder: Path
+    config: Config, source: Source | agents.TrainSettings, sent: Mapping[str, bytes], folder: Path
 ) -> tuple[Config, Source | agents.TrainSettings]:
-    config, source = job.config, job.policy
     for index, (role, content) in enumerate(sent.items()):
         suffix = Path(config.trace).suffix if config.trace and role == "trace" else ".py"
         (path := folder / f"{index}{suffix}").write_bytes(content)

@@ -124,6 +124,7 @@ class Plan(NamedTuple):
     entries: list[Entry]
     table: list[list[str]] | None = None  # computed rather than simulated
     source: Path | None = None  # the sweep file
+    text: str = ""  # its content
 
 
 @working("checking the sweep")
@@ -135,6 +136,7 @@ def expand(name: str, sweep: Sweep, folder: Path = Path(), trust: bool = False) 
     for field in (field for field in sweep.grid if not Config.takes(field)):
         raise ValueError(f"grid: {unknown('field', field, Config.model_fields)}")
     first = next(iter(sweep.grid), None)
+    beside_snr = next((field for field in sweep.grid if field != "snr_db"), None)
     entries, labels = [], set()
     for spec in sweep.policies:
         own = list(_entries(sweep, spec, folder, trust))
@@ -148,7 +150,9 @@ def expand(name: str, sweep: Sweep, folder: Path = Path(), trust: bool = False) 
     plots: list[dict[str, Any]] = [
         {
             "y": choice("figure", p.y, figures),
-            "x": choice("x axis", p.x, sweep.grid) if p.x else first,
+            "x": choice("x axis", p.x, sweep.grid)
+            if p.x
+            else (beside_snr if p.y.lower() == SLOPE else first),
             "look": declared_axis_label(p.y, entries[0].job.config)
             | p.model_dump(mode="json", exclude_unset=True, exclude={"x", "y"})
             | (
@@ -161,8 +165,11 @@ def expand(name: str, sweep: Sweep, folder: Path = Path(), trust: bool = False) 
     ]
     for spec in (spec for spec in sweep.policies if spec.figure):
         choice("figure", spec.figure, figures)
-    if any(p["y"] == SLOPE and (p["x"] == "snr_db" or "snr_db" not in sweep.grid) for p in plots):
-        raise ValueError(f"a plot of {SLOPE} needs snr_db in the grid, and another field as x")
+    has_snrs = len(sweep.grid.get("snr_db", ())) > 1
+    if any(p["y"] == SLOPE and (p["x"] == "snr_db" or not has_snrs) for p in plots):
+        raise ValueError(
+            f"a plot of {SLOPE} needs two snr_db in the grid, and they cannot be its x"
+        )
     return Plan(name, sweep.title or name, plots, entries)
 
 

@@ -5,6 +5,7 @@ agents/KEY.safetensors  the agent that a training job made
 sweeps/NAME.json        the points of a sweep, with their labels, and its plots
 """
 
+import hashlib
 import json
 import os
 from collections.abc import Mapping
@@ -14,6 +15,20 @@ from relay_bench import records
 from relay_bench.sweeps.jobs import Done, Job
 from relay_bench.sweeps.plan import Plan
 from relay_env.support.storage import write_atomically
+
+
+def files_of(plan: Plan) -> list[dict[str, str]]:
+    """The name and the digest of each file that a policy's points rest on."""
+    home = plan.source.absolute().parent if plan.source else Path.cwd()
+    found = []
+    for label, path in sorted(
+        {(e.label, path) for e in plan.entries for path in e.job.files().values()}
+    ):
+        name = path.relative_to(home).as_posix() if path.is_relative_to(home) else path.name
+        with path.open("rb") as file:
+            sha256 = hashlib.file_digest(file, "sha256").hexdigest()
+        found.append({"policy": label, "file": name, "sha256": sha256})
+    return found
 
 
 class Store(records.Stored):
@@ -49,7 +64,9 @@ class Store(records.Stored):
                 "would replace. Rename the sweep file, or choose another --out"
             )
 
-    def describe(self, plan: Plan, order: int, failures: Mapping[str, str]) -> None:
+    def describe(
+        self, plan: Plan, order: int, failures: Mapping[str, str], files: list[dict[str, str]]
+    ) -> None:
         entries = [
             {"key": e.key, "policy": e.label, "network": e.network, "grid": e.grid}
             | {"seed": e.job.seed, "run": e.run, "error": failures.get(e.key)}
@@ -57,7 +74,7 @@ class Store(records.Stored):
             for e in plan.entries
         ]
         content = {"format": records.FORMAT_VERSION, "order": order, **plan._asdict()}
-        content |= {"entries": entries, "source": self._source_of(plan)}
+        content |= {"entries": entries, "source": self._source_of(plan), "files": files}
         write_atomically(self._description_of(plan), json.dumps(content, indent=1))
 
     def _description_of(self, plan: Plan) -> Path:

@@ -50,13 +50,13 @@ def read(
         raise ValueError(f"{path} is larger than the limit of {MAX_FILE_BYTES // 2**20} MiB")
     sys.path.append(str(path.parent.absolute()))
     try:
-        sweep = Sweep(**_parse(_text_of(path)))
+        sweep = Sweep(**_parse(text := _text_of(path)))
         sweep = sweep.replace(rare_events=True) if rare_events else sweep
         sweep = sweep if warmup is None else sweep.replace(warmup=warmup)
         if not learners:
             pretrained = "shipped", *pretrained_names()
             sweep = sweep.replace(policies=[p for p in sweep.policies if p.name not in pretrained])
         plan = expand(re.sub(r"[^\w-]", "_", path.stem), sweep, path.parent, trust)
-        return plan._replace(source=path)
+        return plan._replace(source=path, text=text)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None

@@ -6,6 +6,7 @@ import math
 import numpy as np
 
 from relay_env.channels import layout
+from relay_env.channels.antennas import correlate, line_of_sight
 from relay_env.channels.fading import CHANNEL_MODELS, UserModel
 from relay_env.channels.jakes import Jakes
 from relay_env.channels.seeding import Episode
@@ -19,6 +20,7 @@ from relay_env.support.arrays import FloatArray, IntArray
 _OF_EVERY_LINK = (
     *("clusters", "antennas", "exchange", "snr_db", "csi_beta", "csi_alpha"),
     *("channel_model", "doppler", "fading", "coherence_slots", "rician_k"),
+    *("antenna_correlation", "line_of_sight"),
 )
 _DIRECT_KEY = np.array([0x5D1EC7ED, 0x9E3779B9], np.uint32)
 
@@ -83,22 +85,26 @@ class _Draws:
     """H and Ĥ of the relays' links, from a fading model, the gains and the estimation error."""
 
     def __init__(self, config: CoreConfig, launch: Launcher) -> None:
-        self._config, self._rows, self._amplitudes = config, launch.rows, _amplitudes(config)
+        self._config, self._amplitudes = config, _amplitudes(config)
         model = Replay if config.trace is not None else CHANNEL_MODELS.get(config.channel_model)
         self.fading = (Jakes if config.fading == "jakes" else model or UserModel)(config, launch)
         is_altered = config.rician_k or config.reciprocal or config.csi_beta
-        self._is_as_drawn = not is_altered and self._amplitudes is None
+        self._is_as_drawn = (
+            not (is_altered or config.antenna_correlation) and self._amplitudes is None
+        )
 
     def reset(self, episode: Episode) -> None:
         self.fading.reset(episode)
         if self._config.rician_k:
-            self._line_of_sight = self._draw_line_of_sight()
+            self._line_of_sight = line_of_sight(self._config, self.fading)
 
     def draw(self, block: int, true: FloatArray, estimate: FloatArray) -> None:
         self.fading.draw(block, true)
         if self._is_as_drawn:
             return
         config = self._config
+        if config.antenna_correlation:
+            correlate(config, true)
         if config.rician_k:
             true *= math.sqrt(1 / (config.rician_k + 1))
             true += self._line_of_sight
@@ -119,16 +125,6 @@ class _Draws:
         m = self._config.antennas
         for user in range(self._config.users):
             bc[:, user] = ma[:, :m, user * m : (user + 1) * m].swapaxes(1, 2)
-
-    def _draw_line_of_sight(self) -> FloatArray:
-        """Entries of power K/(K+1), each with a uniform phase that lasts the episode."""
-        direct, k = layout.allocate(self._config, self._rows), self._config.rician_k
-        self.fading.normals(random.LINE_OF_SIGHT, 0, direct)
-        for part in layout.views(self._config, direct):
-            angle = np.arctan2(part[..., 1, :], part[..., 0, :])
-            part[..., 0, :], part[..., 1, :] = np.cos(angle), np.sin(angle)
-        direct *= math.sqrt(k / (k + 1))
-        return np.asarray(direct)
 
 
 class _DirectDraws(_Draws):

@@ -60,7 +60,7 @@ class Gaussian(Fading):
         self._correlation = correlation(config)
         if self._correlation:
             self._scratch = layout.allocate(config, launch.rows)
-            altered = config.rician_k or config.reciprocal or config.gains_db.any()
+            altered = not config.has_white_fading or config.reciprocal or config.gains_db.any()
             # `Channels` changes such draws in place. Others can serve as the next one's start.
             self._own = layout.allocate(config, launch.rows) if altered else None
 

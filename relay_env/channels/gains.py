@@ -22,7 +22,7 @@ class ScaledChannels:
     """
 
     def __init__(self, config: CoreConfig, rows: int, is_late: bool) -> None:
-        """`is_late` says that the scheduler knows older channels than the receivers do."""
+        """`is_late` says that the scheduler's CSI is older or coarser than the receivers'."""
         self._config = config
         self.true = layout.allocate(config, rows)
         self.estimate = layout.allocate(config, rows) if config.csi_beta else self.true
@@ -49,8 +49,8 @@ class ScaledChannels:
         if self.known is not self.estimate:
             if config.csi_beta and np.any(gain.path != 1):
                 raise ValueError(
-                    "gain().path scales H and not the estimation error, and late or overheard CSI "
-                    "with csi_beta holds only their sum"
+                    "gain().path scales H and not the estimation error, and late, overheard or "
+                    "limited CSI with csi_beta holds only their sum"
                 )
             self._scale(known, on_link, self.known)
 

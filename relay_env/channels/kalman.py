@@ -3,7 +3,6 @@
 import numpy as np
 
 from relay_env.channels import fading, layout, trace
-from relay_env.channels.channels import Channels
 from relay_env.channels.seeding import Domain
 from relay_env.channels.trace_files import read_trace
 from relay_env.core_config import CoreConfig
@@ -31,19 +30,19 @@ class KalmanFilter:
         filters_noise = config.csi_beta and self._correlation
         return bool(filters_noise or (config.feedback_delay and config.coherence_slots > 1))
 
-    def update(self, channels: Channels) -> None:
-        """Call once in each slot."""
+    def update(self, clock: int, seen: FloatArray) -> None:
+        """Call once in each slot, with the channels' `clock` and the scheduler's CSI."""
         config, rho = self._config, self._correlation
-        seen_block, held = divmod(channels.clock - config.feedback_delay, config.coherence_slots)
+        seen_block, held = divmod(clock - config.feedback_delay, config.coherence_slots)
         if not config.csi_beta:
-            self._filtered, self._error = channels.seen, np.zeros_like(self._power)
+            self._filtered, self._error = seen, np.zeros_like(self._power)
         elif not held:
             prior = self._aged(self._error, rho) if seen_block else self._power
             gain = prior / (prior + config.csi_error_variance)
             expected = np.float32(rho) * self._filtered if seen_block and rho else np.float32(0)
-            self._filtered = expected + layout.per_entry(config, gain) * (channels.seen - expected)
+            self._filtered = expected + layout.per_entry(config, gain) * (seen - expected)
             self._error = prior * (1 - gain)
-        self.blocks_late = channels.clock // config.coherence_slots - seen_block
+        self.blocks_late = clock // config.coherence_slots - seen_block
         if config.fading == "jakes":
             rho = fading.correlation(config, self.blocks_late)
         else:

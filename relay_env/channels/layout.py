@@ -62,7 +62,7 @@ def pack(config: CoreConfig, modes: Sequence[ComplexArray], out: FloatArray) -> 
 def unpack(config: CoreConfig, channels: FloatArray) -> tuple[ComplexArray, ComplexArray]:
     """The relays' channels, each [row, *channel_shapes]."""
     ma, bc = (
-        np.moveaxis(part[..., 0, :] + 1j * part[..., 1, :], -1, 1).reshape(-1, *shape)
+        np.moveaxis(part, -1, 1).copy().view(np.complex64).reshape(-1, *shape)
         for part, shape in zip(views(config, channels), channel_shapes(config), strict=False)
     )
     return ma, bc

@@ -86,8 +86,7 @@ def with_link_features(
         simulator.links.joint.read_gains(features)
     assert simulator.features
     if simulator.features.forecast:
-        simulator.channels.seen, simulator.channels.clock = known, config.feedback_delay
-        simulator.features.forecast.update(simulator.channels)
+        simulator.features.forecast.update(config.feedback_delay, known)
     simulator.features.add(features, 0, known, simulator.links.combined(known)[0])
     return batch | {key: features[key] for key in derivable}
 

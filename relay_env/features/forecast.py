@@ -1,4 +1,4 @@
-"""Each action's expected link term and chance of success, given late, noisy or overheard CSI.
+"""Each action's expected link term and chance of success, given imperfect CSI.
 
 The link error of ML detection has closed forms. Everything else is read from `calibration`.
 """
@@ -24,7 +24,8 @@ from relay_env.kernels.launcher import Launcher
 from relay_env.kernels.special import log
 from relay_env.link.modulation import MODULATIONS
 from relay_env.network.actions import BC
-from relay_env.network.buffers import Buffers
+from relay_env.network.buffers import Buffers, allocate
+from relay_env.network.hooks.calls import Hooks
 from relay_env.network.hop_rewards import reward_of
 from relay_env.network.links import Links
 from relay_env.network.observation import why_no_forecast
@@ -107,9 +108,9 @@ class Forecast:
         self.kalman = self._strength.kalman
         self._curves: dict[str, Curves] | None = None
 
-    def update(self, channels: Channels) -> None:
+    def update(self, clock: int, seen: FloatArray) -> None:
         if self._strength.filters:
-            self.kalman.update(channels)
+            self.kalman.update(clock, seen)
 
     def __call__(self, seen: FloatArray, ages: FloatArray | None, keys: Any) -> dict[str, Any]:
         """`keys`, of "expected_reward" and "link_success", as [row, sending action]."""
@@ -162,13 +163,12 @@ class _Unharmed(LinkMetrics):
 
 
 def _has_closed_form(config: CoreConfig, links: Links, predictor: RewardPredictor) -> bool:
-    gaussian = config.trace is None and config.channel_model == "gaussian" and not config.rician_k
     white = MODULATIONS[config.modulation].depth == 1 and config.fading != "jakes"
     return bool(
-        gaussian
+        config.has_white_fading
         and config.users_alike
         and predictor.reward.is_link_error
-        and not config.declared.hears_pilots
+        and not (config.declared.hears_pilots or config.declared.has_feedback)
         and not predictor.judges
         and links.has_mean_errors
         and (not config.csi_beta or (white and not config.feedback_delay and not config.reciprocal))
@@ -181,15 +181,26 @@ def _record(config: CoreConfig, predictor: RewardPredictor, slots: int, count: i
     launch = Launcher(rows)
     samples: list[list[Any]] = []
     channels, links = Channels(config, launch), Links(config, launch)
-    strength = Strength(config, links)
+    strength, hooks = Strength(config, links), None
+    if config.declared.has_feedback:  # it is asked with empty queues
+        relays = allocate(rows, config.buffers, config.depth, 0)
+        size = config.declared.source_queue_size
+        users = allocate(rows, config.clusters if size else 0, size or 1)
+        hooks = Hooks(config, relays, users, channels, None)
     for number in range(max(count // (rows * slots * config.all_links), 1)):
-        channels.reset(Episode(replica_keys(3, rows), Domain.CALIBRATION, number, slots))
+        channels.reset(episode := Episode(replica_keys(3, rows), Domain.CALIBRATION, number, slots))
+        if hooks:
+            hooks.reset(episode)
         samples.append([])
         while len(samples[-1]) < slots:
-            strength.kalman.update(channels)
-            _, true, estimate = links.combined(channels.seen, channels.true, channels.estimate)
+            seen = channels.seen
+            if hooks:
+                hooks.turn.slot = len(samples[-1])
+                seen = hooks.feedback(seen)
+            strength.kalman.update(channels.clock, seen)
+            _, true, estimate = links.combined(seen, channels.true, channels.estimate)
             truth = LinkMetrics(config, links, None, true, estimate=estimate)
-            success, own = predictor.success(truth), strength(channels.seen)
+            success, own = predictor.success(truth), strength(seen)
             terms = (
                 success if predictor.is_linear else predictor.terms(truth, links.distances(true))
             )

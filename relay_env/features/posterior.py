@@ -39,6 +39,8 @@ def why_no_posterior(config: CoreConfig) -> str | None:
         scheme = MODULATIONS[config.modulation]
         if config.declared.hops_can_fail or config.broadcast != "single":
             return "with csi_beta, no expectation is known under target_rate or a broadcast code"
+        if config.antenna_correlation:
+            return "with csi_beta, no expectation is known under antenna_correlation"
         if not config.users_alike:
             return "with csi_beta, no expectation is known under destination_positions"
         if config.reciprocal and np.ptp(config.gains_db, axis=0).any():

@@ -30,7 +30,7 @@ class Assumption(enum.Enum):
     PACKETS = "every packet that is delivered counts"
     CSI = "what is known of the links does not depend on the actions"
     BITS = "bit errors cannot affect the state"
-    HINDERS = "it only masks actions or lowers the reward"
+    HINDERS = "it only masks actions, lowers the reward or limits the feedback"
 
 
 class Power(enum.Enum):
@@ -41,12 +41,13 @@ class Power(enum.Enum):
     LATE = "marks groups as late"
     SOURCES = "adds source queues"
     PILOTS = "decides which links are sounded"
+    FEEDBACK = "limits the CSI that is fed back"
     STATES = "has states of its own"
     JOINT = "sends two hops in a slot"
     DIRECT = "adds direct links"  # the field `direct_gain_db` does, and no mechanism
 
 
-_ACTING = "gain", "joint_gain", "allows", "observe", "chances", "counts", "reward"
+_ACTING = "feedback", "gain", "joint_gain", "allows", "observe", "chances", "counts", "reward"
 _WATCHING = "after", "figures"
 # An assumption holds for certain unless the mechanism defines one of these methods.
 _BROKEN_ONLY_BY = {
@@ -55,12 +56,13 @@ _BROKEN_ONLY_BY = {
     Assumption.CHANCES: ("counts",),
     Assumption.CHARGES: ("reward",),
     Assumption.PACKETS: (),
-    Assumption.CSI: ("observe", "gain", "joint_gain"),
+    Assumption.CSI: ("feedback", "observe", "gain", "joint_gain"),
     Assumption.BITS: ("counts", "reward", "after", "figures"),
 }
 _IMPLIES = {Assumption.LEVELS: Assumption.BUFFERS, Assumption.HINDERS: Assumption.CSI}
 _RULES_OUT = {
     Power.GAIN: {Assumption.HINDERS},
+    Power.FEEDBACK: set(),
     Power.STATES: {Assumption.LEVELS, Assumption.BUFFERS},
     Power.JOINT: {Assumption.HINDERS},
     Power.DROPS: {Assumption.LEVELS, Assumption.HINDERS},
@@ -74,6 +76,7 @@ def powers_of(installed: Installed) -> list[Power]:
     said = installed.declaration
     uses = {
         Power.GAIN: installed.mechanism.defines("gain"),
+        Power.FEEDBACK: installed.mechanism.defines("feedback"),
         Power.JOINT: len(said.joint) or installed.mechanism.defines("joint_gain"),
         Power.STATES: said.states,
         Power.DROPS: said.drops,

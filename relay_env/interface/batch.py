@@ -48,6 +48,7 @@ class Turn:
     outcomes: Array | None = None  # of the slot, while `after` is being called
     hops: Array  # the last slot's record of each hop, [row and hop]
     method = ""  # the one that is being called
+    reported: tuple[ComplexArray, ComplexArray] | None = None  # what `feedback` is being given
     hop = 0  # which of the slot's hops `counts` is being asked about
 
     def outcomes_for(self, method: str, entry: str, is_declared: bool) -> Array:
@@ -123,7 +124,7 @@ class Batch:
         config = self.config
         if config.users * config.antennas > 1 or config.broadcast != "single":
             raise ValueError("snr() needs antennas=1, exchange='one-way' and broadcast='single'")
-        if self._turn.method in ("reset", "gain"):
+        if self._turn.method in ("reset", "feedback", "gain"):
             raise ValueError("snr() holds after every gain, so here use network.channels()")
         return self._snr()
 
@@ -141,9 +142,17 @@ class Batch:
         """Return the uplink and downlink channels before any `gain`, shaped as by `channel_views`.
 
         Args:
-            true: True gives the true channels H, and False the receivers' estimates Ĥ.
+            true: True gives the true channels H, and False the receivers' estimates Ĥ. In
+                `feedback`, they are as outdated as the scheduler's CSI.
         """
-        ma, bc = self._channels(true)
+        config, reported = self.config, self._turn.reported
+        if reported is not None and true and config.csi_beta:
+            if config.feedback_delay or config.declared.hears_pilots:
+                raise ValueError(
+                    "of outdated channels only the estimates are kept: pass true=False"
+                )
+            reported = None
+        ma, bc = reported or self._channels(true)
         return read_only(ma), read_only(bc)
 
     def uniform(self, name: str, *shape: int) -> FloatArray:

@@ -68,7 +68,7 @@ class Declarations:
             )
         )
         self.masks_actions = self.any_defines("allows")
-        self.has_gain = self.any_defines("gain")
+        self.has_gain, self.has_feedback = self.any_defines("gain"), self.any_defines("feedback")
 
         self.memory = max((each.memory for each in said), default=0)
         self.reward_scale = sum(each.reward_scale for each in said)
@@ -143,9 +143,14 @@ class Declarations:
                     f"direct_gain_db does not go with the mechanism {each.mechanism.name}, whose "
                     "pilots can sound the relays' links only"
                 )
+            if each.mechanism.defines("feedback"):
+                raise ValueError(
+                    f"direct_gain_db does not go with the mechanism {each.mechanism.name}, whose "
+                    "feedback() covers the relays' links only"
+                )
         config.check_reward(self)
         if len(self.joint):
-            check_can_be_joint(config, self.sends_bits, self.hears_pilots)
+            check_can_be_joint(config, self.sends_bits, self.hears_pilots, self.has_feedback)
         mechanisms = [each.recipe.build_checked(config) for each in self.installed]
         for mechanism in mechanisms:
             if mechanism.defines("joint_gain") and not len(self.joint):

@@ -50,13 +50,16 @@ def check_count(joint_actions: int) -> None:
         )
 
 
-def check_can_be_joint(config: "CoreConfig", sends_bits: bool, hears_pilots: bool) -> None:
+def check_can_be_joint(
+    config: "CoreConfig", sends_bits: bool, hears_pilots: bool, has_feedback: bool
+) -> None:
     """A joint gain is a factor on the SNR of a known link, and says nothing of bits."""
     needs = {
         "packets='ideal', since no receiver detects the bits of two hops": sends_bits,
         "perfect CSI, so csi_beta=0": config.csi_beta,
         "perfect CSI, so feedback_delay=0": config.feedback_delay,
         "perfect CSI, so pilots='all'": hears_pilots,
+        "perfect CSI, so no mechanism with feedback()": has_feedback,
         "one power level, and no other axis of the action": config.levels > 1,
         "broadcast='single'": config.broadcast != "single",
     }

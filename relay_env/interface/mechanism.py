@@ -87,6 +87,15 @@ class Mechanism:
     def reset(self, network: "Batch") -> None:
         """Make the state that an episode starts with."""
 
+    def feedback(self, network: "Batch") -> tuple[Any, Any]:
+        """Return the uplink and downlink channels that the scheduler is told in this slot.
+
+        They are shaped as `network.channels` gives them. Here `network.channels(true=False)` gives
+        the estimates that the scheduler would otherwise see, which may be outdated. The observation
+        is computed from the answer alone, and receivers keep their own estimates.
+        """
+        return network.channels(true=False)
+
     def gain(self, network: "Batch") -> Gain:
         """Return the factors on each link's SNR in this slot."""
         return Gain()

@@ -165,11 +165,6 @@ def _with_true_features(policy: Any, setup: Setup) -> Setup:
     return setup
 
 
-def config_for(policy: PolicyLike, config: CoreConfig) -> CoreConfig:
-    """`config` with the kind of observation that `policy` needs."""
-    return setup_for(policy, config).config
-
-
 def _outline(space: Any) -> Any:
     if isinstance(space, spaces.Dict):
         return {key: _outline(space[key]) for key in sorted(space)}

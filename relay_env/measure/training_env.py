@@ -12,7 +12,7 @@ _HARMLESS = {
     *("Monitor", "TimeLimit", "OrderEnforcing", "PassiveEnvChecker", "RecordEpisodeStatistics"),
     *("RecordVideo", "RenderCollection", "Autoreset", "NormalizeReward", "TransformReward"),
     *("ClipReward", "ActionMasker", "DataCollector", "VecMonitor", "VecCheckNan"),
-    *("VecVideoRecorder", "ScaleReward", "VectorScaleReward"),
+    *("VecVideoRecorder", "ScaleReward", "VectorScaleReward", "CountSteps", "VectorCountSteps"),
 }
 STAGES = "VecNormalize", "VecFrameStack"  # those that `evaluate` applies itself
 _SWITCHES = {"NormalizeObservation": "update_running_mean", "VecNormalize": "training"}

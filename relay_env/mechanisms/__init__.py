@@ -11,6 +11,7 @@ from relay_env.mechanisms.noma import NOMA
 from relay_env.mechanisms.outage import Outage
 from relay_env.mechanisms.overheard import OverheardPilots
 from relay_env.mechanisms.power import PowerLevels
+from relay_env.mechanisms.quantised_csi import QuantisedCSI
 from relay_env.mechanisms.retransmission import Retransmission
 from relay_env.mechanisms.short_packets import ShortPackets
 from relay_env.mechanisms.successive import SuccessiveRelaying
@@ -30,6 +31,7 @@ __all__ = [
     "Outage",
     "OverheardPilots",
     "PowerLevels",
+    "QuantisedCSI",
     "Retransmission",
     "ShortPackets",
     "SuccessiveRelaying",

@@ -35,7 +35,8 @@ class Eavesdropper(Mechanism):
             )
         self._target = config.declared.least_rate
         # A forecast from imperfect CSI knows the links alone, and not the eavesdropper's.
-        is_known = not (config.csi_beta or config.feedback_delay or config.declared.hears_pilots)
+        is_limited = config.declared.hears_pilots or config.declared.has_feedback
+        is_known = not (config.csi_beta or config.feedback_delay or is_limited)
         self.keeps = ("levels", "csi", "bits", "chances") if is_known else ("levels", "csi", "bits")
 
     def reset(self, network: Batch) -> None:

@@ -22,8 +22,10 @@ class Nakagami(Mechanism):
             raise ValueError("it needs exchange='one-way' and antennas=1")
         if config.rician_k or config.trace is not None or config.channel_model != "gaussian":
             raise ValueError("it reshapes Rayleigh fading: set no rician_k, trace or channel_model")
-        if config.feedback_delay or config.declared.hears_pilots:
-            raise ValueError("outdated CSI would be scaled by the present gain, and reveal it")
+        if config.feedback_delay or config.declared.hears_pilots or config.declared.has_feedback:
+            raise ValueError(
+                "outdated or limited CSI would be scaled by the present gain, and reveal it"
+            )
         if config.has_direct_links:
             raise ValueError("it does not cover the direct links of direct_gain_db")
         if sum("Nakagami" in call for call in config.mechanisms) > 1:

@@ -31,7 +31,8 @@ def csi_sizes(config: CoreConfig) -> dict[str, int]:
 
 def has_imperfect_csi(config: CoreConfig) -> bool:
     """Whether the channels that the scheduler sees differ from those that a hop meets."""
-    return bool(config.csi_beta or config.feedback_delay or config.declared.hears_pilots)
+    said = config.declared
+    return bool(config.csi_beta or config.feedback_delay or said.hears_pilots or said.has_feedback)
 
 
 def why_no_forecast(config: CoreConfig) -> str | None:
@@ -40,7 +41,8 @@ def why_no_forecast(config: CoreConfig) -> str | None:
 
 def is_tracked(config: CoreConfig) -> bool:
     """Whether the "features" observation extrapolates overheard channels."""
-    is_exact = not (config.csi_beta or config.rician_k) and config.coherence_slots == 1
+    is_exact = not (config.csi_beta or config.rician_k or config.declared.has_feedback)
+    is_exact &= config.coherence_slots == 1
     is_slow = config.fading == "jakes" and 0.004 <= (config.doppler or 0) <= 0.1
     return config.declared.hears_pilots and is_exact and is_slow and not why_no_forecast(config)
 

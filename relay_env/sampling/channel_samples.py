@@ -34,13 +34,7 @@ class ChannelSamples:
         self._episode = episode
         self._source = fading.Fading(config, Launcher(len(episode.keys)))
         self._source.reset(episode)
-        gaussian = (
-            config.trace is None
-            and config.channel_model == "gaussian"
-            and not config.rician_k
-            and config.fading != "jakes"
-            and config.users_alike
-        )
+        gaussian = config.has_white_fading and config.fading != "jakes" and config.users_alike
         self._first_order = gaussian
         self.has_exact_mean = bool(
             gaussian

@@ -232,11 +232,18 @@ def _broken_by_changes(
         shown = tuple(each.key for each in config.declared.shown_by(installed))
         if has_imperfect_csi(config) and (key := changes(_hide_channels, shown)):
             yield repr(name), f"its {key} revealed channels that the scheduler does not know"
-    scales = mechanism.defines("gain") or mechanism.defines("joint_gain")
+    if (
+        "hinders" in promised
+        and mechanism.defines("feedback")
+        and config.csi_beta
+        and changes(_hide_channels, ("distance",))
+    ):
+        yield "'hinders'", "its feedback() told the true channels, which no receiver knows"
+    scales = any(map(mechanism.defines, ("gain", "joint_gain", "feedback")))
     if "csi" in promised and scales and not config.declared.hears_pilots:
         other_actions = trial_run(config, partial(mixed_choice, seed=1))
         if _difference(usual, other_actions, ("distance",)):
-            yield "'csi'", "its gain depended on the actions"
+            yield "'csi'", "its gain or its feedback depended on the actions"
 
 
 def _forget(with_ages: bool, simulator: Simulator, mechanism: Mechanism) -> None:
@@ -279,11 +286,13 @@ def _hide_errors(simulator: Simulator, mechanism: Mechanism) -> None:
 
 
 def _hide_channels(simulator: Simulator, mechanism: Mechanism) -> None:
-    """`observe` gets the scheduler's CSI, whichever channels it asks for."""
+    """`observe` and `feedback` get the CSI that is theirs, whichever channels they ask for."""
 
     def call(name: str, method: Any, network: Any, *slot: Array) -> Any:
-        if name == "observe":
-            known = layout.unpack(simulator.config, simulator.known)
+        if name in ("observe", "feedback"):
+            known = simulator.hooks.turn.reported or layout.unpack(
+                simulator.config, simulator.known
+            )
             network = Changed(network, channels=lambda true=True: known)
         return method(network, *slot)
 

@@ -17,6 +17,7 @@ from relay_env.support.tables import CHANNEL_MODELS
 # Fields that have no effect unless another is set, as at the first point of a sweep over that one.
 _SERVES = {
     "csi_alpha": "csi_beta",
+    "line_of_sight": "rician_k",
     "path_loss_exponent": "cluster_positions",
     "trace_normalize": "trace",
     "trace_split": "trace",

@@ -53,13 +53,13 @@ def _parts(thing: Any) -> list[Any]:
     if isinstance(thing, types.FunctionType):
         if hasattr(thing, "__wrapped__"):
             return [thing.__wrapped__]
-        return _read_by(thing) if _is_users(thing.__module__) else []
+        return _read_by(thing) if is_users(thing.__module__) else []
     if isinstance(thing, type):
-        owners = [owner for owner in thing.__mro__ if _is_users(owner.__module__)]
+        owners = [owner for owner in thing.__mro__ if is_users(owner.__module__)]
         members = (item for owner in owners for item in vars(owner).items())
         values = [value for name, value in members if not name.startswith("__")]
         return [*values, *functions_of(thing)] if owners else []
-    if isinstance(thing, types.SimpleNamespace) or _is_users(type(thing).__module__):
+    if isinstance(thing, types.SimpleNamespace) or is_users(type(thing).__module__):
         return [type(thing), *getattr(thing, "__dict__", {}).values()]
     return []
 
@@ -69,12 +69,13 @@ def _read_by(function: types.FunctionType) -> list[Any]:
     values = [function.__globals__[name] for name in names if name in function.__globals__]
     values += [cell.cell_contents for cell in function.__closure__ or ()]
     for module in [value for value in values if isinstance(value, types.ModuleType)]:
-        if _is_users(module.__name__):
+        if is_users(module.__name__):
             values += [vars(module)[name] for name in names if name in vars(module)]
     return [hash(function.__code__), function.__defaults__, *values]
 
 
-def _is_users(module: str | None) -> bool:
+def is_users(module: str | None) -> bool:
+    """Whether the module of that name is neither ours nor installed."""
     package = str(module).partition(".")[0]
     if package in _OURS or package in sys.stdlib_module_names:
         return False

@@ -20,6 +20,8 @@ _LATEX = {
     "]": "{]}",
     "*": "{*}",
     "±": r"$\pm$",
+    "µ": r"$\mu$",
+    "ρ": r"$\rho$",
     "†": r"$\dagger$",
     "‡": r"$\ddagger$",
     "\n": " ",
@@ -45,12 +47,15 @@ class Table(NamedTuple):
         return self._rendered("html", stralign=None).replace("<table>", f"<table>{caption}", 1)
 
     def markdown(self) -> str:
-        return self._rendered("github", _MARKDOWN, stralign=None)
+        caption = self.caption.translate(str.maketrans(_MARKDOWN))
+        return f"{self._rendered('github', _MARKDOWN, stralign=None)}\n\n{caption}".rstrip()
 
     def latex(self) -> str:
-        """A `tabular` that needs no package."""
+        """A `tabular` that needs no package. Any caption is a comment before it."""
+        comment = f"% {' '.join(self.caption.split())}\n" if self.caption else ""
         alignment = ["left", *["right"] * (len(self.header) - 1)] if self.rows else None
-        return re.sub(" +", " ", self._rendered("latex_raw", _LATEX, colalign=alignment)) + "\n"
+        rendered = self._rendered("latex_raw", _LATEX, colalign=alignment)
+        return comment + re.sub(" +", " ", rendered) + "\n"
 
     def csv(self) -> str:
         """Text that a spreadsheet would run as a formula gets a leading apostrophe."""

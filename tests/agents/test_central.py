@@ -7,6 +7,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import logsumexp
+from scipy.stats import gmean, hmean
 
 import agents
 from agents.central.afterstates import Afterstates
@@ -14,6 +15,7 @@ from agents.central.critic import Critic, inputs_for
 from agents.central.layers import Dense
 from agents.central.link_model import LinkModel, Probes, weakness_of
 from agents.central.offer import HandedOffer
+from agents.central.spectrum import spectrum_of
 from agents.gram import gram_features
 from baselines import Optimal
 from baselines.schemes import published_scheme
@@ -21,6 +23,7 @@ from relay_env import Config, Declaration, Gain, Mechanism, compare, scenario
 from relay_env.channels.seeding import Episode, replica_keys
 from relay_env.mechanisms import AdaptiveRate, Battery, ShortPackets
 from relay_env.simulator import Simulator
+from tests import literal
 from tests.baselines.test_own_systems import GOODPUT, Duplex, Heat
 from tests.helpers import long
 
@@ -65,6 +68,18 @@ def test_the_weakness_is_its_formula_in_torch_and_in_the_kernel(streams, users, 
     by_torch = model(gram_features(torch.view_as_real(torch.tensor(channels))))
     np.testing.assert_allclose(by_torch.detach(), wanted, atol=2e-4)
     np.testing.assert_allclose(weakness_of(channels, *model.frozen(1)), wanted, atol=2e-4)
+
+
+@given(st.integers(1, 6), st.integers(1, 2), st.integers(0, 99))
+def test_the_spectrum_is_that_of_linear_algebra(streams, users, seed):
+    channels = literal.rayleigh(np.random.default_rng(seed), 3, 2, users, streams, streams)
+    channels += 2 * np.eye(streams)  # far from singular, so that single precision holds
+    gram = channels.conj().swapaxes(-1, -2) @ channels
+    values, apart = np.linalg.eigvalsh(gram), 1 / np.einsum("...ii->...i", np.linalg.inv(gram)).real
+    wanted = np.array([values.mean(-1), gmean(values, -1), hmean(values, -1), apart.min(-1)])
+    ends = np.take_along_axis(wanted, wanted[-1].argsort()[None][..., [0, -1]], -1)
+    found = spectrum_of(channels.astype("c8"))
+    np.testing.assert_allclose(found, ends.transpose(3, 0, 2, 1).reshape(8, 2, 3), 2e-3, 1e-4)
 
 
 @pytest.mark.parametrize("config", NETWORKS.values(), ids=NETWORKS)
@@ -135,9 +150,20 @@ def test_a_learned_offer_adds_up_a_joint_actions_hops_and_pays_nothing_for_idlin
         ("csi", GOODPUT.replace(idle=True, mechanisms=[Heat()])),
         ("csi", GOODPUT.replace(snr_db=12, mechanisms=[AdaptiveRate()])),
         ("csi", GOODPUT.replace(reward="sum_rate")),
+        ("csi", Config(clusters=2, relays=3, reward="sum_rate")),
+        ("csi", Config(clusters=2, relays=3, receiver="mmse")),
+        ("csi", Config(clusters=2, relays=3, broadcast="alamouti", snr_db=2)),
         ("value", GOODPUT.replace(idle=True, mechanisms=AT_RANDOM)),
     ],
-    ids=["states", "several groups", "rates", "hops that fail at random"],
+    ids=[
+        "states",
+        "several groups",
+        "rates",
+        "MIMO rates",
+        "MMSE",
+        "Alamouti",
+        "hops that fail at random",
+    ],
 )
 def test_it_learns_a_system_that_it_was_not_made_for(kind, config, tmp_path):
     settings = agents.TrainSettings(agent=kind, steps=250_000)

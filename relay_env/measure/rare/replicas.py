@@ -83,6 +83,7 @@ def check_rare_events(setup: Setup) -> None:
         ),
         unsupported: unsupported,
         "destination_positions makes a link's users unlike": not config.users_alike,
+        "antenna_correlation ties a link's entries": config.antenna_correlation,
         "its states are those of a scheduler that is never idle": config.offers_idle,
         f"it takes at most {MOST_LINKS:,} links": config.links > MOST_LINKS,
         "with reciprocal channels and csi_beta, the two modes' errors are tied": (

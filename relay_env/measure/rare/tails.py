@@ -29,6 +29,7 @@ def why_no_tails(config: CoreConfig) -> str | None:
     reasons = {
         f"the reward {config.reward}": config.reward not in ("ber", "pep", "outage"),
         "csi_beta": config.csi_beta,
+        "antenna_correlation": config.antenna_correlation,
         "reciprocal channels": config.reciprocal,
         "ideal packets": not config.declared.sends_bits and config.reward != "outage",
         "a mechanism that scales the links": config.declared.has_gain,

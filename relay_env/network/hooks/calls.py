@@ -65,6 +65,8 @@ class Hooks:
             ]
 
         self.resets, self.gains, self.masks = map(defining, ("reset", "gain", "allows"))
+        self.feedbacks = defining("feedback")
+        self._told = layout.allocate(config, batch.rows * bool(self.feedbacks))
         self.observers, self.judges = defining("observe"), defining("counts")
         self.arrivals = [each for each in checked if each.said.source_queue_size]
         self.pilots = [each for each in checked if each.said.hears_pilots]
@@ -93,6 +95,14 @@ class Hooks:
         self.turn.hops = blank_outcomes(len(self.turn.hops))
         for each in self.resets:
             each.reset()
+
+    def feedback(self, known: FloatArray) -> FloatArray:
+        """What the scheduler is told of the `known` channels. Each gets the last one's answer."""
+        reported = layout.unpack(self.batch.config, known)
+        for each in self.feedbacks:
+            reported = each.feedback(reported)
+        layout.pack(self.batch.config, reported, self._told)
+        return self._told
 
     def gain(self) -> Gain:
         """The product of their factors, each a number or [row, link]."""

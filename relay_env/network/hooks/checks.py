@@ -19,7 +19,7 @@ from relay_env.support.arrays import Array, FloatArray, Observation
 
 Figures = dict[str, tuple[FloatArray, FloatArray]]  # each a value and its weight, [row]
 
-MAX_ARRIVALS, MAX_GAIN = 10_000, 1e12
+MAX_ARRIVALS, MAX_GAIN, MAX_AMPLITUDE = 10_000, 1e12, 1e7
 _FINITE = float(np.finfo(float).max)
 _BOOL, _F32, _F64 = np.dtype(bool), np.dtype(np.float32), np.dtype(float)
 _KINDS = {
@@ -78,6 +78,29 @@ class Checked:
         if value.dtype.kind not in "biu" and (value % 1 != 0).any():
             raise self.fault(f"the state {name}", "must hold whole numbers")
         return self._reals(f"the state {name}", value, shape, 0.0, top)
+
+    def feedback(self, reported: tuple[Array, Array]) -> tuple[Array, Array]:
+        """What it makes of the uplinks and downlinks that are `reported`."""
+        self._turn.reported = reported
+        try:
+            given = self._call("feedback")
+        finally:
+            self._turn.reported = None
+        shapes = tuple(each.shape for each in reported)
+        found = (
+            tuple(map(np.shape, given)) if isinstance(given, tuple | list) else type(given).__name__
+        )
+        if found != shapes:
+            raise self.fault(
+                "feedback()", f"must return (ma, bc) of shapes {shapes}, found {found}"
+            )
+        if any(np.asarray(each).dtype.kind not in "iufc" for each in given):
+            raise self.fault("feedback()", "must return complex numbers")
+        ma, bc = (np.require(each, np.complex64, ["C", "W"]) for each in given)
+        for part in (ma, bc):
+            if not np.abs(part.view(_F32)).max() <= MAX_AMPLITUDE:
+                raise self.fault("feedback()", f"has a NaN, or an entry above {MAX_AMPLITUDE:g}")
+        return ma, bc
 
     def gain(self) -> Gain:
         """Each factor is a number, or [row, link]."""

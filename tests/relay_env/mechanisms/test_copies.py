@@ -44,6 +44,7 @@ ALONE = [
     ("AdaptiveRate", ONE_WAY | {"packets": "ideal", "reward": "goodput", "target_rate": 0.5}),
     ("Battery", IDEAL | {"idle": True}),
     ("Nakagami", IDEAL),
+    ("QuantisedCSI", SMALL),
     ("ShortPackets", IDEAL),
     ("SuccessiveRelaying", IDEAL),
     ("NOMA", IDEAL | {"clusters": 2}),
@@ -51,6 +52,7 @@ ALONE = [
 ARGUMENTS = {
     "Battery": {"capacity": 2, "harvest": 0.3},
     "Nakagami": {"m": 2},
+    "QuantisedCSI": {"bits": 2},
     "ShortPackets": {"symbols": 100, "bits": 200},
     "SuccessiveRelaying": {"iri_db": 5},
 }

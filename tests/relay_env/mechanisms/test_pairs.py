@@ -25,6 +25,7 @@ ADDED = {
     "Outage": {},
     "OverheardPilots": {"pilots": "overheard", "doppler": 0.05},
     "PowerLevels": {"power_levels_db": (-3, 0)},
+    "QuantisedCSI": {"mechanisms": [mechanisms.QuantisedCSI(bits=3)]},
     "Retransmission": {"retransmit": True},
     "ShortPackets": {"packets": "ideal", "mechanisms": [SHORT]},
     "Traffic": {"arrival_rate": 0.3},
@@ -46,7 +47,8 @@ def test_every_built_in_mechanism_is_paired():
 REFUSED = {
     ("AdaptiveRate", "Eavesdropper"): r"Eavesdropper.*AdaptiveRate",
     ("AdaptiveRate", "ShortPackets"): "errors are those of one group",
-    ("Nakagami", "OverheardPilots"): "outdated CSI would be scaled",
+    ("Nakagami", "OverheardPilots"): "CSI would be scaled",
+    ("Nakagami", "QuantisedCSI"): "CSI would be scaled",
 }
 PAIRS = [pair for pair in itertools.combinations(ADDED, 2) if pair not in REFUSED]
 
