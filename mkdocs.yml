@@ -42,6 +42,8 @@ nav:
   - Guides:
       - Train your own agent: training.md
       - evaluation.md
+      - benchmark.md
+      - letter.md
       - sweeps.md
       - extending.md
       - multiagent.md

@@ -1,7 +1,7 @@
 """Trains the pretrained agents: `python benchmarks/pretrain.py DIR [NAME...]`.
 
 All of them take about an hour of one core. Runs in DIR are resumed. It leaves out the team, and
-the generalist and the agent of MWMaxLinkOverheard-v0, whose neural networks are retired.
+the agent of MWMaxLinkOverheard-v0, whose neural network is retired.
 """
 
 import shutil
@@ -19,12 +19,23 @@ LONGER = {"steps": 3_000_000, "rollouts_per_checkpoint": 1000}
 SETTINGS = {
     **{env_id + RAW_CSI: {"agent": "csi"} for env_id in CENTRAL},
     **{env_id: {} for env_id in CENTRAL if env_id != "MWMaxLinkOverheard-v0"},
-    **{f"MWMaxLink{name}-v0": LONGER for name in ("Fading", "Uneven", "Deadline", "Traffic")},
+    **{f"MWMaxLink{name}-v0": LONGER for name in ("Fading", "Uneven")},
+    "MWMaxLinkTraffic-v0": LONGER | {"entropy": 0.03},
+    "MWMaxLinkDeadline-v0": LONGER | {"steps": 6_000_000, "entropy": 0.03},
+    "generalist": {
+        "steps": 12_000_000,
+        "random_networks": 10,
+        "envs": 1000,
+        "batch_size": 1000,
+        "rollouts_per_checkpoint": 75,
+        "width": 48,
+        "entropy": 0.05,
+    },
 }
 
 if __name__ == "__main__":
     for name in sys.argv[2:] or SETTINGS:
-        env_id = name.removesuffix(RAW_CSI)
+        env_id = "MWMaxLink-v0" if name == "generalist" else name.removesuffix(RAW_CSI)
         out, fields = Path(sys.argv[1]) / name, SETTINGS[name]
         command = f"relay-bench train {env_id} --seed 0"
         command += "".join(f" --set {key}={value}" for key, value in fields.items())

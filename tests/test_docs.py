@@ -12,6 +12,7 @@ import gymnasium as gym
 import nbclient
 import nbformat
 import pytest
+import torch
 
 import agents
 import baselines
@@ -55,7 +56,7 @@ def elsewhere(tmp_path, monkeypatch):
     [
         long(p) if p.stem in ("README", "tutorial", "training", "evaluation", "extending") else p
         for p in PAGES
-        if blocks(p) and p.stem != "libraries"
+        if blocks(p) and p.stem not in ("libraries", "letter")
     ],
     ids=lambda page: page.name,
 )
@@ -181,6 +182,20 @@ def test_the_sweep_files_are_valid(tmp_path):
     assert len(sweep_file.read(ROOT / "examples/receivers.toml").entries) == 4 * 4
     for name, points in (("latency_load", 5 * 5), ("ppo_snr", 10 * 4)):
         assert len(sweep_file.read(ROOT / f"examples/{name}.toml").entries) == points
+
+
+@pytest.mark.long
+def test_the_letters_guide_runs(bench, tmp_path):
+    page = ROOT / "docs/letter.md"
+    (tmp_path / "mine.py").write_text(blocks(page)[0], encoding="utf-8")
+    layers = torch.nn.Linear(3, 16), torch.nn.Tanh(), torch.nn.Linear(16, 1)
+    torch.save(torch.nn.Sequential(*layers).state_dict(), tmp_path / "weights.pt")
+    for text, points in zip(blocks(page, "toml"), (9, 9, 16), strict=True):
+        brief = text.replace("100_000", "1000\nwarmup = 0").replace("Best-Rule", "Greedy")
+        (tmp_path / "page.toml").write_text(brief)
+        assert f"{points} done, 0 failed" in bench("sweep", "page.toml", "--out", "out").stdout
+    printed = bench("cost", "MWMaxLink-v0", "mine.py:Policy").stdout
+    assert re.search(r"mine.py:Policy .* 81 +12,800 +distance", printed)  # 100 × 2 × (48 + 16)
 
 
 def test_every_field_is_documented():
