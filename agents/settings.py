@@ -124,8 +124,9 @@ class TrainSettings(Settings):
             return self
         if budget < (rollout := self.envs * self.rollout):
             raise ValueError(f"a rollout takes {rollout:,} steps, and {budget:,} are left")
-        stage = rollout * min(self.rollouts_per_checkpoint, budget // rollout)
-        return self.replace(steps=budget // stage * stage)
+        stages = -(-(budget // rollout) // self.rollouts_per_checkpoint)
+        each = budget // rollout // stages
+        return self.replace(steps=stages * each * rollout, rollouts_per_checkpoint=each)
 
     def check_all_are_used(self) -> None:
         """Refuse a setting that was changed and that this kind of agent does not read."""

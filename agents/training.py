@@ -139,9 +139,8 @@ def train(
         about = stored or _begin(config, settings, seed, command)
         logger, steps = configure(str(folder / LOG), ["tensorboard"]), settings.stage_steps
         if task:
-            task.counter(COMPACT if settings.agent == "ppo" else config.observation)(
-                settings.stages * steps
-            )
+            spend = task.counter(COMPACT if settings.agent == "ppo" else config.observation)
+            spend(settings.stages * steps)
         learners: Any = {"team": TeamLearner, "ppo": partial(CompactLearner, logger=logger)}
         learner = learners.get(settings.agent, Learner)(about)
         links = getattr(learner, "links", None)

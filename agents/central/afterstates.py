@@ -6,6 +6,7 @@ place as it is, and of each *change* to a place, and never those of a whole foll
 """
 
 from collections.abc import Sequence
+from dataclasses import astuple, dataclass
 
 import numpy as np
 
@@ -23,6 +24,19 @@ from relay_env.support.arrays import Array, FloatArray, IntArray, Observation
 _AGES = 3  # of a buffer's oldest groups
 _USUAL_AGE = 10  # where no deadline gives one
 _NONE = -1
+
+
+@dataclass
+class _Change:
+    """What an effect does to one place."""
+
+    place: int
+    entering: int = 0  # groups
+    leaving: int = 0
+    taken: int = 0  # the groups that leave its users
+    uplinks: int = 0  # the hops that touch it, where V reads them
+    downlinks: int = 0
+    level: int = 0
 
 
 class Afterstates:
@@ -69,22 +83,25 @@ class Afterstates:
         self._hops_of = self._hops_of.reshape(2, self.places, -1)
 
     def _list_changes(self) -> None:
-        """A change is a place, the groups that enter it, leave it or leave its users, and marks."""
         table, effects, inputs = self._table, self.effects, self._inputs
-        listed = {(place, *[0] * 6): place for place in range(self.places)}
+        listed = {astuple(_Change(place)): place for place in range(self.places)}
         found = []
         for hops, groups in zip(table.hops_of[effects.action], effects.groups, strict=True):
-            changed: dict[int, list[int]] = {}
+            changed: dict[int, _Change] = {}
             for hop, moved in zip(hops[hops < table.hops], groups.tolist(), strict=False):
                 buffer, users, _ = touched = self._touched[:, hop].tolist()
-                is_out = int(table.mode[hop] == BC)
                 for place in sorted({*touched} - {_NONE}):
-                    change = changed.setdefault(place, [place, *[0] * 6])
-                    change[1 + is_out] += moved * (place == buffer or place != users)
-                    change[3] += moved * (place == users)
-                    change[4 + is_out] += inputs.marks
-                    change[6] = int(table.level[hop]) * inputs.hops
-            found.append([listed.setdefault(tuple(c), len(listed)) for c in changed.values()])
+                    change = changed.setdefault(place, _Change(place))
+                    through = moved if place == buffer or place != users else 0
+                    if table.mode[hop] == BC:
+                        change.leaving += through
+                        change.downlinks += inputs.marks
+                    else:
+                        change.entering += through
+                        change.uplinks += inputs.marks
+                    change.taken += moved * (place == users)
+                    change.level = int(table.level[hop]) * inputs.hops
+            found.append([listed.setdefault(astuple(c), len(listed)) for c in changed.values()])
         most = max(map(len, found))
         self.changes = np.array([each + [0] * (most - len(each)) for each in found])
         self.place_of, self._in, self._out, self._taken, *self._sent, self._level = np.array(

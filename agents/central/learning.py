@@ -124,14 +124,15 @@ class _Player:
         self._size_of_choices = _sizes(critic.config).of_choices
         assert about.inputs
         is_fresh = all_keep(critic.config, Assumption.CSI) and not about.inputs.links
-        self._has_fresh_links = is_fresh and not critic.config.declared.source_queue_size
+        said = critic.config.declared
+        self._has_fresh_links = is_fresh and not (said.source_queue_size or said.has_feedback)
         if critic.links:
             critic.links.freeze()
 
     def _best(self, look: Look) -> FloatArray:
         """[row]: the highest Q. Where no action can change the links, their luck is taken out."""
         best, said = look.value + look.worth.max(axis=0), self._critic.config.declared
-        if said.has_gain or said.hops_can_fail or said.hears_pilots:
+        if said.has_gain or said.hops_can_fail or said.hears_pilots or said.has_feedback:
             return np.asarray(best)
         by_mode = look.offer.pay[self._simulator.actions.ways.reshape(2, -1)].max(axis=1)
         return np.asarray(best - by_mode.mean(axis=0) / self._critic.unit)

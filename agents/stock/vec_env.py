@@ -76,6 +76,8 @@ def make_vec_env(
     if "n_envs" in fields and num_envs not in (_ENVS, fields["n_envs"]):
         raise ValueError("give num_envs or n_envs, not both")
     num_envs = fields.pop("n_envs", num_envs)  # as Stable-Baselines3 spells it
+    for name in fields.keys() - {"observation"} if isinstance(env_id, Budgeted) else ():
+        raise ValueError(f"{name} would change the network, which the task fixes")
     if isinstance(env_id, str):  # whose own mechanisms stay, as in `gym.make`
         config = scenario(env_id.removeprefix("relay_env:"), **fields)
     else:
@@ -123,6 +125,8 @@ class RelayVecEnv(VecEnv):
         *,
         threads: int | None = None,
     ) -> None:
+        if isinstance(config, Budgeted):
+            self.count = config.counter("csi")
         self._playing = config = core_config(config)
         check_environment(config)
         check_can_optimise(config)

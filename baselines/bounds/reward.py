@@ -78,7 +78,9 @@ def ceiling(config: ConfigLike, knows: str = "rewards", progress: bool | None = 
 
 def _relaxed(config: Config, reads_rewards: bool) -> Config:
     """A network on which every scheduler of this one earns at least as much."""
-    config = config.keeping(lambda each: Assumption.HINDERS not in kept_by(each))
+    # Under a broadcast code, the feedback also picks the partner relay, which no scheduler can do.
+    if config.broadcast == "single" or not config.declared.has_feedback:
+        config = config.keeping(lambda each: Assumption.HINDERS not in kept_by(each))
     if not reward_of(config).counts_packets:
         config = _without_soft_deadline(config)
     if reads_rewards:  # they reveal the channels of the last slot

@@ -49,9 +49,8 @@ def what_decides_balance(config: CoreConfig) -> CoreConfig:
     """The config without the fields that leave C as it is."""
     if _is_played(config):
         return without_onlookers(config).replace(observation="csi")
-    only_scales = (
-        config.has_white_fading and not config.user_gains_db.any()
-    )  # Ĥ is then Rayleigh too
+    # With white fading and no gains, Ĥ is Rayleigh too.
+    only_scales = config.has_white_fading and not config.user_gains_db.any()
     estimation = ("snr_db", "csi_alpha", "csi_beta") if only_scales or not config.csi_beta else ()
     relevant = config.fields_up_to("channels")[0].keys() - {*_OF_TIME, *estimation}
     return core_config("MWMaxLink-v0").replace(**{name: getattr(config, name) for name in relevant})

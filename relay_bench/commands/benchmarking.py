@@ -1,5 +1,6 @@
 """`benchmark`: a sweep whose points are a learner's runs on the suite."""
 
+import itertools
 import os
 import tempfile
 from pathlib import Path
@@ -8,8 +9,8 @@ from relay_bench import records
 from relay_bench.figures import score_report
 from relay_bench.output import Output
 from relay_bench.suite.learner import Learner, Train, is_outdated
-from relay_bench.suite.scores import NO_RESULT, Run, Scores
-from relay_bench.suite.tasks import SUITE
+from relay_bench.suite.scores import Run, Scores
+from relay_bench.suite.tasks import SUITE, Task
 from relay_bench.sweeps import sweeping
 from relay_bench.sweeps.jobs import Job, Stop
 from relay_bench.sweeps.plan import Entry
@@ -42,7 +43,7 @@ def benchmark(
         out: A folder for the tables and plots. Finished runs are kept there, so that the same call
             goes on after an interruption. With None, nothing is kept.
         quick: Whether only to check the code, with a small budget and a short evaluation.
-        name: The learner's name in the tables, by default that of the function.
+        name: The learner's name in the tables.
         workers: The local processes, by default one for each core.
         scheduler: The address of a Dask scheduler to run on.
 
@@ -56,11 +57,8 @@ def benchmark(
         8 points...
     """
     count = whole_number("seeds", (1 if quick else 5) if seeds is None else seeds, 1, _MOST_SEEDS)
-    label, entries = str(name or getattr(train, "__name__", "learner")), {}
-    for learner in Learner.on_each(train, [task.quick() if quick else task for task in SUITE]):
-        for seed in range(0, count * SEEDS_APART, SEEDS_APART):
-            task, job = learner.task, Job(learner.task.config, learner, seed, Stop())
-            entries[job.key()] = Entry(label, task.id, {"task": task.id}, job, job.key(), 0, "")
+    label = str(name or "Your learner")
+    entries = _entries(train, label, [task.quick() if quick else task for task in SUITE], count)
     stem = "quick" if quick else "benchmark"
     with tempfile.TemporaryDirectory() as scratch:
         store, reasons = Store(Path(scratch if out is None else out)), dict[str, str]()
@@ -79,9 +77,20 @@ def benchmark(
     if out is not None:
         drawn = {each.label: each.by_task for each in scores.with_references()}
         rows = [{"policy": scores.label, **point} for point in points]
-        files = score_report.files(stem, scores.table(), rows, drawn, NO_RESULT if quick else "")
+        files = score_report.files(
+            stem, scores.table(), rows, drawn, "Quick check: no result" if quick else ""
+        )
         output.write(files | {f"{stem}.json": scores.as_json()})
     return scores
+
+
+def _entries(train: Train, label: str, tasks: list[Task], seeds: int) -> dict[str, Entry]:
+    entries = {}
+    for learner, run in itertools.product(Learner.on_each(train, tasks), range(seeds)):
+        task = learner.task
+        job = Job(task.config, learner, run * SEEDS_APART, Stop())
+        entries[job.key()] = Entry(label, task.id, {"task": task.id}, job, job.key(), run, "")
+    return entries
 
 
 def _run_of(point: records.Point) -> Run:

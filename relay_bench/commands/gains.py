@@ -39,7 +39,10 @@ def table(folder: Path, figure: str, target: float, over: str | None = None) -> 
         snr = with_interval(reached[label], 4) if label in reached else "outside the grid"
         rows.append([label, snr, gain])
     networks = "; ".join(dict.fromkeys(point["network"] for point in points))
-    caption = f"On {networks}. At {with_unit(figure)} = {target:g}, with 95% intervals"
+    caption = (
+        f"On {networks}. At {with_unit(figure)} = {target:g}, interpolated between the SNRs. "
+        "The 95% intervals are for the simulation alone, so keep the grid fine"
+    )
     return Table(["curve", "SNR (dB)", f"gain over {over} (dB)"], rows, caption).text()
 
 

@@ -24,7 +24,7 @@ AXIS_NAMES = {
     "relays": "Relays N",
     "clusters": "Clusters Z",
     "antenna_correlation": "Antenna correlation ρ",
-    "QuantisedCSI.bits": "Feedback bits for each real part",
+    "QuantisedCSI.bits": "Feedback bits per real or imaginary part",
     "bc_gain_db": "BC gain over MA (dB)",
     "ber": "BER",
     "per": "PER",

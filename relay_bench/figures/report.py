@@ -36,9 +36,8 @@ def write(folder: Path) -> Path:
         files: dict[str, bytes | str] = {}
         sections = [_section(store, sweep, files) for sweep in store.sweeps()]
         points = [point for section in sections for point in section["points"]]
-        used = sorted({f"{name} {v}" for point in points for name, v in point["versions"].items()})
         template = jinja2.Template(_TEMPLATE.read_text(encoding="utf-8"), autoescape=True)
-        files[_REPORT] = template.render(sections=sections, versions=used)
+        files[_REPORT] = template.render(sections=sections, versions=_versions(points))
         files["results.mat"] = records.mat_file(points)
         _output_of(folder).write(files | records.table_files("results", points))
     return folder / _REPORT
@@ -153,12 +152,22 @@ def _across(curves: Mapping[str, Curve], x: str | None, y: str, title: str) -> T
     return Table([plotting.AXIS_NAMES.get(x, x), *curves], rows, caption)
 
 
+def _versions(points: Sequence[Point]) -> list[str]:
+    return sorted({f"{name} {v}" for point in points for name, v in point["versions"].items()})
+
+
 def _inputs(sweep: Mapping[str, Any], points: Sequence[Point]) -> dict[str, str]:
     """What a colleague needs to repeat it. Up to release 0.4 that was not recorded."""
     if not sweep.get("text"):
         return {}
-    used = {name: version for point in points for name, version in point["versions"].items()}
-    about = {"format": 1, "files": sweep["files"], "versions": used}
+    opened = {(p["policy"], *each) for p in points for each in p.get("opened", {}).items()}
+    files = [dict(zip(("policy", "file", "sha256"), each, strict=True)) for each in sorted(opened)]
+    about = {
+        "format": 1,
+        "options": sweep["options"],
+        "files": sweep["files"] + files,
+        "versions": _versions(points),
+    }
     stem = f"inputs/{sweep['name']}"
     return {f"{stem}.toml": sweep["text"], f"{stem}.json": json.dumps(about, indent=1)}
 

@@ -12,7 +12,7 @@ from relay_bench.suite.scores import ByTask, mean_of, resampled
 from relay_bench.suite.tasks import LOWEST_SCORE
 from relay_env.support.table import Table
 
-_SCORE = "Score (0: published scheme, 1: best reference)"
+_SCORE = "Score (0: published, 1: best)"
 
 
 def names_of(stem: str) -> list[str]:
@@ -42,7 +42,7 @@ def files(
 def _by_task(scores: Mapping[str, ByTask], title: str) -> Axes:
     """A row for each task, with each policy's mean score and its interval."""
     tasks = list(dict.fromkeys(task for by_task in scores.values() for task in by_task))
-    with plotting.drawn("Score", "", title=title) as plot:
+    with plotting.drawn(_SCORE, "", title=title) as plot:
         for index, (label, by_task) in enumerate(scores.items()):
             mean, low, high = np.array([*map(mean_of, by_task.values())]).T
             places = np.array([*map(tasks.index, by_task)]) + 0.7 * (
@@ -56,7 +56,8 @@ def _by_task(scores: Mapping[str, ByTask], title: str) -> Axes:
         plot.axes.grid(False, "major", "y")
         plot.axes.grid(True, "minor", "y")
         plot.axes.tick_params("y", which="both", length=0)
-        plot.axes.set_ylim(len(tasks) - 0.5, -0.5)
+        plot.axes.set_ylim(max(len(tasks), 1) - 0.5, -0.5)
+        plot.axes.update_datalim([(0, 0), (1, 0)])
         plot.height = 0.8 + 0.3 * len(tasks)
     return plot.axes
 

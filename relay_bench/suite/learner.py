@@ -59,14 +59,17 @@ class Learner(NamedTuple):
         ]
 
     def run(self, seed: int, scratch: Path) -> records.Point:
-        """Train and evaluate."""
-        meter, clock = Meter(scratch, self.task.steps), time.monotonic()
-        task = dataclasses.replace(self.task, meter=meter)
+        """Train and evaluate. An error is shown with its place in the user's code."""
         try:
-            policy, wrap = with_wrap(pickle.loads(self.pickled)(task, seed))
+            return self._run(seed, scratch)
         except Exception:
             traceback.print_exc()
             raise
+
+    def _run(self, seed: int, scratch: Path) -> records.Point:
+        meter, clock = Meter(scratch, self.task.steps), time.monotonic()
+        task = dataclasses.replace(self.task, meter=meter)
+        policy, wrap = with_wrap(pickle.loads(self.pickled)(task, seed))
         meter.check(steps := meter.steps)
         seconds, kinds = time.monotonic() - clock, meter.observations
         network: ConfigLike = task.config

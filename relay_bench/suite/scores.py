@@ -13,11 +13,11 @@ import scipy  # its parts load at their first use
 from relay_bench.suite.tasks import LOWEST_SCORE, SUITE, VERSION
 from relay_env import Estimate
 from relay_env.support.arrays import FloatArray
+from relay_env.support.display import number
 from relay_env.support.table import Table
 from relay_env.support.versions import versions
 
 FORMAT = 1
-NO_RESULT = "A quick check of the code, and no result"
 _REFERENCES, _RESAMPLES = Path(__file__).with_name("references"), 10_000
 ByTask = Mapping[str, Sequence[Estimate]]  # the scores of each task's runs
 
@@ -123,12 +123,19 @@ class Scores:
     def table(self) -> Table:
         """Return the table, whose `text()`, `markdown()` and `latex()` give its forms."""
         columns = {each.label: each._cells() for each in self.with_references()}
-        rows = [[name, *(each[name] for each in columns.values())] for name in columns[self.label]]
-        notes = [NO_RESULT] if self.quick else []
+        if self.quick:  # most scores are then at their floor, which would hide a broken learner
+            columns["Its reward, and the published scheme's"] = self._rewards()
+        rows = [
+            [name, *(each.get(name, "") for each in columns.values())]
+            for name in columns[self.label]
+        ]
+        is_single = len({run.seed for run in self.runs}) == 1
+        notes = ["A quick check of the code, and no result"] if self.quick else []
         notes += [
             f"Suite version {VERSION}. A score is 0 at the published scheme and 1 at the optimum, "
             "or on Traffic and Overheard at the best tuned baseline",
             "A task's score is the mean over its seeds, and brackets hold 95% bootstrap intervals",
+            *(["With one seed, they hold only the error of the evaluation"] if is_single else []),
             *(f"{run} failed: {reason}" for run, reason in self.failures.items()),
         ]
         return Table(["Task", *columns], rows, ". ".join(notes) + ".")
@@ -145,6 +152,12 @@ class Scores:
             "Most steps in a run": f"{max((run.steps for run in self.runs), default=0):,}",
         }
 
+    def _rewards(self) -> dict[str, str]:
+        published = {task.id: task.published_reward for task in SUITE}
+        return {
+            run.task: f"{number(run.reward)}, {number(published[run.task])}" for run in self.runs
+        }
+
     def __repr__(self) -> str:
         return self.table().text()
 
@@ -155,7 +168,7 @@ class Scores:
         """Return the content of `benchmark.json`."""
         content = {"format": FORMAT, "suite": VERSION, "name": self.name, "quick": self.quick}
         content |= {"assisted": self.assisted, "score": self.score, "gap": self.gap}
-        content |= {"failures": self.failures, "versions": versions()}
+        content |= {"failures": self.failures, "versions": versions("torch")}
         return json.dumps(content | {"runs": [run._asdict() for run in self.runs]}, indent=1) + "\n"
 
     @classmethod

@@ -10,13 +10,13 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-import scipy  # its parts load at their first use
 
 from relay_bench.suite.meter import CountSteps, Meter, VectorCountSteps
 from relay_env import Config, Estimate, Result, evaluate, scenario
 from relay_env.envs.spec import COMPACT
+from relay_env.measure.intervals import Jackknife
 from relay_env.measure.setup import Wrap
-from relay_env.scenarios import ConfigLike, compact_id
+from relay_env.scenarios import ConfigLike, compact_id, differing_fields
 from relay_env.support.arrays import FloatArray
 
 VERSION, SEED, LOWEST_SCORE = 1, 7_654_321, -1.0
@@ -141,20 +141,27 @@ class Task:
         On the suite's own channels, the luck that those two policies had in each replica is
         subtracted as a control variate. A score is cut off at −1.
         """
-        if (result.replicas, result.warmup) != (self.replicas, self.warmup):
-            raise ValueError("score takes a result of this task's evaluate")
-        rewards, gain = replica_rewards(result), self.best_reward - self.published_reward
-        if result.seed == SEED:
-            published, best = np.array(_anchors()[self.id]["quick" if self.is_quick else "full"])
-            share = np.clip((rewards - published).mean() / ((best - published).mean() or 1), 0, 1)
-            rewards -= (1 - share) * (published - self.published_reward)
-            rewards -= share * (best - self.best_reward)
-        scores = (rewards - self.published_reward) / gain
-        half = (
-            scipy.special.stdtrit(len(scores) - 1, 0.975) * scores.std(ddof=1) / len(scores) ** 0.5
+        is_alike = (result.replicas, result.warmup, result.slots) == (
+            self.replicas,
+            self.warmup,
+            self.slots,
         )
-        ends = np.maximum(scores.mean() + np.array([0, -half, half]), LOWEST_SCORE)
-        return Estimate(*(ends.round(6) + 0.0).tolist())
+        if differing_fields(result.config, self.config) or not is_alike:
+            raise ValueError("score takes a result of this task's evaluate")
+        rewards = replica_rewards(result)
+        if result.seed == SEED:
+            rewards -= self._luck(rewards)
+        scores = (rewards - self.published_reward) / (self.best_reward - self.published_reward)
+        totals = {"score": scores, "replicas": np.ones(len(scores))}
+        score = Jackknife.of(lambda sums: sums["score"] / sums["replicas"], totals).symmetric()
+        return Estimate(*(np.maximum(score, LOWEST_SCORE).round(6) + 0.0).tolist())
+
+    def _luck(self, rewards: FloatArray) -> FloatArray:
+        """[replica]: that of the two anchors, each weighed by how near these rewards are to it."""
+        published, best = np.array(_anchors()[self.id]["quick" if self.is_quick else "full"])
+        share = np.clip((rewards - published).mean() / ((best - published).mean() or 1), 0, 1)
+        of_published, of_best = published - self.published_reward, best - self.best_reward
+        return np.asarray((1 - share) * of_published + share * of_best)
 
 
 def replica_rewards(result: Result) -> FloatArray:

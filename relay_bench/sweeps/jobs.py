@@ -21,6 +21,7 @@ from relay_bench import ceilings, policies, records
 from relay_bench.policies import Source
 from relay_bench.pool import Failure
 from relay_bench.suite.learner import Learner
+from relay_bench.sweeps import opened_files
 from relay_env import Config, Estimate, config_cache, evaluate
 from relay_env.channels.seeding import Domain
 from relay_env.measure.plan import MAX_TOTAL_SLOTS, most_slots
@@ -171,7 +172,7 @@ def run(task: Request, sent: Mapping[str, bytes]) -> Done:
                 agents.train(config, file.parent, job.seed, source, **options)
                 trained = file.read_bytes()
             source = Source("run", "", file=str(file))
-        with borrowed_generators(job.seed):
+        with borrowed_generators(job.seed), opened_files.noting() as opened:
             policy = policies.build(source, config)
         targets: dict[str, Any] = job.stop.model_dump(exclude={"max_slots"})
         targets |= {"rare_events": job.rare_events, "warmup": job.warmup, "compact": job.compact}
@@ -179,6 +180,8 @@ def run(task: Request, sent: Mapping[str, bytes]) -> Done:
             policy, config, job.stop.max_slots, job.seed, threads=1, progress=False, **targets
         )
     point = records.point_of(result, job.config.model_dump(mode="json"))
+    if source.kind == "code":
+        point["opened"] = opened
     if isinstance(policy, baselines.Optimal):
         point["figures"] |= records.stored_figures({"predicted_reward": policy.predicted_reward})
     return Done(fingerprint, point | {"knob": getattr(policy, "knob", None)}, trained)

@@ -3,7 +3,7 @@
 import itertools
 import math
 import warnings
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple, Self
 
@@ -125,6 +125,7 @@ class Plan(NamedTuple):
     table: list[list[str]] | None = None  # computed rather than simulated
     source: Path | None = None  # the sweep file
     text: str = ""  # its content
+    options: Sequence[str] = ()  # of the command, which change what the file says
 
 
 @working("checking the sweep")

@@ -5,7 +5,6 @@ agents/KEY.safetensors  the agent that a training job made
 sweeps/NAME.json        the points of a sweep, with their labels, and its plots
 """
 
-import hashlib
 import json
 import os
 from collections.abc import Mapping
@@ -13,6 +12,7 @@ from pathlib import Path
 
 from relay_bench import records
 from relay_bench.sweeps.jobs import Done, Job
+from relay_bench.sweeps.opened_files import sha256_of
 from relay_bench.sweeps.plan import Plan
 from relay_env.support.storage import write_atomically
 
@@ -25,9 +25,7 @@ def files_of(plan: Plan) -> list[dict[str, str]]:
         {(e.label, path) for e in plan.entries for path in e.job.files().values()}
     ):
         name = path.relative_to(home).as_posix() if path.is_relative_to(home) else path.name
-        with path.open("rb") as file:
-            sha256 = hashlib.file_digest(file, "sha256").hexdigest()
-        found.append({"policy": label, "file": name, "sha256": sha256})
+        found.append({"policy": label, "file": name, "sha256": sha256_of(path)})
     return found
 
 

@@ -57,6 +57,13 @@ def read(
             pretrained = "shipped", *pretrained_names()
             sweep = sweep.replace(policies=[p for p in sweep.policies if p.name not in pretrained])
         plan = expand(re.sub(r"[^\w-]", "_", path.stem), sweep, path.parent, trust)
-        return plan._replace(source=path, text=text)
+        given = {
+            "--rare-events": rare_events,
+            f"--warmup {warmup}": warmup is not None,
+            "--no-learner": not learners,
+        }
+        return plan._replace(
+            source=path, text=text, options=[name for name in given if given[name]]
+        )
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None

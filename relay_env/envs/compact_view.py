@@ -35,7 +35,10 @@ from relay_env.support.validation import whole_number
 _LINK_SCALE = 0.6
 # With few links the choice turns on differences far below their spread, so these are magnified.
 _FEW_LINKS, _MOST_MAGNIFIED = 30, 2.5
-_SCALING = "snr_db", "ma_gain_db", "bc_gain_db", "csi_beta", "rician_k", "delay_weight"
+_SCALING = (
+    *("snr_db", "ma_gain_db", "bc_gain_db", "csi_beta", "delay_weight"),
+    *("rician_k", "line_of_sight", "antenna_correlation"),
+)
 
 
 class CompactObservation(NamedTuple):

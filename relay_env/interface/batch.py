@@ -15,6 +15,8 @@ from relay_env.support.arrays import Array, ComplexArray, FloatArray, IntArray
 if TYPE_CHECKING:
     from relay_env.config import Config
 
+_SEEN_BY_THE_SCHEDULER = "observe", "allows"
+
 
 class Queues(Protocol):
     """First-in first-out queues of groups: the relays' buffers, or the users' source queues."""
@@ -49,6 +51,7 @@ class Turn:
     hops: Array  # the last slot's record of each hop, [row and hop]
     method = ""  # the one that is being called
     reported: tuple[ComplexArray, ComplexArray] | None = None  # what `feedback` is being given
+    told: tuple[ComplexArray, ComplexArray] | None = None  # and what the last one has answered
     hop = 0  # which of the slot's hops `counts` is being asked about
 
     def outcomes_for(self, method: str, entry: str, is_declared: bool) -> Array:
@@ -126,6 +129,8 @@ class Batch:
             raise ValueError("snr() needs antennas=1, exchange='one-way' and broadcast='single'")
         if self._turn.method in ("reset", "feedback", "gain"):
             raise ValueError("snr() holds after every gain, so here use network.channels()")
+        if self._turn.told and self._turn.method in _SEEN_BY_THE_SCHEDULER:
+            raise ValueError("snr() would reveal what feedback() hides: use network.channels()")
         return self._snr()
 
     def mark_late(self, age: int) -> None:
@@ -143,7 +148,8 @@ class Batch:
 
         Args:
             true: True gives the true channels H, and False the receivers' estimates Ĥ. In
-                `feedback`, they are as outdated as the scheduler's CSI.
+                `feedback`, they are as outdated as the scheduler's CSI. On a network with a
+                `feedback`, the methods `observe` and `allows` get only what is fed back.
         """
         config, reported = self.config, self._turn.reported
         if reported is not None and true and config.csi_beta:
@@ -152,6 +158,10 @@ class Batch:
                     "of outdated channels only the estimates are kept: pass true=False"
                 )
             reported = None
+        if self._turn.told and self._turn.method == "gain":
+            raise ValueError("a gain that rests on the channels would reveal what feedback() hides")
+        if self._turn.method in _SEEN_BY_THE_SCHEDULER:
+            reported = self._turn.told
         ma, bc = reported or self._channels(true)
         return read_only(ma), read_only(bc)
 

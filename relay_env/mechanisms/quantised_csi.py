@@ -21,8 +21,8 @@ class QuantisedCSI(Mechanism):
     keeps = ("levels", "hinders")
 
     def check(self, config: Config) -> None:
-        if config.trace is not None and not config.trace_normalize:
-            raise ValueError("it must know the mean power of a trace: set trace_normalize=True")
+        if config.trace is not None or config.channel_model != "gaussian":
+            raise ValueError("it must know each entry's mean power: set no trace or channel_model")
 
     def reset(self, network: Batch) -> None:
         config = network.config

@@ -36,6 +36,9 @@ def has_imperfect_csi(config: CoreConfig) -> bool:
 
 
 def why_no_forecast(config: CoreConfig) -> str | None:
+    for each in config.declared.checked:
+        if each.mechanism.defines("feedback") and each.mechanism.defines("after"):
+            return f"the feedback of {each.mechanism.name} may depend on past actions"
     return why_unsupported(config, [Assumption.CHANCES], set(Power) - {Power.GAIN})
 
 

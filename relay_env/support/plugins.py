@@ -101,7 +101,7 @@ def call_of(value: Any) -> str:
             return f"relay_env.mechanisms:{name.strip()}{bracket}{rest}"
         if not is_reference(name):
             problem = unknown("built-in mechanism", name, MECHANISMS)
-            raise ValueError(f"{value!r} must have the form module:name. As it is, {problem}")
+            raise ValueError(f"{problem}. One of your own must have the form module:name")
         return (
             Bound(value, now) if value[:9] == "__main__:" and (now := _imported(value)) else value
         )

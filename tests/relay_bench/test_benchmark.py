@@ -74,6 +74,10 @@ def test_one_per_cent_over_the_budget_passes_and_more_is_refused(tmp_path):
 def test_a_task_fixes_its_network():
     with pytest.raises(ValueError, match="snr_db would change the network"):
         SMALL.make(snr_db=20)
+    with pytest.raises(ValueError, match="snr_db would change the network"):
+        agents.make_vec_env(SMALL, snr_db=20)
+    with pytest.raises(ValueError, match="result of this task"):
+        SUITE[0].quick().score(SMALL.evaluate(first_valid))
 
 
 @given(
@@ -85,7 +89,7 @@ def test_our_trainer_plans_within_the_budget(kind, budget, steps):
     settings = agents.TrainSettings(agent=kind, **{"steps": steps} if steps else {})
     planned = settings.within(budget)
     taken = planned.stages * planned.stage_steps
-    assert min(steps or budget, budget // 2) <= taken <= budget
+    assert min(steps or budget, 0.85 * budget - 2048) <= taken <= budget
 
 
 @expects("the intervals")
@@ -144,7 +148,7 @@ def test_the_references_are_whole_results():
 
 @pytest.mark.parametrize("task", [SUITE[0], SUITE[-1], *map(long, SUITE[1:-1])], ids=lambda t: t.id)
 def test_on_other_channels_the_published_scheme_scores_0_and_the_best_1(task):
-    task = dataclasses.replace(task, slots=task.slots // 8, replicas=16)
+    task = dataclasses.replace(task, slots=task.slots // 8, replicas=task.replicas // 8)
     best = baselines.best_rule if re.search("Traffic|Overheard", task.id) else baselines.Optimal
     for wanted, policy in enumerate([baselines.published(task), best(task)]):
         mean, _, high = task.score(task.evaluate(policy, seed=5))

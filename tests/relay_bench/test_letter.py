@@ -87,7 +87,9 @@ plots = [{ y = "ber" }, { y = "diversity" }]
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     home = tmp_path_factory.mktemp("letter")
-    (home / "mine.py").write_text("from baselines import MWMaxLink as Same")
+    (home / "weights.pt").write_bytes(b"abc")
+    loads = f"open({str(home / 'weights.pt')!r}).close()"
+    (home / "mine.py").write_text(f"from baselines import MWMaxLink as Same\n{loads}")
     (home / "ber.toml").write_text(SWEEP)
     assert sweeping.run([sweep_file.read(home / "ber.toml")], home / "out", 1) == 0
     return home / "out"
@@ -120,9 +122,18 @@ def test_a_table_has_the_swept_field_down_the_side_and_the_policies_across(folde
 
 def test_the_folder_holds_what_repeats_the_sweep(folder):
     about = json.loads((folder / "inputs/ber.json").read_text())
-    sha256 = hashlib.sha256((folder.parent / "mine.py").read_bytes()).hexdigest()
-    assert about["files"] == [{"policy": "Mine & 50%", "file": "mine.py", "sha256": sha256}]
-    assert "numpy" in about["versions"] and (folder / "inputs/ber.toml").read_text() == SWEEP
+    assert about["files"] == [
+        {
+            "policy": "Mine & 50%",
+            "file": name,
+            "sha256": hashlib.sha256((folder.parent / name).read_bytes()).hexdigest(),
+        }
+        for name in ("mine.py", "weights.pt")
+    ]
+    assert (
+        f"numpy {np.__version__}" in about["versions"]
+        and (folder / "inputs/ber.toml").read_text() == SWEEP
+    )
 
 
 def test_a_gain_is_over_the_reference_on_the_same_network(folder):

@@ -101,6 +101,7 @@ class Hooks:
         reported = layout.unpack(self.batch.config, known)
         for each in self.feedbacks:
             reported = each.feedback(reported)
+        self.turn.told = reported
         layout.pack(self.batch.config, reported, self._told)
         return self._told
 

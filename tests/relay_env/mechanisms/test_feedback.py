@@ -7,7 +7,7 @@ from scipy.stats import norm, truncnorm
 
 import agents
 import baselines
-from relay_env import CompactView, Config, Mechanism, compare, evaluate, scenario
+from relay_env import CompactView, Config, Gain, Mechanism, compare, evaluate, scenario
 from relay_env.channels import layout
 from relay_env.channels.seeding import Episode, replica_keys
 from relay_env.mechanisms import QuantisedCSI
@@ -124,6 +124,8 @@ def test_expected_reward_comes_true():
 def test_the_bound_is_the_optimum_without_the_quantiser():
     with pytest.raises(baselines.NoOptimumError, match="QuantisedCSI"):
         baselines.Optimal(SMALL)
+    with pytest.raises(baselines.NoCeilingError, match="QuantisedCSI"):
+        baselines.ceiling(SMALL.replace(broadcast="alamouti"))
     optimum = baselines.Optimal(SMALL.replace(mechanisms=()))
     assert baselines.ceiling(SMALL) == pytest.approx(optimum.predicted_reward)
 
@@ -140,6 +142,24 @@ def test_the_tuned_baseline_and_the_agent_beat_mw_max_link():
     }
     paper, *others = compare(policies, SMALL, 100_000).values()
     assert all(each.difference(paper, "ber").high < -0.05 * paper.ber.mean for each in others)
+
+
+class Inverts(Mechanism):
+    def gain(self, network):
+        return Gain(power=1 / np.abs(network.channels()[0][:, None, :, :, 0, 0]) ** 2)
+
+
+class Peeks(Mechanism):
+    shows = {"first": "row"}  # noqa: RUF012
+
+    def observe(self, network):
+        return {"first": network.channels()[0][:, 0, 0, 0, 0].real}
+
+
+def test_a_mechanism_shows_only_what_is_fed_back():
+    config = SMALL.replace(mechanisms=[Peeks(), QuantisedCSI(bits=1)])
+    batch = Simulator(config, 4).reset(Episode(replica_keys(0, 4)))
+    np.testing.assert_array_equal(batch["first"], batch["csi_ma"][:, :1])
 
 
 class Faulty(Mechanism):
@@ -159,7 +179,8 @@ class Faulty(Mechanism):
         ({"mechanisms": [Faulty(fault="one")]}, "found ndarray"),
         ({"mechanisms": [Faulty(fault="nan")]}, r"feedback\(\) has a NaN"),
         ({"mechanisms": [Faulty()], "csi_beta": 1, "feedback_delay": 1}, "pass true=False"),
-        ({"trace": "measured.npz"}, "trace_normalize"),
+        ({"trace": "measured.npz"}, "set no trace"),
+        ({"mechanisms": [QuantisedCSI(bits=1), Inverts()]}, "would reveal what feedback"),
         ({"exchange": "one-way", "direct_gain_db": 0}, "direct_gain_db.*QuantisedCSI"),
     ],
 )
