@@ -19,8 +19,7 @@ LONGER = {"steps": 3_000_000, "rollouts_per_checkpoint": 1000}
 SETTINGS = {
     **{env_id + RAW_CSI: {"agent": "csi"} for env_id in CENTRAL},
     **{env_id: {} for env_id in CENTRAL if env_id != "MWMaxLinkOverheard-v0"},
-    **{f"MWMaxLink{name}-v0": LONGER for name in ("Fading", "Uneven")},
-    "MWMaxLinkTraffic-v0": LONGER | {"entropy": 0.03},
+    **{f"MWMaxLink{name}-v0": LONGER for name in ("Fading", "Uneven", "Traffic")},
     "MWMaxLinkDeadline-v0": LONGER | {"steps": 6_000_000, "entropy": 0.03},
     "generalist": {
         "steps": 12_000_000,

@@ -28,6 +28,9 @@ from relay_env.support.arrays import Array, FloatArray, IntArray
 from relay_env.support.threads import split
 
 _STRAYING = 0.05  # the share of slots that take a random effect, by its best link
+# With source queues, some episodes start by idling. Otherwise V would never meet long queues, and
+# might rather idle for ever than serve them.
+_WAITING, _SLOTS_A_PLACE = 0.25, 16
 _LINK_RATE = 2  # the link model's learning rate, over V's
 
 
@@ -80,10 +83,22 @@ class Learner:
         for figures, targets, controls, weight in lessons:
             values, slopes = self.policy(figures.index_select(2, part))
             misses = values + slopes * controls[part] - targets[part]
-            torch.autograd.backward(weight * misses.var(correction=0))  # values are relative
+            has_queues = self._about.config.declared.source_queue_size
+            loss = (
+                _calm_variance(misses, values.detach()) if has_queues else misses.var(correction=0)
+            )
+            torch.autograd.backward(weight * loss)  # a variance, since values are relative
         if len(lessons) > 1:
             torch.nn.utils.clip_grad_norm_(self.policy.parameters(), float(len(lessons)))
         self.optimizer.step()
+
+
+def _calm_variance(misses: Tensor, values: Tensor) -> Tensor:
+    """Worse states weigh less: the noise of long queues would drown the states that are usual."""
+    deficit = (values.quantile(0.95) - values).clamp(min=0)
+    weights = (1 + deficit / (deficit.median() + 1e-6)) ** -1.5
+    weights = weights / weights.sum()
+    return (weights * (misses - (weights * misses).sum()).square()).sum()
 
 
 class _Sizes(NamedTuple):
@@ -126,6 +141,9 @@ class _Player:
         is_fresh = all_keep(critic.config, Assumption.CSI) and not about.inputs.links
         said = critic.config.declared
         self._has_fresh_links = is_fresh and not (said.source_queue_size or said.has_feedback)
+        self._waits = np.zeros(rows := len(episode.keys))  # the slots for which each first idles
+        if size := said.source_queue_size:
+            self._waits = (rng.random(rows) < _WAITING) * rng.random(rows) * _SLOTS_A_PLACE * size
         if critic.links:
             critic.links.freeze()
 
@@ -144,7 +162,8 @@ class _Player:
         is_astray = rng.random(rows) < _STRAYING * size**0.5
         strays, noise = 1e9 * is_astray * rng.random((len(effects.action), rows)), noise * size
         scores = look.worth + 2 * noise * rng.random(rows) * gumbel + strays[effects.of[:, -1]]
-        return np.asarray(scores.argmax(axis=0))
+        is_waiting = self._simulator.slot < self._waits
+        return np.where(is_waiting, self._simulator.actions.idle or 0, scores.argmax(axis=0))
 
     def _rest(self, actions: IntArray, reward: FloatArray, info: Array) -> FloatArray:
         """[row]: the reward, without what an `Offer` covers."""

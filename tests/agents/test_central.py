@@ -181,3 +181,14 @@ def test_the_table_of_a_plain_networks_values_chooses_as_the_neural_network_does
         actions = critic.look(agent.policy, batch).worth.argmax(axis=0)
         assert (agent(batch) == actions).mean() > 0.97  # rounding may turn a near tie
         batch = simulator.step(actions)[0]
+
+
+@pytest.mark.parametrize("name", ["MWMaxLinkTraffic-v0", "MWMaxLinkTraffic-v0-csi"])
+def test_an_agent_serves_queues_that_have_run_full(name):
+    agent = agents.load(name)
+    simulator = Simulator(agent.config, 32, 1, agent.reads)
+    batch = simulator.reset(Episode(replica_keys(0, 32)))
+    for slot in range(600):
+        actions = np.full(32, simulator.actions.idle) if slot < 200 else agent(batch)
+        batch = simulator.step(actions)[0]
+    assert batch["queue"].mean(axis=1).max() < 0.8
