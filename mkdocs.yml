@@ -46,6 +46,7 @@ nav:
       - letter.md
       - sweeps.md
       - extending.md
+      - channels.md
       - multiagent.md
       - libraries.md
   - Results:

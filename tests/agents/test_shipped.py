@@ -25,8 +25,8 @@ def test_each_is_small_finished_and_says_how_it_was_made(env_id):
     assert record.config.replace(observation="csi") == scenario(env_id)
     if env_id != "MWMaxLinkOverheard-v0":  # that one is a stored `links` agent
         default = settings_for_id(env_id, agents.TrainSettings())
-        length = record.settings.model_dump(include={"steps", "rollouts_per_checkpoint"})
-        assert record.settings == default.replace(**length, batch_size=record.settings.batch_size)
+        own = record.settings.model_dump(include={"steps", "rollouts_per_checkpoint", "entropy"})
+        assert record.settings == default.replace(**own, batch_size=record.settings.batch_size)
 
 
 @pytest.mark.parametrize("env_id", ["MWMaxLink-v0", "MWMaxLinkDelay-v0"])
