@@ -54,7 +54,9 @@ def elsewhere(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "page",
     [
-        long(p) if p.stem in ("README", "tutorial", "training", "evaluation", "extending") else p
+        long(p)
+        if p.stem in ("README", "tutorial", "training", "evaluation", "extending", "multiagent")
+        else p
         for p in PAGES
         if blocks(p) and p.stem not in ("libraries", "letter")
     ],

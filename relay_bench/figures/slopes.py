@@ -30,8 +30,12 @@ def _curve_of(point: Point) -> str:
 
 def with_slopes(points: Sequence[Point]) -> list[Point]:
     """The points, each with the slope of its curve over `snr_db` if it has one."""
-    found = {_curve_of(each): each["figures"] for each in slopes(points)}
-    return [each | {"figures": each["figures"] | found.get(_curve_of(each), {})} for each in points]
+    columns = {}
+    for curve in slopes(points):
+        slope = curve["figures"][SLOPE]
+        ends = {f"{SLOPE}_{end}": slope[end] for end in ("low", "high")}
+        columns[_curve_of(curve)] = {SLOPE: slope["mean"], **ends}
+    return [point | columns.get(_curve_of(point), {}) for point in points]
 
 
 def slopes(points: Sequence[Point]) -> list[Point]:

@@ -34,7 +34,7 @@ def noting() -> Iterator[dict[str, str]]:
     others = *packages, sys.prefix, sys.base_prefix, cache_folder(), "/proc", "/sys", "/etc"
     for path in sorted(Path(name).absolute() for name in opened):
         is_data = path.is_file() and path.suffix not in (".py", ".pyc")
-        if is_data and not any(map(path.is_relative_to, others)):
+        if is_data and not any(path.is_relative_to(str(each)) for each in others):
             found[path.name] = sha256_of(path)
 
 

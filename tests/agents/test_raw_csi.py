@@ -37,6 +37,7 @@ def test_a_pretrained_agent_acts_in_its_own_environment_or_gives_the_call_to_use
         observation, features = plain.step(actions)[0], given.step(actions)[0]
 
 
+@pytest.mark.long
 def test_the_pretrained_csi_agent_nears_the_optimum():
     agent, config = agents.load("MWMaxLink-v0-csi"), Config()
     policies = {"agent": agent, "rule": MWMaxLink(config), "optimum": Optimal(config)}

@@ -60,6 +60,7 @@ def test_the_vec_env_keeps_an_ids_own_mechanisms():
 
 
 @pytest.mark.filterwarnings("ignore:the intervals")
+@pytest.mark.long
 def test_every_score_of_a_learning_curve_reaches_the_log(tmp_path):
     model = PPO(agents.LinkPolicy, agents.make_vec_env(SMALL, 4), **BRIEF)
     model.set_logger(configure(str(tmp_path), ["csv"]))

@@ -52,6 +52,7 @@ def test_the_complexity_table():
     ],
     ids=str,
 )
+@pytest.mark.long
 def test_the_chains_delay_is_within_two_percent_of_simulation(fields):
     config = Config(packet_symbols=1, **fields)
     chain = analysis.buffer_chain(config)

@@ -92,6 +92,7 @@ def test_our_trainer_plans_within_the_budget(kind, budget, steps):
     assert min(steps or budget, 0.85 * budget - 2048) <= taken <= budget
 
 
+@pytest.mark.long
 @expects("the intervals")
 def test_our_trainer_counts_its_steps(tmp_path):
     task = metered(tmp_path, steps=2500)
@@ -146,7 +147,7 @@ def test_the_references_are_whole_results():
         assert all(990_000 <= run.steps <= 1_010_000 for run in each.runs)
 
 
-@pytest.mark.parametrize("task", [SUITE[0], SUITE[-1], *map(long, SUITE[1:-1])], ids=lambda t: t.id)
+@pytest.mark.parametrize("task", [SUITE[0], *map(long, SUITE[1:])], ids=lambda t: t.id)
 def test_on_other_channels_the_published_scheme_scores_0_and_the_best_1(task):
     task = dataclasses.replace(task, slots=task.slots // 8, replicas=task.replicas // 8)
     best = baselines.best_rule if re.search("Traffic|Overheard", task.id) else baselines.Optimal

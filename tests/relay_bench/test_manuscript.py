@@ -118,6 +118,7 @@ def test_seeds_are_trained_side_by_side_and_ranked_as_one_method(bench, tmp_path
     assert "wins with probability" in leaderboard.markdown(2000, 0, [name], ["TWMaxLink-v0"])
 
 
+@pytest.mark.long
 def test_a_callback_scores_a_users_model_on_validation_channels():
     config = scenario("TWMaxLink-v0")
     curves = [agents.LearningCurve(config, every=64, slots=640) for _ in range(2)]

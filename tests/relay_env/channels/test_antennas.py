@@ -67,6 +67,7 @@ def test_a_rank_one_line_of_sight_is_a_plane_wave_that_lasts(fields):
     assert abs((ma[0][..., 0, 0] * ma[0][..., 0, 2].conj()).mean()) < 4 / 32  # the two users
 
 
+@pytest.mark.long
 def test_mw_max_link_has_the_ber_of_an_independent_simulation():
     config = Config(antenna_correlation=0.7)
     assert_near(evaluate(baselines.MWMaxLink(config), config, 50_000).ber, 11.3e-3, 0.02)

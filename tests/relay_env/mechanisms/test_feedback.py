@@ -87,7 +87,8 @@ def test_slots_with_the_same_quantised_csi_and_buffers_have_the_same_observation
         np.testing.assert_array_equal(*(view.offer(each).observation for each in (first, second)))
 
 
-@pytest.mark.parametrize(("bits", "ber"), [(2, 6.01e-3), long(3, 2.90e-3)])
+@pytest.mark.long
+@pytest.mark.parametrize(("bits", "ber"), [(2, 6.01e-3), (3, 2.90e-3)])
 def test_mw_max_link_has_the_ber_of_an_independent_simulation(bits, ber):
     config = Config(mechanisms=[QuantisedCSI(bits=bits)])
     assert_near(evaluate(baselines.MWMaxLink(config), config, 50_000).ber, ber, 0.02)
@@ -121,6 +122,7 @@ def test_expected_reward_comes_true():
     assert sums[0].mean() == pytest.approx(sums[1].mean(), rel=0.05)
 
 
+@pytest.mark.long
 def test_the_bound_is_the_optimum_without_the_quantiser():
     with pytest.raises(baselines.NoOptimumError, match="QuantisedCSI"):
         baselines.Optimal(SMALL)

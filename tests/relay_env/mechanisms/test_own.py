@@ -20,6 +20,7 @@ TINY = scenario("OneWayMaxLink-v0", relays=1, buffer_size=1, snr_db=8, **IDEAL)
 HOP = np.exp(-3 / 10**0.8)  # the chance that ½·log2(1 + E·|h|²) reaches 1
 
 
+@pytest.mark.long
 def test_the_battery_follows_its_markov_chain():
     config = TINY.replace(idle=True, mechanisms=Battery(capacity=2, harvest=0.25))
     chain = np.zeros((2, 3, 2, 3))  # from and to (level, charge)

@@ -214,6 +214,7 @@ class WithHelper(Mechanism):
 SETTINGS = {"path": 1.0}
 
 
+@pytest.mark.long
 def test_no_optimum_is_reused_after_a_value_that_the_mechanism_reads_has_changed(monkeypatch):
     config = Config(clusters=1, relays=2, buffer_size=2, mechanisms=WithHelper)
     strong = baselines.Optimal(config).predicted_reward.mean

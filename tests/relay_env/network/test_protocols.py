@@ -125,6 +125,7 @@ def test_the_csi_error_follows_snr_db_and_idling_pays_the_dearest_level():
     assert env.step(50)[1] == pytest.approx(-11)
 
 
+@pytest.mark.long
 def test_allocating_power_lowers_the_ber_at_no_more_energy():
     config, fixed = scenario("MWMaxLinkPower-v0"), Config()
     results = compare(
@@ -136,6 +137,7 @@ def test_allocating_power_lowers_the_ber_at_no_more_energy():
 
 @expects("hardly depends on the link")
 @pytest.mark.parametrize("snr_db", [0, 8])
+@pytest.mark.long
 def test_alamouti_has_the_textbooks_two_branch_error(snr_db):
     fields = {"antennas": 1, "buffer_size": 1, "ma_gain_db": 60, "snr_db": snr_db}
     config, gamma = (
