@@ -1,4 +1,4 @@
-"""The generalist on 20 random networks: `python benchmarks/generalist.py [AGENT [SEED]]`."""
+"""The generalist on 8 random networks: `python benchmarks/generalist.py [AGENT [SEED]]`."""
 
 import sys
 import warnings
@@ -10,7 +10,7 @@ from baselines import MWMaxLink, best_rule
 from relay_bench.text import as_percent
 from relay_env import Config, compare
 
-SLOTS, NETWORKS = 200_000, 20
+SLOTS, NETWORKS = 200_000, 8
 
 
 def networks(seed):

@@ -217,7 +217,7 @@ def test_a_script_loses_no_other_run_to_a_failure_and_resumes(python, tmp_path):
     python("# The code has moved.\n" + SCRIPT)
     assert len(calls()) == 2
     scores = Scores.load(tmp_path / "out/quick.json")
-    assert scores.quick and not scores.assisted and abs(scores.score.mean) < 0.02
+    assert scores.quick and not scores.runs[0].assisted and abs(scores.score.mean) < 0.02
     assert {file.suffix for file in tmp_path.glob("out/quick*")} == {
         ".json",
         ".csv",
