@@ -38,6 +38,7 @@ def table(folder: Path, figure: str, target: float, over: str | None = None) -> 
             gain = with_interval(gain_db(curve.points, curves[reference].points, figure, target))
         snr = with_interval(reached[label], 4) if label in reached else "outside the grid"
         rows.append([label, snr, gain])
+    over = references[0] if len(references) == 1 else over
     networks = "; ".join(dict.fromkeys(point["network"] for point in points))
     caption = (
         f"On {networks}. At {with_unit(figure)} = {target:g}, interpolated between the SNRs. "

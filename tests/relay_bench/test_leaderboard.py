@@ -5,7 +5,7 @@ import math
 import pytest
 
 from baselines import Greedy, MaxWeight, MWMaxLink
-from relay_bench.commands.leaderboard import Leaderboard
+from relay_bench.commands.leaderboard import Leaderboard, markdown
 from relay_bench.figures.leaderboard import PUBLISHED, Panel, picture
 from relay_env import Estimate, compare, scenario
 
@@ -47,3 +47,20 @@ def test_the_plot_shows_what_the_reward_aims_at_and_what_it_trades(env_id, other
     assert panels[0].values[PUBLISHED] == getattr(results["MW-Max-Link"], metrics[0])
     if metrics == ["latency"]:  # Little's law
         assert panels[0].bound == pytest.approx(3 / (config.clusters * config.arrival_rate))
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings(
+    "ignore:a run.s backlog", "ignore:.*above its upper", "ignore:this run beats"
+)
+def test_the_leaderboard_takes_a_wrap_and_writes_the_benchmarks_files(tmp_path):
+    (file := tmp_path / "mine.py").write_text(
+        "from relay_env.wrappers import PerLinkObservation as wrap\n"
+        "def alone(table): return (table[:, 1] * table[:, 2]).argmax()\n"
+        "pair = alone, wrap"
+    )
+    names, out = [f"{file}:alone", f"{file}:pair"], tmp_path / "out"
+    text = markdown(512, 0, names, ["TWMaxLink-v0"], out, 2, wrap=f"{file}:wrap")
+    alone, pair = (line.split("|")[3:] for line in text.splitlines() if "mine.py" in line)
+    assert alone == pair
+    assert (out / "leaderboard.tex").exists() and (out / "leaderboard_profile.png").exists()
