@@ -140,6 +140,7 @@ class _Player:
         assert about.inputs
         is_fresh = all_keep(critic.config, Assumption.CSI) and not about.inputs.links
         said = critic.config.declared
+        is_fresh &= bool(fit) or not said.moves_several  # a handed number is cut to the queues
         self._has_fresh_links = is_fresh and not (said.source_queue_size or said.has_feedback)
         self._waits = np.zeros(rows := len(episode.keys))  # the slots for which each first idles
         if size := said.source_queue_size:
