@@ -317,3 +317,12 @@ def test_a_file_name_in_place_of_a_module_is_refused_with_the_form_to_use(field,
     )
     with pytest.raises(ValueError, match="module:name"):
         sweeping.run([sweep_file.read(file)], tmp_path / "out", 1)
+
+
+@pytest.mark.long
+def test_the_benchmark_runs_on_a_cluster(bench, tmp_path, cluster):
+    cluster.worker()
+    code = "import baselines\ndef train(task, seed): return baselines.published(task)"
+    (tmp_path / "learner.py").write_text(code)
+    done = bench("benchmark", "learner.py:train", "--quick", "--scheduler", cluster.address)
+    assert "failed" not in done.stdout and (tmp_path / "runs/benchmark/quick.tex").exists()
