@@ -20,33 +20,20 @@ def csi(task, seed):
     return agents.train(task, seed=seed, settings=agents.TrainSettings(agent="csi"))
 
 
+def ppo(policy, envs, steps, seed, first_rate, **settings):
+    rate = {"learning_rate": lambda left: first_rate * left}
+    return PPO(policy, envs, n_steps=32, batch_size=512, seed=seed, **rate, **settings).learn(steps)
+
+
 def link_policy(task, seed):
     """With the README's settings."""
-    model = PPO(
-        agents.LinkPolicy,
-        agents.make_vec_env(task),
-        n_steps=32,
-        batch_size=512,
-        n_epochs=1,
-        gae_lambda=0.6,
-        learning_rate=lambda left: 1e-2 * left,
-        seed=seed,
-    )
-    return model.learn(task.steps)
+    envs = agents.make_vec_env(task)
+    return ppo(agents.LinkPolicy, envs, task.steps, seed, 1e-2, n_epochs=1, gae_lambda=0.6)
 
 
 def mlp(task, seed):
-    model = PPO(
-        "MlpPolicy",
-        agents.make_vec_env(task, compact=True),
-        n_steps=32,
-        batch_size=512,
-        n_epochs=3,
-        gae_lambda=0.8,
-        learning_rate=lambda left: 3e-3 * left,
-        seed=seed,
-    )
-    return model.learn(task.steps)
+    envs = agents.make_vec_env(task, compact=True)
+    return ppo("MlpPolicy", envs, task.steps, seed, 3e-3, n_epochs=3, gae_lambda=0.8)
 
 
 NAMES = {csi: "csi agent", link_policy: "PPO, LinkPolicy", mlp: "PPO, compact MLP"}

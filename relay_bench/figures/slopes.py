@@ -23,9 +23,12 @@ def _error_rate(point: Point) -> Estimate:
     return Estimate(-2 * mean, -2 * high, -2 * low)
 
 
+def _beside_snr(point: Point) -> Point:
+    return {name: value for name, value in point["grid"].items() if name != "snr_db"}
+
+
 def _curve_of(point: Point) -> str:
-    grid = {name: value for name, value in point["grid"].items() if name != "snr_db"}
-    return json.dumps([point["policy"], point.get("run"), point["seed"], grid])
+    return json.dumps([point["policy"], point.get("run"), point["seed"], _beside_snr(point)])
 
 
 def with_slopes(points: Sequence[Point]) -> list[Point]:
@@ -42,8 +45,7 @@ def slopes(points: Sequence[Point]) -> list[Point]:
     """A point for each curve over `snr_db`, with the slope in decades per 10 dB as a figure."""
     curves: dict[str, list[Point]] = {}
     for point in (point for point in points if "ber_bound" in point["figures"]):
-        grid = {name: value for name, value in point["grid"].items() if name != "snr_db"}
-        curves.setdefault(_curve_of(point), []).append(point | {"grid": grid})
+        curves.setdefault(_curve_of(point), []).append(point | {"grid": _beside_snr(point)})
     found = []
     for curve in (curve for curve in curves.values() if len(curve) > 1):
         ends = sorted(curve, key=lambda point: point["config"]["snr_db"])[-2:]

@@ -88,10 +88,8 @@ class _Draws:
         self._config, self._amplitudes = config, _amplitudes(config)
         model = Replay if config.trace is not None else CHANNEL_MODELS.get(config.channel_model)
         self.fading = (Jakes if config.fading == "jakes" else model or UserModel)(config, launch)
-        is_altered = config.rician_k or config.reciprocal or config.csi_beta
-        self._is_as_drawn = (
-            not (is_altered or config.antenna_correlation) and self._amplitudes is None
-        )
+        changes = config.antenna_correlation, config.rician_k, config.reciprocal, config.csi_beta
+        self._is_as_drawn = not any(changes) and self._amplitudes is None
 
     def reset(self, episode: Episode) -> None:
         self.fading.reset(episode)
